@@ -1,0 +1,51 @@
+"""Sample any Stan program with bouncy Hamiltonian dynamics.
+
+The names in `__all__` are the public interface. Everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from stanbounce.errors import (
+    DataError,
+    InitializationError,
+    MissingDependencyError,
+    ModelError,
+    OptionError,
+    SamplingError,
+    StanBounceError,
+    StorageError,
+)
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that importing the package does not import Numba.
+_HOMES = {
+    "Model": "stanbounce.stan.model",
+    "Fit": "stanbounce.results.fit",
+    "load": "stanbounce.results.store",
+    "sample": "stanbounce.run.api",
+    "compare": "stanbounce.benchmark.compare",
+}
+
+__all__ = [
+    "DataError",
+    "InitializationError",
+    "MissingDependencyError",
+    "ModelError",
+    "OptionError",
+    "SamplingError",
+    "StanBounceError",
+    "StorageError",
+    *_HOMES,
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stanbounce' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

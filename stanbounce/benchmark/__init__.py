@@ -1,0 +1,1 @@
+"""Other samplers, comparisons with them, and suites of benchmarks."""

@@ -1,0 +1,86 @@
+"""How the inner loops are compiled, cached and joined to C functions."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import platformdirs
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+@cache
+def _cache_folder() -> str:
+    """A folder named by the text of every module that holds compiled code.
+
+    Numba checks only the file that defines a function, so it would keep a caller compiled against an old
+    version of a callee in another file.
+    """
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"@compiled" in source or b"import numba" in source or b"from numba" in source:
+            digest.update(source)
+    root = numba.config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
+    return str(Path(root) / digest.hexdigest()[:16])
+
+
+def compiled_entry(function: _Function) -> _Function:
+    """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
+    folder, users_folder = _cache_folder(), numba.config.CACHE_DIR
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True)(function)
+    numba.config.CACHE_DIR = folder
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        pass  # No folder is writable: compile in every process.
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    return dispatcher
+
+
+def _inner(**options: Any) -> Callable[[_Function], _Function]:
+    return numba.njit(
+        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options
+    )
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile a function that only compiled code may call.
+
+    It cannot allocate, and so it counts no references: counting them on records of arrays costs more than a
+    small model's gradient.
+    """
+    return _inner()(function)
+
+
+def compiled_sum(function: _Function) -> _Function:
+    """As `compiled`, for a loop whose sums may be reordered so that it vectorises."""
+    return _inner(fastmath={"reassoc", "contract"})(function)
+
+
+@intrinsic
+def call_c(_context: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at an integer address, and return its `int` result.
+
+    `arguments` is a tuple of booleans and pointer-sized integers. An address passed at run time, unlike a
+    ctypes function, leaves the caller cacheable.
+    """
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        passed = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        passed = [builder.zext(v, ir.IntType(32)) if v.type == ir.IntType(1) else v for v in passed]
+        prototype = ir.FunctionType(ir.IntType(32), [v.type for v in passed])
+        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
+
+    return types.int32(address, arguments), generate

@@ -1,0 +1,1 @@
+"""Draws and what is made of them: diagnostics, ArviZ, Stan CSV and stored runs."""

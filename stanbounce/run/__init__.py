@@ -1,0 +1,1 @@
+"""Running chains: threads, progress, stopping, checkpoints and Dask."""

@@ -1,0 +1,1 @@
+"""From files to a loaded model: backends, data, inits, variable names and shapes."""

@@ -1,0 +1,1 @@
+"""What the dynamics see: a density and its gradient."""

@@ -1,0 +1,93 @@
+"""What every target offers to the dynamics, to warm-up and to a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers
+from stanbounce.errors import StanBounceError
+from stanbounce.stan.variables import Variable
+
+Init = Mapping[str, Any]
+
+
+class Failure(IntEnum):
+    """What a failed evaluation means."""
+
+    REJECTED = 0  # The point has no density.
+    FATAL = 1  # The run must stop.
+
+
+class NativeDensity(NamedTuple):
+    """A log density that compiled code can call, as addresses.
+
+    `function` has the signature of BridgeStan's `bs_log_density_gradient`:
+    `int (void *model, bool propto, bool jacobian, double *point, double *log_density, double *gradient,
+    char **message)`. When it returns anything but 0, `int on_failure(char *message)` is called once. It
+    frees the message and returns a `Failure`.
+    """
+
+    function: int
+    model: int
+    on_failure: int
+
+
+class Outputs(NamedTuple):
+    """Draws on the user's scale."""
+
+    values: Floats  # (draw, column), NaN where generated quantities failed
+    n_failed: int  # Draws whose generated quantities failed.
+    failure: str  # The first of their messages, or "".
+
+
+class Handle(ABC):
+    """An open target. One thread uses it at a time."""
+
+    native: NativeDensity
+    last_rejection: str = ""  # The model's latest reason for giving a point no density.
+    fatal_error: StanBounceError | None = None  # Set when `on_failure` returns `Failure.FATAL`.
+
+    def __init__(self) -> None:
+        # Another thread sets this to 1 to abandon the work in hand at the next evaluation.
+        self.halt = np.zeros(1, np.int64)
+
+    @abstractmethod
+    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
+        """A point that takes what `init` gives and draws the rest. It does not evaluate the density."""
+
+    @abstractmethod
+    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+        """The chosen columns of the outputs at each row of `points`.
+
+        Row `i` is draw number `first_draw + i` of the chain with this `seed`. Its random generated quantities
+        depend on those two numbers and the point alone, however the chain is cut into calls. Memory beyond
+        the result is one full row.
+        """
+
+
+class Target(ABC):
+    """A distribution on `dimension` real coordinates. It can be pickled, to reach another process."""
+
+    name: str
+    dimension: int
+    variables: tuple[Variable, ...]
+    concurrent: bool = True  # Whether two handles may be used at once.
+
+    @abstractmethod
+    def open(self) -> Handle:
+        """A new handle."""
+
+    @abstractmethod
+    def read_init(self, source: Any) -> Init:
+        """One chain's inits, from a mapping or a path, checked against the parameters."""
+
+    @abstractmethod
+    def coordinates(self, name: str) -> Integers:
+        """The coordinates that belong to a parameter."""
+
+
+class HaltedError(Exception):
+    """Work was abandoned because `Handle.halt` was set. The state that it started from is still good."""

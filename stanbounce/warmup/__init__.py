@@ -1,0 +1,1 @@
+"""Finding the bulk, fitting the Gaussian, and choosing and tuning the dynamics."""
