@@ -1,0 +1,107 @@
+"""The table of a run's numbers, in memory or in a file.
+
+It is laid out (draw, chain, column), so that it grows at its end. The sampler's statistics are the first
+columns, and the kept variables follow.
+"""
+
+import mmap
+import os
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanbounce.errors import StorageError
+
+# Not taken from `compiled`, because reading results should not import Numba.
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+STORED_FLOAT = np.dtype("<f8")
+WINDOW_BYTES = 2**25  # How much of a table is handled at once.
+
+
+class Draws(ABC):
+    """A table that does not change."""
+
+    count: int
+    chains: int
+    width: int
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return self.chains * self.width * STORED_FLOAT.itemsize
+
+    @abstractmethod
+    def rows(self, start: int, stop: int) -> Floats:
+        """A read-only view (draw, chain, column)."""
+
+    def windows(self) -> Iterator[tuple[int, Floats]]:
+        """Every row in order, a few at a time, each lot with the number of its first draw."""
+        step = max(1, WINDOW_BYTES // self.bytes_per_draw)
+        for start in range(0, self.count, step):
+            yield start, self.rows(start, min(start + step, self.count))
+
+    def read(self, columns: Indices) -> Floats:
+        """A new array (chain, draw, column)."""
+        values = np.empty((self.chains, self.count, len(columns)))
+        for start, rows in self.windows():
+            values[:, start : start + len(rows)] = rows[:, :, columns].swapaxes(0, 1)
+        return values
+
+
+class MemoryDraws(Draws):
+    def __init__(self, table: Floats) -> None:
+        self.count, self.chains, self.width = table.shape
+        self._table = table.view()
+        self._table.flags.writeable = False
+
+    def rows(self, start: int, stop: int) -> Floats:
+        return self._table[start:stop]
+
+
+class FileDraws(Draws):
+    """The first `count` draws of a file.
+
+    The file is held open, so that a later run in the same folder cannot put its draws in place of these.
+    Each window is mapped apart, since every page read through one long mapping would stay in memory.
+    """
+
+    def __init__(self, path: Path, count: int, chains: int, width: int) -> None:
+        self.count, self.chains, self.width = count, chains, width
+        self._path = path
+        self._descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+
+    def rows(self, start: int, stop: int) -> Floats:
+        first, end = start * self.bytes_per_draw, stop * self.bytes_per_draw
+        if first == end:
+            return np.empty((0, self.chains, self.width))
+        if os.fstat(self._descriptor).st_size < end:
+            raise StorageError(f"{self._path} has been cut short since it was opened.")
+        skipped = first % mmap.ALLOCATIONGRANULARITY
+        window = mmap.mmap(
+            self._descriptor, end - first + skipped, access=mmap.ACCESS_READ, offset=first - skipped
+        )
+        return np.frombuffer(window, STORED_FLOAT, offset=skipped).reshape(-1, self.chains, self.width)
+
+    def in_memory_if_small(self) -> Draws:
+        """Small runs give up their file, so that thousands of them can be open at once."""
+        return self._in_memory() if self.count * self.bytes_per_draw <= WINDOW_BYTES else self
+
+    def _in_memory(self) -> MemoryDraws:
+        return MemoryDraws(self.rows(0, self.count).copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MemoryDraws, (np.array(self.rows(0, self.count)),)
+
+
+def batches(draws: Draws, columns: Indices) -> Iterator[tuple[int, Floats]]:
+    """Whole columns (chain, draw, column), a few at a time, each lot with its place in `columns`."""
+    step = max(1, WINDOW_BYTES // max(1, draws.chains * draws.count * STORED_FLOAT.itemsize))
+    for first in range(0, len(columns), step):
+        yield first, draws.read(columns[first : first + step])

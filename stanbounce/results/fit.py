@@ -1,0 +1,166 @@
+"""The result of a run."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from html import escape
+from typing import Any, get_args
+
+from numpy.typing import NDArray
+
+from stanbounce.errors import OptionError
+from stanbounce.results.draws import Draws, Floats
+from stanbounce.results.info import RunInfo, select
+from stanbounce.results.shapes import declared
+from stanbounce.results.summary import Summary, describe_run, summarise
+from stanbounce.results.warnings import find_warnings
+from stanbounce.stan.variables import Block, Variable
+
+# What `resume` needs, by file name. It is a function because most fits are never saved.
+Checkpoint = Callable[[], Mapping[str, bytes]]
+
+
+class Fit:
+    """Draws from a posterior, and how they were made. `sample`, `resume` and `load` return one.
+
+    `fit["beta"]` is a new array (chain, draw, *declared shape). Iterating gives the variables' names.
+    """
+
+    def __init__(self, info: RunInfo, draws: Draws, checkpoint: Checkpoint = dict) -> None:
+        self._info, self._draws, self._checkpoint = info, draws, checkpoint
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        (variable,) = select(self.variables, [name])
+        return declared(variable, self._draws.read(self._info.columns[name]))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def keys(self) -> list[str]:
+        """The variables' names, in the order of their declarations."""
+        return [variable.name for variable in self.variables]
+
+    @property
+    def name(self) -> str:
+        """The program's name."""
+        return self._info.name
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The name, block, kind and shape of each variable that was kept."""
+        return self._info.variables
+
+    @property
+    def chains(self) -> int:
+        return self._draws.chains
+
+    @property
+    def draws(self) -> int:
+        """The number of draws in each chain."""
+        return self._draws.count
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this run."""
+        return self._info.seed
+
+    @property
+    def status(self) -> str:
+        """`"finished"`, or why the run is shorter than was asked."""
+        return self._info.status
+
+    @property
+    def evaluations(self) -> int:
+        """Calls of the model's density or gradient: the search for a start, warm-up and sampling."""
+        return self._info.evaluations
+
+    @property
+    def dynamics(self) -> dict[str, Any]:
+        """What ran, and its tuning."""
+        return dict(self._info.dynamics)
+
+    @property
+    def timing(self) -> dict[str, float]:
+        """`warmup_seconds`, `warmup_cpu_seconds`, `sampling_seconds` and `sampling_cpu_seconds`."""
+        return dict(self._info.timing)
+
+    @cached_property
+    def stats(self) -> dict[str, NDArray[Any]]:
+        """The sampler's statistics, each (chain, draw)."""
+        return {
+            name: self._draws.read(self._info.stat_column(name))[:, :, 0].astype(kind, copy=False)
+            for name, kind in self._info.stats.items()
+        }
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the draws, each with what to try. Empty when the diagnostics find nothing."""
+        return find_warnings(self._info, self._draws)
+
+    def columns(self, block: Block | None = None) -> tuple[list[str], Floats]:
+        """Names as in a Stan CSV file and their values (chain, draw, column), for one block or for all."""
+        if block not in (None, *get_args(Block)):
+            raise OptionError(f"block must be one of {get_args(Block)}, not {block!r}.")
+        variables = [variable for variable in self.variables if block in (None, variable.block)]
+        names = [name for variable in variables for name in variable.column_names()]
+        return names, self._draws.read(self._info.columns_of(variables))
+
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, max_rows: int | None = None
+    ) -> Summary:
+        """Means, spreads, quantiles and diagnostics, for `lp__` and each element of the named variables.
+
+        With `max_rows`, long variables are cut short so that the table has about that many rows.
+        """
+        chosen = self.variables if variables is None else select(self.variables, variables)
+        return summarise(self._info, self._draws, chosen, max_rows)
+
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        log_likelihood: str | Iterable[str] | None = None,
+        posterior_predictive: str | Iterable[str] = (),
+    ) -> Any:
+        """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
+
+        `dims` names each variable's axes, and `coords` labels them. `log_likelihood` and
+        `posterior_predictive` name the variables that belong in those groups. By default a `log_lik` that
+        is not a parameter goes to `log_likelihood`.
+        """
+        from stanbounce.results.to_arviz import to_arviz
+
+        return to_arviz(self, dims or {}, coords or {}, log_likelihood, posterior_predictive)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the folder that `output=` would have written: for `load`, `resume` and Stan CSV readers."""
+        from stanbounce.results.writer import Writer
+
+        checkpoint = self._checkpoint()
+        with Writer.create(folder, self._info, {}, overwrite=overwrite) as writer:
+            for _, rows in self._draws.windows():
+                writer.append(rows)
+            writer.commit(self._info, checkpoint)
+
+    def __repr__(self) -> str:
+        return "\n".join([*describe_run(self._info, self.draws), f"Variables: {self._declarations()}"])
+
+    def _repr_html_(self) -> str:
+        return "<p>" + escape(repr(self)).replace("\n", "<br>") + "</p>"
+
+    def _declarations(self) -> str:
+        shown = [v.name + (str(list(v.shape)) if v.shape else "") for v in self.variables]
+        return ", ".join(shown[:20] + ["..."] * (len(shown) > 20)) or "none"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._info, self._draws, dict(self._checkpoint()).copy)
+
+
+def parameters_at(fit: Fit, chain: int, draw: int) -> dict[str, NDArray[Any]]:
+    """The parameters in one draw, without reading the others."""
+    row, columns = fit._draws.rows(draw, draw + 1)[0, chain], fit._info.columns
+    return {v.name: declared(v, row[columns[v.name]]) for v in fit.variables if v.block == "parameters"}
