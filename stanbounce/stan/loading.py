@@ -1,0 +1,182 @@
+"""Choosing a backend, and binding a program to its data there."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from stanbounce.errors import DataError, ModelError, StanBounceError
+from stanbounce.stan import cpp, embedded
+from stanbounce.stan.data import clean_data, clean_undeclared
+from stanbounce.stan.failures import Classifier
+from stanbounce.stan.layout import LayoutError, declared_variables, variables_from_names
+from stanbounce.stan.library import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
+from stanbounce.stan.loaded import Loaded
+from stanbounce.stan.sizes import Sizes
+from stanbounce.stan.source import Source
+from stanbounce.stan.syntax import Outline, nesting, tokenize
+from stanbounce.stan.values import Values, read_values
+
+MAX_PROGRAM_NESTING = 200
+
+_NO_SOURCE = (
+    "The model came without its Stan program, so integer outputs are stored as reals, empty variables are "
+    "left out, and a fatal_error cannot be told from a reject. Pass the .stan file to avoid this."
+)
+
+
+def digest(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
+
+
+def load_source(source: Source, name: str, values: Values, backend: str, may_download: bool) -> Loaded:
+    outline = _outline(source)
+    sizes = Sizes(outline)
+    data_json = clean_data(values, sizes)
+    notes: list[str] = []
+    if backend != "cpp":
+        try:
+            return _load_embedded(source, name, data_json, values, sizes)
+        except embedded.RefusedError as refusal:
+            _give_up_embedded(source, str(refusal), backend)
+    build = cpp.build(source, may_download and backend == "cpp")
+    classifier = Classifier(outline, source)
+    try:
+        instance = build.bind(data_json)
+        variables = declared_variables(instance, sizes, notes)
+    except StanError as cause:
+        raise _data_error(cause, classifier, values) from None
+    except LayoutError as cause:
+        raise ModelError(f"The C++ build cannot be used: {cause}.") from None
+    loaded = Loaded("cpp", build, data_json, instance, variables, outline, classifier, digest(source.code))
+    loaded.notes, loaded.printed = notes + _notes_on(outline), instance.printed
+    return loaded
+
+
+def _outline(source: Source) -> Outline:
+    if nesting(tokenize(source.code)) > MAX_PROGRAM_NESTING:
+        raise ModelError(
+            f"Brackets in {source.origins[0][0]} are nested deeper than the limit of {MAX_PROGRAM_NESTING}."
+        )
+    embedded.check_syntax(source)
+    return Outline(source.code)
+
+
+def _load_embedded(source: Source, name: str, data_json: str, values: Values, sizes: Sizes) -> Loaded:
+    outline, build = sizes.outline, embedded.build(source.code, name)
+    classifier = Classifier(outline, source)
+    try:
+        instance = build.bind(data_json)
+    except StanError as cause:
+        if embedded.is_refusal(str(cause)):
+            raise embedded.RefusedError(embedded.reason(str(cause))) from None
+        raise _data_error(cause, classifier, values) from None
+    printed, warned, warning = instance.printed.partition("stanli: ")
+    notes = _notes_on(outline)
+    try:
+        variables = declared_variables(instance, sizes, notes)
+    except LayoutError as cause:
+        detail = re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", warning)
+        raise embedded.RefusedError("; ".join([str(cause), *detail])) from None
+    if warned and printed:
+        # stanli tried the program at some points of its own, and that printed too.
+        printed = embedded.build(outline.through("transformed data")).bind(data_json).printed
+    loaded = Loaded("stanli", build, data_json, instance, variables, outline, classifier, digest(source.code))
+    loaded.notes, loaded.printed = notes, printed.partition("stanli: ")[0]
+    return loaded
+
+
+def _give_up_embedded(source: Source, reason: str, backend: str) -> None:
+    """Say that the C++ backend takes over, or raise the error that says why it does not."""
+    problem = f"The embedded backend, stanli, cannot run {source.origins[0][0]}: {reason.rstrip('.')}."
+    if backend == "stanli":
+        raise ModelError(f'{problem} Use the C++ backend: --backend cpp, or backend="cpp" in Python.')
+    if not cpp.is_ready():
+        raise ModelError(
+            f"{problem} It needs the C++ backend, and BridgeStan's sources are not installed. "
+            '--backend cpp (backend="cpp" in Python) downloads them; it needs make and a C++ compiler.'
+        )
+    show(f"{problem} Using the C++ backend.\n")
+
+
+def _notes_on(outline: Outline) -> list[str]:
+    if any(word.endswith("_rng") for word in outline.words("transformed data")):
+        return [
+            "The transformed data block draws random numbers. They are the same for every chain and for "
+            "every seed, because they are drawn once, when the model is loaded."
+        ]
+    return []
+
+
+def _data_error(cause: StanError, classifier: Classifier, values: Values) -> DataError:
+    show("".join(getattr(cause, "__notes__", ())))
+    message = re.sub(
+        r"^(?:stanli [\w ]+|program_model_namespace::program_model): ", "", classifier.tidy(str(cause))
+    )
+    return DataError(f"The program does not accept {values.label}: {message}")
+
+
+def load_library(path: Path, values: Values) -> Loaded:
+    """A library that the user built. A copy is loaded, so that building it again takes effect."""
+    try:
+        content = path.read_bytes()
+    except OSError as cause:
+        raise ModelError(f"Cannot read {path}: {cause.strerror}.") from None
+    try:
+        library = open_library(str(cpp.stored_copy(content)))
+    except (OSError, ModelError):
+        library = open_library(str(path))  # It may find what it links to only from its own folder.
+    return load_built(Build(library), values, digest(content), outline_beside(path))
+
+
+def load_bridgestan(model: Any) -> Loaded:
+    data = json.loads(model.data or "{}") if embedded.MANIFEST_KEY in model.data else {}
+    if manifest := data.pop(embedded.MANIFEST_KEY, None):
+        build = embedded.from_manifest(manifest)
+        return load_built(build, Values(data, "the data"), digest(manifest["mir"]), None, model.seed)
+    path = Path(model.lib_path)
+    build = Build(open_library(model.lib_path))  # The very code that `model` runs.
+    program_hash = digest(path.read_bytes() if path.exists() else model.lib_path)
+    values = read_values(model.data or None, "data", DataError)
+    return load_built(build, values, program_hash, outline_beside(path), model.seed)
+
+
+def load_built(
+    build: Build,
+    values: Values,
+    program_hash: str,
+    outline: Outline | None,
+    seed: int = TRANSFORMED_DATA_SEED,
+) -> Loaded:
+    """Bind a program that is already compiled. `outline` is believed only if the library bears it out."""
+    backend = "stanli" if build.manifest else "cpp"
+    classifier, notes = Classifier(outline, None), []  # type: Classifier, list[str]
+    sizes = Sizes(outline) if outline else None
+    data_json, left_out = (clean_data(values, sizes), {}) if sizes else clean_undeclared(values)
+    try:
+        instance = build.bind(data_json, seed)
+        variables = declared_variables(instance, sizes, notes) if sizes else variables_from_names(instance)
+    except LayoutError:
+        return load_built(build, values, program_hash, None, seed)
+    except StanError as cause:
+        for name, reason in left_out.items():
+            if f"variable name={name};" in str(cause):
+                raise DataError(f"Variable {name!r} in {values.label}: {reason}.") from None
+        raise _data_error(cause, classifier, values) from None
+    if "draws carry only the constrained parameters" in instance.printed:
+        raise ModelError(f"stanli would lose this model's outputs: {embedded.reason(instance.printed)}")
+    notes += _notes_on(outline) if outline else [_NO_SOURCE]
+    return Loaded(
+        backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes
+    )
+
+
+def outline_beside(library: Path) -> Outline | None:
+    """The program that BridgeStan built `name_model.so` from, unless it has been edited since."""
+    try:
+        source = Source.from_file(library.with_name(library.stem.removesuffix("_model") + ".stan"))
+        edited = max(Path(file).stat().st_mtime for file in {file for file, _ in source.origins})
+        return _outline(source) if edited <= library.stat().st_mtime else None
+    except (OSError, StanBounceError):
+        return None

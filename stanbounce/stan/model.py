@@ -1,0 +1,155 @@
+"""A Stan program with its data, loaded once and sampled many times."""
+
+import json
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stanbounce.errors import DataError, ModelError, OptionError
+from stanbounce.stan import cpp, embedded, loading
+from stanbounce.stan.library import Build, captured_prints, open_library, show
+from stanbounce.stan.loaded import Loaded
+from stanbounce.stan.source import Source
+from stanbounce.stan.syntax import Outline
+from stanbounce.stan.text import absolute
+from stanbounce.stan.values import Values, read_values
+from stanbounce.stan.variables import Variable
+
+if TYPE_CHECKING:
+    from bridgestan import StanModel
+
+BACKENDS = ("auto", "stanli", "cpp")
+_LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
+_DATA_SUFFIXES = (".json", ".r", ".rdump", ".csv")
+
+
+class Model:
+    """A Stan program bound to its data.
+
+    `program` is the path of a `.stan` file or of a library built by BridgeStan, or a `bridgestan.StanModel`.
+    `data` is a mapping, or the path of a JSON or R dump file. `backend` is "stanli" (no compiler needed),
+    "cpp" (BridgeStan's C++ build) or "auto", which takes stanli wherever it can run the whole program.
+    Later changes to the files do not change the model.
+    """
+
+    name: str
+    backend: str  # "stanli" or "cpp"
+    dimension: int  # Of the unconstrained parameters.
+    variables: tuple[Variable, ...]
+    stan_file: Path | None = None
+    data_file: Path | None = None
+    code: str | None = None  # With includes expanded.
+    data_json: str
+    fingerprint: dict[str, str]
+    notes: list[str]
+    load_seconds: float
+    _source: Source | None = None
+
+    def __init__(self, program: Any, data: Any = None, *, backend: str = "auto") -> None:
+        started = time.perf_counter()
+        _check_backend(backend)
+        if isinstance(program, str | os.PathLike):
+            loaded = self._load_path(program, data, backend)
+        elif "bridgestan" in sys.modules and isinstance(program, sys.modules["bridgestan"].StanModel):
+            if data is not None:
+                raise OptionError("A bridgestan.StanModel already holds its data, so pass no other data.")
+            self.name = program.name().removesuffix("_model")
+            loaded = loading.load_bridgestan(program)
+        else:
+            raise ModelError(
+                "The program must be the path of a .stan file or of a library built by BridgeStan, or a "
+                f"bridgestan.StanModel, not {type(program).__name__}."
+            )
+        if backend not in ("auto", loaded.backend):
+            raise OptionError(f"This model is already built for {loaded.backend!r}, not {backend!r}.")
+        self._adopt(loaded, started)
+        show(loaded.printed)
+
+    @classmethod
+    def from_source(cls, code: str, data_json: Any, name: str = "model", backend: str = "auto") -> "Model":
+        """A model from the text of a program without includes. The data may take any form."""
+        started = time.perf_counter()
+        _check_backend(backend)
+        model = cls.__new__(cls)
+        model.name, model._source = name, Source.from_code(code, name)
+        loaded = loading.load_source(model._source, name, model._read(data_json), backend, may_download=True)
+        model._adopt(loaded, started)
+        show(loaded.printed)
+        return model
+
+    def _load_path(self, program: str | os.PathLike[str], data: Any, backend: str) -> Loaded:
+        if isinstance(program, str) and "{" in program and ";" in program:
+            raise ModelError("The program must be a path. Save the Stan code in a .stan file.")
+        path = absolute(program)
+        if path.suffix.lower() in _LIBRARY_SUFFIXES:
+            self.name = path.stem.removesuffix("_model")
+            return loading.load_library(path, self._read(data))
+        if path.suffix.lower() in _DATA_SUFFIXES:
+            raise ModelError(f"{path} looks like data. The Stan program comes first.")
+        self.name, self.stan_file, self._source = path.stem, path, Source.from_file(path)
+        return loading.load_source(self._source, self.name, self._read(data), backend, may_download=True)
+
+    def _read(self, data: Any) -> Values:
+        values = read_values(data, "data", DataError)
+        self.data_file = values.file
+        return values
+
+    def _adopt(self, loaded: Loaded, started: float) -> None:
+        self._loaded = loaded
+        self.backend, self.variables, self.notes = loaded.backend, loaded.variables, loaded.notes
+        self.code = self._source.code if self._source else None
+        self.data_json, self.dimension = loaded.data_json, loaded.instance.dimension
+        self.fingerprint = {"program": loaded.program_hash, "data": loading.digest(loaded.data_json)}
+        self.load_seconds = time.perf_counter() - started
+
+    def bridgestan(self) -> "StanModel":
+        """A new `bridgestan.StanModel` of this program and data."""
+        from bridgestan import StanModel
+
+        build = self._loaded.build
+        try:
+            with warnings.catch_warnings(), captured_prints(), build.library.exclusive():
+                warnings.filterwarnings("ignore", "The version of the compiled model")
+                payload, seed = build.payload(self.data_json), self._loaded.seed
+                return StanModel(
+                    build.library.path, payload, seed=seed, capture_stan_prints=False, warn=False
+                )
+        except AttributeError as cause:
+            raise ModelError(f"The bridgestan package is newer than this model's library: {cause}") from None
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, backend={self.backend!r}, dimension={self.dimension})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All that another machine needs: the program's text, or else its compiled form."""
+        loaded = self._loaded
+        kept = ("name", "backend", "stan_file", "data_file", "data_json", "_source")
+        state = {name: getattr(self, name) for name in kept}
+        if self._source is None:
+            manifest, outline = loaded.build.manifest, loaded.outline
+            compiled = manifest or Path(loaded.build.library.path).read_bytes()
+            state["built"] = compiled, loaded.program_hash, outline.code if outline else None, loaded.seed
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        started = time.perf_counter()
+        self.__dict__.update({name: value for name, value in state.items() if name != "built"})
+        values = Values(json.loads(self.data_json), "the data")
+        if self._source is not None:
+            loaded = loading.load_source(self._source, self.name, values, self.backend, may_download=False)
+        else:
+            compiled, program_hash, code, seed = state["built"]
+            if isinstance(compiled, str):
+                build = embedded.from_manifest(json.loads(f"{{{compiled}}}")[embedded.MANIFEST_KEY])
+            else:
+                build = Build(open_library(str(cpp.stored_copy(compiled))))
+            loaded = loading.load_built(build, values, program_hash, Outline(code) if code else None, seed)
+        self._adopt(loaded, started)
+
+
+def _check_backend(backend: str) -> None:
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise OptionError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {backend!r}.")

@@ -1,0 +1,191 @@
+"""A Stan model as a target, on Stan's unconstrained scale."""
+
+import ctypes
+import hashlib
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers
+from stanbounce.errors import ModelError, OptionError, SamplingError
+from stanbounce.stan import inits
+from stanbounce.stan.data import suggestion
+from stanbounce.stan.layout import root
+from stanbounce.stan.library import Instance, StanError, captured_prints
+from stanbounce.stan.loaded import Loaded, Pool
+from stanbounce.stan.model import Model
+from stanbounce.targets import stan_calls
+from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
+
+_FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_NO_STATE = np.zeros(0, np.uint64)
+
+
+class StanTarget(Target):
+    """The posterior of a `Model`, Jacobian included."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.name, self.dimension, self.variables = model.name, model.dimension, model.variables
+        self.concurrent = model._loaded.build.library.threaded
+
+    def open(self) -> "StanHandle":
+        return StanHandle(self.model._loaded)
+
+    def read_init(self, source: Any) -> Init:
+        return inits.read_init(source, self.model._loaded)
+
+    def coordinates(self, name: str) -> Integers:
+        parameters = [variable.name for variable in self.variables if variable.block == "parameters"]
+        if name not in parameters:
+            hint = suggestion(name, parameters, " Did you mean {!r}?")
+            raise OptionError(f"{name!r} is not a parameter of the program.{hint}")
+        return np.flatnonzero(self._owners == name)
+
+    @cached_property
+    def _owners(self) -> Any:
+        """The parameter of each coordinate. The indices in these names are unreliable, but not the roots."""
+        return np.array([root(name) for name in self.model._loaded.instance.names("param_unc_names")], str)
+
+
+class StanHandle(Handle):
+    """One instance of the model, which goes back to the model's pool when the handle is dropped."""
+
+    def __init__(self, loaded: Loaded) -> None:
+        super().__init__()
+        self._loaded = loaded
+        self._library = library = loaded.build.library
+        self._instance = self._lease(loaded.pool)
+        library.route_prints(self)
+        self._on_failure = _FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
+        function, model = library.addresses["log_density_gradient"], self._instance.pointer
+        if not library.threaded:
+            self._locked = stan_calls.locked_model(self._instance)
+            function, model = stan_calls.locked_density().address, self._locked.ctypes.data
+        self.native = NativeDensity(
+            function, model, ctypes.cast(self._on_failure, ctypes.c_void_p).value or 0
+        )
+        self._width = sum(variable.n_columns for variable in loaded.variables)
+        self._first_generated = sum(
+            v.n_columns for v in loaded.variables if v.block != "generated quantities"
+        )
+
+    def _lease(self, pool: Pool) -> Instance:
+        try:
+            instance = pool.take()
+        except StanError as cause:
+            raise ModelError(f"Cannot make another copy of the model: {cause}") from None
+        weakref.finalize(self, pool.give_back, instance)
+        return instance
+
+    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
+        return inits.initial_point(self._loaded, rng, init)
+
+    def note_failure(self, message: str) -> Failure:
+        classifier = self._loaded.classifier
+        if not classifier.is_fatal(message):
+            self.last_rejection = classifier.tidy(message)
+            return Failure.REJECTED
+        self.fatal_error = self._stop(message)
+        return Failure.FATAL
+
+    def _stop(self, message: str) -> SamplingError:
+        text = f"The Stan program stopped with an error: {self._loaded.classifier.tidy(message)}"
+        if self._loaded.backend == "stanli":
+            text += "\nThe embedded backend does not know the line; --backend cpp reports it."
+        return SamplingError(text)
+
+    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+        points, columns = np.require(points, float, "CW"), np.require(columns, np.int64, "CW")
+        if (
+            points.shape[1:] != (self._instance.dimension,)
+            or ((columns < 0) | (columns >= self._width)).any()
+        ):
+            raise ValueError("The points or the columns are not this model's.")
+        values, row = np.empty((len(points), len(columns))), np.empty(self._width)
+        generated = columns >= self._first_generated
+        # Statements in a block without variables still run, for what they print or refuse.
+        run_all = generated.any() or self._first_generated == self._width
+        writer = self._writer if run_all else self._writer_without_generated
+        key = int.from_bytes(hashlib.sha256(b"%d" % seed).digest()[:8]) + int(first_draw)
+        done, n_failed, failure = 0, 0, ""
+        while done < len(points):
+            written, message = self._write(writer, points[done:], key + done, columns, row, values[done:])
+            done += written
+            if message is not None:
+                self._rescue(message, points[done : done + 1], columns, row, values[done : done + 1])
+                n_failed, failure = n_failed + 1, failure or self._loaded.classifier.tidy(message)
+                done += 1
+        return Outputs(values, n_failed, failure)
+
+    def _write(
+        self, writer: stan_calls.Writer, points: Floats, key: int, columns: Integers, row: Floats, out: Floats
+    ) -> tuple[int, str | None]:
+        """How many rows were written, and the message of the next one if that failed."""
+        message = np.zeros(1, np.int64)
+        state = _NO_STATE if self._generator[1] is None else self._generator[1]
+        with self._library.exclusive():
+            written = stan_calls.write_outputs(
+                writer, state, points, np.uint64(key % 2**64), columns, row, out, message, self.halt
+            )
+        if written == len(points):
+            return written, None
+        if not message[0] and self.halt[0]:
+            raise HaltedError
+        return written, self._library.take_message(int(message[0]))
+
+    def _rescue(self, message: str, point: Floats, columns: Integers, row: Floats, out: Floats) -> None:
+        """Write the one draw whose generated quantities failed: NaN for them, and the rest as usual."""
+        if self._loaded.classifier.is_fatal(message):
+            raise self._stop(message)
+        with captured_prints():
+            _, again = self._write(self._writer_without_generated, point, 0, columns, row, out)
+        if again is not None:
+            advice = "" if self._loaded.outline else " Pass the .stan file to keep such draws."
+            raise SamplingError(
+                f"A draw could not be written: {self._loaded.classifier.tidy(again)}.{advice}"
+            )
+        out[0, columns >= self._first_generated] = np.nan
+
+    @cached_property
+    def _generator(self) -> tuple[int, Any]:
+        """A `bs_rng`, and a view of its state if that can be set."""
+        rng = self._library.call["rng_construct"](1, None)
+        weakref.finalize(self, self._library.call["rng_destruct"], rng).atexit = False
+        return rng, stan_calls.generator_state(self._instance, rng)
+
+    @cached_property
+    def _writer(self) -> stan_calls.Writer:
+        outline = self._loaded.outline
+        if outline and not any(word.endswith("_rng") for word in outline.words("generated quantities")):
+            reseeding = stan_calls.NO_RANDOMNESS
+        else:
+            reseeding = stan_calls.CONSTRUCT if self._generator[1] is None else stan_calls.OVERWRITE_STATE
+        functions = (
+            self._library.addresses[name] for name in ("param_constrain", "rng_construct", "rng_destruct")
+        )
+        constrain, construct, destruct = functions
+        return stan_calls.Writer(
+            constrain, construct, destruct, self._instance.pointer, self._generator[0], reseeding, True
+        )
+
+    @cached_property
+    def _writer_without_generated(self) -> stan_calls.Writer:
+        pool = self._loaded.through("transformed parameters")
+        instance = self._instance if pool is self._loaded.pool else self._lease(pool)
+        return self._writer._replace(model=instance.pointer, generated=False)
+
+
+def _failure_callback(
+    reference: "weakref.ref[StanHandle]", take_message: Callable[[int | None], str]
+) -> Callable[[int | None], int]:
+    """Holds its handle weakly, so that dropping the handle frees its instance at once."""
+
+    def on_failure(message: int | None) -> int:
+        text, handle = take_message(message), reference()
+        return Failure.FATAL if handle is None else handle.note_failure(text)
+
+    return on_failure

@@ -1,0 +1,140 @@
+"""Compiled calls into a BridgeStan library: the loop that writes outputs, and a lock around the density."""
+
+import ctypes
+import re
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.stan.library import Instance
+
+NO_RANDOMNESS, OVERWRITE_STATE, CONSTRUCT = range(3)  # How each draw gets its own random stream.
+
+# Stan's generator is MIXMAX: 17 numbers modulo a prime, followed in memory by their sum and a counter.
+_STATE_WORDS = 17
+_PRIME = 2**61 - 1
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+class Writer(NamedTuple):
+    """What `write_outputs` needs of a library, as addresses and flags."""
+
+    constrain: int
+    rng_construct: int
+    rng_destruct: int
+    model: int
+    rng: int
+    reseeding: int
+    generated: bool  # Whether to run generated quantities.
+
+
+def generator_state(instance: Instance, rng: int) -> Any:
+    """A view of the generator's numbers and their sum, or None if it is not laid out as expected.
+
+    Constructing a generator takes about 25 microseconds, far more than a draw of a small model, because it
+    skips ahead in one long sequence. Any 17 numbers that are not all zero are as good a place to start.
+    """
+    info = instance.text("model_info")
+    version = re.search(r"^Stan version: (\d+)\.(\d+)", info, re.MULTILINE)
+    if not (info.startswith("stanli") or (version and (int(version[1]), int(version[2])) >= (2, 35))):
+        return None
+    words = (ctypes.c_uint64 * (_STATE_WORDS + 1)).from_address(rng)
+    *state, total = words
+    counter = ctypes.c_int.from_address(rng + ctypes.sizeof(words)).value
+    if (
+        max(state) > _PRIME
+        or not 0 < sum(state) % _PRIME == total % _PRIME
+        or not 0 <= counter <= _STATE_WORDS
+    ):
+        return None
+    return np.ctypeslib.as_array((ctypes.c_uint64 * (_STATE_WORDS + 2)).from_address(rng))
+
+
+@intrinsic
+def _construct_rng(_context: Any, address: Any, seed: Any) -> Any:
+    """Call `bs_rng *bs_rng_construct(unsigned seed, char **message)`."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)
+        prototype = ir.FunctionType(word, [ir.IntType(32), word])
+        function = builder.inttoptr(values[0], prototype.as_pointer())
+        return builder.call(function, [builder.trunc(values[1], ir.IntType(32)), word(0)])
+
+    return types.int64(address, seed), generate
+
+
+@compiled
+def _mix(x: np.uint64) -> np.uint64:
+    """The output function of SplitMix64."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@compiled_entry
+def write_outputs(
+    writer: Writer,
+    state: Any,
+    points: Floats,
+    key: np.uint64,
+    columns: Integers,
+    row: Floats,
+    values: Floats,
+    message: Integers,
+    halt: Integers,
+) -> int:
+    """Fill rows of `values` until one fails or `halt` is set, and return how many were filled.
+
+    Row `i` uses the random stream named by `key + i`. Changes `state`, `row`, `values` and `message`.
+    """
+    for i in range(points.shape[0]):
+        if halt[0]:
+            return i
+        rng, stream = writer.rng, _mix(key + np.uint64(i))
+        if writer.reseeding == OVERWRITE_STATE:
+            total = np.uint64(0)
+            for word in range(_STATE_WORDS):
+                stream += np.uint64(_GOLDEN)
+                state[word] = _mix(stream) % np.uint64(_PRIME)
+                total = (total + state[word]) % np.uint64(_PRIME)
+            state[_STATE_WORDS] = total
+            state[_STATE_WORDS + 1] = _STATE_WORDS  # The counter: step the generator before its first use.
+        elif writer.reseeding == CONSTRUCT:
+            rng = _construct_rng(writer.rng_construct, stream)
+        point = np.int64(points.ctypes.data) + 8 * i * points.shape[1]
+        arguments = (writer.model, True, writer.generated, point, row.ctypes.data, rng, message.ctypes.data)
+        failed = call_c(writer.constrain, arguments)
+        if writer.reseeding == CONSTRUCT:
+            call_c(writer.rng_destruct, (rng,))
+        if failed:
+            return i
+        for j in range(columns.shape[0]):
+            values[i, j] = row[columns[j]]
+    return points.shape[0]
+
+
+def locked_model(instance: Instance) -> Integers:
+    """What `locked_density` takes in place of a model."""
+    lock, density = instance.library.lock, instance.library.addresses["log_density_gradient"]
+    return np.array([lock.acquire, lock.release, lock.lock, density, instance.pointer], np.int64)
+
+
+@cache
+def locked_density() -> Any:
+    """`bs_log_density_gradient` under the library's lock, for a library built without threads."""
+    word = types.int64
+
+    @numba.cfunc(types.int32(types.CPointer(word), types.boolean, types.boolean, word, word, word, word))
+    def density(locked: Any, propto: bool, jacobian: bool, point: int, lp: int, grad: int, error: int) -> int:
+        call_c(locked[0], (locked[2], True))
+        status = call_c(locked[3], (locked[4], propto, jacobian, point, lp, grad, error))
+        call_c(locked[1], (locked[2],))
+        return status
+
+    return density
