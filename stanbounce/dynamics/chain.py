@@ -1,0 +1,178 @@
+"""A run of transitions, from a state that holds all that the chain needs to go on."""
+
+import math
+import threading
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanbounce.compiled import Floats, compiled, compiled_entry
+from stanbounce.dynamics.integrators import System
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, raise_if_stopped, stopped
+from stanbounce.dynamics.transition import Travel, Workspace, transition, with_step_size
+from stanbounce.dynamics.vectors import copy
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.targets.base import Handle
+
+# Over the transitions of one draw: the mean accept_stat, the total counts, and the largest energy error.
+STATS: dict[str, type] = {
+    "lp": np.float64,
+    "accept_stat": np.float64,
+    "step_size": np.float64,
+    "n_evaluations": np.int64,
+    "n_bounces": np.int64,
+    "energy_error": np.float64,
+    "divergent": np.bool_,
+}
+LP, ACCEPT_STAT, STEP_SIZE, N_EVALUATIONS, N_BOUNCES, ENERGY_ERROR, DIVERGENT = range(len(STATS))
+
+_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class ChainState:
+    """Checkpoints store these fields by name."""
+
+    position: Floats  # Under the whitening of the kernel that is to run.
+    point: Floats
+    point_gradient: Floats
+    log_density: float
+    stream: NDArray[np.uint64]  # PCG64's state and increment, each as high and low words.
+    evaluations: int
+
+    def under(self, whitening: Whitening) -> "ChainState":
+        return replace(self, position=whitening.to_positions(self.point))
+
+    def phase(self) -> Phase:
+        phase = new_phase(len(self.point))
+        phase.position[:], phase.point[:] = self.position, self.point
+        phase.point_gradient[:], phase.log_density[0] = self.point_gradient, self.log_density
+        return phase
+
+    def moved_to(self, phase: Phase, rng: np.random.Generator, evaluations: int) -> "ChainState":
+        return ChainState(
+            phase.position.copy(),
+            phase.point.copy(),
+            phase.point_gradient.copy(),
+            float(phase.log_density[0]),
+            save_stream(rng),
+            self.evaluations + int(evaluations),
+        )
+
+
+@dataclass(frozen=True)
+class Segment:
+    state: ChainState  # Where the chain ended.
+    points: Floats  # (draw, dimension)
+    point_gradients: Floats  # The same shape when warm-up asks for them, and otherwise empty.
+    stats: Floats  # (draw, len(STATS))
+
+
+class Steering(NamedTuple):
+    """Warm-up's pull on the step size: `log(step) += gain * (accept_stat - aim)` after each transition."""
+
+    gain: float = 0.0
+    aim: float = 0.0
+    largest: float = math.inf
+
+
+class _Record(NamedTuple):
+    transitions_per_draw: int
+    points: Floats
+    point_gradients: Floats
+    stats: Floats
+
+
+def save_stream(rng: np.random.Generator) -> NDArray[np.uint64]:
+    state = rng.bit_generator.state["state"]
+    return np.array([*divmod(state["state"], 1 << 64), *divmod(state["inc"], 1 << 64)], np.uint64)
+
+
+def open_stream(stream: NDArray[np.uint64]) -> np.random.Generator:
+    """This thread's generator, set to a saved state. Building a new one costs as much as many transitions."""
+    if not hasattr(_thread, "rng"):
+        _thread.rng = np.random.Generator(np.random.PCG64(0))
+    words = stream.tolist()
+    state = {"state": words[0] << 64 | words[1], "inc": words[2] << 64 | words[3]}
+    _thread.rng.bit_generator.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+    return _thread.rng
+
+
+def advance(
+    handle: Handle,
+    kernel: Kernel,
+    state: ChainState,
+    draws: int,
+    thin: int = 1,
+    steering: Steering | None = None,
+) -> Segment:
+    """The next draws of a chain. They are the same however the chain is cut into calls.
+
+    Warm-up passes `steering`, and then gets the gradients too.
+    """
+    dimension = len(state.point)
+    record = _Record(
+        int(kernel.transitions_per_draw * thin),
+        np.empty((draws, dimension)),
+        np.empty((0 if steering is None else draws, dimension)),
+        np.zeros((draws, len(STATS))),
+    )
+    if dimension == 0:
+        record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
+        return Segment(state, *record[1:])
+    system, current, rng = kernel.system(handle), state.phase(), open_stream(state.stream)
+    space = Workspace(new_phase(dimension), new_phase(dimension), *np.zeros((2, len(system.inertia.level))))
+    _run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
+    raise_if_stopped(system.potential, handle)
+    return Segment(state.moved_to(current, rng, system.potential.tally[Tally.EVALUATIONS]), *record[1:])
+
+
+@compiled_entry
+def _run(
+    system: System,
+    travel: Travel,
+    steering: Steering,
+    current: Phase,
+    space: Workspace,
+    rng: np.random.Generator,
+    record: _Record,
+) -> None:
+    pull_back(system.potential, current)
+    _fill(system, travel, steering, current, space, rng, record)
+
+
+@compiled
+def _fill(
+    system: System,
+    travel: Travel,
+    steering: Steering,
+    current: Phase,
+    space: Workspace,
+    rng: np.random.Generator,
+    record: _Record,
+) -> None:
+    tally = system.potential.tally
+    for draw in range(len(record.stats)):
+        stats = record.stats[draw]
+        evaluations, bounces = tally[Tally.EVALUATIONS.value], tally[Tally.BOUNCES.value]
+        for _ in range(record.transitions_per_draw):
+            outcome = transition(system, travel, current, space, rng)
+            if stopped(system.potential):
+                return
+            stats[ACCEPT_STAT] += outcome.accept_stat / record.transitions_per_draw
+            if not abs(outcome.energy_error) <= abs(stats[ENERGY_ERROR]):
+                stats[ENERGY_ERROR] = outcome.energy_error
+            if outcome.divergent:
+                stats[DIVERGENT] = 1.0
+            if steering.gain > 0.0:
+                pull = math.exp(steering.gain * (outcome.accept_stat - steering.aim))
+                travel = with_step_size(travel, min(travel.step_size * pull, steering.largest))
+        stats[LP], stats[STEP_SIZE] = current.log_density[0], travel.step_size
+        stats[N_EVALUATIONS] = tally[Tally.EVALUATIONS.value] - evaluations
+        stats[N_BOUNCES] = tally[Tally.BOUNCES.value] - bounces
+        copy(record.points[draw], current.point)
+        if len(record.point_gradients):
+            copy(record.point_gradients[draw], current.point_gradient)

@@ -1,0 +1,62 @@
+"""Inertia, one for each block of coordinates, and the reflection that happens when it runs out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers, compiled
+from stanbounce.dynamics.vectors import add_scaled, dot
+
+
+class Inertia(NamedTuple):
+    level: Floats  # One for each block.
+    block: Integers  # The block of each coordinate.
+    slope: Floats  # Scratch, one for each block.
+    norm: Floats  # Scratch, one for each block.
+
+
+def new_inertia(block: Integers) -> Inertia:
+    level, slope, norm = np.zeros((3, block.max(initial=0) + 1))
+    return Inertia(level, np.require(block, np.int64, "CW"), slope, norm)
+
+
+@compiled
+def total(inertia: Inertia) -> float:
+    amount = 0.0
+    for level in inertia.level:
+        amount += level
+    return amount
+
+
+@compiled
+def reflect(velocity: Floats, normal: Floats) -> None:
+    """`velocity -= 2 (velocity . normal) normal / |normal|^2`. A zero normal leaves it alone."""
+    norm = dot(normal, normal)
+    if norm > 0.0:
+        add_scaled(velocity, -2.0 * dot(velocity, normal) / norm, normal)
+
+
+@compiled
+def pay_or_bounce(inertia: Inertia, velocity: Floats, normal: Floats, time: float) -> int:
+    """Charge each block `time * velocity . normal` over its coordinates, and count the blocks that bounce.
+
+    A block that cannot pay keeps its inertia, and its part of `velocity` is reflected.
+    """
+    slope, norm = inertia.slope, inertia.norm
+    for b in range(len(slope)):
+        slope[b] = norm[b] = 0.0
+    for i in range(len(velocity)):
+        slope[inertia.block[i]] += velocity[i] * normal[i]
+        norm[inertia.block[i]] += normal[i] * normal[i]
+    bounces = 0
+    for b in range(len(slope)):
+        if time * slope[b] < inertia.level[b] or norm[b] == 0.0:
+            inertia.level[b] -= time * slope[b]
+            slope[b] = 0.0
+        else:
+            slope[b] *= 2.0 / norm[b]
+            bounces += 1
+    if bounces:
+        for i in range(len(velocity)):
+            velocity[i] -= slope[inertia.block[i]] * normal[i]
+    return bounces

@@ -1,0 +1,116 @@
+"""The potential of a target in whitened coordinates, and the places at which it is evaluated."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.dynamics.vectors import copy, dot
+from stanbounce.dynamics.whitening import NativeWhitening, Whitening, to_gradient, to_point
+from stanbounce.targets.base import Failure, HaltedError, Handle, NativeDensity
+
+
+class Tally(IntEnum):
+    """The slots of `Potential.tally`."""
+
+    EVALUATIONS = 0
+    BOUNCES = 1
+    STOPPED = 2  # Not zero after a fatal error or a halt. The model is not called again.
+
+
+class Potential(NamedTuple):
+    density: NativeDensity
+    whitening: NativeWhitening
+    tally: Integers
+    halt: Integers
+    message: Integers  # Where the model puts the address of its error message.
+    scratch: Floats
+
+
+class Phase(NamedTuple):
+    """A position and velocity, and what `evaluate` last found."""
+
+    position: Floats
+    velocity: Floats
+    gradient: Floats
+    potential: Floats  # One element.
+    point: Floats
+    point_gradient: Floats
+    log_density: Floats  # One element.
+
+
+def new_potential(handle: Handle, whitening: Whitening) -> Potential:
+    tally, message = np.zeros(len(Tally), np.int64), np.zeros(1, np.int64)
+    return Potential(
+        handle.native, whitening.native(), tally, handle.halt, message, np.empty(len(whitening.centre))
+    )
+
+
+def new_phase(dimension: int) -> Phase:
+    position, velocity, gradient, point, point_gradient = np.zeros((5, dimension))
+    return Phase(position, velocity, gradient, np.zeros(1), point, point_gradient, np.zeros(1))
+
+
+def raise_if_stopped(potential: Potential, handle: Handle) -> None:
+    if potential.tally[Tally.STOPPED]:
+        raise handle.fatal_error or HaltedError()
+
+
+@compiled
+def stopped(potential: Potential) -> bool:
+    return potential.tally[Tally.STOPPED.value] != 0
+
+
+@compiled
+def evaluate(potential: Potential, phase: Phase) -> bool:
+    """Fill in `phase` from its position. False where there is no finite density and gradient."""
+    if potential.halt[0] != 0:
+        potential.tally[Tally.STOPPED.value] = 1
+    if stopped(potential):
+        return False
+    to_point(potential.whitening, phase.position, phase.point)
+    potential.tally[Tally.EVALUATIONS.value] += 1
+    density = potential.density
+    arguments = (
+        density.model,
+        True,
+        True,
+        phase.point.ctypes.data,
+        phase.log_density.ctypes.data,
+        phase.point_gradient.ctypes.data,
+        potential.message.ctypes.data,
+    )
+    if call_c(density.function, arguments) != 0:
+        if call_c(density.on_failure, (potential.message[0],)) != Failure.REJECTED.value:
+            potential.tally[Tally.STOPPED.value] = 1
+        potential.message[0] = 0
+        return False
+    pull_back(potential, phase)
+    return math.isfinite(phase.potential[0]) and math.isfinite(dot(phase.gradient, phase.gradient))
+
+
+@compiled_entry
+def evaluate_at(potential: Potential, phase: Phase, position: Floats) -> bool:
+    """`evaluate`, for Python."""
+    copy(phase.position, position)
+    return evaluate(potential, phase)
+
+
+@compiled
+def pull_back(potential: Potential, phase: Phase) -> None:
+    """Set the potential and its gradient from the log density and its gradient."""
+    phase.potential[0] = -phase.log_density[0]
+    to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
+
+
+@compiled
+def copy_phase(to: Phase, source: Phase) -> None:
+    copy(to.position, source.position)
+    copy(to.velocity, source.velocity)
+    copy(to.gradient, source.gradient)
+    copy(to.point, source.point)
+    copy(to.point_gradient, source.point_gradient)
+    to.potential[0] = source.potential[0]
+    to.log_density[0] = source.log_density[0]

@@ -1,0 +1,70 @@
+"""The chains of a warm-up: their recent draws, and which of them agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+from stanbounce.dynamics.chain import LP, ChainState, Segment
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.warmup.gaussian import Cloud
+
+MAX_STORED = 4_000_000  # Numbers in one chain's window of points.
+APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
+
+
+@dataclass
+class Chain:
+    state: ChainState
+    whitening: Whitening
+    step_size: float = 1.0
+    travel_time: float = np.pi / 2
+    rounds_behind: int = 0
+    points: Floats = field(init=False)
+    gradients: Floats = field(init=False)
+    lp: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.points = self.gradients = np.empty((0, len(self.state.point)))
+        self.lp = np.empty(0)
+
+    def remember(self, segment: Segment, window: int) -> None:
+        """Take the segment's state, and keep the last `window` draws."""
+        self.state = segment.state
+        self.points = np.concatenate([self.points, segment.points])[-window:]
+        self.gradients = np.concatenate([self.gradients, segment.point_gradients])[-window:]
+        self.lp = np.concatenate([self.lp, segment.stats[:, LP]])[-window:]
+
+    def log_mass(self) -> float:
+        """The log of the probability near this chain, up to a constant that all chains share."""
+        return float(self.lp[len(self.lp) // 2 :].mean()) + self.whitening.log_volume()
+
+
+def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
+    start = -last if last else 0
+    return Cloud(
+        np.concatenate([chain.points[start:] for chain in chains]),
+        np.concatenate([chain.gradients[start:] for chain in chains]),
+    )
+
+
+def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
+    """Chains that explore the same region, the group with the most probability first."""
+    groups: list[list[Chain]] = []
+    for chain in sorted(chains, key=Chain.log_mass, reverse=True):
+        for group in groups:
+            if any(_agree(member, chain) for member in group):
+                group.append(chain)
+                break
+        else:
+            groups.append([chain])
+    return groups
+
+
+def _agree(leader: Chain, other: Chain) -> bool:
+    dimension = leader.points.shape[1]
+    if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), np.sqrt(dimension / 2), 1.5):
+        return False
+    ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
+    return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))

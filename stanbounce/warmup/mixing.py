@@ -1,0 +1,45 @@
+"""Cheap measures of how fast warm-up's chains move. Reported diagnostics are computed elsewhere."""
+
+import math
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+
+MAX_WATCHED = 256  # Only the widest coordinates of a large posterior are watched: they are the slowest.
+
+
+def watched_series(positions: Floats, lp: Floats) -> Floats:
+    """Standardised (chain, draw, series): each coordinate, its distance from its mean, and `lp`."""
+    if positions.shape[2] > MAX_WATCHED:
+        positions = positions[:, :, np.argsort(-positions.var((0, 1)))[:MAX_WATCHED]]
+    positions = positions - positions.mean((0, 1))
+    series = np.concatenate([positions, np.abs(positions), lp[:, :, None]], axis=2)
+    series -= series.mean((0, 1))
+    spread = series.std((0, 1))
+    return series / np.where(spread > 0, spread, 1.0)
+
+
+def autocorrelation(series: Floats, lag: int) -> Floats:
+    """From jumps against the variance of all chains, so that chains which differ count as slow."""
+    jumps = series[:, lag:] - series[:, :-lag]
+    return 1 - 0.5 * np.einsum("cds,cds->s", jumps, jumps) / (jumps.shape[0] * jumps.shape[1])
+
+
+def slowest_time(series: Floats) -> float:
+    """The integrated autocorrelation time of the slowest series, in draws, if it decays geometrically.
+
+    It is read at the first lag where the decay is clear, since a fast start can hide a slow tail.
+    """
+    chains, draws, count = series.shape
+    if draws < 4 or not series.any():
+        return math.inf
+    luck = 0.5 * math.sqrt(2 * math.log(count) / (chains * draws))  # The largest of many is high by chance.
+    lag = 1
+    while True:
+        worst = float(autocorrelation(series, lag).max())
+        if worst < 0.55 or 6 * lag > draws:
+            break
+        lag *= 2
+    decay = min(max(worst - luck * (1 - worst), 0.0), 0.98) ** (1 / lag)
+    return (1 + decay) / (1 - decay)

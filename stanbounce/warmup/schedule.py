@@ -1,0 +1,69 @@
+"""Warm-up from end to end: approach the bulk, explore it, choose the dynamics, and freeze them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanbounce.dynamics.chain import ChainState
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.targets.base import Init, Target
+from stanbounce.warmup.chains import Chain
+from stanbounce.warmup.choice import Choice, candidates, inertia_blocks, new_kernel
+from stanbounce.warmup.exploration import Exploration
+from stanbounce.warmup.gaussian import Cloud, laplace
+from stanbounce.warmup.jobs import Approach, RunJobs, first_stream
+from stanbounce.warmup.request import Request
+from stanbounce.warmup.tuning import QUARTER_TURN
+
+UNTUNED_STEP = 0.1
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """What sampling starts from. Chains that agreed share one kernel."""
+
+    kernels: list[Kernel]
+    states: list[ChainState]
+    iterations: int
+    notes: list[str]
+
+
+def warm_up(
+    target: Target,
+    request: Request,
+    inits: Sequence[Init | None],
+    seeds: Sequence[np.random.SeedSequence],
+    run_jobs: RunJobs,
+) -> Tuned:
+    """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
+    inertia_blocks(target, request, request.inertia_kind or "single")  # Reports a wrong name before any work.
+    adapts = request.warmup != 0 and target.dimension > 0
+    arrivals = run_jobs(
+        [Approach(i, first_stream(seed), adapts, init) for i, (seed, init) in enumerate(zip(seeds, inits, strict=True))]
+    )
+    if not adapts:
+        unit = Whitening.unit(target.dimension)
+        dynamics = candidates(request, nearly_gaussian=False)[0]
+        kernel = new_kernel(target, replace(request, metric="unit"), dynamics, unit, UNTUNED_STEP, QUARTER_TURN)
+        return Tuned([kernel] * len(seeds), [arrival.state for arrival in arrivals], 0, [])
+
+    chains = [
+        Chain(a.state, laplace(a.state.point, a.state.point_gradient, Cloud(a.points, a.point_gradients)))
+        for a in arrivals
+    ]
+    for_trials = None if request.warmup is None else request.warmup // 4
+    exploration = Exploration(chains, run_jobs)
+    exploration.run(None if request.warmup is None else request.warmup - request.warmup // 4)
+    kernels, trial_iterations = {}, 0
+    for region in exploration.regions:
+        choice = Choice(target, request, region, run_jobs)
+        kernels.update(dict.fromkeys(map(id, region.chains), choice.kernel(for_trials)))
+        trial_iterations = max(trial_iterations, choice.iterations)
+    return Tuned(
+        [kernels[id(chain)] for chain in chains],
+        [chain.state.under(kernels[id(chain)].whitening) for chain in chains],
+        exploration.iterations + trial_iterations,
+        [],
+    )

@@ -1,0 +1,30 @@
+"""Rules for the step size, the travel time and the number of transitions in a draw."""
+
+import math
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+from stanbounce.dynamics.whitening import Whitening
+
+K = dict(aim=0.8, window=0.7, keep=0.8, ess=120, essm=200, verbose=0, T=1.0, thin=2.0, delayed=0.25)
+
+QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
+LONGEST_STEP = QUARTER_TURN
+MAX_STEPS = 1024
+MAX_EVALUATIONS_PER_DRAW = 512
+STEP_JITTER = 0.1
+TIME_JITTER = 0.4
+
+
+def travel_time_for(whitening: Whitening, positions: Floats) -> float:
+    """A quarter turn along the widest coordinate or fitted direction."""
+    flat = positions.reshape(-1, positions.shape[-1])
+    widest = max(flat.var(0).max(), (flat @ whitening.directions.T).var(0).max(initial=0.0))
+    luck = 1 + 0.5 * math.sqrt(4 * math.log(flat.shape[1] + 1) / len(flat))
+    return QUARTER_TURN * max(1.0, widest / luck) ** (0.5 * K["T"])
+
+
+def transitions_per_draw(slowest_time: float, steps: float) -> int:
+    """Enough that about every other draw is a new one, which costs little efficiency."""
+    return max(1, round(min(slowest_time / K["thin"], MAX_EVALUATIONS_PER_DRAW / steps)))
