@@ -55,7 +55,9 @@ def load(name):
 
 
 def _independent(name, marginals):
-    return Known(name, lambda rng, n: np.column_stack([m.rvs(n, random_state=rng) for m in marginals]), marginals)
+    return Known(
+        name, lambda rng, n: np.column_stack([m.rvs(n, random_state=rng) for m in marginals]), marginals
+    )
 
 
 def _correlated():
@@ -63,7 +65,9 @@ def _correlated():
     sd = 2.0 ** (index - 3)
     covariance = np.outer(sd, sd) * 0.9 ** abs(index[:, None] - index)
     marginals = [stats.norm(*pair) for pair in zip(index, sd, strict=True)]
-    return Known("correlated_gaussian", lambda rng, n: rng.multivariate_normal(index, covariance, n), marginals)
+    return Known(
+        "correlated_gaussian", lambda rng, n: rng.multivariate_normal(index, covariance, n), marginals
+    )
 
 
 def _constrained():
@@ -73,7 +77,9 @@ def _constrained():
 
     shares = [stats.beta(a, 10 - a) for a in (2, 3, 5)]
     # The smaller and the larger of two standard normals are skew-normal.
-    return Known("constrained", exact, [*shares, stats.beta(2, 3, -1, 4), stats.skewnorm(-1), stats.skewnorm(1)])
+    return Known(
+        "constrained", exact, [*shares, stats.beta(2, 3, -1, 4), stats.skewnorm(-1), stats.skewnorm(1)]
+    )
 
 
 KNOWN = {

@@ -97,7 +97,12 @@ def open_stream(stream: NDArray[np.uint64]) -> np.random.Generator:
         _thread.rng = np.random.Generator(np.random.PCG64(0))
     words = stream.tolist()
     state = {"state": words[0] << 64 | words[1], "inc": words[2] << 64 | words[3]}
-    _thread.rng.bit_generator.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+    _thread.rng.bit_generator.state = {
+        "bit_generator": "PCG64",
+        "state": state,
+        "has_uint32": 0,
+        "uinteger": 0,
+    }
     return _thread.rng
 
 

@@ -101,7 +101,9 @@ def transition(
         halvings += 1
         copy_phase(space.proposal, current)
         copy(system.inertia.level, space.first_inertia)
-        path = follow(system, space.proposal, time / (1 << halvings), steps << halvings, travel.energy_tolerance)
+        path = follow(
+            system, space.proposal, time / (1 << halvings), steps << halvings, travel.energy_tolerance
+        )
     if not path.stable:
         return Outcome(0.0, path.energy_error, True)
     if path.energy_error == math.inf:
@@ -115,7 +117,9 @@ def transition(
             copy_phase(space.ghost, space.proposal)
             negate(space.ghost.velocity)
             copy(system.inertia.level, space.last_inertia)
-            back = follow(system, space.ghost, time / (1 << coarser), steps << coarser, travel.energy_tolerance)
+            back = follow(
+                system, space.ghost, time / (1 << coarser), steps << coarser, travel.energy_tolerance
+            )
             accepted = not back.stable
     if accepted:
         copy_phase(current, space.proposal)

@@ -79,7 +79,9 @@ def to_point(whitening: NativeWhitening, position: Floats, point: Floats) -> Non
 
 
 @compiled
-def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, gradient: Floats) -> None:
+def to_gradient(
+    whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, gradient: Floats
+) -> None:
     for i in range(len(scratch)):
         scratch[i] = -whitening.scale[i] * point_gradient[i]
     _stretch(whitening, scratch, gradient)

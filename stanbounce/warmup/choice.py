@@ -18,12 +18,12 @@ from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.tuning import (
-    K,
     LONGEST_STEP,
     MAX_STEPS,
     QUARTER_TURN,
     STEP_JITTER,
     TIME_JITTER,
+    K,
     transitions_per_draw,
     travel_time_for,
 )
@@ -53,7 +53,9 @@ def candidates(request: Request, nearly_gaussian: bool) -> list[Dynamics]:
         return [delayed]
     if request.surrogate is None and request.inertia is None:
         return [SMOOTH]
-    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias if inertia] + [delayed] * may_delay
+    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias if inertia] + [
+        delayed
+    ] * may_delay
 
 
 def inertia_blocks(target: Target, request: Request, kind: str) -> Integers:
@@ -84,7 +86,9 @@ def new_kernel(
         step_jitter=0.0 if request.step_size or request.travel_time else STEP_JITTER,
         time_jitter=0.0 if request.travel_time else TIME_JITTER,
     )
-    return with_step(kernel if request.travel_time else replace(kernel, max_steps=MAX_STEPS), request, step_size)
+    return with_step(
+        kernel if request.travel_time else replace(kernel, max_steps=MAX_STEPS), request, step_size
+    )
 
 
 def with_step(kernel: Kernel, request: Request, step_size: float) -> Kernel:
@@ -115,7 +119,8 @@ class Choice:
         """Try the candidates for that many iterations in all, and keep the most efficient."""
         request, leader = self.request, self.region.chains[0]
         nearly_gaussian = self.discrepancy < K["delayed"]
-        if K["verbose"]: print("discrepancy", self.discrepancy)
+        if K["verbose"]:
+            print("discrepancy", self.discrepancy)
         tried = candidates(request, nearly_gaussian)
         if iterations is None and not (request.metric or request.step_size or request.travel_time):
             if tried == [DELAYED] and nearly_gaussian:
@@ -152,7 +157,8 @@ class Choice:
         positions = np.array([self.whitening.to_positions(segment.points) for segment in segments])
         stats = np.array([segment.stats for segment in segments])
         draws = slowest_time(watched_series(positions, stats[:, :, LP]))
-        if K["verbose"]: print(kernel.describe(), draws, stats[:, :, N_EVALUATIONS].mean())
+        if K["verbose"]:
+            print(kernel.describe(), draws, stats[:, :, N_EVALUATIONS].mean())
         return _thinned(kernel, draws), draws * float(stats[:, :, N_EVALUATIONS].mean())
 
     def _run(self, kernel: Kernel, length: int, steering: Steering) -> list:

@@ -116,7 +116,7 @@ def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, 
         copy_phase(phase, trial)
         progress = memory.potentials[iteration % PATIENCE] - phase.potential[0]
         memory.potentials[iteration % PATIENCE] = phase.potential[0]
-        if progress < enough and end_slope > 0.7 * slope or not math.isfinite(longest):
+        if (progress < enough and end_slope > 0.7 * slope) or not math.isfinite(longest):
             return
 
 

@@ -17,7 +17,7 @@ from stanbounce.warmup.chains import MAX_STORED, Chain, agreeing_groups, cloud_o
 from stanbounce.warmup.gaussian import centred, fit_gaussian, misfit
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
-from stanbounce.warmup.tuning import K, LONGEST_STEP, MAX_STEPS, TIME_JITTER, STEP_JITTER, travel_time_for
+from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, STEP_JITTER, TIME_JITTER, K, travel_time_for
 
 FIRST_ROUND = 10
 GROWTH = 1.5
@@ -113,7 +113,9 @@ class Exploration:
         needed = min(K["ess"], 50 + K["essm"] * loss) * math.sqrt(len(chains) / 4)
         steady = previous_loss < 1.5 * loss + 0.05
         if K["verbose"]:
-            print(f"it {self.iterations} n{len(chains)} ev {sum(c.state.evaluations for c in self.chains)} lp {[round(c.lp.mean(),1) for c in chains]} mass {chains[0].log_mass():.1f} loss {previous_loss:.3g}->{loss:.3g} rank {whitening.rank} h {step_size:.3g} T {travel_time:.3g} tau {time:.3g}")
+            print(
+                f"it {self.iterations} n{len(chains)} ev {sum(c.state.evaluations for c in self.chains)} lp {[round(c.lp.mean(), 1) for c in chains]} mass {chains[0].log_mass():.1f} loss {previous_loss:.3g}->{loss:.3g} rank {whitening.rank} h {step_size:.3g} T {travel_time:.3g} tau {time:.3g}"
+            )
         return Region(chains, whitening, loss, time, self.rounds > 1 and steady and effective >= needed)
 
     def _rescue_stragglers(self) -> None:
@@ -151,6 +153,10 @@ def _join(chain: Chain, leader: Chain, turn: int) -> None:
         point_gradient=leader.gradients[draw],
         log_density=float(leader.lp[draw]),
     )
-    chain.whitening, chain.step_size, chain.travel_time = leader.whitening, leader.step_size, leader.travel_time
+    chain.whitening, chain.step_size, chain.travel_time = (
+        leader.whitening,
+        leader.step_size,
+        leader.travel_time,
+    )
     chain.points, chain.gradients, chain.lp = leader.points, leader.gradients, leader.lp
     chain.rounds_behind = 0

@@ -74,7 +74,9 @@ def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
     moves, changes = probes.points - point, probes.gradients - gradient
     with np.errstate(all="ignore"):
         if len(moves) != len(point):
-            return Whitening.diagonal(point, _usable((np.mean(moves**2, 0) / np.mean(changes**2, 0)) ** 0.25, 1.0))
+            return Whitening.diagonal(
+                point, _usable((np.mean(moves**2, 0) / np.mean(changes**2, 0)) ** 0.25, 1.0)
+            )
         hessian = np.nan_to_num(-changes / np.diag(moves)[:, None], posinf=0.0, neginf=0.0)
         scale = _usable(np.abs(np.diag(hessian)) ** -0.5, 1.0)
         hessian = hessian * scale * scale[:, None]

@@ -80,7 +80,9 @@ class Approach(Job):
                 points = phase.point + np.diag(PROBE_LENGTH * scale)
                 gradients = gradients_at(points)
             else:
-                points, gradients = _random_probes(phase.point, phase.point_gradient, scale, gradients_at, rng)
+                points, gradients = _random_probes(
+                    phase.point, phase.point_gradient, scale, gradients_at, rng
+                )
         raise_if_stopped(potential, handle)
         empty = ChainState(point, point, point, 0.0, self.stream, 0)
         state = empty.moved_to(phase, rng, potential.tally[Tally.EVALUATIONS])

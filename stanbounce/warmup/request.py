@@ -54,7 +54,9 @@ class Request:
                 "among coordinates. Use inertia='single', or integrator='midpoint'."
             )
         if self.step_size and self.travel_time and self.step_size > self.travel_time:
-            raise OptionError(f"step_size ({self.step_size}) is longer than travel_time ({self.travel_time}).")
+            raise OptionError(
+                f"step_size ({self.step_size}) is longer than travel_time ({self.travel_time})."
+            )
         if (self.step_size or 0) >= math.pi and self.surrogate != "flat" and self.metric != "unit":
             raise OptionError(
                 f"step_size={self.step_size} is half a turn or more of the fitted Gaussian. Steps are in "

@@ -41,12 +41,17 @@ def warm_up(
     inertia_blocks(target, request, request.inertia_kind or "single")  # Reports a wrong name before any work.
     adapts = request.warmup != 0 and target.dimension > 0
     arrivals = run_jobs(
-        [Approach(i, first_stream(seed), adapts, init) for i, (seed, init) in enumerate(zip(seeds, inits, strict=True))]
+        [
+            Approach(i, first_stream(seed), adapts, init)
+            for i, (seed, init) in enumerate(zip(seeds, inits, strict=True))
+        ]
     )
     if not adapts:
         unit = Whitening.unit(target.dimension)
         dynamics = candidates(request, nearly_gaussian=False)[0]
-        kernel = new_kernel(target, replace(request, metric="unit"), dynamics, unit, UNTUNED_STEP, QUARTER_TURN)
+        kernel = new_kernel(
+            target, replace(request, metric="unit"), dynamics, unit, UNTUNED_STEP, QUARTER_TURN
+        )
         return Tuned([kernel] * len(seeds), [arrival.state for arrival in arrivals], 0, [])
 
     chains = [

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.whitening import Whitening
 

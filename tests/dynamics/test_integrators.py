@@ -37,11 +37,15 @@ class Trajectories:
         return cls(KNOWN[name].target, dynamics, rough_whitening(KNOWN[name]))
 
     def start(self, rng):
-        return np.append(rng.standard_normal(2 * self.d), rng.exponential(size=len(self.system.inertia.level)))
+        return np.append(
+            rng.standard_normal(2 * self.d), rng.exponential(size=len(self.system.inertia.level))
+        )
 
     def run(self, state, time, steps):
         phase, tally = new_phase(self.d), self.system.potential.tally
-        phase.position[:], phase.velocity[:], self.system.inertia.level[:] = np.split(state, [self.d, 2 * self.d])
+        phase.position[:], phase.velocity[:], self.system.inertia.level[:] = np.split(
+            state, [self.d, 2 * self.d]
+        )
         tally[:] = 0
         take_steps(self.system, phase, time, steps)
         self.bounces = tally[Tally.BOUNCES]
