@@ -25,6 +25,7 @@ _HOMES = {
     "Fit": "stanbounce.results.fit",
     "load": "stanbounce.results.store",
     "sample": "stanbounce.run.api",
+    "resume": "stanbounce.run.api",
     "compare": "stanbounce.benchmark.compare",
 }
 

@@ -36,7 +36,13 @@ def mcse_mean(draws: ArrayLike) -> NDArray[np.float64]:
 
 def mcse_sd(draws: ArrayLike) -> NDArray[np.float64]:
     """The Monte Carlo standard error of the standard deviation."""
-    return _by_column(draws, lambda arviz, x: arviz.mcse(_standardised(x), method="sd") * _scale(x))
+
+    def from_variance(arviz: Any, series: NDArray[np.float64]) -> NDArray[np.float64]:
+        # arviz-stats 0.8's own method="sd" takes the ESS of the draws for that of their squares.
+        squares = _standardised(series) ** 2
+        return arviz.mcse(squares, method="mean") / (2 * np.sqrt(squares.mean(axis=(1, 2)))) * _scale(series)
+
+    return _by_column(draws, from_variance)
 
 
 def mcse_quantile(draws: ArrayLike, prob: float) -> NDArray[np.float64]:

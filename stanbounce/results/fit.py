@@ -1,7 +1,7 @@
 """The result of a run."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from html import escape
 from typing import Any, get_args
@@ -84,7 +84,7 @@ class Fit:
 
     @property
     def timing(self) -> dict[str, float]:
-        """`warmup_seconds`, `warmup_cpu_seconds`, `sampling_seconds` and `sampling_cpu_seconds`."""
+        """Seconds: `warmup_wall`, `warmup_cpu`, `sampling_wall` and `sampling_cpu`."""
         return dict(self._info.timing)
 
     @cached_property
@@ -160,7 +160,7 @@ class Fit:
         return Fit, (self._info, self._draws, dict(self._checkpoint()).copy)
 
 
-def parameters_at(fit: Fit, chain: int, draw: int) -> dict[str, NDArray[Any]]:
-    """The parameters in one draw, without reading the others."""
+def values_at(fit: Fit, names: Container[str], chain: int, draw: int) -> dict[str, NDArray[Any]]:
+    """Those of the named variables that the fit has, in one draw, without reading the other draws."""
     row, columns = fit._draws.rows(draw, draw + 1)[0, chain], fit._info.columns
-    return {v.name: declared(v, row[columns[v.name]]) for v in fit.variables if v.block == "parameters"}
+    return {v.name: declared(v, row[columns[v.name]]) for v in fit.variables if v.name in names}

@@ -13,7 +13,7 @@ from stanbounce.results.draws import Indices
 from stanbounce.stan.variables import Variable
 
 Status = Literal["finished", "unfinished", "interrupted", "max_time", "memory", "target_missed", "damaged"]
-TIMINGS = ("warmup_seconds", "warmup_cpu_seconds", "sampling_seconds", "sampling_cpu_seconds")
+TIMINGS = ("warmup_wall", "warmup_cpu", "sampling_wall", "sampling_cpu")
 
 
 class UnknownVariableError(OptionError, KeyError):

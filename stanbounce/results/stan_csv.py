@@ -63,7 +63,7 @@ def header(info: RunInfo) -> bytes:
 
 def footer(info: RunInfo) -> bytes:
     """Readers add up the chains' times, so each is given its share of the run's."""
-    warmup, sampling = (info.timing[f"{phase}_seconds"] / info.chains for phase in ("warmup", "sampling"))
+    warmup, sampling = (info.timing[f"{phase}_wall"] / info.chains for phase in ("warmup", "sampling"))
     return (
         f"# \n#  Elapsed Time: {warmup:.6f} seconds (Warm-up)\n"
         f"#                {sampling:.6f} seconds (Sampling)\n"

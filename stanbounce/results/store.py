@@ -57,8 +57,9 @@ class Manifest:
             run = stored["run"]
             if stored["sha256"] != _digest_of(run):
                 raise ValueError("its checksum is wrong")
-            known = {name: run[name] for name in cls.__dataclass_fields__}
-            return cls(**known | {"info": RunInfo.from_json(run["info"])})
+            known: dict[str, Any] = {name: run[name] for name in cls.__dataclass_fields__}
+            known["info"] = RunInfo.from_json(run["info"])
+            return cls(**known)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise StorageError(f"{path} is damaged, or was not written by stanbounce ({error}).") from error
 
@@ -130,7 +131,7 @@ def intact_draws(folder: Path, manifest: Manifest) -> Draws:
     draws = FileDraws(path, min(manifest.draws, present), chains, width)
     total = manifest.first_checksum
     for _, rows in draws.windows():
-        total = zlib.crc32(rows, total)
+        total = zlib.crc32(rows.data, total)
     if draws.count < manifest.draws or total != manifest.last_checksum:
         draws.count = _count_intact(draws, folder / CHECKSUMS, manifest)
     return draws.in_memory_if_small()

@@ -106,11 +106,12 @@ def _statistics(values: Floats) -> Floats:
 
 def describe_run(info: RunInfo, count: int) -> list[str]:
     """What was sampled, by which dynamics, and at what cost."""
+    size = f"{counted(info.chains, 'chain')} of {counted(count, 'draw')}"
     thinning = f" (thinned by {info.thin})" if info.thin > 1 else ""
     settings = [f"{key}={_setting(value)}" for key, value in info.dynamics.items() if value is not None]
-    warmup, sampling = info.timing["warmup_seconds"], info.timing["sampling_seconds"]
+    warmup, sampling = info.timing["warmup_wall"], info.timing["sampling_wall"]
     return [
-        f"{info.name}: {counted(info.chains, 'chain')} of {counted(count, 'draw')}{thinning}, seed {info.seed}",
+        f"{info.name}: {size}{thinning}, seed {info.seed}",
         f"Dynamics: {', '.join(settings) if info.dimension else 'none, as there are no parameters'}",
         f"Cost: {counted(info.evaluations, 'evaluation')}; {warmup:.2f} s warm-up, {sampling:.2f} s sampling",
     ]

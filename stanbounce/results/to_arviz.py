@@ -117,5 +117,5 @@ def _attributes(fit: Fit) -> dict[str, Any]:
         "inference_library_version": __version__,
         "seed": str(fit.seed),
         "dynamics": ", ".join(f"{key}={value}" for key, value in fit.dynamics.items()),
-        "sampling_time": fit.timing["warmup_seconds"] + fit.timing["sampling_seconds"],
+        "sampling_time": fit.timing["warmup_wall"] + fit.timing["sampling_wall"],
     }

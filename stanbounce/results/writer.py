@@ -72,8 +72,8 @@ class Writer:
             with _locked(path) as lock:
                 return cls(path, lock, Manifest.read(path))
 
-    def rewind(self) -> None:
-        """Check the committed draws, and drop whatever a crash left after them."""
+    def rewind(self, info: RunInfo, checkpoint: Mapping[str, bytes]) -> None:
+        """Check the committed draws, drop whatever a crash left after them, and commit."""
         with self._errors():
             draws = store.intact_draws(self.folder, self.committed)
             if draws.count < self.committed.draws:
@@ -90,7 +90,7 @@ class Writer:
                     self._append_csv(rows)
             if not self._checksums_are_intact(draws):
                 self._rewrite_checksums(draws)
-        self.commit(self.committed.info, {})
+        self.commit(info, checkpoint)
 
     def append(self, rows: Floats) -> None:
         """Add draws (draw, chain, column). They count from the next commit."""
@@ -110,7 +110,8 @@ class Writer:
         manifest = Manifest(info, self.committed.first_checksum, self._checksum, self._count, csv, files)
         with self._errors():
             for name, content in checkpoint.items():
-                _write_atomically(store.checkpoint_path(self.folder, name, digests[name]), content)
+                if digests[name] != self.committed.checkpoint.get(name):
+                    _write_atomically(store.checkpoint_path(self.folder, name, digests[name]), content)
             for name in (DRAWS, CHECKSUMS) if self._count else ():
                 with (self.folder / name).open("ab") as file:
                     os.fsync(file.fileno())
@@ -160,9 +161,7 @@ class Writer:
 
     def _errors(self) -> AbstractContextManager[None]:
         advice = "The run is safe up to its last checkpoint, and resume continues it."
-        return storage_errors(
-            f"write to {self.folder}", advice if "plan.json" in self.committed.checkpoint else ""
-        )
+        return storage_errors(f"write to {self.folder}", advice if self.committed.checkpoint else "")
 
     def _journal_path(self, key: str) -> Path:
         return store.checkpoint_path(self.folder, f"warmup{_JOURNAL_SUFFIX}", store.digest(key.encode()))

@@ -1,0 +1,183 @@
+"""`sample` and `resume`."""
+
+import logging
+import os
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stanbounce.dynamics.chain import STATS
+from stanbounce.errors import OptionError, StorageError
+from stanbounce.results.fit import Fit
+from stanbounce.results.info import RunInfo, select
+from stanbounce.results.store import read_checkpoint, storage_errors
+from stanbounce.results.warnings import early_stop
+from stanbounce.run import origin
+from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
+from stanbounce.run.driver import Driver
+from stanbounce.run.inits import read_inits
+from stanbounce.run.options import Options, available_cores, parse, seed_or_random
+from stanbounce.run.sinks import FolderSink, MemorySink, Sink
+from stanbounce.run.supervisor import supervise
+from stanbounce.run.workers import Threads, Workers, single_threaded_blas
+from stanbounce.targets.base import Target
+from stanbounce.targets.choice import choose_target
+
+RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
+_log = logging.getLogger("stanbounce")
+
+
+def sample(program: Any, data: Any = None, **options: Any) -> Fit:
+    """Draw from the posterior of a Stan program, and log any warnings about the result.
+
+    `program` is a `.stan` path, a library built by BridgeStan, a `bridgestan.StanModel`, a `Model` or a
+    built-in target. `data` is a mapping or a path. docs/options.md gives the options' defaults and details.
+
+    Options:
+        chains, draws, thin, seed, cores: Whole numbers. A seed gives the same draws on any number of cores.
+        warmup: Iterations. By default, as many as the posterior needs.
+        inits: A mapping or a path, a list with one for each chain, or an earlier `Fit`.
+        surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
+        backend: "auto", "stanli" or "cpp".
+        keep: The variables to store.
+        output, overwrite: A folder to stream draws and checkpoints to, and whether to replace a run in it.
+        target_ess: Go on past `draws` until every ESS is this large and R-hat is good.
+        max_time: Seconds after which to stop and keep the draws so far. Ctrl-C does the same.
+        progress: Whether to show progress.
+        executor: A Dask client to run the chains on.
+    """
+    return report(start(program, data, **options))
+
+
+def sample_quietly(program: Any, data: Any = None, **options: Any) -> Fit:
+    """`sample` for callers that make many runs: it computes no diagnostics, and Ctrl-C raises."""
+    fit = start(program, data, **options)
+    if fit.status == "interrupted":
+        raise KeyboardInterrupt
+    return fit
+
+
+def resume(folder: str | os.PathLike[str], program: Any = None, data: Any = None, **options: Any) -> Fit:
+    """Continue a stored run to the very draws that it would have made undisturbed, or add to a finished one.
+
+    The folder has a copy of the program and its data. `program` and `data` are needed only for a run that
+    came from a built library or a built-in target.
+
+    Options:
+        draws: A new total for each chain.
+        target_ess, max_time, cores, progress, executor: As for `sample`.
+    """
+    return report(restart(folder, program, data, **options))
+
+
+def report(fit: Fit, prefix: str = "") -> Fit:
+    """Log the warnings. A run that was told to stop returns at once, with its diagnostics left for later."""
+    if fit.status in ("interrupted", "max_time"):
+        sentences = [f"{early_stop(fit._info, fit.draws)[0]} Read fit.warnings before using these draws."]
+    else:
+        sentences = fit.warnings
+    for sentence in sentences:
+        _log.warning("%s%s", prefix, sentence)
+    return fit
+
+
+def start(program: Any, data: Any = None, **given: Any) -> Fit:
+    """`sample`, without its report."""
+    began = time.monotonic()
+    options, request = parse(given)
+    source = origin.open_source(program, data, options.backend)
+    with single_threaded_blas():
+        target, spent = choose_target(source, request)
+    info = _first_info(source, target, options)
+    plan = Plan(request, type(target).__name__, options.draws, options.draws, options.target_ess, int(spent))
+    checkpoint = Checkpoint(plan, read_inits(options.inits, target, options.chains))
+    workers = _workers(target, options)
+    with ExitStack() as stack:
+        sink: Sink
+        if options.output is None:
+            # With a time limit, `draws` may be a ceiling that is never meant to be reached.
+            sink = MemorySink(info, options.draws if options.max_time is None else None)
+        else:
+            from stanbounce.results.writer import Writer
+
+            files = origin.origin_files(source) | checkpoint.files()
+            writer = Writer.create(options.output, info, files, overwrite=options.overwrite)
+            sink = FolderSink(stack.enter_context(writer))
+        return _run(Driver(target, info, checkpoint, sink, workers), source, options, began, new=True)
+
+
+def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) -> Fit:
+    """`resume`, without its report."""
+    from stanbounce.results.writer import Writer
+
+    began = time.monotonic()
+    options, _ = parse(given)
+    for name in given:
+        if name not in RESUME_OPTIONS:
+            raise OptionError(f"resume cannot change {name}. It takes only {', '.join(RESUME_OPTIONS)}.")
+    with Writer.reopen(folder) as writer:
+        manifest, path = writer.committed, writer.folder
+        with storage_errors(f"read the run in {path}"):
+            files = read_checkpoint(path, manifest)
+        if lost := sorted({PLAN, *manifest.checkpoint} - files.keys()):
+            raise StorageError(
+                f"The run in {path} cannot be continued: its checkpoint's {lost[0]} is damaged or missing. "
+                "load still gives any intact draws."
+            )
+        plan = _amended(read_plan(files), options, given.get("draws") is not None, manifest.draws)
+        source = origin.find_again(files, path, program, data)
+        with single_threaded_blas():
+            target, _ = choose_target(source, plan.request)
+        if (type(target).__name__, target.dimension) != (plan.view, manifest.info.dimension):
+            raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
+        checkpoint, workers = Checkpoint.from_files(files, plan, target), _workers(target, options)
+        writer.rewind(replace(manifest.info, status="unfinished"), checkpoint.files(tuning=False))
+        driver = Driver(target, manifest.info, checkpoint, FolderSink(writer), workers)
+        return _run(driver, source, options, began, new=False)
+
+
+def _first_info(source: origin.Source, target: Target, options: Options) -> RunInfo:
+    return RunInfo(
+        name=target.name,
+        variables=target.variables if options.keep is None else select(target.variables, options.keep),
+        stats={name: np.dtype(kind).name for name, kind in STATS.items()},
+        dimension=int(target.dimension),
+        chains=options.chains,
+        thin=options.thin,
+        seed=seed_or_random(options.seed),
+        notes=tuple(getattr(source, "notes", ())),
+        failures=("",) * options.chains,
+    )
+
+
+def _amended(plan: Plan, options: Options, new_total: bool, stored: int) -> Plan:
+    if new_total:
+        if options.draws < stored:
+            raise OptionError(
+                f"The run already has {stored:,} draws a chain, and draws is the new total, so it cannot be "
+                f"{options.draws:,}. To add that many, ask for {stored + options.draws:,}."
+            )
+        plan = replace(plan, draws=options.draws, goal=options.draws, target_ess=None)
+    return replace(plan, target_ess=options.target_ess or plan.target_ess)
+
+
+def _workers(target: Target, options: Options) -> Workers:
+    if options.executor is None:
+        return Threads(target, options.cores or available_cores())
+    from stanbounce.run.cluster import Cluster
+
+    return Cluster(target, options.executor)
+
+
+def _run(driver: Driver, source: origin.Source, options: Options, began: float, *, new: bool) -> Fit:
+    deadline = None if options.max_time is None else began + options.max_time
+    info = supervise(driver, options.progress, deadline, new=new)
+    checkpoint = driver.checkpoint
+    if isinstance(source, Target):
+        # Hashing a target's arrays is left until the fit is saved.
+        return Fit(info, driver.sink.draws(), lambda: origin.origin_files(source) | checkpoint.files())
+    copies = origin.origin_files(source)  # Taken now, so that the fit does not keep the model loaded.
+    return Fit(info, driver.sink.draws(), lambda: copies | checkpoint.files())

@@ -1,0 +1,84 @@
+"""What a run needs in order to go on, and its form on disk: JSON and plain arrays, never pickles."""
+
+import io
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stanbounce.dynamics.chain import ChainState
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.records import from_arrays, to_arrays
+from stanbounce.targets.base import Init, Target
+from stanbounce.warmup.request import Request
+
+PLAN, INITS, KERNELS, STATES = "plan.json", "inits.json", "kernels.npz", "states.npz"
+_Record = TypeVar("_Record")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Stored under these field names."""
+
+    request: Request
+    view: str  # The class of the target, whose coordinates the kernels and states are in.
+    draws: int  # As asked.
+    goal: int  # The draws at which to stop or to test `target_ess`.
+    target_ess: float | None
+    setup_evaluations: int
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    plan: Plan
+    inits: Sequence[Init | None]
+    kernels: Sequence[Kernel] = ()  # Empty until warm-up ends.
+    states: Sequence[ChainState] = ()
+
+    def files(self, *, tuning: bool = True) -> dict[str, bytes]:
+        """Without `tuning`, only the files that change while sampling."""
+        files = {PLAN: json.dumps(asdict(self.plan), default=lambda number: number.item(), indent=1).encode()}
+        if not self.states:
+            return files | {INITS: _inits_json(self.inits)}
+        return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})
+
+    @classmethod
+    def from_files(cls, files: Mapping[str, bytes], plan: Plan, target: Target) -> "Checkpoint":
+        if STATES in files:
+            return cls(plan, (), unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES]))
+        return cls(
+            plan, [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
+        )
+
+
+def read_plan(files: Mapping[str, bytes]) -> Plan:
+    stored = json.loads(files[PLAN])
+    stored["request"] = Request(**stored["request"])
+    return Plan(**stored)
+
+
+def pack(records: Sequence[Any]) -> bytes:
+    """An `.npz` file in which record `i` has the prefix `i.`."""
+    arrays = {}
+    for number, record in enumerate(records):
+        arrays |= to_arrays(record, f"{number}.")
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def unpack(kind: type[_Record], content: bytes) -> list[_Record]:
+    by_record: dict[int, dict[str, Any]] = {}
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        for key in arrays:
+            number, _, name = key.partition(".")
+            by_record.setdefault(int(number), {})[name] = arrays[key]
+    return [from_arrays(kind, by_record[number]) for number in sorted(by_record)]
+
+
+def _inits_json(inits: Sequence[Init | None]) -> bytes:
+    from stanio import dump_stan_json
+
+    return f"[{','.join('null' if init is None else dump_stan_json(init) for init in inits)}]".encode()

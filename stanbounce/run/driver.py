@@ -1,0 +1,200 @@
+"""One run from warm-up to its last draw.
+
+The chains advance together, in rounds of a fraction of a second. So they have the same length whenever the run
+stops, and one checkpoint describes them all. How the rounds are cut depends on the clock; the draws do not.
+"""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers
+from stanbounce.dynamics.chain import STATS, ChainState, Segment, advance
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
+from stanbounce.results.info import RunInfo, Status, column_numbers
+from stanbounce.run import stopping
+from stanbounce.run.checkpoint import Checkpoint, pack, unpack
+from stanbounce.run.sinks import Sink
+from stanbounce.run.workers import Workers, single_threaded_blas
+from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
+from stanbounce.warmup.schedule import warm_up
+
+JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
+
+
+class Stretch(NamedTuple):
+    state: ChainState
+    stats: Floats
+    outputs: Outputs
+
+
+@dataclass(frozen=True)
+class SamplingJob:
+    """The next draws of one chain, with their outputs."""
+
+    kernel: Kernel
+    state: ChainState
+    first_draw: int
+    draws: int
+    thin: int
+    columns: Integers
+    seed: int
+
+    def __call__(self, handle: Handle) -> Stretch:
+        segment = advance(handle, self.kernel, self.state, self.draws, self.thin)
+        outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw)
+        return Stretch(segment.state, segment.stats, outputs)
+
+
+class Driver:
+    """`drive` runs on a thread of its own, and another thread may watch it or stop it."""
+
+    def __init__(self, target: Target, info: RunInfo, checkpoint: Checkpoint, sink: Sink, workers: Workers):
+        self.target, self.info, self.checkpoint = target, replace(info, status="unfinished"), checkpoint
+        self.sink, self.workers = sink, workers
+        self.warmup_evaluations = 0  # A running figure, for the progress display.
+        self._recording = threading.Lock()
+        self._clocks = time.perf_counter(), time.process_time()
+
+    def drive(self) -> Status:
+        """How the run ended. Raises `HaltedError` after `stop`."""
+        try:
+            with single_threaded_blas():
+                self._clocks = time.perf_counter(), time.process_time()
+                if not self.checkpoint.states:
+                    self._warm_up()
+                return self._sample()
+        finally:
+            self.workers.close()
+
+    def stop(self) -> None:
+        """Once this returns, `info`, `checkpoint` and the sink agree and will not change again."""
+        self.workers.halt()
+        with self._recording:
+            pass
+
+    @contextmanager
+    def _changing_the_record(self) -> Iterator[None]:
+        with self._recording:
+            if self.workers.halted:
+                raise HaltedError
+            yield
+
+    def _timed(self, phase: str) -> dict[str, float]:
+        """The run's timing, with the time since the last call charged to `phase`."""
+        (wall, cpu), self._clocks = self._clocks, (time.perf_counter(), time.process_time())
+        timing = dict(self.info.timing)
+        timing[f"{phase}_wall"] += self._clocks[0] - wall
+        timing[f"{phase}_cpu"] += self._clocks[1] - cpu
+        return timing
+
+    def _evaluations(self) -> int:
+        return self.checkpoint.plan.setup_evaluations + sum(
+            int(s.evaluations) for s in self.checkpoint.states
+        )
+
+    def _warm_up(self) -> None:
+        seeds = [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
+        request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
+        tuned = warm_up(self.target, request, inits, seeds, self._run_warmup_jobs)
+        with self._changing_the_record():
+            self.checkpoint = replace(self.checkpoint, kernels=tuned.kernels, states=tuned.states)
+            self.info = replace(
+                self.info,
+                evaluations=self._evaluations(),
+                warmup_iterations=int(tuned.iterations),
+                dynamics=_describe(tuned.kernels),
+                timing=self._timed("warmup"),
+                notes=(*self.info.notes, *tuned.notes),
+            )
+            self.sink.save(self.info, self.checkpoint, now=True)
+
+    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Segment]:
+        segments = self.workers.run(jobs) if self.sink.writer is None else self._run_journalled(jobs)
+        self.warmup_evaluations = max(self.warmup_evaluations, sum(s.state.evaluations for s in segments))
+        return segments
+
+    def _run_journalled(self, jobs: Sequence[Any]) -> list[Segment]:
+        """Warm-up is deterministic, so a resumed one asks for the same jobs, and is handed their results."""
+        writer = self.sink.writer
+        assert writer is not None
+        keys = [job.digest() for job in jobs]
+        segments = {i: unpack(Segment, kept)[0] for i, key in enumerate(keys) if (kept := writer.recall(key))}
+        missing = [i for i in range(len(jobs)) if i not in segments]
+
+        def remember(place: int, segment: Segment, seconds: float) -> None:
+            if seconds >= JOURNAL_SECONDS:
+                with self._changing_the_record():
+                    writer.remember(keys[missing[place]], pack([segment]))
+
+        segments.update(zip(missing, self.workers.run([jobs[i] for i in missing], remember), strict=True))
+        return [segments[i] for i in range(len(jobs))]
+
+    def _sample(self) -> Status:
+        info, sink = self.info, self.sink
+        places = column_numbers(self.target.variables)
+        columns = np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in info.variables)])
+        seeds = np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
+        bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
+        length = 1  # Nothing is known yet of what generated quantities cost.
+        while True:
+            if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
+                return status
+            length = min(length, self.checkpoint.plan.goal - sink.count)
+            started = time.perf_counter()
+            chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
+            jobs = [SamplingJob(k, s, sink.count, length, info.thin, columns, seed) for k, s, seed in chains]
+            try:
+                self._record(self.workers.run(jobs, long=length > 1))
+            except MemoryError:
+                return "memory"
+            paced = length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6)
+            length = max(1, min(int(paced), WINDOW_BYTES // bytes_per_draw))
+
+    def _record(self, stretches: list[Stretch]) -> None:
+        info = self.info
+        stats = [list(STATS).index(name) for name in info.stats]  # A resumed run keeps its own columns.
+        rows = np.empty((len(stretches[0].stats), info.chains, info.width))
+        for chain, stretch in enumerate(stretches):
+            rows[:, chain, : len(stats)] = stretch.stats[:, stats]
+            rows[:, chain, len(stats) :] = stretch.outputs.values
+        with self._changing_the_record():
+            self.sink.append(rows, self.checkpoint.plan.goal)
+            self.checkpoint = replace(self.checkpoint, states=[stretch.state for stretch in stretches])
+            self.info = replace(
+                info,
+                evaluations=self._evaluations(),
+                timing=self._timed("sampling"),
+                failed_draws=info.failed_draws + sum(int(s.outputs.n_failed) for s in stretches),
+                failures=tuple(a or s.outputs.failure for a, s in zip(info.failures, stretches, strict=True)),
+            )
+            self.sink.save(self.info, self.checkpoint, now=False)
+
+    def _finish_or_extend(self) -> Status | None:
+        plan, count = self.checkpoint.plan, self.sink.count
+        if plan.target_ess is None:
+            return "finished"
+        shortfall = stopping.shortfall(self.info, self.sink.draws(), plan.target_ess)
+        limit = stopping.most_draws(plan.draws, self.info.chains, plan.target_ess)
+        if shortfall <= 1 or count >= limit:
+            return "finished" if shortfall <= 1 else "target_missed"
+        with self._changing_the_record():
+            plan = replace(plan, goal=stopping.next_goal(count, shortfall, limit))
+            self.checkpoint = replace(self.checkpoint, plan=plan)
+        return None
+
+
+def _describe(kernels: Sequence[Kernel]) -> dict[str, Any]:
+    """A setting that the chains do not share is a list, with one value a chain."""
+    described = [kernel.describe() for kernel in kernels]
+    by_setting = {key: [description[key] for description in described] for key in described[0]}
+    return {
+        key: values[0] if values.count(values[0]) == len(values) else values
+        for key, values in by_setting.items()
+    }

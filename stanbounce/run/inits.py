@@ -1,0 +1,48 @@
+"""The forms that `inits` takes, as one checked mapping a chain."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from stanbounce.errors import InitializationError
+from stanbounce.results.fit import Fit, values_at
+from stanbounce.results.store import MANIFEST, load
+from stanbounce.targets.base import Init, Target
+
+
+def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
+    if inits is None:
+        return [None] * chains
+    if isinstance(inits, str | os.PathLike) and os.path.isfile(Path(inits, MANIFEST)):  # noqa: PTH113
+        inits = load(inits)
+    if isinstance(inits, Fit):
+        inits = _last_draws(inits, target, chains)
+    if isinstance(inits, Mapping | str | os.PathLike):
+        return [target.read_init(inits)] * chains
+    if not isinstance(inits, list | tuple):
+        raise InitializationError(
+            f"inits must be a mapping, a path, a list of those with one for each chain, or a Fit, not {inits!r}."
+        )
+    if len(inits) != chains:
+        raise InitializationError(
+            f"The list of inits has length {len(inits)}, but chains is {chains}. Give one for each chain, or "
+            "a single one for all."
+        )
+    return [None if init is None else target.read_init(init) for init in inits]
+
+
+def _last_draws(fit: Fit, target: Target, chains: int) -> list[dict[str, Any]]:
+    """Where the earlier chains ended. Further chains start from earlier draws, so that none start together."""
+    parameters = [variable.name for variable in target.variables if variable.block == "parameters"]
+    if parameters and not any(name in fit for name in parameters):
+        raise InitializationError(
+            f"The fit given as inits holds none of this program's parameters ({', '.join(parameters[:10])})."
+        )
+    laps = -(-chains // fit.chains)
+    inits = []
+    for chain in range(chains):
+        lap, earlier_chain = divmod(chain, fit.chains)
+        values = values_at(fit, parameters, earlier_chain, fit.draws - 1 - lap * fit.draws // laps)
+        inits.append({name: array.tolist() for name, array in values.items()})
+    return inits

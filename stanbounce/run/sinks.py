@@ -1,0 +1,115 @@
+"""Where a run's draws go: to memory, or to a folder with checkpoints."""
+
+import sys
+import time
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+from stanbounce.errors import OptionError
+from stanbounce.results.draws import STORED_FLOAT, Draws, MemoryDraws
+from stanbounce.results.info import RunInfo
+from stanbounce.run.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from stanbounce.results.writer import Writer
+
+CHECKPOINT_SECONDS = 0.5
+_ALWAYS_FITS = 2**26  # Bytes too few to be worth asking the system about.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Sink(ABC):
+    count: int  # Draws so far in each chain.
+    writer: "Writer | None" = None
+
+    @abstractmethod
+    def append(self, rows: Floats, goal: int) -> None:
+        """Add draws (draw, chain, column), on the way to `goal`. Raises `MemoryError` if they do not fit."""
+
+    @abstractmethod
+    def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
+        """Record that the run has got this far, if that is due or is wanted `now`."""
+
+    @abstractmethod
+    def draws(self) -> Draws:
+        """The draws so far."""
+
+
+class MemorySink(Sink):
+    def __init__(self, info: RunInfo, draws: int | None) -> None:
+        """Refuses `draws` that cannot fit. With None, the table grows for as long as it can."""
+        self.count = 0
+        self._table = np.empty((0, info.chains, info.width))
+        try:
+            self._grow(draws or 1)
+        except MemoryError:
+            widest = max(info.variables, key=lambda variable: variable.n_columns, default=None)
+            hint = f" ({widest.name} has {widest.n_columns:,} values a draw)" if widest else ""
+            raise OptionError(
+                f"The draws need {self._bytes(draws or 1) / 1e9:,.1f} GB, as much again to work with, and "
+                f"{available_memory() / 1e9:,.1f} GB of memory is available. Use keep to store fewer "
+                f"variables{hint}, output to stream the draws to disk, or fewer draws."
+            ) from None
+
+    def append(self, rows: Floats, goal: int) -> None:
+        end = self.count + len(rows)
+        if end > len(self._table):
+            self._grow(min(goal, 2 * end))
+        self._table[self.count : end] = rows
+        self.count = end
+
+    def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
+        """Nothing outlives the process."""
+
+    def draws(self) -> Draws:
+        return MemoryDraws(self._table[: self.count])
+
+    def _bytes(self, draws: int) -> int:
+        return draws * self._table.shape[1] * self._table.shape[2] * STORED_FLOAT.itemsize
+
+    def _grow(self, draws: int) -> None:
+        # Twice the size, because reading a variable out of the table copies it.
+        if self._bytes(draws) > _ALWAYS_FITS and 2 * self._bytes(draws) > available_memory():
+            raise MemoryError
+        table = np.empty((draws, *self._table.shape[1:]))
+        table[: self.count] = self._table[: self.count]
+        self._table = table
+
+
+class FolderSink(Sink):
+    writer: "Writer"
+
+    def __init__(self, writer: "Writer") -> None:
+        self.writer, self.count = writer, writer.committed.draws
+        self._saved_at, self._has_tuning = time.monotonic(), False
+
+    def append(self, rows: Floats, goal: int) -> None:
+        self.writer.append(rows)
+        self.count += len(rows)
+
+    def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
+        if now or time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
+            self.writer.commit(info, checkpoint.files(tuning=not self._has_tuning))
+            self._saved_at, self._has_tuning = time.monotonic(), bool(checkpoint.kernels)
+
+    def draws(self) -> Draws:
+        return self.writer.draws()
+
+
+def available_memory() -> int:
+    """Bytes that this process may yet use, within the limits of its container and of `ulimit -v`."""
+    import psutil
+
+    process = psutil.Process()
+    usage, room = process.memory_info(), [psutil.virtual_memory().available]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # There is no such file, or it says "max".
+            room.append(int(Path(path).read_text()) - usage.rss)
+    if sys.platform == "linux" and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        room.append(limit - usage.vms)
+    return max(0, min(room))

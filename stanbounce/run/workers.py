@@ -1,0 +1,159 @@
+"""Running rounds of jobs on threads, and abandoning them."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from queue import SimpleQueue
+from typing import Any
+
+from stanbounce.targets.base import HaltedError, Handle, Target
+
+Job = Callable[[Handle], Any]
+OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
+
+_WORTH_SHARING = 5e-4  # Seconds. Waking a thread for a shorter job costs more than it saves.
+
+
+class Workers(ABC):
+    """One thread calls `run`. Any thread may call `halt`."""
+
+    round_seconds: float  # How long a round of sampling should take.
+    halted = False
+
+    @abstractmethod
+    def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
+        """The jobs' results, in order. `long` says that they are known to be worth spreading out."""
+
+    @abstractmethod
+    def halt(self) -> None:
+        """Make the round in hand, and every later one, raise `HaltedError`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Called by the thread that called `run`, after its last round."""
+
+
+class _Round:
+    def __init__(self, jobs: Sequence[Job], on_done: OnDone | None) -> None:
+        self.waiting, self.on_done = deque(enumerate(jobs)), on_done
+        self.results: list[Any] = [None] * len(jobs)
+        self.errors: dict[int, BaseException] = {}
+        self.seconds = 0.0
+
+
+class Threads(Workers):
+    """The calling thread and up to `cores - 1` helpers, each with a handle of its own."""
+
+    round_seconds = 0.2
+
+    def __init__(self, target: Target, cores: int) -> None:
+        self._target, self._n_helpers = target, cores - 1 if target.concurrent else 0
+        self._handles: dict[int, Handle] = {}
+        self._helpers: list[threading.Thread] = []
+        self._calls: SimpleQueue[_Round | None] = SimpleQueue()
+        self._replies: SimpleQueue[None] = SimpleQueue()
+        self._job_seconds = 0.0
+
+    def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
+        round_, woken = _Round(jobs, on_done), 0
+        while round_.waiting:
+            if not woken and (long or max(self._job_seconds, round_.seconds) > _WORTH_SHARING):
+                woken = self._wake(round_)
+            self._take_one(round_)
+        for _ in range(woken):
+            self._replies.get()
+        if round_.errors:
+            # One job's failure halts the others. It is the cause that should be reported.
+            errors = [round_.errors[place] for place in sorted(round_.errors)]
+            raise min(errors, key=lambda error: isinstance(error, HaltedError))
+        self._job_seconds = round_.seconds
+        return round_.results
+
+    def halt(self) -> None:
+        self.halted = True
+        for handle in list(self._handles.values()):
+            handle.halt[0] = 1
+
+    def close(self) -> None:
+        for _ in self._helpers:
+            self._calls.put(None)
+        for helper in self._helpers:
+            helper.join()
+        self._handles.clear()
+
+    def _wake(self, round_: _Round) -> int:
+        wanted = min(self._n_helpers, len(round_.waiting) - 1)
+        while len(self._helpers) < wanted:
+            helper = threading.Thread(target=self._help, name="stanbounce-helper", daemon=True)
+            helper.start()
+            self._helpers.append(helper)
+        for _ in range(wanted):
+            self._calls.put(round_)
+        return max(wanted, 0)
+
+    def _help(self) -> None:
+        while (round_ := self._calls.get()) is not None:
+            while round_.waiting:
+                self._take_one(round_)
+            self._replies.put(None)
+
+    def _take_one(self, round_: _Round) -> None:
+        try:
+            place, job = round_.waiting.popleft()
+        except IndexError:
+            return
+        try:
+            handle = self._own_handle()
+            started = time.perf_counter()
+            round_.results[place] = job(handle)
+            seconds = time.perf_counter() - started
+            round_.seconds = max(round_.seconds, seconds)
+            if round_.on_done:
+                round_.on_done(place, round_.results[place], seconds)
+        except BaseException as error:
+            round_.errors[place] = error
+            self.halt()
+
+    def _own_handle(self) -> Handle:
+        thread = threading.get_ident()
+        if thread not in self._handles and not self.halted:
+            self._handles[thread] = self._target.open()
+        if self.halted:  # Tested after the handle is listed, so that no halt can fall between the two.
+            raise HaltedError
+        return self._handles[thread]
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so it is lifted only when the last of several runs ends."""
+
+    lock = threading.Lock()
+    users = 0
+    limiter: Any = None
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Threaded BLAS would fight the chains for cores, and round differently on another number of them."""
+    with _BlasLimit.lock:
+        if _BlasLimit.users == 0:
+            _BlasLimit.limiter = _blas_controller().limit(limits=1, user_api="blas")
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if _BlasLimit.users == 0:
+                _BlasLimit.limiter.restore_original_limits()
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401 (the controller sees only the libraries already loaded)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
