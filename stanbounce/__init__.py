@@ -26,6 +26,7 @@ _HOMES = {
     "load": "stanbounce.results.store",
     "sample": "stanbounce.run.api",
     "resume": "stanbounce.run.api",
+    "sample_many": "stanbounce.run.many",
     "compare": "stanbounce.benchmark.compare",
 }
 

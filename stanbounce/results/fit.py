@@ -113,7 +113,7 @@ class Fit:
     ) -> Summary:
         """Means, spreads, quantiles and diagnostics, for `lp__` and each element of the named variables.
 
-        With `max_rows`, long variables are cut short so that the table has about that many rows.
+        With `max_rows`, long variables are cut short so that the table has about that many rows at most.
         """
         chosen = self.variables if variables is None else select(self.variables, variables)
         return summarise(self._info, self._draws, chosen, max_rows)
@@ -157,7 +157,8 @@ class Fit:
         return ", ".join(shown[:20] + ["..."] * (len(shown) > 20)) or "none"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._info, self._draws, dict(self._checkpoint()).copy)
+        known = {"warnings": self.warnings} if "warnings" in vars(self) else {}
+        return Fit, (self._info, self._draws, dict(self._checkpoint()).copy), known
 
 
 def values_at(fit: Fit, names: Container[str], chain: int, draw: int) -> dict[str, NDArray[Any]]:

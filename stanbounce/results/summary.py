@@ -24,7 +24,7 @@ class Summary(Mapping[str, dict[str, float]]):
     """Rows by name: `summary["beta[1]"]["mean"]`. Printing it gives a table."""
 
     def __init__(self, heading: list[str], names: list[str], table: Floats, omitted: int) -> None:
-        self._heading, self._table, self._omitted = heading, table, omitted
+        self._heading, self._table, self.omitted = heading, table, omitted
         self._rows = {name: number for number, name in enumerate(names)}
 
     def __getitem__(self, name: str) -> dict[str, float]:
@@ -50,7 +50,7 @@ class Summary(Mapping[str, dict[str, float]]):
         cells = [_cells(row) for row in self._table]
         columns = {name: [name, *(row[i] for row in cells)] for i, name in enumerate(STATISTICS)}
         lines += _text_tables(["", *self], columns, width)
-        return "\n".join(lines + ["", self._footnote(0)] * bool(self._omitted))
+        return "\n".join(lines + ["", self._footnote(0)] * bool(self.omitted))
 
     def _repr_html_(self) -> str:
         head = "".join(f"<th>{name}</th>" for name in ("", *STATISTICS))
@@ -63,22 +63,29 @@ class Summary(Mapping[str, dict[str, float]]):
             f"<p>{'<br>'.join(map(escape, self._heading))}</p>"
             f'<table style="text-align: right"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
             + f"<p>{self._footnote(hidden)}</p>"
-            * bool(hidden + self._omitted)
+            * bool(hidden + self.omitted)
         )
 
     def _footnote(self, hidden: int) -> str:
-        return f"{self._omitted + hidden:,} more rows are not shown."
+        return f"{self.omitted + hidden:,} more rows are not shown."
 
 
 def summarise(info: RunInfo, draws: Draws, variables: Sequence[Variable], max_rows: int | None) -> Summary:
     sizes = [variable.n_columns for variable in variables]
-    shares = sizes if max_rows is None else fair_shares(sizes, max_rows)
+    shares = sizes if max_rows is None or sum(sizes) <= max_rows else _rows_to_show(variables, max_rows)
     names, columns = ["lp__"], [info.stat_column("lp")]
     for variable, share in zip(variables, shares, strict=True):
         names += map(label, variable.column_names()[:share])
         columns.append(info.columns[variable.name][:share])
     table = np.concatenate([_statistics(values) for _, values in batches(draws, np.concatenate(columns))])
     return Summary(describe_run(info, draws.count), names, table, sum(sizes) - sum(shares))
+
+
+def _rows_to_show(variables: Sequence[Variable], max_rows: int) -> list[int]:
+    """Parameters matter most: beside them, a long generated quantity gets only a glimpse."""
+    glimpse = max(1, max_rows // 20) if any(v.block == "parameters" for v in variables) else max_rows
+    sizes = [v.n_columns if v.block == "parameters" else min(v.n_columns, glimpse) for v in variables]
+    return fair_shares(sizes, max_rows)
 
 
 def fair_shares(sizes: Sequence[int], total: int) -> list[int]:

@@ -178,7 +178,7 @@ def _rhat_limits(mixing: Mixing, chains: int) -> Floats:
     from scipy.special import chdtri
 
     halves = 2 * max(chains, 2)
-    tests = 2 * max(1, np.count_nonzero(~np.isnan(mixing.rhat)))  # Bulk and folded.
+    tests = 2 * max(1, int(np.count_nonzero(~np.isnan(mixing.rhat))))  # Bulk and folded.
     ess = np.fmin(mixing.ess_bulk, mixing.ess_folded)
     spread = chdtri(halves - 1, CHANCE / tests) / (halves - 1)
     limits = np.sqrt(1 + halves * spread / np.fmax(ess, ESS_PER_CHAIN * chains))

@@ -63,8 +63,8 @@ def sample_quietly(program: Any, data: Any = None, **options: Any) -> Fit:
 def resume(folder: str | os.PathLike[str], program: Any = None, data: Any = None, **options: Any) -> Fit:
     """Continue a stored run to the very draws that it would have made undisturbed, or add to a finished one.
 
-    The folder has a copy of the program and its data. `program` and `data` are needed only for a run that
-    came from a built library or a built-in target.
+    The folder has a copy of the program and its data. `program` is needed only for a run that did not come
+    from a `.stan` file. A `program` or `data` that differs from the run's is refused.
 
     Options:
         draws: A new total for each chain.

@@ -61,7 +61,7 @@ def read_plan(files: Mapping[str, bytes]) -> Plan:
 
 def pack(records: Sequence[Any]) -> bytes:
     """An `.npz` file in which record `i` has the prefix `i.`."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for number, record in enumerate(records):
         arrays |= to_arrays(record, f"{number}.")
     buffer = io.BytesIO()

@@ -1,7 +1,7 @@
 """One run from warm-up to its last draw.
 
-The chains advance together, in rounds of a fraction of a second. So they have the same length whenever the run
-stops, and one checkpoint describes them all. How the rounds are cut depends on the clock; the draws do not.
+The chains advance together, in rounds of a fraction of a second. So they have the same length whenever the
+run stops, and one checkpoint describes them all. The rounds depend on the clock; the draws do not.
 """
 
 import threading

@@ -1,28 +1,28 @@
 """The forms that `inits` takes, as one checked mapping a chain."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from stanbounce.errors import InitializationError
 from stanbounce.results.fit import Fit, values_at
 from stanbounce.results.store import MANIFEST, load
+from stanbounce.stan.values import read_values
 from stanbounce.targets.base import Init, Target
 
 
 def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
     if inits is None:
         return [None] * chains
-    if isinstance(inits, str | os.PathLike) and os.path.isfile(Path(inits, MANIFEST)):  # noqa: PTH113
+    if _is_stored_run(inits):
         inits = load(inits)
     if isinstance(inits, Fit):
         inits = _last_draws(inits, target, chains)
-    if isinstance(inits, Mapping | str | os.PathLike):
+    if isinstance(inits, str | os.PathLike) or hasattr(inits, "items"):
         return [target.read_init(inits)] * chains
     if not isinstance(inits, list | tuple):
         raise InitializationError(
-            f"inits must be a mapping, a path, a list of those with one for each chain, or a Fit, not {inits!r}."
+            f"inits must be a mapping, a path, a list of those with one a chain, or a Fit, not {inits!r}."
         )
     if len(inits) != chains:
         raise InitializationError(
@@ -32,8 +32,24 @@ def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
     return [None if init is None else target.read_init(init) for init in inits]
 
 
+def portable(inits: Any) -> Any:
+    """The same inits with their files read, for a machine that cannot see them."""
+    if isinstance(inits, list | tuple):
+        return [portable(init) for init in inits]
+    if _is_stored_run(inits):
+        return load(inits)
+    if isinstance(inits, str | os.PathLike):
+        return dict(read_values(inits, "inits", InitializationError).items)
+    return inits
+
+
+def _is_stored_run(inits: Any) -> bool:
+    # Unlike Path's own test, this one does not raise on JSON text too long to be a path.
+    return isinstance(inits, str | os.PathLike) and os.path.isfile(Path(inits, MANIFEST))  # noqa: PTH113
+
+
 def _last_draws(fit: Fit, target: Target, chains: int) -> list[dict[str, Any]]:
-    """Where the earlier chains ended. Further chains start from earlier draws, so that none start together."""
+    """Where the earlier chains ended. Further chains take earlier draws, so that none start together."""
     parameters = [variable.name for variable in target.variables if variable.block == "parameters"]
     if parameters and not any(name in fit for name in parameters):
         raise InitializationError(

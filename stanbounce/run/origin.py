@@ -2,13 +2,14 @@
 
 import hashlib
 import json
+import os
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from stanbounce.errors import OptionError, StanBounceError, StorageError
+from stanbounce.errors import OptionError, StorageError
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 
@@ -33,68 +34,44 @@ def origin_files(source: Source) -> dict[str, bytes]:
     if isinstance(source, Model):
         paths = {"stan_file": source.stan_file, "data_file": source.data_file}
         origin |= {"backend": source.backend} | {key: str(path) for key, path in paths.items() if path}
+        copies[DATA] = source.data_json.encode()
         if source.code is not None:
-            copies = {PROGRAM: source.code.encode(), DATA: source.data_json.encode()}
+            copies[PROGRAM] = source.code.encode()
     return {ORIGIN: json.dumps(origin, indent=1).encode(), **copies}
 
 
 def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any) -> Source:
-    """What the stored run sampled. It is refused if it, or a file that it came from, has changed since."""
+    """What the stored run sampled. It is refused if it, or a file that it came from, has changed since.
+
+    The user's own files are read if they still exist, so that an edit is noticed, and otherwise the copies.
+    """
     origin = json.loads(files[ORIGIN])
-    if program is None and PROGRAM not in files:
-        raise StorageError(
-            f"The run in {folder} was not made from a Stan program's text, so the folder cannot rebuild "
-            f"{origin['name']}. Pass it again: stanbounce.resume(folder, program, data)."
-        )
-    backend = origin["backend"] if PROGRAM in files else "auto"
-    if isinstance(program, Model | Target):
-        source = open_source(program, data, "auto")
-    elif program is not None:
-        source = Model(
-            program, json.loads(files[DATA]) if data is None and DATA in files else data, backend=backend
-        )
+    if program is None:
+        program = _if_present(origin.get("stan_file"))
+    if data is None and (program is None or isinstance(program, str | os.PathLike)):
+        data = _if_present(origin.get("data_file")) or (files[DATA].decode() if DATA in files else None)
+    if program is not None:
+        source = open_source(program, data, origin["backend"] if PROGRAM in files else "auto")
+    elif PROGRAM in files:
+        source = Model.from_source(files[PROGRAM].decode(), data, origin["name"], origin["backend"])
     else:
-        source = _from_files_or_copies(origin, files, folder, data)
-    for part, fingerprint in origin["fingerprint"].items():
-        if _fingerprint(source).get(part) != fingerprint:
-            path = (
-                None if program or data is not None else origin.get(f"{part.replace('program', 'stan')}_file")
+        raise StorageError(
+            f"The run in {folder} did not come from a .stan file, so {origin['name']} cannot be rebuilt. "
+            "Pass it again: stanbounce.resume(folder, program), or --program."
+        )
+    found = _fingerprint(source)
+    for part, expected in origin["fingerprint"].items():
+        if found.get(part) != expected:
+            path = getattr(source, "data_file" if part == "data" else "stan_file", None)
+            raise StorageError(
+                f"The {part}{f' file {path}' if path else ''} has changed since the run in {folder} began. "
+                "New draws would come from another posterior: restore the original, or start a new run."
             )
-            raise _changed(f"The {part}" + (f" in {path}" if path else ""), folder)
     return source
-
-
-def _from_files_or_copies(
-    origin: Mapping[str, Any], files: Mapping[str, bytes], folder: Path, data: Any
-) -> Model:
-    """The user's own files where they still exist, so that an edit is noticed, and otherwise the copies."""
-    stan_file, data_file = (_if_present(origin.get(key)) for key in ("stan_file", "data_file"))
-    code, data_json, name, backend = (
-        files[PROGRAM].decode(),
-        files[DATA].decode(),
-        origin["name"],
-        origin["backend"],
-    )
-    if data is None:
-        data = data_file
-    if stan_file is None and data is None:
-        return Model.from_source(code, data_json, name=name, backend=backend)
-    try:
-        program = stan_file or next(folder.glob(f"checkpoint/*-{PROGRAM}"))
-        return Model(program, json.loads(data_json) if data is None else data, backend=backend)
-    except StanBounceError as error:
-        raise StorageError(f"The program or data of the run in {folder} no longer load. {error}") from error
 
 
 def _if_present(path: str | None) -> Path | None:
     return Path(path) if path and Path(path).is_file() else None
-
-
-def _changed(what: str, folder: Path) -> StorageError:
-    return StorageError(
-        f"{what} has changed since the run in {folder} began, so new draws would come from another "
-        "posterior. Restore the original, or start a new run."
-    )
 
 
 def _fingerprint(source: Source) -> dict[str, str]:

@@ -1,0 +1,6 @@
+"""`python -m stanbounce`."""
+
+from stanbounce.cli import main
+
+if __name__ == "__main__":
+    main()

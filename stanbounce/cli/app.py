@@ -1,0 +1,39 @@
+"""The commands."""
+
+from typing import Annotated
+
+import typer
+
+from stanbounce import __version__
+from stanbounce.cli.runs import resume, sample, summary
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"stanbounce {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Sample any Stan program with bouncy Hamiltonian dynamics.
+
+    Results go to standard output. Progress, warnings and whatever the program prints go to standard error.
+    """
+
+
+app.command()(sample)
+app.command()(summary)
+app.command()(resume)

@@ -1,0 +1,153 @@
+"""The commands `sample`, `summary` and `resume`."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from stanbounce.cli import INTERRUPTED
+from stanbounce.cli import options as opt
+from stanbounce.cli.output import print_aside, print_json, print_warnings
+from stanbounce.errors import OptionError
+from stanbounce.results.fit import Fit
+from stanbounce.results.store import MANIFEST, load
+from stanbounce.run.options import Options
+
+
+def sample(
+    program: opt.Program,
+    data: opt.Data = None,
+    output: opt.Output = None,
+    overwrite: opt.Overwrite = False,
+    chains: opt.Chains = Options.chains,
+    draws: opt.Draws = Options.draws,
+    thin: opt.Thin = Options.thin,
+    seed: opt.Seed = None,
+    cores: opt.Cores = None,
+    warmup: opt.Warmup = None,
+    inits: opt.Inits = None,
+    keep: opt.Keep = None,
+    target_ess: opt.TargetEss = None,
+    max_time: opt.MaxTime = None,
+    surrogate: opt.Surrogate = None,
+    integrator: opt.Integrator = None,
+    inertia: opt.Inertia = None,
+    travel_time: opt.TravelTime = None,
+    step_size: opt.StepSize = None,
+    metric: opt.Metric = None,
+    backend: opt.Backend = Options.backend,
+    executor: opt.Executor = None,
+    progress: opt.Progress = None,
+    max_rows: opt.MaxRows = None,
+    json: opt.Json = False,
+) -> None:
+    """Sample a Stan program, and print a summary.
+
+    \b
+    stanbounce sample model.stan --data data.json --output out/
+
+    Ctrl-C stops the run and keeps the draws so far. Whatever you fix about the dynamics is obeyed, and
+    warm-up chooses the rest.
+    """
+    arguments = dict(locals())
+    from stanbounce.run.api import start
+
+    _run(start, arguments, output)
+
+
+def resume(
+    folder: opt.Folder,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="A new total for each chain.  [default: as first asked]")
+    ] = None,
+    target_ess: opt.TargetEss = None,
+    max_time: opt.MaxTime = None,
+    cores: opt.Cores = None,
+    executor: opt.Executor = None,
+    program: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The library, for a run that did not come from a .stan file."),
+    ] = None,
+    progress: opt.Progress = None,
+    max_rows: opt.MaxRows = None,
+    json: opt.Json = False,
+) -> None:
+    """Continue a stopped run, or add draws to a finished one.
+
+    \b
+    stanbounce resume out/
+    stanbounce resume out/ --draws 5000
+
+    The draws are the very ones that an undisturbed run would have made.
+    """
+    arguments = dict(locals())
+    from stanbounce.run.api import restart
+
+    _run(restart, arguments, folder)
+
+
+def summary(
+    folder: opt.Folder, variables: opt.Variables = None, max_rows: opt.MaxRows = None, json: opt.Json = False
+) -> None:
+    """Print the summary and the warnings of a stored run.
+
+    \b
+    stanbounce summary out/ --variables mu,tau
+    """
+    rows = _row_limit(max_rows, json)
+    _show(load(folder), opt.names(variables) if variables else None, rows, json)
+
+
+def _run(function: Callable[..., Fit], arguments: dict[str, Any], folder: Path | None) -> None:
+    as_json = arguments.pop("json")
+    rows = _row_limit(arguments.pop("max_rows"), as_json)
+    with _advice_on_interrupt(folder):
+        with opt.dask_client(arguments["executor"]) as arguments["executor"]:
+            fit = function(**opt.for_library(arguments))
+        # Draws that are safe on disk can be summarised later. Otherwise the summary is all there will be.
+        if fit.status != "interrupted" or folder is None:
+            _show(fit, None, rows, as_json)
+        elif as_json:
+            print_json(_description(fit))
+        if fit.status == "interrupted":
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def _advice_on_interrupt(folder: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if folder is not None and (folder / MANIFEST).exists():
+            command = f"stanbounce resume {shlex.quote(str(folder))}"
+            print_aside(f"Interrupted. The run is saved. Continue it with: {command}")
+        else:
+            print_aside("Interrupted.")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def _row_limit(max_rows: int | None, as_json: bool) -> int | None:
+    if max_rows is None:
+        return opt.JSON_ROWS if as_json else opt.TEXT_ROWS
+    if max_rows < 0:
+        raise OptionError(f"--max-rows must be 0 or more, not {max_rows}.")
+    return max_rows or None
+
+
+def _description(fit: Fit) -> dict[str, Any]:
+    facts = ("name", "status", "chains", "draws", "seed", "evaluations", "dynamics", "timing")
+    return {fact: getattr(fit, fact) for fact in facts}
+
+
+def _show(fit: Fit, variables: list[str] | None, max_rows: int | None, as_json: bool) -> None:
+    table = fit.summary(variables, max_rows=max_rows)
+    if as_json:
+        print_json(
+            _description(fit) | {"warnings": fit.warnings, "summary": table, "omitted_rows": table.omitted}
+        )
+    else:
+        print(table, end=" Use --max-rows 0 to see them.\n" if table.omitted else "\n")
+    print_warnings(fit.warnings)

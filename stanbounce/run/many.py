@@ -1,0 +1,108 @@
+"""One program fitted to many data sets."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stanbounce.errors import DataError, OptionError, StanBounceError, StorageError
+from stanbounce.results.fit import Fit
+from stanbounce.results.store import MANIFEST, as_folder
+from stanbounce.run.api import report, sample_quietly
+from stanbounce.run.inits import portable
+from stanbounce.run.options import parse, seed_or_random
+from stanbounce.stan.model import Model
+from stanbounce.stan.source import Source
+from stanbounce.stan.text import absolute
+from stanbounce.stan.values import read_values
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A whole run, which refers to no file."""
+
+    code: str
+    name: str
+    data: Any
+    options: dict[str, Any]
+
+    def __call__(self) -> Fit | StanBounceError:
+        try:
+            model = Model.from_source(self.code, self.data, self.name, self.options["backend"])
+            fit = sample_quietly(model, **self.options)
+        except StanBounceError as error:
+            return error
+        fit.warnings  # noqa: B018 (computed here, in parallel, and sent back with the fit)
+        return fit
+
+
+def sample_many(
+    program: str | os.PathLike[str], datasets: Iterable[Any], **options: Any
+) -> list[Fit | StanBounceError]:
+    """Fit a `.stan` program to each data set, a mapping or a path. The options are those of `sample`.
+
+    With `executor`, each fit is one task on the Dask cluster. Data set `i`, counted from 0, gives the draws
+    of `sample(program, datasets[i], seed=seed + i)`, and with `output` it is saved in the subfolder `i`.
+    One that fails does not cost the others: its error is logged, and takes its place in the list.
+    """
+    parsed, _ = parse(options)
+    if not isinstance(program, str | os.PathLike):
+        raise OptionError(f"sample_many needs the path of a .stan file, not {program!r}.")
+    if isinstance(datasets, Mapping | str | os.PathLike) or not isinstance(datasets, Iterable):
+        raise OptionError("datasets must be a list of data sets, each a mapping or a path.")
+    path, datasets, seed = absolute(program), list(datasets), seed_or_random(parsed.seed)
+    code = Source.from_file(path).code
+    folders = _folders(parsed.output, len(datasets), parsed.overwrite)
+    shared = options | {"backend": parsed.backend, "executor": None, "output": None}
+    if parsed.executor is not None:
+        shared |= {"cores": 1, "progress": False, "inits": portable(parsed.inits)}
+    tasks = [_Task(code, path.stem, data, shared | {"seed": seed + i}) for i, data in enumerate(datasets)]
+    results = {}
+    for i, result in _in_turn(tasks) if parsed.executor is None else _on_cluster(tasks, parsed.executor):
+        results[i] = result
+        if isinstance(result, Fit):
+            report(result, f"Data set {i}: ")
+            if folders:
+                result.save(folders[i], overwrite=parsed.overwrite)
+        else:
+            logging.getLogger("stanbounce").error("Data set %d failed: %s", i, result)
+    return [results[i] for i in range(len(tasks))]
+
+
+def _folders(output: Any, count: int, overwrite: bool) -> list[os.PathLike[str]]:
+    folders = [] if output is None else [as_folder(output) / str(i) for i in range(count)]
+    for folder in folders:
+        if not overwrite and (folder / MANIFEST).exists():
+            raise StorageError(f"{folder} already holds a run. Choose another output, or overwrite=True.")
+    return list(folders)
+
+
+def _in_turn(tasks: list[_Task]) -> Iterator[tuple[int, Fit | StanBounceError]]:
+    return ((i, task()) for i, task in enumerate(tasks))
+
+
+def _on_cluster(tasks: list[_Task], client: Any) -> Iterator[tuple[int, Fit | StanBounceError]]:
+    from concurrent.futures import as_completed
+
+    from stanbounce.run.cluster import cluster_errors
+
+    executor, places = client.get_executor(pure=False), {}
+    try:
+        for i, task in enumerate(tasks):
+            try:
+                sent = replace(task, data=dict(read_values(task.data, "data", DataError).items))
+                with cluster_errors():
+                    places[executor.submit(_Task.__call__, sent)] = i
+            except StanBounceError as error:
+                yield i, error
+        for future in as_completed(places):
+            try:
+                with cluster_errors():
+                    result = future.result()
+            except StanBounceError as error:
+                result = error
+            yield places[future], result
+    finally:
+        for future in places:
+            future.cancel()
