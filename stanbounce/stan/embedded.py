@@ -2,9 +2,11 @@
 
 import json
 import re
+import threading
 from functools import lru_cache
 
 from stanbounce.errors import ModelError
+from stanbounce.stan.adapt import adapt
 from stanbounce.stan.library import Build, open_library
 from stanbounce.stan.source import Source
 
@@ -12,6 +14,7 @@ MANIFEST_KEY = "__stanli"
 _REFUSAL = re.compile(
     r"^mir:|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)", re.DOTALL
 )
+_compiling = threading.Lock()  # Stan's compiler keeps global state.
 
 
 class RefusedError(Exception):
@@ -29,7 +32,11 @@ def check_syntax(source: Source) -> None:
 def build(code: str, name: str = "model") -> Build:
     import stanli
 
-    return from_manifest({"build_id": stanli.build_id(), "mir": _translate(code), "name": name})
+    try:
+        translated = _translate(adapt(code))
+    except RefusedError:
+        translated = _translate(code)  # A stand-in does not fit, so stanli will name what it lacks.
+    return from_manifest({"build_id": stanli.build_id(), "mir": translated, "name": name})
 
 
 def from_manifest(manifest: dict[str, str]) -> Build:
@@ -57,7 +64,8 @@ def _translate(code: str) -> str:
     import stanli
 
     try:
-        return stanli.stan_to_mir(code or " ")
+        with _compiling:
+            return stanli.stan_to_mir(code or " ")
     except (RuntimeError, UnicodeError) as cause:
         # The compiler cuts its messages at a byte count, which can fall inside a character.
         cut = isinstance(cause, UnicodeDecodeError) and cause.object.decode(errors="replace")

@@ -8,17 +8,22 @@ whose text may say anything, and then against the wording of Stan's index and si
 import re
 from typing import NamedTuple
 
+from stanbounce.stan.adapt import FATAL_MARK
 from stanbounce.stan.source import Source
 from stanbounce.stan.syntax import Outline
 
 _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:Exception: )*")
-_LOCATION = re.compile(r" \(in '[^\n]*?', line (\d+), column \d+")
+_LOCATION = re.compile(r" \(in '[^\n]*?', line (\d+)")
 _PRINTED_VALUE = r"[-+\d.,()\[\]\seinfa]*"
+_VALUE_WORDING = re.compile(r"Error in function |, but must be ")
 _FATAL_WORDING = re.compile(
-    r"""out\ of\ (?:range|bounds) | must\ match\ in\ size | same\ (?:size|length|dimensions?)
-    | has\ (?:size|dimension)\ = | (?:non-zero|positive)\ size | inconsistent | mismatch
-    | negative\ (?:dimension|size) | Expecting\ a\ square\ matrix | bad_alloc | bad_array_new_length
-    | \[origin: | unsupported | not\ supported | ^stanli\b""",
+    r"""out\ of\ (?:the\ declared\ )?(?:range|bounds) | cannot\ be\ indexed | bounds\ invalid
+    | must\ match | do(?:es)?\ not\ match | mismatch | disagree | incompatible | inconsistent
+    | same\ (?:size|length|shape|dimension) | (?:sizes|lengths)\ differ | differ\ in\ size
+    | different\ (?:sizes|lengths) | has\ (?:size|dimension)\ = | (?:non-zero|positive)\ (?:size|length)
+    | negative\ (?:dimension|size|extent) | dimension\ size | a\ square\ matrix
+    | bad_alloc | bad_array_new_length | \[origin: | unsupported | not\ supported
+    | ^(?:structured|register-program|dynamic|invalid)\b""",
     re.VERBOSE,
 )
 
@@ -41,21 +46,32 @@ class Classifier:
         text = _WRAPPING.sub("", message)
         location = _LOCATION.search(text)  # The first is the innermost.
         text = text[: location.start() if location else None].strip()
-        line = int(location[1]) if location and self._source else None
+        line = int(location[1]) if location else 0
         for statements, fatal in ((self._fatal_errors, True), (self._rejects, False)):
-            if any(s.text.fullmatch(text) and (line is None or line in s.lines) for s in statements):
+            if any((not self._source or line in s.lines) and s.text.fullmatch(text) for s in statements):
                 return fatal
-        return _FATAL_WORDING.search(text) is not None
+        if FATAL_MARK in text:
+            return True
+        return is_index_or_size_error(text)
 
     def tidy(self, message: str) -> str:
         """The message without BridgeStan's wrapping, pointing at the user's files."""
-        text = _WRAPPING.sub("", message)
+        text = _WRAPPING.sub("", message).removeprefix(FATAL_MARK)
+        text = re.sub(r"^stanli [\w ]+: ", "", text)
         return self._source.relocate(text) if self._source else text
+
+
+def is_index_or_size_error(text: str) -> bool:
+    return not _VALUE_WORDING.search(text) and _FATAL_WORDING.search(text) is not None
+
+
+def has_location(message: str) -> bool:
+    return _LOCATION.search(message) is not None
 
 
 def _statements(outline: Outline | None, function: str) -> list[_Statement]:
     calls = outline.calls(function) if outline else ()
-    return [_Statement(_pattern(arguments), lines) for arguments, lines in calls]
+    return [_Statement(_pattern(call.arguments), call.lines) for call in calls]
 
 
 def _pattern(arguments: list[str]) -> re.Pattern[str]:

@@ -66,7 +66,7 @@ def initial_point(
                 if loaded.outline and not _dependent(loaded):
                     break
         culprit = _culprit(loaded, instance, init, problem)
-    reason = re.sub(r"^stanli init: | \(starting value for \w+\)|(?:stan::math::)?\w+_free: ", "", problem)
+    reason = re.sub(r" \(starting value for \w+\)|(?:stan::math::)?\w+_free: ", "", problem)
     raise InitializationError(f"{culprit} in {label}: {loaded.classifier.tidy(reason).rstrip('.')}.")
 
 

@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from ctypes import POINTER, byref, c_bool, c_char_p, c_int, c_uint, c_void_p
+from io import StringIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class StanError(Exception):
 
 
 class _Printing(threading.local):
-    captured: list[str] | None = None
+    captured: StringIO | None = None
 
 
 _printing = _Printing()
@@ -57,7 +58,7 @@ _printing = _Printing()
 def _print(text: int, length: int) -> None:
     printed = ctypes.string_at(text, length).decode(errors="replace")
     if _printing.captured is not None:
-        _printing.captured.append(printed)
+        _printing.captured.write(printed)
     else:
         show(printed)
 
@@ -69,9 +70,9 @@ def show(printed: str) -> None:
 
 
 @contextmanager
-def captured_prints() -> Iterator[list[str]]:
+def captured_prints() -> Iterator[StringIO]:
     """Collect what models print on this thread, instead of showing it."""
-    outer, _printing.captured = _printing.captured, []
+    outer, _printing.captured = _printing.captured, StringIO()
     try:
         yield _printing.captured
     finally:
@@ -158,10 +159,9 @@ class Instance:
         self.library = library
         message = c_void_p()
         with captured_prints() as printed, library.exclusive():
-            user = _Printing()
-            library.route_prints(user)
+            library.route_prints(printed)
             self.pointer: int = library.call["model_construct"](data.encode(), seed, byref(message))
-        self.printed = "".join(printed)
+        self.printed = printed.getvalue()
         if not self.pointer:
             error = StanError(library.take_message(message.value))
             error.add_note(self.printed)
@@ -202,7 +202,8 @@ class Instance:
 
     def _check(self, function: str, *arguments: Any) -> None:
         message = c_void_p()
-        with captured_prints(), self.library.exclusive():
+        with captured_prints() as printed, self.library.exclusive():
+            self.library.route_prints(printed)
             failed = self.library.call[function](self.pointer, *arguments, byref(message))
         if failed:
             raise StanError(self.library.take_message(message.value))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,17 @@ from typing import Any
 from stanbounce.errors import DataError, ModelError, StanBounceError
 from stanbounce.stan import cpp, embedded
 from stanbounce.stan.data import clean_data, clean_undeclared
-from stanbounce.stan.failures import Classifier
+from stanbounce.stan.failures import Classifier, is_index_or_size_error
 from stanbounce.stan.layout import LayoutError, declared_variables, variables_from_names
 from stanbounce.stan.library import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
 from stanbounce.stan.loaded import Loaded
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import Source
-from stanbounce.stan.syntax import Outline, nesting, tokenize
+from stanbounce.stan.syntax import OUTPUT_BLOCKS, Outline, nesting, tokenize
 from stanbounce.stan.values import Values, read_values
 
 MAX_PROGRAM_NESTING = 200
+MAX_COLUMNS = 20_000_000
 
 _NO_SOURCE = (
     "The model came without its Stan program, so integer outputs are stored as reals, empty variables are "
@@ -34,6 +36,7 @@ def load_source(source: Source, name: str, values: Values, backend: str, may_dow
     outline = _outline(source)
     sizes = Sizes(outline)
     data_json = clean_data(values, sizes)
+    _check_width(sizes, values)
     notes: list[str] = []
     if backend != "cpp":
         try:
@@ -64,6 +67,10 @@ def _outline(source: Source) -> Outline:
 
 
 def _load_embedded(source: Source, name: str, data_json: str, values: Values, sizes: Sizes) -> Loaded:
+    for block, declarations in sizes.outline.declarations.items():
+        for declared in declarations:
+            if declared.kind in ("tuple", "complex") and block != "model":
+                raise embedded.RefusedError(f"it has no {declared.kind} types, and {declared.name!r} is one")
     outline, build = sizes.outline, embedded.build(source.code, name)
     classifier = Classifier(outline, source)
     try:
@@ -78,7 +85,7 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
         variables = declared_variables(instance, sizes, notes)
     except LayoutError as cause:
         detail = re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", warning)
-        raise embedded.RefusedError("; ".join([str(cause), *detail])) from None
+        raise embedded.RefusedError("; ".join([str(cause), *dict.fromkeys(detail)])) from None
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
         printed = embedded.build(outline.through("transformed data")).bind(data_json).printed
@@ -90,14 +97,38 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
 def _give_up_embedded(source: Source, reason: str, backend: str) -> None:
     """Say that the C++ backend takes over, or raise the error that says why it does not."""
     problem = f"The embedded backend, stanli, cannot run {source.origins[0][0]}: {reason.rstrip('.')}."
-    if backend == "stanli":
-        raise ModelError(f'{problem} Use the C++ backend: --backend cpp, or backend="cpp" in Python.')
-    if not cpp.is_ready():
-        raise ModelError(
-            f"{problem} It needs the C++ backend, and BridgeStan's sources are not installed. "
-            '--backend cpp (backend="cpp" in Python) downloads them; it needs make and a C++ compiler.'
+    if backend == "auto" and cpp.is_ready():
+        show(f"{problem} Using the C++ backend.\n")
+        return
+    if is_index_or_size_error(reason) and not re.search("unsupported|not supported", reason):
+        problem += (
+            " With these data the program has a bad index or size, which stanli refuses even in a branch "
+            "that never runs. The C++ backend stops only when it gets there, and gives the line."
         )
-    show(f"{problem} Using the C++ backend.\n")
+    else:
+        problem += " It needs the C++ backend."
+    if cpp.is_ready():
+        raise ModelError(f'{problem} Use --backend cpp (backend="cpp" in Python).')
+    raise ModelError(
+        f'{problem} BridgeStan\'s sources are not installed: --backend cpp (backend="cpp" in Python) '
+        "downloads them, and needs make and a C++ compiler."
+    )
+
+
+def _check_width(sizes: Sizes, values: Values) -> None:
+    """Refuse outputs that would exhaust memory before a backend tries to lay them out."""
+    total = 0
+    for declared in (declared for block in OUTPUT_BLOCKS for declared in sizes.outline.declarations[block]):
+        shape = [sizes.plain_size(expression) for expression in declared.sizes]
+        if any(size is not None and size < 0 for size in shape):
+            raise DataError(
+                f"With {values.label}, {declared.name!r} has a negative size: [{', '.join(declared.sizes)}]."
+            )
+        total += math.prod(size or 0 for size in shape)
+        if total > MAX_COLUMNS:
+            raise DataError(
+                f"With {values.label}, {declared.name!r} passes the limit of {MAX_COLUMNS} outputs."
+            )
 
 
 def _notes_on(outline: Outline) -> list[str]:
@@ -111,9 +142,7 @@ def _notes_on(outline: Outline) -> list[str]:
 
 def _data_error(cause: StanError, classifier: Classifier, values: Values) -> DataError:
     show("".join(getattr(cause, "__notes__", ())))
-    message = re.sub(
-        r"^(?:stanli [\w ]+|program_model_namespace::program_model): ", "", classifier.tidy(str(cause))
-    )
+    message = re.sub(r"^\w+_namespace::\w+: ", "", classifier.tidy(str(cause)))
     return DataError(f"The program does not accept {values.label}: {message}")
 
 
@@ -164,7 +193,7 @@ def load_built(
             if f"variable name={name};" in str(cause):
                 raise DataError(f"Variable {name!r} in {values.label}: {reason}.") from None
         raise _data_error(cause, classifier, values) from None
-    if "draws carry only the constrained parameters" in instance.printed:
+    if re.search("carry only the constrained parameters|type S(?:Complex|Tuple)", instance.printed):
         raise ModelError(f"stanli would lose this model's outputs: {embedded.reason(instance.printed)}")
     notes += _notes_on(outline) if outline else [_NO_SOURCE]
     return Loaded(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_NESTING = 50
-MAX_ELEMENTS = 2**31 - 1  # Stan counts with 32-bit integers.
+MAX_ELEMENTS = 250_000_000  # In one variable.
 
 _INT = np.iinfo(np.int32)
 _NOT_FINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "nan")}

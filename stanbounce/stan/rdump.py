@@ -65,7 +65,7 @@ class _Parser:
         return pairs
 
     def _error(self, reason: str) -> RDumpError:
-        line = self.text.count("\n", 0, self.position) + 1
+        line = self.text.count("\n", 0, self._skip()) + 1
         inside = f", in {self.variable!r}" if self.variable else ""
         rest = self.text[self.position : self.position + 20]
         return RDumpError(f"line {line}{inside}, at {repr(rest) if rest else 'the end'}: {reason}")

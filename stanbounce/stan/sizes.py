@@ -5,6 +5,7 @@ import json
 import operator
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from stanbounce.stan import embedded
@@ -36,18 +37,18 @@ class Sizes:
         except (embedded.RefusedError, StanError):
             return None
 
+    def plain_size(self, expression: str) -> int | None:
+        """The size, if it takes no more than sums and products of integer data."""
+        if re.fullmatch(r"[\w\s+*()-]{1,200}", expression):
+            with suppress(SyntaxError, LookupError):
+                return self._arithmetic(ast.parse(" ".join(expression.split()), mode="eval").body)
+        return None
+
     def _size(self, expression: str) -> int:
         if expression not in self._known:
-            self._known[expression] = self._evaluate(expression)
+            size = self.plain_size(expression)
+            self._known[expression] = self._ask_stan(expression) if size is None else size
         return self._known[expression]
-
-    def _evaluate(self, expression: str) -> int:
-        if re.fullmatch(r"[\w\s+*()-]{1,200}", expression):
-            try:
-                return self._arithmetic(ast.parse(" ".join(expression.split()), mode="eval").body)
-            except (SyntaxError, LookupError):
-                pass
-        return self._ask_stan(expression)
 
     def _arithmetic(self, node: ast.expr) -> int:
         match node:

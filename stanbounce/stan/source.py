@@ -8,7 +8,7 @@ from stanbounce.errors import ModelError
 from stanbounce.stan.text import absolute, read_text
 
 MAX_PROGRAM_BYTES = 16 * 2**20
-MAX_INCLUDES = 10_000
+MAX_INCLUDES = 1000
 MAX_INCLUDE_DEPTH = 50
 
 # Comments and strings are matched too, so that a directive inside one is passed over.

@@ -38,6 +38,16 @@ class Token(NamedTuple):
         return self.start + len(self.text)
 
 
+class Call(NamedTuple):
+    """A use of a function. Positions are in the code: of its name, and of its two parentheses."""
+
+    arguments: list[str]
+    lines: range
+    start: int
+    open: int
+    close: int
+
+
 @dataclass(frozen=True)
 class Declaration:
     """A variable at the top level of a block. Sizes and constraints are Stan expressions."""
@@ -81,7 +91,7 @@ class Outline:
         self.tokens = tokenize(code)
         self._partner = self._match_brackets()
         self._blocks: dict[str, range] = {}  # The tokens between the braces.
-        title = []
+        title: list[str] = []
         for index in self._level(range(len(self.tokens))):
             if self.tokens[index].text == "{":
                 self._blocks[" ".join(title)] = self._inside(index)
@@ -99,15 +109,15 @@ class Outline:
         kept = [self._blocks[block] for block in BLOCKS[: BLOCKS.index(last) + 1] if block in self._blocks]
         return self.code[: self.tokens[kept[-1].stop].end] if kept else ""
 
-    def calls(self, function: str) -> Iterator[tuple[list[str], range]]:
-        """The arguments of each call of a function, and the lines that the call spans."""
+    def calls(self, function: str) -> Iterator[Call]:
         line, counted = 1, 0
         for index, token in enumerate(self.tokens[:-1]):
             if token.text == function and self.tokens[index + 1].text == "(":
                 line += self.code.count("\n", counted, token.start)
-                counted = token.start
-                length = self.code.count("\n", token.start, self.tokens[self._partner[index + 1]].start)
-                yield [self._text(part) for part in self._items(index + 1)], range(line, line + length + 1)
+                counted, close = token.start, self.tokens[self._partner[index + 1]].start
+                lines = range(line, line + self.code.count("\n", token.start, close) + 1)
+                arguments = [self._text(part) for part in self._items(index + 1)]
+                yield Call(arguments, lines, token.start, self.tokens[index + 1].start, close)
 
     def _match_brackets(self) -> dict[int, int]:
         partner, unclosed = {}, []

@@ -13,6 +13,7 @@ from stanbounce.compiled import Floats, Integers
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.stan import inits
 from stanbounce.stan.data import suggestion
+from stanbounce.stan.failures import has_location
 from stanbounce.stan.layout import root
 from stanbounce.stan.library import Instance, StanError, captured_prints
 from stanbounce.stan.loaded import Loaded, Pool
@@ -94,12 +95,12 @@ class StanHandle(Handle):
 
     def _stop(self, message: str) -> SamplingError:
         text = f"The Stan program stopped with an error: {self._loaded.classifier.tidy(message)}"
-        if self._loaded.backend == "stanli":
+        if self._loaded.backend == "stanli" and not has_location(message):
             text += "\nThe embedded backend does not know the line; --backend cpp reports it."
         return SamplingError(text)
 
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
-        points, columns = np.require(points, float, "CW"), np.require(columns, np.int64, "CW")
+        points, columns = np.require(points, float, ("C", "W")), np.require(columns, np.int64, ("C", "W"))
         if (
             points.shape[1:] != (self._instance.dimension,)
             or ((columns < 0) | (columns >= self._width)).any()

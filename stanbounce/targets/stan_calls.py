@@ -56,8 +56,7 @@ def generator_state(instance: Instance, rng: int) -> Any:
     return np.ctypeslib.as_array((ctypes.c_uint64 * (_STATE_WORDS + 2)).from_address(rng))
 
 
-@intrinsic
-def _construct_rng(_context: Any, address: Any, seed: Any) -> Any:
+def _type_construct_rng(_context: Any, address: Any, seed: Any) -> Any:
     """Call `bs_rng *bs_rng_construct(unsigned seed, char **message)`."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
@@ -67,6 +66,9 @@ def _construct_rng(_context: Any, address: Any, seed: Any) -> Any:
         return builder.call(function, [builder.trunc(values[1], ir.IntType(32)), word(0)])
 
     return types.int64(address, seed), generate
+
+
+_construct_rng: Any = intrinsic(_type_construct_rng)
 
 
 @compiled
