@@ -5,6 +5,8 @@ from typing import Annotated
 import typer
 
 from stanbounce import __version__
+from stanbounce.cli.bench import bench
+from stanbounce.cli.compare import compare
 from stanbounce.cli.runs import resume, sample, summary
 
 app = typer.Typer(
@@ -37,3 +39,5 @@ def _program(
 app.command()(sample)
 app.command()(summary)
 app.command()(resume)
+app.command()(compare)
+app.command()(bench)

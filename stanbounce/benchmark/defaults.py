@@ -1,0 +1,14 @@
+"""What a suite does where neither its file nor the command line says."""
+
+from typing import Any
+
+from stanbounce.run.options import Options
+
+DEFAULTS: dict[str, Any] = {
+    "samplers": ["stanbounce", "stan"],
+    "seeds": 3,
+    "chains": Options.chains,
+    "draws": Options.draws,
+    "time_limit": 600,
+    "backend": Options.backend,
+}

@@ -1,0 +1,159 @@
+"""The measure: effective draws, and what they cost from a loaded model to finished draws."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout, suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stanbounce.benchmark import peers
+from stanbounce.benchmark.agreement import Moment, compare_moments, worst
+from stanbounce.benchmark.clock import cpu_seconds
+from stanbounce.benchmark.draws import Draws, Settings, column_names, varies
+from stanbounce.benchmark.result import FAILING_RHAT, Result
+from stanbounce.benchmark.samplers import Sampler
+from stanbounce.errors import ModelError, SamplingError, require
+from stanbounce.results.shapes import label
+from stanbounce.stan.model import Model
+from stanbounce.stan.variables import Variable
+
+# The levels at which Stan's own diagnostics warn.
+_WARNING_RHAT = 1.01
+_WARNING_ESS_PER_CHAIN = 100
+
+_REHEARSAL = "parameters { vector[3] x; } model { x ~ student_t(20, 1, 2); }"
+
+
+def measure(
+    sampler: Sampler,
+    model: Model,
+    settings: Settings,
+    *,
+    cmdstan_exe: Path | None = None,
+    reference: Sequence[Moment] = (),
+    announce: Callable[[str], None] = lambda phase: None,
+) -> tuple[Result, Draws]:
+    """Run one sampler and judge its draws. `announce` hears the name of each phase as it starts.
+
+    The draws returned are those of the parameters block.
+    """
+    parameters = [v for v in model.variables if v.block == "parameters" and v.n_columns]
+    if not parameters:
+        raise ModelError(f"{model.name} has no parameters, so there is no sampling to measure.")
+    variables = parameters + _also_referenced(model, reference)
+    announce("starting")
+    first_use = first_use_seconds(sampler.kind)
+    try:
+        with redirect_stdout(sys.stderr), threadpool_limits(1):
+            announce("loading")
+            loaded = peers.load(sampler, model, cmdstan_exe)
+            announce("sampling")
+            draws = loaded.sample(settings, variables)
+            if draws.elapsed.first_use:
+                # This model reached code that the rehearsal did not. The same seed repeats the same work.
+                announce("sampling")
+                paid, draws = draws.elapsed.cpu, loaded.sample(settings, variables)
+                first_use += max(paid - draws.elapsed.cpu, 0.0)
+    except (RuntimeError, ValueError) as error:
+        raise SamplingError(f"{sampler.name} failed on {model.name}: {error}") from error
+    announce("diagnosing")
+    count = len(column_names(parameters))
+    own = replace(draws, names=draws.names[:count], values=draws.values[..., :count])
+    result = _judge(sampler, own)
+    result.gradients, result.load_seconds = loaded.gradients, loaded.load_seconds
+    result.first_use_seconds = first_use
+    _check_reference(result, draws, reference)
+    return result, own
+
+
+@cache
+def first_use_seconds(kind: str) -> float:
+    """Pay for a sampler's imports and compilation, by a short run on a tiny model, once in each process."""
+    if kind == "cmdstan":
+        started = cpu_seconds()
+        require("cmdstanpy", "compare")
+        return cpu_seconds() - started
+    model = rehearsal_model()
+    started = cpu_seconds()
+    with suppress(SamplingError):  # The real run may yet succeed.
+        peers.load(Sampler(kind, kind), model).sample(Settings(chains=2, draws=10, seed=1), model.variables)
+    return cpu_seconds() - started
+
+
+@cache
+def rehearsal_model() -> Model:
+    """A model that costs next to nothing."""
+    return Model.from_source(_REHEARSAL, "{}", name="rehearsal", backend="stanli")
+
+
+def _also_referenced(model: Model, reference: Sequence[Moment]) -> list[Variable]:
+    """A reference may describe transformed parameters or generated quantities."""
+    names = {moment.name.partition(".")[0] for moment in reference}
+    return [v for v in model.variables if v.block != "parameters" and v.n_columns and v.name in names]
+
+
+def _judge(sampler: Sampler, draws: Draws) -> Result:
+    """Effective draws and R-hat over the parameters and `lp`."""
+    from stanbounce.results.diagnostics import ess_bulk, ess_tail, rhat
+
+    seconds, share = draws.elapsed.cpu, draws.warmup_share
+    result = Result(
+        sampler.name,
+        seconds=seconds,
+        wall_seconds=draws.elapsed.wall,
+        warmup_seconds=None if share is None else seconds * share,
+        sampling_seconds=None if share is None else seconds * (1 - share),
+        evaluations=draws.evaluations,
+        divergences=draws.divergences,
+        dynamics=draws.dynamics,
+        draws_digest=hashlib.sha256(np.ascontiguousarray(draws.values).data).hexdigest()[:16],
+    )
+    if not np.isfinite(draws.values).all():
+        result.fail("error", "Some draws are not finite.")
+        return result
+    columns = np.concatenate([draws.values, draws.lp[..., None]], axis=2)
+    moving = varies(columns)
+    if moving[:-1].any():
+        names = [name for name, keep in zip([*draws.names, "lp"], moving, strict=True) if keep]
+        columns = columns[..., moving]
+        # A diagnostic that cannot be computed, as for a chain that never moved, counts as the worst.
+        ess = np.nan_to_num(np.minimum(ess_bulk(columns), ess_tail(columns)), nan=0.0)
+        rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
+        result.min_ess, result.slowest = float(ess.min()), label(names[ess.argmin()])
+        result.max_rhat = float(rhats.max())
+        if result.max_rhat > FAILING_RHAT:
+            result.fail("unconverged", f"R-hat is {rhats.max():.3g} for {label(names[rhats.argmax()])}.")
+    else:
+        result.fail("unconverged", "No parameter moved.")
+    result.warnings = draws.warnings() if draws.warnings else _stan_warnings(result, draws)
+    return result
+
+
+def _stan_warnings(result: Result, draws: Draws) -> list[str]:
+    """What Stan's usual checks would tell the user of a sampler that has none of its own."""
+    ess, rhat = result.min_ess or 0.0, result.max_rhat or np.inf
+    findings = {
+        f"{draws.divergences} transitions diverged.": draws.divergences,
+        f"{draws.at_max_depth} transitions reached the greatest tree depth.": draws.at_max_depth,
+        f"R-hat reaches {rhat:.3f}.": rhat > _WARNING_RHAT,
+        f"The effective sample size falls to {ess:.0f}.": ess < _WARNING_ESS_PER_CHAIN * len(draws.lp),
+    }
+    return [sentence for sentence, found in findings.items() if found]
+
+
+def _check_reference(result: Result, draws: Draws, reference: Sequence[Moment]) -> None:
+    if not reference or result.min_ess is None:
+        return
+    if checks := compare_moments(draws.names, draws.values, reference):
+        check = worst(checks)
+        result.reference_z, result.reference_limit = abs(check.z), check.limit
+        if not check.agrees:
+            result.fail("wrong", f"Against the reference, {check}.")
+    if unknown := sorted({moment.name for moment in reference}.difference(draws.names)):
+        names = ", ".join(map(label, unknown[:3])) + (", ..." if unknown[3:] else "")
+        result.remark(f"The reference gives moments of {names}, which the program does not have.")
