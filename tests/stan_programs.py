@@ -55,3 +55,14 @@ def named_outputs(model, point=()):
 def without_cpp(monkeypatch, folder):
     """Hide BridgeStan's sources. A folder that is named but empty also rules out a download."""
     monkeypatch.setenv("BRIDGESTAN", str(folder))
+
+
+def assert_moments(draws, mean, sd):
+    """Means and variances of (chain, draw, ...) draws are within 4.5 Monte Carlo errors of the truth."""
+    from stanbounce.results.diagnostics import mcse_mean
+
+    standard = ((draws - np.asarray(mean)) / np.asarray(sd)).reshape(*draws.shape[:2], -1)
+    for centred in (standard, standard**2 - 1):
+        error = mcse_mean(centred)
+        assert (error < 0.25).all()
+        assert (np.abs(centred.mean(axis=(0, 1))) < 4.5 * error).all()

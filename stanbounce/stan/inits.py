@@ -1,7 +1,8 @@
 """Starting points from values of some parameters, given by name on the constrained scale."""
 
+import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,39 +15,54 @@ from stanbounce.stan.layout import root
 from stanbounce.stan.library import Instance, StanError
 from stanbounce.stan.loaded import Loaded
 from stanbounce.stan.numbers import BadValueError
-from stanbounce.stan.values import read_values
+from stanbounce.stan.values import Values, read_values
 from stanbounce.stan.variables import Variable
 
 INIT_RADIUS = 2.0
 _TRIES = 100  # Whether a value is inside its bounds can depend on parameters that are drawn at random.
 
 _Floats = NDArray[np.float64]
+_log = logging.getLogger("stanbounce")
 
 
 def read_init(source: Any, loaded: Loaded) -> dict[str, Any]:
     """The given parameters as plain values of their declared shapes, known to be inside their bounds."""
     values = read_values(source, "inits", InitializationError)
-    outputs = {variable.name: variable for variable in loaded.variables}
-    parameters = {variable.name: variable for variable in _parameters(loaded)}
+    _check_names(values, loaded)
     init = {}
-    for name, value in values.items.items():
-        if name in parameters:
+    for parameter in _parameters(loaded):
+        if parameter.name in values.items:
             try:
-                init[name] = _conform(value, parameters[name], parameters[name].shape)
+                init[parameter.name] = _conform(values.items[parameter.name], parameter, parameter.shape)
             except BadValueError as cause:
-                raise InitializationError(f"Parameter {name!r} in {values.label}: {cause}.") from None
-        elif name not in outputs and not name.endswith("__"):
-            listed = ", ".join(list(parameters)[:20]) or "none"
-            raise InitializationError(
-                f"{name!r} in {values.label} is not a parameter of the program."
-                + (suggestion(name, parameters, " Did you mean {!r}?") or f" Its parameters: {listed}.")
-            )
-    if values.items and parameters and not init:
-        raise InitializationError(
-            f"No parameter has a value in {values.label}. Other outputs are computed, and cannot be set."
-        )
+                raise InitializationError(
+                    f"Parameter {parameter.name!r} in {values.label}: {cause}."
+                ) from None
     initial_point(loaded, np.random.default_rng(0), init, values.label)
     return init
+
+
+def _check_names(values: Values, loaded: Loaded) -> None:
+    """Refuse a name that looks like a parameter left without a value, and warn of other unknown names."""
+    parameters = [parameter.name for parameter in _parameters(loaded)]
+    unset = [name for name in parameters if name not in values.items]
+    outputs = {variable.name for variable in loaded.variables}
+    unknown = [name for name in values.items if name not in outputs and not name.endswith("__")]
+    for name in unknown:
+        if hint := suggestion(name, unset, " Did you mean {!r}?"):
+            raise InitializationError(f"{name!r} in {values.label} is not a parameter of the program.{hint}")
+    if values.items and unset and unset == parameters:
+        raise InitializationError(
+            f"No name in {values.label} is a parameter: {_listed(values.items)} cannot be set. "
+            f"The parameters are {_listed(parameters)}."
+        )
+    if unknown:
+        _log.warning("Ignoring %s in %s: the program has no such parameter.", _listed(unknown), values.label)
+
+
+def _listed(names: Iterable[str]) -> str:
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:10]) + (", ..." if len(quoted) > 10 else "")
 
 
 def initial_point(
@@ -151,5 +167,5 @@ def _nested(variable: Variable, columns: _Floats) -> Any:
         for index, part in enumerate(np.split(columns, len(tuples)) if len(tuples) else ()):
             tuples[index] = _by_name(variable.fields, part)
         return tuples.reshape(variable.shape, order="F").tolist()
-    numbers_ = columns.view(np.complex128) if variable.kind == "complex" else columns
-    return numbers.to_plain(numbers_.reshape(variable.shape, order="F"))
+    flat = columns.view(np.complex128) if variable.kind == "complex" else columns
+    return numbers.to_plain(flat.reshape(variable.shape, order="F"))

@@ -58,7 +58,10 @@ def load_source(source: Source, name: str, values: Values, backend: str, may_dow
 
 
 def _outline(source: Source) -> Outline:
-    if nesting(tokenize(source.code)) > MAX_PROGRAM_NESTING:
+    tokens = tokenize(source.code)
+    if not tokens:
+        raise ModelError(f"{source.origins[0][0]} is empty: it holds no Stan code.")
+    if nesting(tokens) > MAX_PROGRAM_NESTING:
         raise ModelError(
             f"Brackets in {source.origins[0][0]} are nested deeper than the limit of {MAX_PROGRAM_NESTING}."
         )

@@ -20,6 +20,12 @@ MAX_DATA_BYTES = 2**31
 _STRING = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?'
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _BINARY_R_SUFFIXES = (".rds", ".rda", ".rdata")
+_JSON_FAULTS: dict[str | tuple[str, ...], str] = {
+    ("//", "/*", "#"): "JSON has no comments",
+    "```": "remove the Markdown fence around it",
+    ("'", "\u201c"): "JSON needs plain double quotes",
+    "NA": "Stan has no missing values",
+}
 
 
 @dataclass(frozen=True)
@@ -39,13 +45,16 @@ def read_values(source: Any, what: str, error: type[StanBounceError]) -> Values:
         return Values(_parse_json(source, f"the {what}", error), f"the {what}")
     if isinstance(source, str | os.PathLike):
         path = absolute(source)
-        return Values(_read_file(path, error), f"the {what} file {path}", path)
+        items = _read_file(path, error)
+        if items is None and what != "data":  # An empty data file suits a program without data.
+            raise error(f"The {what} file {path} is empty.")
+        return Values(items or {}, f"the {'empty ' if items is None else ''}{what} file {path}", path)
     if callable(getattr(source, "items", None)):
         return Values(_collect(list(source.items())), f"the {what}")
     raise error(f"The {what} must be a mapping from names to values or a path, not {type(source).__name__}.")
 
 
-def _read_file(path: Path, error: type[StanBounceError]) -> Mapping[str, Any]:
+def _read_file(path: Path, error: type[StanBounceError]) -> Mapping[str, Any] | None:
     suffix = path.suffix.lower()
     try:
         text = read_text(path, MAX_DATA_BYTES, error)
@@ -55,7 +64,7 @@ def _read_file(path: Path, error: type[StanBounceError]) -> Mapping[str, Any]:
         raise
     first = re.search(r"\S", text)
     if first is None:
-        return {}
+        return None
     if first[0] in "{[" or (suffix == ".json" and "<-" not in text):
         return _parse_json(text, str(path), error)
     try:
@@ -90,14 +99,22 @@ def _parse_json(text: str, where: str, error: type[StanBounceError]) -> Mapping[
         items = json.loads(text, object_pairs_hook=_collect, strict=False)
     except json.JSONDecodeError as cause:
         near = text[max(cause.pos - 20, 0) : cause.pos + 20]
-        raise error(
-            f"Invalid JSON in {where}, line {cause.lineno}, column {cause.colno}, near {near!r}: {cause.msg}."
-        ) from None
+        place = f"line {cause.lineno}, column {cause.colno}, near {near!r}"
+        raise error(f"Invalid JSON in {where}, {place}: {_json_fault(cause)}.") from None
     except ValueError:
         raise error(f"A number in {where} has too many digits.") from None
     if not isinstance(items, dict):
         raise error(f'The JSON in {where} must be one object of named values, such as {{"N": 3}}.')
     return items
+
+
+def _json_fault(cause: json.JSONDecodeError) -> str:
+    before, after = cause.doc[: cause.pos].rstrip()[-1:], cause.doc[cause.pos : cause.pos + 3]
+    if not after:
+        return "it ends too soon, so it may have been cut short"
+    if before == "," and after[0] in "]}":
+        return "JSON allows no comma before a closing bracket"
+    return next((fault for start, fault in _JSON_FAULTS.items() if after.startswith(start)), cause.msg)
 
 
 def _json_nesting(text: str) -> int:

@@ -192,6 +192,8 @@ def test_file_syntax(tmp_path, declaration, text, expected):
         ('{"x": [1,\n 2,]}', "line 2"),
         ('{"x": ' + "[" * 10**5, "limit"),
         ('{"x": ' + "1" * 10**5 + "}", "digits"),
+        ('{"x": [1, 2], // two\n}', "no comments"),
+        ('{"x": [1, 2', "cut short"),
         ("[1, 2]", "one object"),
         ("a,b\n1,2\n", "neither JSON nor"),
         ("", "missing"),

@@ -32,6 +32,18 @@ def test_a_whole_draw_is_an_init():
     np.testing.assert_allclose(start(model, named_outputs(model, point) | {"lp__": 0}), point)
 
 
+def test_unused_keys_are_reported_and_change_nothing(caplog):
+    model = load(PROGRAM)
+    assert (start(model, {"scale": 30, "remark": "from Monday"}) == start(model, {"scale": 30})).all()
+    assert "'remark'" in caplog.text
+
+
+def test_an_empty_file_is_not_taken_for_no_inits(tmp_path):
+    (tmp_path / "init.json").touch()
+    with pytest.raises(InitializationError, match=r"init\.json is empty"):
+        start(load(PROGRAM), tmp_path / "init.json")
+
+
 def test_inits_from_a_dump_in_utf16(tmp_path):
     (tmp_path / "init.R").write_text("well <- -60\r\nfar <- 500\r\n", encoding="utf-16")
     model = Model(CASES / "partial_inits" / "model.stan")

@@ -103,6 +103,7 @@ def test_includes_nest_and_are_not_read_from_comments(tmp_path):
         ({"m.stan": "model { target += " + "(" * 10**5}, "limit"),
         ({"m.stan": "model { /* open"}, r"m\.stan"),
         ({"m.stan": "parameters { real é; }"}, r"m\.stan', line 1"),
+        ({"m.stan": "// nothing"}, "is empty"),
         ({"m.json": "{}"}, "looks like data"),
         ({"m_model.so": "text"}, "Cannot load"),
     ],
