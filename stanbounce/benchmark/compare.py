@@ -3,7 +3,7 @@
 import logging
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ def compare(
     """Sample a program with stanbounce and with Stan's NUTS, and compare their answers and their speeds.
 
     Args:
-        program: A `.stan` path or a `Model`. With `cmdstan_exe`, anything that `Model` accepts.
+        program: A `.stan` path or a `Model`. A library built by BridgeStan needs `cmdstan_exe` too.
         data: A mapping or a path.
         samplers: More samplers to run, such as `"nutpie"` or `"stanbounce:surrogate=flat"`.
         baseline: `"cmdstan"`, `"stan"` (Stan's NUTS as built into stanli), or `"auto"` for the first of
@@ -55,16 +55,16 @@ def compare(
     """
     settings = Settings(chains, draws, secrets.randbelow(LARGEST_SEED) if seed is None else seed, cores)
     executable = _executable(cmdstan_exe, baseline)
-    added = [samplers] if isinstance(samplers, str | dict) else list(samplers)
+    added = [samplers] if isinstance(samplers, str | Mapping) else list(samplers)
     ours = {"sampler": "stanbounce", "label": "stanbounce", **dynamics}
     if dynamics:
         # Beside fixed dynamics, the automatic choice needs a name of its own.
         automatic = parse_sampler("stanbounce")
         added = ["stanbounce:label=automatic" if parse_sampler(spec) == automatic else spec for spec in added]
-    chosen = parse_samplers([ours, _baseline(baseline, executable), *added])
+    model = _model(program, data, backend)
+    chosen = parse_samplers([ours, _baseline(baseline, executable, model), *added])
     for sampler in chosen:
         sampler.check_installed()
-    model = _model(program, data, backend)
 
     runs: list[tuple[Result, Draws | None]] = []
     for place, sampler in enumerate(chosen):
@@ -94,7 +94,8 @@ def build_report(
         if baseline is not None and found is not baseline
     }
     for result, _ in runs:
-        if not all(check.agrees for check in checks.get(result.name, [])):
+        # A baseline that has itself failed is no evidence against another run.
+        if runs[1][0].ok and not all(check.agrees for check in checks.get(result.name, [])):
             result.fail("wrong", f"It disagrees with {samplers[1].name}.")
     kinds = {sampler.name: sampler.kind for sampler in samplers}
     return Report(name, settings, [result for result, _ in runs], kinds, checks, draws, notes, environment())
@@ -111,10 +112,10 @@ def _executable(path: str | os.PathLike[str] | None, baseline: str) -> Path | No
     return executable
 
 
-def _baseline(baseline: str, executable: Path | None) -> str:
+def _baseline(baseline: str, executable: Path | None, model: Model) -> str:
     if baseline != "auto":
         return baseline
-    return "cmdstan" if executable or cmdstan_is_installed() else "stan"
+    return "cmdstan" if executable or (model.code and cmdstan_is_installed()) else "stan"
 
 
 def _model(program: Any, data: Any, backend: str) -> Model:

@@ -1,9 +1,11 @@
 """The measure: effective draws, and what they cost from a loaded model to finished draws."""
 
+import ctypes
 import hashlib
+import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -17,7 +19,10 @@ from stanbounce.benchmark.clock import cpu_seconds
 from stanbounce.benchmark.draws import Draws, Settings, column_names, varies
 from stanbounce.benchmark.result import FAILING_RHAT, Result
 from stanbounce.benchmark.samplers import Sampler
+from stanbounce.compiled import Floats, Integers
 from stanbounce.errors import ModelError, SamplingError, require
+from stanbounce.results.draws import MemoryDraws
+from stanbounce.results.screen import screen
 from stanbounce.results.shapes import label
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
@@ -25,6 +30,7 @@ from stanbounce.stan.variables import Variable
 # The levels at which Stan's own diagnostics warn.
 _WARNING_RHAT = 1.01
 _WARNING_ESS_PER_CHAIN = 100
+_COLUMNS_CONFIRMED = 8
 
 _REHEARSAL = "parameters { vector[3] x; } model { x ~ student_t(20, 1, 2); }"
 
@@ -47,9 +53,9 @@ def measure(
         raise ModelError(f"{model.name} has no parameters, so there is no sampling to measure.")
     variables = parameters + _also_referenced(model, reference)
     announce("starting")
-    first_use = first_use_seconds(sampler.kind)
     try:
-        with redirect_stdout(sys.stderr), threadpool_limits(1):
+        first_use = first_use_seconds(sampler.kind)
+        with _prints_on_standard_error(), threadpool_limits(1):
             announce("loading")
             loaded = peers.load(sampler, model, cmdstan_exe)
             announce("sampling")
@@ -80,7 +86,7 @@ def first_use_seconds(kind: str) -> float:
         return cpu_seconds() - started
     model = rehearsal_model()
     started = cpu_seconds()
-    with suppress(SamplingError):  # The real run may yet succeed.
+    with suppress(SamplingError), threadpool_limits(1):  # The real run may yet succeed.
         peers.load(Sampler(kind, kind), model).sample(Settings(chains=2, draws=10, seed=1), model.variables)
     return cpu_seconds() - started
 
@@ -89,6 +95,27 @@ def first_use_seconds(kind: str) -> float:
 def rehearsal_model() -> Model:
     """A model that costs next to nothing."""
     return Model.from_source(_REHEARSAL, "{}", name="rehearsal", backend="stanli")
+
+
+@contextmanager
+def _prints_on_standard_error() -> Iterator[None]:
+    """In other samplers, a model's `print` writes straight to the process's standard output."""
+
+    def flush() -> None:
+        sys.stdout.flush()
+        if sys.platform != "win32":
+            ctypes.CDLL(None).fflush(None)
+
+    flush()
+    standard_output = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        flush()
+        os.dup2(standard_output, 1)
+        os.close(standard_output)
 
 
 def _also_referenced(model: Model, reference: Sequence[Moment]) -> list[Variable]:
@@ -119,8 +146,8 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
     columns = np.concatenate([draws.values, draws.lp[..., None]], axis=2)
     moving = varies(columns)
     if moving[:-1].any():
-        names = [name for name, keep in zip([*draws.names, "lp"], moving, strict=True) if keep]
-        columns = columns[..., moving]
+        places = _slowest_columns(columns, np.flatnonzero(moving))
+        names, columns = np.array([*draws.names, "lp"])[places].tolist(), columns[..., places]
         # A diagnostic that cannot be computed, as for a chain that never moved, counts as the worst.
         ess = np.nan_to_num(np.minimum(ess_bulk(columns), ess_tail(columns)), nan=0.0)
         rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
@@ -134,12 +161,19 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
     return result
 
 
+def _slowest_columns(columns: Floats, places: Integers) -> Integers:
+    """Those that can hold the smallest ESS or the largest R-hat. ArviZ is too slow to ask about thousands."""
+    mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), places)
+    figures = np.nan_to_num([mixing.ess_bulk, mixing.ess_tail, -mixing.rhat], nan=-np.inf)
+    return places[np.unique(np.argsort(figures, axis=1)[:, :_COLUMNS_CONFIRMED])]
+
+
 def _stan_warnings(result: Result, draws: Draws) -> list[str]:
     """What Stan's usual checks would tell the user of a sampler that has none of its own."""
     ess, rhat = result.min_ess or 0.0, result.max_rhat or np.inf
     findings = {
-        f"{draws.divergences} transitions diverged.": draws.divergences,
-        f"{draws.at_max_depth} transitions reached the greatest tree depth.": draws.at_max_depth,
+        f"Divergent transitions: {draws.divergences}.": draws.divergences,
+        f"Transitions at the greatest tree depth: {draws.at_max_depth}.": draws.at_max_depth,
         f"R-hat reaches {rhat:.3f}.": rhat > _WARNING_RHAT,
         f"The effective sample size falls to {ess:.0f}.": ess < _WARNING_ESS_PER_CHAIN * len(draws.lp),
     }

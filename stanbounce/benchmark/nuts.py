@@ -101,7 +101,9 @@ def load_cmdstan(model: Model, executable: Path | None) -> Loaded:
             else:
                 program = cmdstanpy.CmdStanModel(exe_file=str(executable))
     except (ValueError, RuntimeError, OSError) as error:
-        raise ModelError(f"CmdStan cannot load {executable or model.name}: {error}") from error
+        raise ModelError(
+            f"CmdStan cannot load {executable or model.name}. The baseline 'stan' needs no CmdStan. {error}"
+        ) from error
     load_seconds = time.perf_counter() - started
 
     def run(settings: Settings, save_warmup: bool) -> tuple[list[str], Floats, Elapsed, str]:
@@ -122,7 +124,7 @@ def load_cmdstan(model: Model, executable: Path | None) -> Loaded:
                     **seeding,
                 )
                 values = fit.draws(inc_warmup=save_warmup).swapaxes(0, 1)
-            printed = "".join(Path(path).read_text(errors="replace") for path in fit.runset.stdout_files)
+            printed = "".join(path.read_text(errors="replace") for path in Path(folder).glob("*.txt"))
         return list(fit.column_names), values, elapsed, printed
 
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:

@@ -196,7 +196,7 @@ def agreement_table(report: Report, sampler: str, most: int) -> Table:
 
 
 def _pair(check: Check, spread: float) -> str:
-    """Both values, to about a hundredth of the posterior's spread."""
+    """Both values, to the second figure of the posterior's spread."""
     decimals = 1 - int(f"{spread:e}".partition("e")[2] or 0)
     layout = f".{max(decimals, 0)}f" if -6 <= decimals <= 6 else ".4g"
     return f"{check.value:{layout}} / {check.expected:{layout}}"

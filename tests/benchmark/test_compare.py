@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 import stanbounce
-from stanbounce import Model, ModelError, OptionError
+from stanbounce import Model, ModelError, OptionError, cli
 from stanbounce.benchmark import peers
 from stanbounce.benchmark.compare import build_report
 from stanbounce.benchmark.draws import Settings
@@ -68,6 +68,23 @@ def test_a_real_cmdstan_and_stanbounce_agree():
     cmdstan = report.samplers[1]
     assert cmdstan.evaluations > 4 * 2000
     assert cmdstan.warmup_seconds + cmdstan.sampling_seconds == pytest.approx(cmdstan.seconds)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its makefile writes a shell script")
+def test_an_installation_is_the_baseline_and_builds_away_from_the_program(tmp_path, monkeypatch):
+    """A stand-in installation, whose `make` hands out the real executable."""
+    home = tmp_path / "cmdstan-2.37.0"
+    (home / "src").mkdir(parents=True)
+    (home / "bin").mkdir()
+    (home / "bin" / "stanc").write_text("#!/bin/sh\necho '{\"included_files\": []}'\n")
+    (home / "bin" / "stanc").chmod(0o755)
+    (home / "run").write_text(f'#!/bin/sh\nexec "{PROPHET / "prophet_model.bin"}" "$@"\n')
+    (home / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n%: %.stan\n\tcp run $@ && chmod +x $@\n")
+    monkeypatch.setenv("CMDSTAN", str(home))
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache")
+    report = stanbounce.compare(PROPHET / "prophet.stan", prophet_data(), chains=2, draws=50, seed=1)
+    assert (report.baseline.name, report.baseline.gradients) == ("cmdstan", "cmdstan")
+    assert len(list((tmp_path / "cache" / "cmdstan").glob("*/program"))) == 1
 
 
 def test_an_executable_of_a_slightly_different_program_disagrees():
@@ -132,6 +149,20 @@ def test_json_follows_the_contract(files):
     assert [sampler["name"] for sampler in found["samplers"]] == ["stanbounce", "stan", "stan-dense", "hmc"]
     assert all(s[key] > 0 for s in found["samplers"] for key in ("min_ess", "seconds", "evaluations"))
     assert found["samplers"][3]["dynamics"]["surrogate"] == "target"
+
+
+def test_what_a_model_prints_stays_out_of_the_json(tmp_path, capfd):
+    (tmp_path / "m.stan").write_text(
+        'transformed data { print("hello"); } parameters { real x; } model { x ~ std_normal(); }'
+        'generated quantities { if (x > 2.5) print("far"); }'
+    )
+    added = ["--sampler", "nutpie", "--sampler", "walnutpie"]
+    assert (
+        cli.run(["compare", str(tmp_path / "m.stan"), *added, "--draws", "300", "--seed", "1", "--json"]) == 0
+    )
+    printed = capfd.readouterr()
+    assert len(json.loads(printed.out)["samplers"]) == 4
+    assert "far" in printed.err
 
 
 def test_a_plain_install_compares_but_says_what_a_page_needs(files, tmp_path):

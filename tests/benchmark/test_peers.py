@@ -12,8 +12,9 @@ from stanbounce.benchmark import peers
 from stanbounce.benchmark.agreement import Moment
 from stanbounce.benchmark.clock import Elapsed, stopwatch
 from stanbounce.benchmark.draws import Draws, Loaded, Settings
-from stanbounce.benchmark.measure import measure
+from stanbounce.benchmark.measure import _judge, measure
 from stanbounce.benchmark.samplers import KINDS, parse_sampler, parse_samplers
+from stanbounce.results.diagnostics import ess_bulk, ess_tail, rhat
 
 # Every element has its own mean, so any mistake of order shows. The shift is random transformed data.
 LAYOUT = """
@@ -109,6 +110,16 @@ def test_a_run_that_paid_a_first_use_cost_is_repeated(monkeypatch):
     assert (result.seconds, result.first_use_seconds) == (2.0, 6.0)
     assert result.ess_per_second == result.min_ess / 2
     assert result.ess_per_evaluation == result.min_ess / 8000
+
+
+def test_screening_many_columns_finds_what_arviz_would():
+    draws = independent()
+    draws.values = np.random.default_rng(2).normal(size=(4, 1000, 80))
+    draws.names = [f"x.{i}" for i in range(80)]
+    result = _judge(parse_sampler("stan"), draws)
+    columns = np.dstack([draws.values, draws.lp])
+    assert result.min_ess == min(ess_bulk(columns).min(), ess_tail(columns).min())
+    assert result.max_rhat == rhat(columns).max()
 
 
 def test_a_slow_log_density_sets_the_effective_draws(monkeypatch):
