@@ -1,0 +1,75 @@
+import json
+
+import pytest
+from fits import FORECAST, assert_same, assert_starts_with, case, forecast
+
+import stanbounce
+from stanbounce.cli import run
+from stanbounce.run.api import sample_quietly
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    """One worker process with two threads, on this machine's loopback."""
+    distributed = pytest.importorskip("distributed")
+    scratch = str(tmp_path_factory.mktemp("dask"))
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=scratch,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture
+def program(tmp_path):
+    (tmp_path / "forecast.stan").write_text(FORECAST)
+    return tmp_path / "forecast.stan"
+
+
+def test_a_cluster_gives_the_draws_of_threads_without_the_files(client, program, tmp_path):
+    model = stanbounce.Model(program, {"N": 2})
+    program.unlink()
+    remote = sample_quietly(model, seed=1, draws=200, executor=client, output=tmp_path / "out")
+    assert_same(sample_quietly(model, seed=1, draws=200), remote)
+    extended = stanbounce.resume(tmp_path / "out", draws=300, executor=client)
+    assert_same(sample_quietly(model, seed=1, draws=300), extended)
+
+
+def test_errors_come_back_as_themselves(client):
+    with pytest.raises(stanbounce.InitializationError, match="far must be at least 100"):
+        stanbounce.sample(case("partial_inits"), executor=client)
+
+
+def test_stopping_frees_the_workers(client):
+    with pytest.raises(stanbounce.SamplingError, match="max_time"):
+        stanbounce.sample(forecast(), warmup=0, thin=10**10, draws=1, max_time=0.5, executor=client)
+    assert client.submit(int, "3", pure=False).result(timeout=60) == 3
+
+
+def test_the_command_line_takes_a_scheduler_address(client, program, tmp_path):
+    (tmp_path / "data.json").write_text('{"N": 2}')
+    options = ["--seed", "2", "--draws", "20", "--warmup", "0", "--executor", client.scheduler.address]
+    files = [str(program), "--data", str(tmp_path / "data.json"), "--output", str(tmp_path / "out")]
+    assert run(["sample", *files, *options]) == 0
+    assert_starts_with(sample_quietly(forecast(), seed=2, draws=20, warmup=0), stanbounce.load(tmp_path / "out"))
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_many_data_sets_and_one_that_fails(request, program, tmp_path, remote):
+    executor = request.getfixturevalue("client") if remote else None
+    (tmp_path / "third.json").write_text(json.dumps({"N": 3}))
+    datasets = [{"N": 1}, {}, tmp_path / "third.json", tmp_path / "absent.json"]
+    fits = stanbounce.sample_many(program, datasets, seed=5, draws=50, executor=executor, output=tmp_path / "out")
+    assert [type(fit) for fit in fits] == [stanbounce.Fit, stanbounce.DataError] * 2
+    for i in (0, 2):
+        assert_same(sample_quietly(program, datasets[i], seed=5 + i, draws=50), fits[i])
+        assert_same(fits[i], stanbounce.load(tmp_path / "out" / str(i)))
+    with pytest.raises(stanbounce.StorageError, match="already holds a run"):
+        stanbounce.sample_many(program, datasets, output=tmp_path / "out")

@@ -1,0 +1,40 @@
+"""A folder written by the first release. Every later release must open it and continue it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fits import assert_starts_with, csv_values
+
+import stanbounce
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "format_1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(FIXTURE, tmp_path / "run")
+
+
+def test_it_opens_whole(folder):
+    fit, stored = stanbounce.load(folder), json.loads((folder / "run.json").read_text())
+    assert (stored["version"], fit.status, fit.chains, fit.draws, fit.seed) == (1, "finished", 2, 12, 1)
+    assert (fit.evaluations, fit.dynamics) == (stored["run"]["info"]["evaluations"], stored["run"]["info"]["dynamics"])
+    assert {name: fit[name].shape[2:] for name in fit} == {"rate": (), "effect": (2, 3), "count": ()}
+    assert fit["count"].dtype == np.int64
+    np.testing.assert_array_equal(fit.columns()[1], csv_values(FIXTURE, 2))
+    plain = np.fromfile(folder / "draws.bin", "<f8").reshape(12, 2, -1)
+    np.testing.assert_array_equal(fit.stats["lp"], plain[..., 0].T)
+
+
+def test_it_can_be_extended(folder):
+    before = stanbounce.load(folder)
+    after = stanbounce.resume(folder, draws=200)
+    assert_starts_with(after, before)
+    assert after.draws == 200
+    assert after.evaluations > before.evaluations
+    rate, effect = after["rate"], after["effect"]
+    np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
+    np.testing.assert_array_equal(after.columns()[1], csv_values(folder, 2))
