@@ -92,7 +92,8 @@ def assert_same(first, second):
     assert first.draws == second.draws
     assert_starts_with(first, second)
     assert (first.evaluations, first.dynamics, first.seed) == (second.evaluations, second.dynamics, second.seed)
-    assert first.warnings == second.warnings
+    # A message may end with its place in the program, whose file can have another name.
+    assert [w.split(" (in '")[0] for w in first.warnings] == [w.split(" (in '")[0] for w in second.warnings]
 
 
 def csv_values(folder, chains):

@@ -53,14 +53,17 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
     if program is not None:
         source = open_source(program, data, origin["backend"] if PROGRAM in files else "auto")
     elif PROGRAM in files:
-        source = Model.from_source(files[PROGRAM].decode(), data, origin["name"], origin["backend"])
+        source = _from_copy(origin, files, data)
     else:
         raise StorageError(
             f"The run in {folder} did not come from a .stan file, so {origin['name']} cannot be rebuilt. "
             "Pass it again: stanbounce.resume(folder, program), or --program."
         )
-    found = _fingerprint(source)
-    for part, expected in origin["fingerprint"].items():
+    found, stored = _fingerprint(source), origin["fingerprint"]
+    if found != stored and PROGRAM in files:
+        # Another release may take fingerprints differently, so the copies have the last word.
+        stored = _from_copy(origin, files, files[DATA].decode()).fingerprint
+    for part, expected in stored.items():
         if found.get(part) != expected:
             path = getattr(source, "data_file" if part == "data" else "stan_file", None)
             raise StorageError(
@@ -68,6 +71,10 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
                 "New draws would come from another posterior: restore the original, or start a new run."
             )
     return source
+
+
+def _from_copy(origin: Mapping[str, Any], files: Mapping[str, bytes], data: Any) -> Model:
+    return Model.from_source(files[PROGRAM].decode(), data, origin["name"], origin["backend"])
 
 
 def _if_present(path: str | None) -> Path | None:

@@ -59,7 +59,9 @@ def test_sample_summary_and_resume(command, tmp_path):
 
 def test_options_reach_the_library(command, tmp_path):
     inits = [CASES / "partial_inits" / f"init_{i}.json" for i in (1, 2)]
-    words = "--chains 2 --draws 20 --thin 2 --seed 3 --warmup 60 --keep far,well --keep free --travel-time 1.5"
+    words = (
+        "--chains 2 --draws 20 --thin 2 --seed 3 --warmup 60 --keep far,well --keep free --travel-time 1.5"
+    )
     words += " --inertia well,far --inertia share,free --surrogate flat --metric diagonal --step-size 0.25"
     paths = ["--inits", inits[0], "--inits", inits[1], "--output", tmp_path]
     assert command("sample", *files_of("partial_inits"), *words.split(), *paths)[0] == 0
@@ -71,7 +73,9 @@ def test_options_reach_the_library(command, tmp_path):
 
 def test_prints_progress_and_warnings_stay_out_of_the_json(command, tmp_path):
     program = tmp_path / "noisy.stan"
-    program.write_text('parameters { real x; } model { x ~ normal(0, 1); } generated quantities { print("hi"); }')
+    program.write_text(
+        'parameters { real x; } model { x ~ normal(0, 1); } generated quantities { print("hi"); }'
+    )
     _, text, aside = command("sample", program, "--draws", 10, "--json", "--progress")
     assert "hi" in aside
     assert "10/10 draws" in aside
@@ -107,7 +111,9 @@ def test_ctrl_c_at_the_real_program_leaves_whole_rows(tmp_path):
     program = [sys.executable, "-m", "stanbounce", *arguments]
     with subprocess.Popen(program, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
         try:
-            while process.poll() is None and not ((tmp_path / "run.json").exists() and Manifest.read(tmp_path).draws):
+            while process.poll() is None and not (
+                (tmp_path / "run.json").exists() and Manifest.read(tmp_path).draws
+            ):
                 time.sleep(0.05)
             process.send_signal(signal.SIGINT)
             message = process.communicate(timeout=60)[1]

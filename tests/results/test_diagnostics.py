@@ -6,7 +6,13 @@ from stanbounce.results import diagnostics
 from stanbounce.results.draws import MemoryDraws
 from stanbounce.results.screen import screen
 
-EVERY = [diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat, diagnostics.mcse_mean, diagnostics.mcse_sd]
+EVERY = [
+    diagnostics.ess_bulk,
+    diagnostics.ess_tail,
+    diagnostics.rhat,
+    diagnostics.mcse_mean,
+    diagnostics.mcse_sd,
+]
 
 
 @pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8])

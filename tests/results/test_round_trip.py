@@ -79,6 +79,8 @@ def test_data_of_any_shape_come_back_through_a_program(shape, kind):
     code = f"data {{ {declared} given; }} generated quantities {{ {declared} copied = given; }}"
     data = (1000 * np.random.default_rng(0).normal(size=shape)).astype(int if kind == "int" else float)
     with tempfile.TemporaryDirectory() as folder:
-        stanbounce.sample(stanbounce.Model.from_source(code, {"given": data}), chains=1, draws=2, output=folder)
+        stanbounce.sample(
+            stanbounce.Model.from_source(code, {"given": data}), chains=1, draws=2, output=folder
+        )
         np.testing.assert_array_equal(stanbounce.load(folder)["copied"][0, 1], data, strict=True)
         np.testing.assert_array_equal(csv_values(folder, 1)[0, 1], np.ravel(data, order="F"))

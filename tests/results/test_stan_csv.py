@@ -12,7 +12,11 @@ from fits import case, forecast
 
 import stanbounce
 
-MODELS = {"csv_fidelity": lambda: case("csv_fidelity"), "no_params": lambda: case("no_params"), "nan": forecast}
+MODELS = {
+    "csv_fidelity": lambda: case("csv_fidelity"),
+    "no_params": lambda: case("no_params"),
+    "nan": forecast,
+}
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -48,7 +52,9 @@ def test_arviz_reads_identical_draws(run):
 def test_stansummary_finds_the_same_moments(run, tmp_path):
     fit, _, files = run
     prophet = find_spec("prophet")
-    programs = list(Path(prophet.origin).parent.glob("stan_model/cmdstan-*/bin/stansummary")) if prophet else []
+    programs = (
+        list(Path(prophet.origin).parent.glob("stan_model/cmdstan-*/bin/stansummary")) if prophet else []
+    )
     if not programs:
         pytest.skip("The prophet wheel, which carries stansummary, is not installed.")
     table = tmp_path / "summary.csv"

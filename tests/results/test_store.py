@@ -35,7 +35,10 @@ def test_a_run_is_replaced_only_when_asked_and_other_files_are_kept(tmp_path):
 def test_two_writers_cannot_share_a_folder(tmp_path):
     some_fit().save(tmp_path)
     with Writer.reopen(tmp_path):
-        for intruder in (lambda: some_fit(1).save(tmp_path, overwrite=True), lambda: stanbounce.resume(tmp_path)):
+        for intruder in (
+            lambda: some_fit(1).save(tmp_path, overwrite=True),
+            lambda: stanbounce.resume(tmp_path),
+        ):
             with pytest.raises(stanbounce.StorageError, match="Another run is using"):
                 intruder()
         assert_same(some_fit(), stanbounce.load(tmp_path))

@@ -16,7 +16,9 @@ def fit():
 
 
 def test_groups_dims_and_coords(fit):
-    data = fit.to_arviz(dims={"log_lik": ["call"]}, coords={"call": list("abc")}, posterior_predictive="whole")
+    data = fit.to_arviz(
+        dims={"log_lik": ["call"]}, coords={"call": list("abc")}, posterior_predictive="whole"
+    )
     assert list(data.posterior.data_vars) == ["rate", "stamp", "serial"]
     assert list(data.posterior_predictive.data_vars) == ["whole"]
     np.testing.assert_array_equal(data.posterior["serial"].values, fit["serial"], strict=True)
@@ -28,7 +30,9 @@ def test_groups_dims_and_coords(fit):
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 def test_arviz_computes_on_it(fit):
     data = fit.to_arviz()
-    assert float(arviz.ess(data, var_names="rate")["rate"]) == pytest.approx(fit.summary()["rate"]["ess_bulk"])
+    assert float(arviz.ess(data, var_names="rate")["rate"]) == pytest.approx(
+        fit.summary()["rate"]["ess_bulk"]
+    )
     loo = arviz.loo(data)
     # Leaving out one count leaves a gamma posterior, and so a negative binomial prediction.
     exact = 4 * np.log(3 / 4) + 2 * np.log(3 * (3 / 4) ** 3 / 4)

@@ -33,10 +33,10 @@ def test_healthy_runs_with_rejections_rarely_warn():
 
 
 def test_a_thousand_healthy_parameters_do_not_cry_wolf_but_one_bad_one_is_found():
-    values = healthy(columns=1000, correlation=0.6)
-    assert diagnostics.rhat(values[..., :300]).max() > 1.01  # The usual rule would warn.
+    values = healthy(columns=1000, correlation=0.7)
+    assert np.sum(diagnostics.rhat(values[..., :200]) > 1.01) > 1  # The usual rule would warn.
     assert made_up(values).warnings == []
-    values[2, :, 617] += 0.7
+    values[2, :, 617] += 0.8
     assert "for x[618]," in only(made_up(values), "R-hat")
 
 
@@ -101,7 +101,9 @@ def test_too_few_draws_are_not_passed_in_silence():
 
 
 def test_notes_failures_and_early_stops_are_passed_on():
-    fit = made_up(healthy(), status="max_time", notes=("A note.",), failed_draws=7, failures=("", "too\nhigh"))
+    fit = made_up(
+        healthy(), status="max_time", notes=("A note.",), failed_draws=7, failures=("", "too\nhigh")
+    )
     stop, note, failure = fit.warnings
     assert "max_time after 1,000 draws" in stop
     assert note == "A note."

@@ -58,7 +58,9 @@ def test_the_command_line_takes_a_scheduler_address(client, program, tmp_path):
     options = ["--seed", "2", "--draws", "20", "--warmup", "0", "--executor", client.scheduler.address]
     files = [str(program), "--data", str(tmp_path / "data.json"), "--output", str(tmp_path / "out")]
     assert run(["sample", *files, *options]) == 0
-    assert_starts_with(sample_quietly(forecast(), seed=2, draws=20, warmup=0), stanbounce.load(tmp_path / "out"))
+    assert_starts_with(
+        sample_quietly(forecast(), seed=2, draws=20, warmup=0), stanbounce.load(tmp_path / "out")
+    )
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -66,7 +68,9 @@ def test_many_data_sets_and_one_that_fails(request, program, tmp_path, remote):
     executor = request.getfixturevalue("client") if remote else None
     (tmp_path / "third.json").write_text(json.dumps({"N": 3}))
     datasets = [{"N": 1}, {}, tmp_path / "third.json", tmp_path / "absent.json"]
-    fits = stanbounce.sample_many(program, datasets, seed=5, draws=50, executor=executor, output=tmp_path / "out")
+    fits = stanbounce.sample_many(
+        program, datasets, seed=5, draws=50, executor=executor, output=tmp_path / "out"
+    )
     assert [type(fit) for fit in fits] == [stanbounce.Fit, stanbounce.DataError] * 2
     for i in (0, 2):
         assert_same(sample_quietly(program, datasets[i], seed=5 + i, draws=50), fits[i])

@@ -29,7 +29,9 @@ def assert_resumes_to(expected, folder, **options):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="It needs fork and SIGKILL.")
 def test_runs_killed_at_twenty_random_moments_resume_to_the_undisturbed_draws(tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
-    subprocess.run([sys.executable, Path(__file__).with_name("kill_runs.py"), tmp_path], env=environment, check=True)
+    subprocess.run(
+        [sys.executable, Path(__file__).with_name("kill_runs.py"), tmp_path], env=environment, check=True
+    )
     expected, killed = stanbounce.load(tmp_path / "undisturbed"), list(tmp_path.glob("killed-*"))
     manifests = [Manifest.read(folder) for folder in killed]
     assert len(killed) == 20
@@ -124,7 +126,9 @@ def project(tmp_path):
     (tmp_path / "body.stan").write_text(FORECAST)
     (tmp_path / "model.stan").write_text('#include "body.stan"\n')
     (tmp_path / "data.json").write_text('{"N": 2}')
-    sample_quietly(tmp_path / "model.stan", tmp_path / "data.json", draws=10, output=tmp_path / "out", **SMALL)
+    sample_quietly(
+        tmp_path / "model.stan", tmp_path / "data.json", draws=10, output=tmp_path / "out", **SMALL
+    )
     return tmp_path
 
 
@@ -148,7 +152,9 @@ def test_a_folder_resumes_alone_even_after_being_loaded_and_saved_elsewhere(proj
     assert_same(sample_quietly(forecast(), draws=20, **SMALL), stanbounce.resume(project / "moved", draws=20))
 
 
-@pytest.mark.parametrize(("options", "words"), [({"draws": 4}, "ask for 14"), ({"seed": 2}, "cannot change seed")])
+@pytest.mark.parametrize(
+    ("options", "words"), [({"draws": 4}, "ask for 14"), ({"seed": 2}, "cannot change seed")]
+)
 def test_what_resume_cannot_do_is_explained(project, options, words):
     with pytest.raises(stanbounce.OptionError, match=words):
         stanbounce.resume(project / "out", **options)

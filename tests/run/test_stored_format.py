@@ -21,7 +21,10 @@ def folder(tmp_path):
 def test_it_opens_whole(folder):
     fit, stored = stanbounce.load(folder), json.loads((folder / "run.json").read_text())
     assert (stored["version"], fit.status, fit.chains, fit.draws, fit.seed) == (1, "finished", 2, 12, 1)
-    assert (fit.evaluations, fit.dynamics) == (stored["run"]["info"]["evaluations"], stored["run"]["info"]["dynamics"])
+    assert (fit.evaluations, fit.dynamics) == (
+        stored["run"]["info"]["evaluations"],
+        stored["run"]["info"]["dynamics"],
+    )
     assert {name: fit[name].shape[2:] for name in fit} == {"rate": (), "effect": (2, 3), "count": ()}
     assert fit["count"].dtype == np.int64
     np.testing.assert_array_equal(fit.columns()[1], csv_values(FIXTURE, 2))

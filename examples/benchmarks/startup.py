@@ -1,0 +1,90 @@
+"""Fixed costs: importing, the demo as a whole process, and what a run adds to its warm-up and its chains.
+
+python examples/benchmarks/startup.py [--repeats 5] [--first-run]
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from stanbounce import Model
+from stanbounce.dynamics.chain import advance
+from stanbounce.run.api import sample_quietly
+from stanbounce.run.workers import single_threaded_blas
+from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.request import Request
+from stanbounce.warmup.schedule import warm_up
+
+MODELS = Path(__file__).parents[2] / "stan_models"
+DEMO = [
+    "-m",
+    "stanbounce",
+    "sample",
+    MODELS / "logistic.stan",
+    "--data",
+    MODELS / "logistic.json",
+    "--seed=1",
+]
+
+
+def process_seconds(arguments, **environment):
+    started = time.perf_counter()
+    subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, check=True
+    )
+    return time.perf_counter() - started
+
+
+def bare_run(model):
+    """The work of a default run with seed 1, and nothing around it."""
+    target = StanTarget(model)
+    handle, columns = target.open(), np.arange(sum(variable.n_columns for variable in model.variables))
+    seeds = [np.random.SeedSequence(1, spawn_key=(0, chain)) for chain in range(4)]
+    tuned = warm_up(target, Request(), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs])
+    for kernel, state in zip(tuned.kernels, tuned.states, strict=True):
+        handle.outputs(advance(handle, kernel, state, 1000).points, columns, 1, 0)
+
+
+def cpu_milliseconds(function, *arguments, **options):
+    started = time.process_time()
+    function(*arguments, **options)
+    return 1000 * (time.process_time() - started)
+
+
+def print_overhead(repeats):
+    model, rounds = Model(MODELS / "correlated_gaussian.stan"), []
+    for _ in range(repeats + 1):  # In turn, so that a change in the machine's load falls on all alike.
+        with single_threaded_blas():
+            bare = cpu_milliseconds(bare_run, model)
+        whole = [cpu_milliseconds(sample_quietly, model, seed=1, cores=c, progress=False) for c in (1, 2)]
+        rounds.append([bare, whole[0] - bare, whole[1] - bare])
+    bare, one, two = np.median(rounds[1:], axis=0)
+    print(f"A default run: {bare:.1f} CPU ms of sampling, plus {one:.1f} on one core or {two:.1f} on two")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--first-run", action="store_true", help="also time the demo with nothing compiled")
+    options = parser.parse_args()
+    if options.first_run:
+        with tempfile.TemporaryDirectory() as empty:
+            seconds = process_seconds(DEMO, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
+        print(f"First ever demo: {seconds:.1f} s")
+    process_seconds(DEMO)
+    for label, arguments in [("import stanbounce", ["-c", "import stanbounce"]), ("Demo", DEMO)]:
+        print(
+            f"{label}: {statistics.median(process_seconds(arguments) for _ in range(options.repeats)):.2f} s"
+        )
+    print_overhead(20 * options.repeats)
+
+
+if __name__ == "__main__":
+    main()
