@@ -36,7 +36,8 @@ def build(code: str, name: str = "model") -> Build:
         translated = _translate(adapt(code))
     except RefusedError:
         translated = _translate(code)  # A stand-in does not fit, so stanli will name what it lacks.
-    return from_manifest({"build_id": stanli.build_id(), "mir": translated, "name": name})
+    label = re.sub(r"\W", "_", name, flags=re.ASCII)  # A file's name need not even be valid Unicode.
+    return from_manifest({"build_id": stanli.build_id(), "mir": translated, "name": label})
 
 
 def from_manifest(manifest: dict[str, str]) -> Build:

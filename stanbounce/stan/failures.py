@@ -16,8 +16,12 @@ _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:
 _LOCATION = re.compile(r" \(in '[^\n]*?', line (\d+)")
 _PRINTED_VALUE = r"[-+\d.,()\[\]\seinfa]*"
 _VALUE_WORDING = re.compile(r"Error in function |, but must be ")
+_LIBRARY_WORDING = re.compile(
+    r"^(?:stanli [\w ]+: )?[\w:<>]+(?:\(|: )|check: |must be|is not|Error in function|by zero|failed|exceeded"
+)
 _FATAL_WORDING = re.compile(
-    r"""out\ of\ (?:the\ declared\ )?(?:range|bounds) | cannot\ be\ indexed | bounds\ invalid
+    r"""out\ of\ (?:the\ declared\ )?(?:range|bounds) | \d\ is\ outside | cannot\ be\ indexed
+    | bounds\ invalid
     | must\ match | do(?:es)?\ not\ match | mismatch | disagree | incompatible | inconsistent
     | same\ (?:size|length|shape|dimension) | (?:sizes|lengths)\ differ | differ\ in\ size
     | different\ (?:sizes|lengths) | has\ (?:size|dimension)\ = | (?:non-zero|positive)\ (?:size|length)
@@ -52,7 +56,9 @@ class Classifier:
                 return fatal
         if FATAL_MARK in text:
             return True
-        return is_index_or_size_error(text)
+        # What is left with no location, and is not worded like Stan's library, is a fault inside stanli.
+        unknown = self._source is not None and not location and not _LIBRARY_WORDING.search(text)
+        return unknown or is_index_or_size_error(text)
 
     def tidy(self, message: str) -> str:
         """The message without BridgeStan's wrapping, pointing at the user's files."""

@@ -102,7 +102,7 @@ def test_no_params(tmp_path, monkeypatch):
     assert_moments(total == 7, 1 / 6, np.sqrt(5) / 6)
     assert np.abs(np.corrcoef([*total[:, 1:], *total[:, :-1]]) - np.eye(8)).max() < 4.5 / np.sqrt(999)
     fit.save(tmp_path / "out")
-    read = cmdstanpy.from_output_files(sorted(map(str, (tmp_path / "out").glob("*.csv"))))
+    read = cmdstanpy.from_output_files(tmp_path / "out")
     np.testing.assert_array_equal(read.stan_variable("total"), total.ravel())
 
 
@@ -144,7 +144,7 @@ def test_fatal_error_stops_the_command(backend):
 
 
 def test_a_bad_index_on_stanli():
-    with pytest.raises(ModelError, match=r"index out of .*bad index"):
+    with pytest.raises(ModelError, match=r"index 3 .*bad index"):
         sample("reject_fatal", "data_index.json", backend="stanli")
 
 

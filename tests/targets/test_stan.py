@@ -76,6 +76,20 @@ def test_messages_of_a_library_whose_lines_are_unknown(text, fatal):
     assert Classifier(outline, None).is_fatal(message) is fatal
 
 
+@pytest.mark.parametrize(
+    ("text", "fatal"),
+    [
+        ("stanli MIR check: y is not a valid simplex. sum(y) = 6, but should be 1", False),
+        ("CVode(cvodes_mem, t_final, nv_state_, &t_init, CV_NORMAL) failed with error flag -4", False),
+        ("ode_rk45: Failed to integrate to next output time (10) in less than max_num_steps steps", False),
+        ("integer division by zero", False),
+        ("coupled RK state has unexpected size", True),
+    ],
+)
+def test_a_message_from_stanli_that_is_not_known_to_be_a_rejection_stops_the_run(text, fatal):
+    assert load(RANDOM)._loaded.classifier.is_fatal(text) is fatal
+
+
 def test_every_message_is_freed(monkeypatch):
     model = load(guarded("reject(x);"))
     calls, freed = model._loaded.build.library.call, []
