@@ -55,7 +55,7 @@ class Worker:
         with self._log.open("ab") as log:
             # Its own session keeps Ctrl-C from looking like a crash, and lets one signal reach CmdStan too.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "stanbounce.benchmark.worker"],
+                [sys.executable, "-P", "-m", "stanbounce.benchmark.worker", self._scratch.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

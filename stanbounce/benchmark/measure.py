@@ -154,7 +154,7 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
         result.min_ess, result.slowest = float(ess.min()), label(names[ess.argmin()])
         result.max_rhat = float(rhats.max())
         if result.max_rhat > FAILING_RHAT:
-            result.fail("unconverged", f"R-hat is {rhats.max():.3g} for {label(names[rhats.argmax()])}.")
+            result.fail("unconverged", f"R-hat is {rhats.max():.4g} for {label(names[rhats.argmax()])}.")
     else:
         result.fail("unconverged", "No parameter moved.")
     result.warnings = draws.warnings() if draws.warnings else _stan_warnings(result, draws)

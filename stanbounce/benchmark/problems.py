@@ -24,7 +24,7 @@ from stanbounce.stan.syntax import Outline
 from stanbounce.stan.text import read_text
 from stanbounce.stan.values import read_values
 
-MAX_LIST_BYTES = 2**20
+_MAX_LIST_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,22 @@ def check_names(names: Sequence[str], known: Sequence[str], source: Path) -> Non
             raise OptionError(f"{source} has no model called {name!r}.{hint}")
 
 
+def read_unicode(path: Path) -> str:
+    """The text of a suite or a list. Names matter here, so a legacy code page is refused and not guessed."""
+    text = read_text(path, _MAX_LIST_BYTES, OptionError)
+    raw = path.read_bytes() if path.is_file() else b""
+    try:
+        if b"\0" not in raw:  # Otherwise UTF-16 or UTF-32, which have been recognised.
+            raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise OptionError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from None
+    return text
+
+
 def read_names(path: Path) -> list[str]:
     """A list of names, one a line. Blank lines and `#` comments are skipped."""
-    lines = (line.partition("#")[0] for line in read_text(path, MAX_LIST_BYTES, OptionError).split("\n"))
+    lines = (line.partition("#")[0] for line in read_unicode(path).split("\n"))
     # A spreadsheet quotes cells, and pads rows with separators.
     names = [name for line in lines if (name := re.sub(r"""^[\s"']+|[\s"',;]+$""", "", line))]
     if not names:

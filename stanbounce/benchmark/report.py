@@ -108,6 +108,8 @@ def setting(report: Report) -> list[str]:
             f"{_GRADIENTS[baseline.gradients]} for the baseline. Only the figures per evaluation compare the "
             "samplers alone."
         )
+    if "cmdstan" in report.kinds.values():
+        gradients += " CmdStan's time includes its CSV files, which is how its draws arrive."
     return [
         f"{report.model}: {settings.chains} chains of {settings.draws} draws, seed {settings.seed}.",
         f"The baseline is {baseline.name}: {KINDS[report.kinds[baseline.name]].description}.",

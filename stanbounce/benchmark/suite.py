@@ -20,7 +20,7 @@ from stanbounce.benchmark.problems import Problem
 from stanbounce.benchmark.samplers import Sampler, parse_samplers
 from stanbounce.errors import OptionError
 from stanbounce.stan.model import BACKENDS
-from stanbounce.stan.text import absolute, read_text
+from stanbounce.stan.text import absolute
 
 _MOST_SEEDS = 10_000
 
@@ -95,7 +95,7 @@ def load_suite(source: Path, names: Sequence[str] = (), **overrides: Any) -> Sui
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, problems.MAX_LIST_BYTES, OptionError)
+    text = problems.read_unicode(path)
     try:
         written = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -6,6 +6,7 @@ It serves task after task, so that imports and compilation are paid once, until 
 import os
 import pickle
 import queue
+import shutil
 import signal
 import sys
 import threading
@@ -23,12 +24,12 @@ from stanbounce.errors import StanBounceError
 from stanbounce.stan.model import Model
 
 
-def serve() -> None:
+def serve(scratch: str) -> None:
     """Answer each task with `("phase", name)` messages, then `("done", ...)` or `("refused", reason)`."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a model or a library prints must stay out of the replies.
     tasks: queue.SimpleQueue[Task] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
+    threading.Thread(target=_listen, args=(tasks, scratch), daemon=True).start()
     for kind in KINDS:
         implementation(kind)  # Read now, before the files can change under the code that is loaded.
 
@@ -47,7 +48,7 @@ def serve() -> None:
             reply("done", (_run(task, lambda phase: reply("phase", phase)), environment()))
 
 
-def _listen(tasks: "queue.SimpleQueue[Task]") -> None:
+def _listen(tasks: "queue.SimpleQueue[Task]", scratch: str) -> None:
     """Pass tasks on. The end of the input means that the parent has gone, so go too, with any children."""
     try:
         while True:
@@ -56,6 +57,8 @@ def _listen(tasks: "queue.SimpleQueue[Task]") -> None:
         pass
     except Exception:
         traceback.print_exc()
+        os._exit(1)  # The parent is still there, and reports this from the log.
+    shutil.rmtree(scratch, ignore_errors=True)
     if sys.platform != "win32" and os.getpgrp() == os.getpid():
         os.killpg(0, signal.SIGKILL)
     os._exit(1)
@@ -86,4 +89,4 @@ def _model(name: str, code: str, data_json: str, backend: str) -> Model:
 
 
 if __name__ == "__main__":
-    serve()
+    serve(sys.argv[1])

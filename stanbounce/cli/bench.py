@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 from stanbounce.benchmark.defaults import DEFAULTS
 from stanbounce.cli import INTERRUPTED
 from stanbounce.cli import options as opt
-from stanbounce.cli.compare import SAMPLER_HELP, progress_lines
+from stanbounce.cli.compare import SAMPLER_HELP, print_text, progress_lines
 from stanbounce.cli.output import print_aside, print_json
 from stanbounce.errors import OptionError
 
@@ -95,5 +95,5 @@ def bench(
     if json:
         print_json(summary.to_dict())
     else:
-        print(as_text(summary, shutil.get_terminal_size((_WIDTH_OF_A_LOG, 24)).columns))
+        print_text(as_text(summary, shutil.get_terminal_size((_WIDTH_OF_A_LOG, 24)).columns))
     print_aside(f"The full tables are in {output / 'summary.md'}.")

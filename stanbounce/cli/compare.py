@@ -65,10 +65,16 @@ def compare(
     if json:
         print_json(found.to_dict())
     else:
-        print(found)
+        print_text(str(found))
     if report is not None:
         found.save(report)
         print_aside(f"Wrote {report}.")
+
+
+def print_text(text: str) -> None:
+    """Print names that the terminal's encoding may lack."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 @contextmanager

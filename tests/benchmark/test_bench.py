@@ -165,6 +165,7 @@ def test_a_worker_does_not_outlive_its_parent(models):
         wait_for(lambda: worker._replies.get(timeout=600) == ("phase", "sampling"))
         worker._process.stdin.close()  # All that it sees of its parent's death.
         assert worker._process.wait(timeout=600) == -signal.SIGKILL
+        assert not worker._log.parent.exists()
     finally:
         worker.close()
 

@@ -75,6 +75,12 @@ def test_mistakes_in_a_suite_are_named(suite, old, new, message):
         load_suite(suite)
 
 
+def test_a_legacy_code_page_is_not_guessed(suite):
+    suite.write_text(SUITE, encoding="cp1252")
+    with pytest.raises(OptionError, match="line 7, is not UTF-8"):
+        load_suite(suite)
+
+
 def keys(path, **overrides):
     return {task.key for task in load_suite(path, **overrides).tasks()}
 
