@@ -70,7 +70,7 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
         potential.tally[Tally.STOPPED.value] = 1
     if stopped(potential):
         return False
-    to_point(potential.whitening, phase.position, phase.point)
+    log_jacobian = to_point(potential.whitening, phase.position, potential.scratch, phase.point)
     potential.tally[Tally.EVALUATIONS.value] += 1
     density = potential.density
     arguments = (
@@ -87,7 +87,8 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
             potential.tally[Tally.STOPPED.value] = 1
         potential.message[0] = 0
         return False
-    pull_back(potential, phase)
+    phase.potential[0] = -phase.log_density[0] - log_jacobian
+    to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
     return math.isfinite(phase.potential[0]) and math.isfinite(dot(phase.gradient, phase.gradient))
 
 
@@ -100,8 +101,9 @@ def evaluate_at(potential: Potential, phase: Phase, position: Floats) -> bool:
 
 @compiled
 def pull_back(potential: Potential, phase: Phase) -> None:
-    """Set the potential and its gradient from the log density and its gradient."""
-    phase.potential[0] = -phase.log_density[0]
+    """Set the potential and its gradient from a known log density and gradient, without calling the model."""
+    log_jacobian = to_point(potential.whitening, phase.position, potential.scratch, phase.gradient)
+    phase.potential[0] = -phase.log_density[0] - log_jacobian
     to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
 
 

@@ -1,12 +1,13 @@
 """The map from whitened positions to the target's own scale. It is the metric and the Gaussian surrogate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from stanbounce.compiled import Floats, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
+from stanbounce.dynamics.warp import NativeWarp, Warp, warp_gradient, warp_position
 
 
 class NativeWhitening(NamedTuple):
@@ -14,19 +15,28 @@ class NativeWhitening(NamedTuple):
     scale: Floats
     directions: Floats
     stretch: Floats
+    warp: NativeWarp
+
+
+class Whitened(NamedTuple):
+    positions: Floats
+    gradients: Floats
+    log_jacobian: Floats  # Of the warp. The potential is `-log_density - log_jacobian`.
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """`point = centre + scale * (A position)`, where `A` stretches along some orthonormal directions.
+    """`point = centre + scale * (A warp(position))`, where `A` stretches along some orthonormal directions.
 
-    With no directions the metric is diagonal, and with as many as there are coordinates it is dense.
+    With no directions the metric is diagonal, and with as many as there are coordinates it is dense. With no
+    warp the map is linear.
     """
 
     centre: Floats
     scale: Floats
     directions: Floats  # (rank, dimension)
     stretch: Floats  # (rank,)
+    warp: Warp = field(default_factory=Warp)
 
     @classmethod
     def diagonal(cls, centre: Floats, scale: Floats) -> "Whitening":
@@ -41,21 +51,35 @@ class Whitening:
         return len(self.stretch)
 
     def log_volume(self) -> float:
+        """The log Jacobian determinant of the linear part."""
         return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
 
     def to_points(self, positions: Floats) -> Floats:
-        return self.centre + self.scale * self._stretched(positions, self.stretch)
+        warped = self.warp.apply(positions) if self.warp else positions
+        return self.centre + self.scale * self._stretched(warped, self.stretch)
 
     def to_positions(self, points: Floats) -> Floats:
+        if self.warp:
+            return self.whiten(points, np.zeros_like(points)).positions
         return self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
 
     def to_gradients(self, point_gradients: Floats) -> Floats:
-        """Gradients of the potential, from gradients of the log density on the target's scale."""
+        """Gradients of the potential from those of the log density, through the linear part alone."""
         return self._stretched(-self.scale * point_gradients, self.stretch)
 
+    def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
+        warped = self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
+        gradients = self.to_gradients(point_gradients)
+        if self.warp:
+            return Whitened(*self.warp.undo(warped, gradients)[:3])
+        return Whitened(warped, gradients, np.zeros(points.shape[:-1]))
+
     def native(self) -> NativeWhitening:
-        arrays = (self.centre, self.scale, self.directions, self.stretch)
-        return NativeWhitening(*(np.require(array, np.float64, "CW") for array in arrays))
+        centre, scale, directions, stretch = (
+            np.require(array, np.float64, "CW")
+            for array in (self.centre, self.scale, self.directions, self.stretch)
+        )
+        return NativeWhitening(centre, scale, directions, stretch, self.warp.native())
 
     def _stretched(self, vectors: Floats, stretch: Floats) -> Floats:
         if not self.rank:
@@ -64,24 +88,29 @@ class Whitening:
 
 
 @compiled
-def _stretch(whitening: NativeWhitening, vector: Floats, out: Floats) -> None:
+def _stretch(directions: Floats, stretch: Floats, vector: Floats, out: Floats) -> None:
     copy(out, vector)
-    for k in range(len(whitening.stretch)):
-        direction = whitening.directions[k]
-        add_scaled(out, (whitening.stretch[k] - 1.0) * dot(direction, vector), direction)
+    for k in range(len(stretch)):
+        add_scaled(out, (stretch[k] - 1.0) * dot(directions[k], vector), directions[k])
 
 
 @compiled
-def to_point(whitening: NativeWhitening, position: Floats, point: Floats) -> None:
-    _stretch(whitening, position, point)
+def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
+    """Set `point`, and return the log Jacobian determinant of the warp."""
+    log_jacobian, warped = 0.0, position
+    if len(whitening.warp.skew):
+        log_jacobian, warped = warp_position(whitening.warp, position, scratch), scratch
+    _stretch(whitening.directions, whitening.stretch, warped, point)
     for i in range(len(point)):
         point[i] = whitening.centre[i] + whitening.scale[i] * point[i]
+    return log_jacobian
 
 
 @compiled
-def to_gradient(
-    whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, gradient: Floats
-) -> None:
+def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, out: Floats) -> None:
+    """The gradient of the potential at the position that `to_point` was last given."""
     for i in range(len(scratch)):
         scratch[i] = -whitening.scale[i] * point_gradient[i]
-    _stretch(whitening, scratch, gradient)
+    _stretch(whitening.directions, whitening.stretch, scratch, out)
+    if len(whitening.warp.skew):
+        warp_gradient(whitening.warp, out)

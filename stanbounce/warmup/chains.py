@@ -36,9 +36,20 @@ class Chain:
         self.gradients = np.concatenate([self.gradients, segment.point_gradients])[-window:]
         self.lp = np.concatenate([self.lp, segment.stats[:, LP]])[-window:]
 
+    def gained(self, segment: Segment) -> bool:
+        """Whether a new segment ends far above the remembered draws, as on the way in from a far start."""
+        if not len(self.lp):
+            return False
+        rise = segment.stats[len(segment.stats) // 2 :, LP].mean() - self.lp.mean()
+        return bool(rise > 5 + 4 * np.sqrt(len(self.state.point) / 2))
+
     def log_mass(self) -> float:
         """The log of the probability near this chain, up to a constant that all chains share."""
-        return float(self.lp[len(self.lp) // 2 :].mean()) + self.whitening.log_volume()
+        recent = slice(len(self.lp) // 2, None)
+        log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
+        # A chain that can take only tiny steps has less room than its metric claims.
+        cramped = len(self.state.point) * np.log(min(1.0, 20 * self.step_size))
+        return float(np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped)
 
 
 def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:

@@ -110,10 +110,10 @@ class Choice:
         self.whitening = region.whitening
         if request.metric:
             self.whitening = fit_gaussian(cloud, region.whitening, request.metric)[0]
-        self.positions = self.whitening.to_positions(cloud.points)
-        self.stiffness = float(self.whitening.to_gradients(cloud.gradients).std(0).max())
+        self.positions, gradients, log_jacobian = self.whitening.whiten(*cloud)
+        self.stiffness = float(gradients.std(0).max())
         lp = np.concatenate([chain.lp for chain in region.chains])
-        self.discrepancy = float(np.std(-lp - 0.5 * (self.positions**2).sum(1)))
+        self.discrepancy = float(np.std(lp + log_jacobian + 0.5 * (self.positions**2).sum(1)))
 
     def kernel(self, iterations: int | None) -> Kernel:
         """Try the candidates for that many iterations in all, and keep the most efficient."""

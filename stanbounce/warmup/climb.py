@@ -4,7 +4,6 @@ SciPy's optimisers give up where the model rejects a point, and hold the GIL. Th
 start from, since a hierarchical posterior may have no mode.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,13 @@ from stanbounce.dynamics.potential import Phase, Potential, copy_phase, evaluate
 from stanbounce.dynamics.vectors import add_scaled, copy, dot, set_scaled
 
 MEMORY = 20
-MAX_ITERATIONS = 1000
 MAX_BACKTRACKS = 40
 PATIENCE = 4  # Iterations over which progress is judged.
+
+
+class _Limits(NamedTuple):
+    enough: float
+    iterations: int
 
 
 class _Memory(NamedTuple):
@@ -28,13 +31,17 @@ class _Memory(NamedTuple):
     potentials: Floats  # The last PATIENCE of them, a ring.
 
 
-def climb(potential: Potential, phase: Phase) -> Floats:
-    """Move an evaluated phase to a higher density, and return rough scales for its coordinates."""
+def climb(potential: Potential, phase: Phase, scale: Floats, enough: float, iterations: int) -> bool:
+    """Move an evaluated phase to a higher density, and update the rough `scale` of each coordinate.
+
+    Returns True if it stopped because a few iterations gained less than `enough`.
+    """
     d = len(phase.position)
     moves, changes = np.zeros((2, MEMORY, d))
-    memory = _Memory(moves, changes, np.zeros(MEMORY), np.ones(d), np.zeros(d), np.full(PATIENCE, np.inf))
-    _climb(potential, phase, new_phase(d), memory, 0.01 * d)
-    return np.sqrt(memory.variance)
+    memory = _Memory(moves, changes, np.zeros(MEMORY), scale**2, np.zeros(d), np.full(PATIENCE, np.inf))
+    finished = _climb(potential, phase, new_phase(d), memory, _Limits(float(enough), iterations))
+    scale[:] = np.sqrt(memory.variance)
+    return finished
 
 
 @compiled
@@ -89,9 +96,9 @@ def _line_search(potential: Potential, phase: Phase, trial: Phase, direction: Fl
 
 
 @compiled
-def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, enough: float) -> None:
+def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, limits: _Limits) -> bool:
     stored, reach = 0, 1.0
-    for iteration in range(MAX_ITERATIONS):
+    for iteration in range(limits.iterations):
         _descent_direction(memory, stored, phase.gradient)
         longest = 0.0
         for value in memory.direction:
@@ -100,7 +107,7 @@ def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, 
         first = min(1.0, reach / longest)
         length = _line_search(potential, phase, trial, memory.direction, first)
         if length == 0.0:
-            return
+            return -dot(phase.gradient, memory.direction) < limits.enough
         reach = max(reach * 0.5, 3.0 * length * longest, 1.0)
         slope, end_slope = dot(phase.gradient, memory.direction), dot(trial.gradient, memory.direction)
         if end_slope - slope > -1e-10 * slope:
@@ -116,10 +123,11 @@ def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, 
         copy_phase(phase, trial)
         progress = memory.potentials[iteration % PATIENCE] - phase.potential[0]
         memory.potentials[iteration % PATIENCE] = phase.potential[0]
-        if (progress < enough and end_slope > 0.7 * slope) or not math.isfinite(longest):
-            return
+        if progress < limits.enough and end_slope > 0.7 * slope:
+            return True
+    return False
 
 
 @compiled_entry
-def _climb(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, enough: float) -> None:
-    _descend(potential, phase, trial, memory, enough)
+def _climb(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, limits: _Limits) -> bool:
+    return _descend(potential, phase, trial, memory, limits)

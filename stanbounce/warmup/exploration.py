@@ -14,10 +14,11 @@ from stanbounce.dynamics.chain import STEP_SIZE, Segment, Steering
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.chains import MAX_STORED, Chain, agreeing_groups, cloud_of
-from stanbounce.warmup.gaussian import centred, fit_gaussian, misfit
+from stanbounce.warmup.gaussian import Cloud, centred, fit_gaussian, misfit
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, STEP_JITTER, TIME_JITTER, K, travel_time_for
+from stanbounce.warmup.warping import fit_warped
 
 FIRST_ROUND = 10
 GROWTH = 1.5
@@ -40,7 +41,7 @@ class Exploration:
     def __init__(self, chains: list[Chain], run_jobs: RunJobs) -> None:
         self.chains, self.run_jobs = chains, run_jobs
         self.iterations = 0
-        self.rounds = 0
+        self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
         self.regions: list[Region] = []
 
@@ -54,7 +55,7 @@ class Exploration:
             if iterations is None and self.settled:
                 return
             if not any(chain.rounds_behind for chain in self.chains):
-                length = min(length * GROWTH, max(FIRST_ROUND, self.iterations / 2))
+                length = max(FIRST_ROUND, (GROWTH - 1) * self.age)
 
     @property
     def settled(self) -> bool:
@@ -68,9 +69,13 @@ class Exploration:
         steering = Steering(min(1.0, 6 / length), K["aim"], LONGEST_STEP)
         jobs = [Explore(self._kernel(c), c.state, length // thin, thin, steering) for c in self.chains]
         self.iterations += length
-        self.rounds += 1
-        window = min(capacity, max(1, int(K["window"] * self.iterations) // thin))
-        for chain, segment in zip(self.chains, self.run_jobs(jobs), strict=True):
+        segments = self.run_jobs(jobs)
+        travelling = np.mean([c.gained(s) for c, s in zip(self.chains, segments, strict=True)]) > 0.4
+        if travelling and self.iterations < MAX_ITERATIONS / 2:
+            self.age = 0
+        self.age += length
+        window = min(capacity, max(length, int(K["window"] * self.age)) // thin)
+        for chain, segment in zip(self.chains, segments, strict=True):
             chain.remember(segment, window)
             chain.step_size = steered_step(segment)
         groups = agreeing_groups(self.chains)
@@ -91,16 +96,23 @@ class Exploration:
             TIME_JITTER,
             max_halvings=2,
             # Long trajectories are wasted under a fit that is about to change.
-            max_steps=min(MAX_STEPS, 4 << self.rounds),
+            max_steps=min(MAX_STEPS, 8 + self.age // 3 + self.iterations // 10),
         )
 
     def _assess(self, chains: list[Chain], fresh: int, thin: int) -> Region:
         """Fit a group's Gaussian, give it to its chains, and judge whether they have seen enough."""
         cloud, previous = cloud_of(chains), chains[0].whitening
-        whitening, loss = fit_gaussian(cloud, previous)
+        stride = math.ceil(len(cloud.points) / K["fit"])
+        sparse = Cloud(cloud.points[::stride], cloud.gradients[::stride])
+        whitening, loss = fit_gaussian(sparse, previous)
+        linear_loss = loss
+        if K["warp"] and len(cloud.points) >= 60 and loss > 0.03:
+            warped, warped_loss = fit_warped(sparse, whitening)
+            if warped_loss < 0.8 * loss:
+                whitening, loss = warped, warped_loss
         previous_loss = misfit(previous, cloud_of(chains, fresh))
         if previous_loss < K["keep"] * loss and len(cloud.points) < 20 * len(previous.scale):
-            whitening, loss = centred(previous, cloud), previous_loss
+            whitening, loss = previous if previous.warp else centred(previous, cloud), previous_loss
         positions = whitening.to_positions(cloud.points).reshape(len(chains), -1, len(whitening.scale))
         time = thin * slowest_time(watched_series(positions, np.array([chain.lp for chain in chains])))
         step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
@@ -114,9 +126,11 @@ class Exploration:
         steady = previous_loss < 1.5 * loss + 0.05
         if K["verbose"]:
             print(
-                f"it {self.iterations} n{len(chains)} ev {sum(c.state.evaluations for c in self.chains)} lp {[round(c.lp.mean(), 1) for c in chains]} mass {chains[0].log_mass():.1f} loss {previous_loss:.3g}->{loss:.3g} rank {whitening.rank} h {step_size:.3g} T {travel_time:.3g} tau {time:.3g}"
+                f"it {self.iterations} n{len(chains)} ev {sum(c.state.evaluations for c in self.chains)} lp {[round(c.lp.mean()) for c in chains]} mass {chains[0].log_mass():.1f} loss {previous_loss:.3g}->{loss:.3g} (lin {linear_loss:.3g}) hubs {whitening.warp.hubs if whitening.warp else None} rank {whitening.rank} h {step_size:.3g} T {travel_time:.3g} tau {time:.3g}"
             )
-        return Region(chains, whitening, loss, time, self.rounds > 1 and steady and effective >= needed)
+        return Region(
+            chains, whitening, loss, time, self.age > FIRST_ROUND and steady and effective >= needed
+        )
 
     def _rescue_stragglers(self) -> None:
         """Move a chain that stays where there is almost no probability to a draw of the leading group.

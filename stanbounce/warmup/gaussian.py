@@ -33,8 +33,10 @@ class _Directions(NamedTuple):
 
 def misfit(whitening: Whitening, cloud: Cloud) -> float:
     """`sum(Var(z - g))`, which is zero when the covariance is a Gaussian posterior's."""
-    residual = whitening.to_positions(cloud.points) - whitening.to_gradients(cloud.gradients)
-    return float(residual.var(0).sum())
+    with np.errstate(all="ignore"):
+        positions, gradients, _ = whitening.whiten(*cloud)
+        loss = float((positions - gradients).var(0).sum())
+    return loss if np.isfinite(loss) else np.inf
 
 
 def centred(whitening: Whitening, cloud: Cloud) -> Whitening:

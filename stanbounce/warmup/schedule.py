@@ -12,8 +12,8 @@ from stanbounce.targets.base import Init, Target
 from stanbounce.warmup.chains import Chain
 from stanbounce.warmup.choice import Choice, candidates, inertia_blocks, new_kernel
 from stanbounce.warmup.exploration import Exploration
-from stanbounce.warmup.gaussian import Cloud, laplace
-from stanbounce.warmup.jobs import Approach, RunJobs, first_stream
+from stanbounce.warmup.approach import Approach, first_stream, first_whitening
+from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.tuning import QUARTER_TURN
 
@@ -54,10 +54,7 @@ def warm_up(
         )
         return Tuned([kernel] * len(seeds), [arrival.state for arrival in arrivals], 0, [])
 
-    chains = [
-        Chain(a.state, laplace(a.state.point, a.state.point_gradient, Cloud(a.points, a.point_gradients)))
-        for a in arrivals
-    ]
+    chains = [Chain(arrival.state, first_whitening(arrival)) for arrival in arrivals]
     for_trials = None if request.warmup is None else request.warmup // 4
     exploration = Exploration(chains, run_jobs)
     exploration.run(None if request.warmup is None else request.warmup - request.warmup // 4)

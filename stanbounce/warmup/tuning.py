@@ -5,7 +5,25 @@ import math
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.whitening import Whitening
 
-K = dict(aim=0.8, window=0.7, keep=0.8, ess=120, essm=200, verbose=0, T=1.0, thin=2.0, delayed=0.25)
+K = dict(
+    aim=0.8,
+    window=0.7,
+    keep=0.8,
+    ess=120,
+    essm=200,
+    verbose=0,
+    T=1.0,
+    thin=2.0,
+    delayed=0.25,
+    aic=3,
+    hub=0.03,
+    hubs=6,
+    luck=3,
+    prior=30,
+    warp=1,
+    cal=4,
+    fit=500,
+)
 
 QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
 LONGEST_STEP = QUARTER_TURN

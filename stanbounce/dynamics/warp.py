@@ -1,0 +1,152 @@
+"""A learned change of variables that straightens funnels, bananas and skew before the linear metric acts.
+
+A few coordinates are hubs, typically log scales. Each coordinate `i` of a position `z` becomes
+
+    w[i] = shift[:, i] . features + exp(log_scale[:, i] . features) * (z[i] + skew[i] * bend(z[i]))
+
+where `features` is 1, and then `w[hub]` and `bend(w[hub])` for each hub. A hub depends on earlier hubs only,
+so the Jacobian is triangular. Partial non-centring of a hierarchical model is a special case.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats, Integers, compiled
+from stanbounce.dynamics.vectors import add_scaled, copy, dot
+
+RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
+
+
+def bend(values: Floats) -> Floats:
+    return np.sqrt(values * values + RADIUS**2) - RADIUS
+
+
+def features_of(hub_values: Floats) -> Floats:
+    """(..., hub) to (..., 1 + 2 * hub)."""
+    features = np.ones((*hub_values.shape[:-1], 1 + 2 * hub_values.shape[-1]))
+    features[..., 1::2], features[..., 2::2] = hub_values, bend(hub_values)
+    return features
+
+
+class NativeWarp(NamedTuple):
+    hubs: Integers
+    shift: Floats
+    log_scale: Floats
+    skew: Floats
+    work: Floats  # Left by `warp_position` for `warp_gradient`.
+
+
+class Unwarped(NamedTuple):
+    """Rows of `w` taken back to positions, with the quantities met on the way."""
+
+    positions: Floats
+    gradients: Floats  # Of the potential, whose Jacobian term is included.
+    log_jacobian: Floats  # One for each row.
+    scale: Floats
+    skewed: Floats  # `z + skew * bend(z)`
+    root: Floats  # `bend(z) + RADIUS`
+    slope: Floats  # Of `skewed` in `z`.
+    skewed_gradients: Floats
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The default is no warp at all."""
+
+    hubs: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    shift: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (feature, dimension)
+    log_scale: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    skew: Floats = field(default_factory=lambda: np.empty(0))  # Each within (-1, 1).
+
+    def __bool__(self) -> bool:
+        return len(self.skew) > 0
+
+    def apply(self, positions: Floats) -> Floats:
+        skewed = warped = positions + self.skew * bend(positions)
+        for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
+            features = features_of(warped[..., self.hubs])
+            warped = features @ self.shift + np.exp(features @ self.log_scale) * skewed
+        return warped
+
+    def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
+        """`gradients` are those of the potential with respect to `warped`."""
+        features = features_of(warped[..., self.hubs])
+        log_scale = features @ self.log_scale
+        scale, spread = np.exp(log_scale), warped - features @ self.shift
+        skewed = spread / scale
+        lifted, flatness = skewed + self.skew * RADIUS, 1 - self.skew**2
+        positions = (lifted - self.skew * np.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
+        root = np.sqrt(positions * positions + RADIUS**2)
+        slope = 1 + self.skew * positions / root
+
+        total = gradients.copy()
+        lever = total * spread - 1
+        for k, hub in reversed(list(enumerate(self.hubs))):
+            rows = slice(1 + 2 * k, 3 + 2 * k)
+            pull = total @ self.shift[rows].T + lever @ self.log_scale[rows].T
+            bend_slope = warped[..., hub] / (features[..., 2 + 2 * k] + RADIUS)
+            total[..., hub] += pull[..., 0] + pull[..., 1] * bend_slope
+            lever[..., hub] = total[..., hub] * spread[..., hub] - 1
+        total *= scale
+        pulled = total * slope - self.skew * RADIUS**2 / (root * root * root * slope)
+        log_jacobian = (log_scale + np.log(slope)).sum(-1)
+        return Unwarped(positions, pulled, log_jacobian, scale, skewed, root, slope, total)
+
+    def native(self) -> NativeWarp:
+        arrays = (np.require(array, np.float64, "CW") for array in (self.shift, self.log_scale, self.skew))
+        return NativeWarp(np.require(self.hubs, np.int64, "CW"), *arrays, np.empty((5, len(self.skew))))
+
+
+_SPREAD, _SLOPE, _CURVE, _WARPED, _SPARE = range(5)  # The rows of `NativeWarp.work`.
+
+
+@compiled
+def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
+    """Set `warped`, and return the log of the Jacobian determinant."""
+    spread, slope, curve = warp.work[_SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
+    log_scale = warp.work[_SPARE]
+    for i in range(len(position)):
+        root = math.sqrt(position[i] * position[i] + RADIUS**2)
+        spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
+        slope[i] = 1.0 + warp.skew[i] * position[i] / root
+        curve[i] = warp.skew[i] * RADIUS**2 / (root * root * root * slope[i])
+    copy(warped, warp.shift[0])
+    copy(log_scale, warp.log_scale[0])
+    for k in range(len(warp.hubs)):
+        hub = warp.hubs[k]
+        value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
+        bent = math.sqrt(value * value + RADIUS**2) - RADIUS
+        for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
+            add_scaled(warped, feature, warp.shift[row])
+            add_scaled(log_scale, feature, warp.log_scale[row])
+    log_jacobian, product = 0.0, 1.0
+    for i in range(len(position)):
+        log_jacobian += log_scale[i]
+        product *= slope[i]
+        if i % 64 == 63:  # One logarithm serves many slopes, and their product stays in range.
+            log_jacobian, product = log_jacobian + math.log(product), 1.0
+        scale = math.exp(log_scale[i])
+        spread[i] *= scale
+        slope[i] *= scale
+        warped[i] += spread[i]
+    copy(warp.work[_WARPED], warped)
+    return log_jacobian + math.log(product)
+
+
+@compiled
+def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
+    """Turn a gradient with respect to the last warped position into one with respect to the position."""
+    spread, lever = warp.work[_SPREAD], warp.work[_SPARE]
+    for i in range(len(gradient)):
+        lever[i] = gradient[i] * spread[i] - 1.0
+    for k in range(len(warp.hubs) - 1, -1, -1):
+        hub = warp.hubs[k]
+        value = warp.work[_WARPED, hub]
+        for row, slope in ((1 + 2 * k, 1.0), (2 + 2 * k, value / math.sqrt(value * value + RADIUS**2))):
+            gradient[hub] += slope * (dot(gradient, warp.shift[row]) + dot(lever, warp.log_scale[row]))
+        lever[hub] = gradient[hub] * spread[hub] - 1.0
+    for i in range(len(gradient)):
+        gradient[i] = gradient[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]

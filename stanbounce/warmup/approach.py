@@ -1,0 +1,127 @@
+"""The first job of a chain: find a point with a density, and get near the bulk with a first metric."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanbounce.compiled import Floats
+from stanbounce.dynamics.chain import STATS, ChainState, Segment, open_stream, save_stream
+from stanbounce.dynamics.potential import (
+    Phase,
+    Tally,
+    evaluate_at,
+    new_phase,
+    new_potential,
+    raise_if_stopped,
+)
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.errors import InitializationError
+from stanbounce.targets.base import Handle, Init
+from stanbounce.warmup.climb import climb
+from stanbounce.warmup.gaussian import Cloud, laplace
+from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.tuning import K
+
+MAX_STARTS = 100
+MAX_CLIMB = 300  # Iterations.
+MAX_HESSIAN = 128  # The most dimensions in which the curvature is probed along each coordinate.
+RANDOM_PROBES = 6
+PROBE_LENGTH = 1e-3  # In units of a coordinate's rough scale.
+MODE_CHECKS = 3
+
+
+def first_stream(seed: np.random.SeedSequence) -> NDArray[np.uint64]:
+    return save_stream(np.random.Generator(np.random.PCG64(seed)))
+
+
+def first_whitening(arrival: Segment) -> Whitening:
+    state = arrival.state
+    return laplace(state.point, state.point_gradient, Cloud(arrival.points, arrival.point_gradients))
+
+
+@dataclass(frozen=True)
+class Approach(Job):
+    """The segment's points are probes of the curvature. Their gradients are NaN where there is no density."""
+
+    chain: int
+    stream: NDArray[np.uint64]
+    climbs: bool
+    init: Init | None = field(repr=False)
+
+    def __call__(self, handle: Handle) -> Segment:
+        rng = open_stream(self.stream)
+        point = handle.initial_point(rng, self.init)
+        scout, phase = _Scout(handle, len(point), rng), new_phase(len(point))
+        handle.last_rejection = ""
+        tries = 1
+        while not evaluate_at(scout.potential, phase, point):
+            raise_if_stopped(scout.potential, handle)
+            previous, point = point, handle.initial_point(rng, self.init)
+            if tries == MAX_STARTS or np.array_equal(previous, point):
+                raise self._failure(tries, handle.last_rejection)
+            tries += 1
+        probes = Cloud(*np.empty((2, 0, len(point))))
+        if self.climbs:
+            phase, probes = scout.approach(phase)
+        raise_if_stopped(scout.potential, handle)
+        evaluations = int(scout.potential.tally[Tally.EVALUATIONS])
+        state = ChainState(point, point, point, 0.0, self.stream, 0).moved_to(phase, rng, evaluations)
+        return Segment(state, *probes, np.empty((0, len(STATS))))
+
+    def _failure(self, tries: int, rejection: str) -> InitializationError:
+        reason = rejection.strip() or "the log density or its gradient is not finite"
+        where = "at its inits" if tries == 1 and self.init else f"at any of {tries} starting points"
+        return InitializationError(
+            f"Chain {self.chain + 1} found no density {where}. The last reason: {reason}\n"
+            "Give inits inside the support, or declare the parameters' bounds so that they match it."
+        )
+
+
+class _Scout:
+    def __init__(self, handle: Handle, dimension: int, rng: np.random.Generator) -> None:
+        self.dimension, self.rng = dimension, rng
+        self.potential = new_potential(handle, Whitening.unit(dimension))
+        self.probe = new_phase(dimension)
+
+    def approach(self, phase: Phase) -> tuple[Phase, Cloud]:
+        """Go to a mode if the posterior is nearly Gaussian around it, and otherwise stop well short.
+
+        Once an iteration gains less than about `dimension`, the density that it gains may cost as much
+        volume: in a hierarchical model the climb goes on down the neck of a funnel.
+        """
+        scale = np.ones(self.dimension)
+        climb(self.potential, phase, scale, K["cal"] * self.dimension, MAX_CLIMB)
+        mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
+        if climb(self.potential, mode, mode_scale, 0.01 * self.dimension, MAX_CLIMB // 2):
+            probes = self._probes(mode, mode_scale)
+            if self._nearly_gaussian(mode, laplace(mode.point, mode.point_gradient, probes)):
+                return mode, probes
+        return phase, self._probes(phase, scale)
+
+    def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
+        """Whether the density falls by about half the squared distance, at draws from the approximation."""
+        for position in self.rng.standard_normal((MODE_CHECKS, self.dimension)):
+            if not evaluate_at(self.potential, self.probe, whitening.to_points(position)):
+                return False
+            fall = self.probe.potential[0] - mode.potential[0]
+            if abs(fall - position @ position / 2) > 5 + self.dimension / 8:
+                return False
+        return True
+
+    def _probes(self, phase: Phase, scale: Floats) -> Cloud:
+        if self.dimension <= MAX_HESSIAN:
+            return self._cloud(phase.point + np.diag(PROBE_LENGTH * scale))
+        # Along random signs, with the scales balanced against the curvature that earlier probes met.
+        for _ in range(3):
+            signs = np.where(self.rng.random((RANDOM_PROBES, self.dimension)) < 0.5, -1.0, 1.0)
+            probes = self._cloud(phase.point + PROBE_LENGTH * scale * signs)
+            scale = laplace(phase.point, phase.point_gradient, probes).scale
+        return probes
+
+    def _cloud(self, points: Floats) -> Cloud:
+        gradients = np.full_like(points, np.nan)
+        for point, gradient in zip(points, gradients, strict=True):
+            if evaluate_at(self.potential, self.probe, point):
+                gradient[:] = self.probe.point_gradient
+        return Cloud(points, gradients)
