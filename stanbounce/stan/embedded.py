@@ -12,7 +12,8 @@ from stanbounce.stan.source import Source
 
 MANIFEST_KEY = "__stanli"
 _REFUSAL = re.compile(
-    r"^mir:|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)", re.DOTALL
+    r"^(?i:portable )?(?i:mir)\b|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)",
+    re.DOTALL,
 )
 _compiling = threading.Lock()  # Stan's compiler keeps global state.
 
@@ -47,6 +48,10 @@ def from_manifest(manifest: dict[str, str]) -> Build:
     library = open_library(str(stanli._runtime_lib_path()))
     library.threaded = stanli.thread_safe()
     return Build(library, f'"{MANIFEST_KEY}":{json.dumps(manifest)}')
+
+
+def manifest_of(build: Build) -> dict[str, str]:
+    return json.loads(build.payload("{}"))[MANIFEST_KEY]
 
 
 def is_refusal(message: str) -> bool:

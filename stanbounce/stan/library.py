@@ -7,6 +7,7 @@ takes longer to set up than a small model does.
 import ctypes
 import sys
 import threading
+import time
 import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -157,11 +158,11 @@ class Instance:
 
     def __init__(self, library: Library, data: str, seed: int) -> None:
         self.library = library
-        message = c_void_p()
+        message, started = c_void_p(), time.thread_time()
         with captured_prints() as printed, library.exclusive():
             library.route_prints(printed)
             self.pointer: int = library.call["model_construct"](data.encode(), seed, byref(message))
-        self.printed = printed.getvalue()
+        self.printed, self.bind_seconds = printed.getvalue(), time.thread_time() - started
         if not self.pointer:
             error = StanError(library.take_message(message.value))
             error.add_note(self.printed)

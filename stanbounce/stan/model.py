@@ -129,8 +129,10 @@ class Model:
         kept = ("name", "backend", "stan_file", "data_file", "data_json", "_source")
         state = {name: getattr(self, name) for name in kept}
         if self._source is None:
-            manifest, outline = loaded.build.manifest, loaded.outline
-            compiled = manifest or Path(loaded.build.library.path).read_bytes()
+            build, outline = loaded.build, loaded.outline
+            compiled = (
+                embedded.manifest_of(build) if build.manifest else Path(build.library.path).read_bytes()
+            )
             state["built"] = compiled, loaded.program_hash, outline.code if outline else None, loaded.seed
         return state
 
@@ -142,8 +144,8 @@ class Model:
             loaded = loading.load_source(self._source, self.name, values, self.backend, may_download=False)
         else:
             compiled, program_hash, code, seed = state["built"]
-            if isinstance(compiled, str):
-                build = embedded.from_manifest(json.loads(f"{{{compiled}}}")[embedded.MANIFEST_KEY])
+            if isinstance(compiled, dict):
+                build = embedded.from_manifest(compiled)
             else:
                 build = Build(open_library(str(cpp.stored_copy(compiled))))
             loaded = loading.load_built(build, values, program_hash, Outline(code) if code else None, seed)

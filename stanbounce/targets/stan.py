@@ -5,7 +5,7 @@ import hashlib
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from stanbounce.stan import inits
 from stanbounce.stan.data import suggestion
 from stanbounce.stan.failures import has_location
 from stanbounce.stan.layout import root
-from stanbounce.stan.library import Instance, StanError, captured_prints
+from stanbounce.stan.library import StanError, captured_prints
 from stanbounce.stan.loaded import Loaded, Pool
 from stanbounce.stan.model import Model
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
 
 _FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_Item = TypeVar("_Item")
 _NO_STATE = np.zeros(0, np.uint64)
 
 
@@ -74,13 +75,13 @@ class StanHandle(Handle):
             v.n_columns for v in loaded.variables if v.block != "generated quantities"
         )
 
-    def _lease(self, pool: Pool) -> Instance:
+    def _lease(self, pool: Pool[_Item]) -> _Item:
         try:
-            instance = pool.take()
+            item = pool.take()
         except StanError as cause:
             raise ModelError(f"Cannot make another copy of the model: {cause}") from None
-        weakref.finalize(self, pool.give_back, instance)
-        return instance
+        weakref.finalize(self, pool.give_back, item)
+        return item
 
     def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
         return inits.initial_point(self._loaded, rng, init)
@@ -160,24 +161,26 @@ class StanHandle(Handle):
 
     @cached_property
     def _writer(self) -> stan_calls.Writer:
-        outline = self._loaded.outline
-        if outline and not any(word.endswith("_rng") for word in outline.words("generated quantities")):
-            reseeding = stan_calls.NO_RANDOMNESS
-        else:
-            reseeding = stan_calls.CONSTRUCT if self._generator[1] is None else stan_calls.OVERWRITE_STATE
-        functions = (
-            self._library.addresses[name] for name in ("param_constrain", "rng_construct", "rng_destruct")
-        )
-        constrain, construct, destruct = functions
+        (rng, state), addresses = self._generator, self._library.addresses
+        reseeding = stan_calls.CONSTRUCT if state is None else stan_calls.OVERWRITE_STATE
+        shortcut = self._lease(self._loaded.shortcuts) if self._loaded.shortcuts else None
         return stan_calls.Writer(
-            constrain, construct, destruct, self._instance.pointer, self._generator[0], reseeding, True
+            constrain=addresses["param_constrain"],
+            rng_construct=addresses["rng_construct"],
+            rng_destruct=addresses["rng_destruct"],
+            model=self._instance.pointer,
+            rng=rng,
+            reseeding=reseeding if self._loaded.random_outputs else stan_calls.NO_RANDOMNESS,
+            generated=True,
+            shortcut_function=shortcut.function if shortcut else 0,
+            shortcut_model=(shortcut.pointer or 0) if shortcut else 0,
         )
 
     @cached_property
     def _writer_without_generated(self) -> stan_calls.Writer:
         pool = self._loaded.through("transformed parameters")
         instance = self._instance if pool is self._loaded.pool else self._lease(pool)
-        return self._writer._replace(model=instance.pointer, generated=False)
+        return self._writer._replace(model=instance.pointer, generated=False, shortcut_model=0)
 
 
 def _failure_callback(

@@ -32,6 +32,8 @@ class Writer(NamedTuple):
     rng: int
     reseeding: int
     generated: bool  # Whether to run generated quantities.
+    shortcut_function: int = 0  # Those of a `Shortcut`, which is tried first.
+    shortcut_model: int = 0
 
 
 def generator_state(instance: Instance, rng: int) -> Any:
@@ -79,6 +81,28 @@ def _mix(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
+@compiled
+def _write_row(writer: Writer, state: Any, key: np.uint64, point: int, row: int, message: int) -> int:
+    """One draw's outputs, from the random stream named by `key`. Returns BridgeStan's status."""
+    if writer.shortcut_model and call_c(writer.shortcut_function, (writer.shortcut_model, point, row)) == 0:
+        return 0
+    rng, stream = writer.rng, _mix(key)
+    if writer.reseeding == OVERWRITE_STATE:
+        total = np.uint64(0)
+        for word in range(_STATE_WORDS):
+            stream += np.uint64(_GOLDEN)
+            state[word] = _mix(stream) % np.uint64(_PRIME)
+            total = (total + state[word]) % np.uint64(_PRIME)
+        state[_STATE_WORDS] = total
+        state[_STATE_WORDS + 1] = _STATE_WORDS  # The counter: step the generator before its first use.
+    elif writer.reseeding == CONSTRUCT:
+        rng = _construct_rng(writer.rng_construct, stream)
+    status = call_c(writer.constrain, (writer.model, True, writer.generated, point, row, rng, message))
+    if writer.reseeding == CONSTRUCT:
+        call_c(writer.rng_destruct, (rng,))
+    return status
+
+
 @compiled_entry
 def write_outputs(
     writer: Writer,
@@ -96,25 +120,10 @@ def write_outputs(
     Row `i` uses the random stream named by `key + i`. Changes `state`, `row`, `values` and `message`.
     """
     for i in range(points.shape[0]):
-        if halt[0]:
-            return i
-        rng, stream = writer.rng, _mix(key + np.uint64(i))
-        if writer.reseeding == OVERWRITE_STATE:
-            total = np.uint64(0)
-            for word in range(_STATE_WORDS):
-                stream += np.uint64(_GOLDEN)
-                state[word] = _mix(stream) % np.uint64(_PRIME)
-                total = (total + state[word]) % np.uint64(_PRIME)
-            state[_STATE_WORDS] = total
-            state[_STATE_WORDS + 1] = _STATE_WORDS  # The counter: step the generator before its first use.
-        elif writer.reseeding == CONSTRUCT:
-            rng = _construct_rng(writer.rng_construct, stream)
-        point = np.int64(points.ctypes.data) + 8 * i * points.shape[1]
-        arguments = (writer.model, True, writer.generated, point, row.ctypes.data, rng, message.ctypes.data)
-        failed = call_c(writer.constrain, arguments)
-        if writer.reseeding == CONSTRUCT:
-            call_c(writer.rng_destruct, (rng,))
-        if failed:
+        point = points[i].ctypes.data
+        if halt[0] or _write_row(
+            writer, state, key + np.uint64(i), point, row.ctypes.data, message.ctypes.data
+        ):
             return i
         for j in range(columns.shape[0]):
             values[i, j] = row[columns[j]]

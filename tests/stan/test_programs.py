@@ -132,6 +132,11 @@ def test_impossible_sizes_are_refused_before_loading(size, cause):
         load("data { int N; } parameters { vector[N] x; }", {"N": size})
 
 
+def test_a_limit_of_stanli_is_not_blamed_on_the_data():
+    with pytest.raises(ModelError, match="--backend cpp"):
+        load("parameters { real x; } model { target += x" + " + x" * 600 + "; }")
+
+
 def test_a_bad_index_that_stanli_finds_on_loading_is_called_one():
     with pytest.raises(ModelError, match="bad index or size"):
         load("parameters { vector[2] x; } model { x[3] ~ std_normal(); }")

@@ -140,6 +140,23 @@ def test_failed_generated_quantities_are_nan_and_the_rest_is_kept():
     assert result.failure.startswith("overloaded at 0.88")
 
 
+def test_the_shortcut_changes_no_value_and_no_failure(monkeypatch, capfd):
+    monkeypatch.setattr("stanbounce.stan.loaded._SHORTCUT_SECONDS", np.inf)
+    model = load("""transformed data { real c = normal_rng(0, 1); }
+        parameters { array[2] vector<lower=0>[3] a; simplex[3] s; }
+        transformed parameters { matrix[3, 2] m = append_col(a[1] + c, a[2] .* s); }
+        generated quantities { array[2] row_vector[2] r = {m[1], m[3]};
+          real<upper=0.4> first = s[1]; int k = 2; }""")
+    assert StanTarget(model).open()._writer.shortcut_model
+    points = np.random.default_rng(1).normal(size=(200, model.dimension))
+    quick = outputs(model, points)
+    model._loaded.shortcuts = None
+    plain = outputs(model, points)
+    np.testing.assert_array_equal(quick.values, plain.values)
+    assert quick[1:] == plain[1:] and 0 < quick.n_failed < 200
+    assert capfd.readouterr() == ("", "")
+
+
 def test_generated_quantities_that_are_not_kept_are_not_run():
     handle = StanTarget(Model(CASES / "gq_throws" / "model.stan")).open()
     assert handle.outputs(np.array([[3.0]]), np.array([1]), 1, 0).n_failed == 0
