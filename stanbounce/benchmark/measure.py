@@ -65,7 +65,7 @@ def measure(
                 announce("sampling")
                 paid, draws = draws.elapsed.cpu, loaded.sample(settings, variables)
                 first_use += max(paid - draws.elapsed.cpu, 0.0)
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, OSError) as error:
         raise SamplingError(f"{sampler.name} failed on {model.name}: {error}") from error
     announce("diagnosing")
     count = len(column_names(parameters))

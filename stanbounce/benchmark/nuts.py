@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from ctypes import c_bool, c_void_p
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -100,9 +101,11 @@ def load_cmdstan(model: Model, executable: Path | None) -> Loaded:
                 program = _compile(cmdstanpy, _source(model))
             else:
                 program = cmdstanpy.CmdStanModel(exe_file=str(executable))
+                if "stan_version_major" not in program.exe_info():
+                    raise ValueError("It does not answer as an executable built by CmdStan does.")
     except (ValueError, RuntimeError, OSError) as error:
         raise ModelError(
-            f"CmdStan cannot load {executable or model.name}. The baseline 'stan' needs no CmdStan. {error}"
+            f"CmdStan cannot load {executable or model.name} (the sampler 'stan' needs no CmdStan): {error}"
         ) from error
     load_seconds = time.perf_counter() - started
 
@@ -176,18 +179,28 @@ def _saving_mattered(
     It reports the evaluations of warm-up only when it saves those draws, which it does not do by default and
     which runs the generated quantities. That cost must not be charged to it.
     """
-    library = model.bridgestan()
-    point, rng, seconds = np.zeros(model.dimension), library.new_rng(0), np.inf
-    for _ in range(3):
-        started = time.perf_counter()
-        try:
-            library.param_constrain(point, include_tp=True, include_gq=True, rng=rng)
-        except RuntimeError:
-            return True  # The cost is unknown.
-        seconds = min(seconds, time.perf_counter() - started)
     chains, iterations, columns = values.shape
-    cost = chains * (iterations - settings.draws) * (seconds + columns * seconds_per_value)
+    cost = chains * (iterations - settings.draws) * (_seconds_to_write(model) + columns * seconds_per_value)
     return bool(cost > _NEGLIGIBLE_SHARE * elapsed.cpu)
+
+
+def _seconds_to_write(model: Model) -> float:
+    """The cost of one draw's outputs, or infinity if it cannot be told.
+
+    Through the C function, because BridgeStan's Python wrapper costs more than most programs' outputs.
+    """
+    library = model.bridgestan()
+    rng, write = library.new_rng(0), library.stanlib["bs_param_constrain"]
+    write.argtypes = [c_void_p, c_bool, c_bool, c_void_p, c_void_p, c_void_p, c_void_p]
+    point, row = np.zeros(model.dimension), np.empty(library.param_num(include_tp=True, include_gq=True))
+    arguments = library.model, True, True, point.ctypes.data, row.ctypes.data, rng.ptr, None
+    seconds = []
+    for _ in range(5):
+        started = time.perf_counter()
+        if write(*arguments):
+            return np.inf
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
 
 
 def _seeding(model: Model, settings: Settings) -> dict[str, Any]:

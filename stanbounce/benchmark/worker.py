@@ -89,4 +89,9 @@ def _model(name: str, code: str, data_json: str, backend: str) -> Model:
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1])
+    try:
+        serve(sys.argv[1])
+    except BaseException:
+        # The parent reports the last line. An orderly exit would abort on the thread that reads the input.
+        traceback.print_exc()
+        os._exit(1)

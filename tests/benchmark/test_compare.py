@@ -105,6 +105,11 @@ def test_an_executable_of_another_program_is_refused():
         stanbounce.compare(model, cmdstan_exe=PROPHET / "prophet_model.bin", chains=2, draws=20, seed=1)
 
 
+def test_an_executable_that_is_not_cmdstan_is_refused(model):
+    with pytest.raises(ModelError, match="CmdStan cannot load"):
+        stanbounce.compare(model, cmdstan_exe=sys.executable, seed=1)
+
+
 def test_the_same_posterior_is_quiet_over_twenty_seeds(model):
     assert [stanbounce.compare(model, seed=seed).verdict for seed in range(20)] == ["agree"] * 20
 
