@@ -1,25 +1,25 @@
 """The chains of a warm-up: their recent draws, and which of them agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from stanbounce.compiled import Floats
-from stanbounce.dynamics.chain import LP, ChainState, Segment
+from stanbounce.dynamics.chain import LP, STEP_SIZE, ChainState, Segment
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
+from stanbounce.warmup.tuning import QUARTER_TURN
 
-MAX_STORED = 4_000_000  # Numbers in one chain's window of points.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
 
 
-@dataclass
+@dataclass(eq=False)
 class Chain:
     state: ChainState
     whitening: Whitening
     step_size: float = 1.0
-    travel_time: float = np.pi / 2
+    travel_time: float = QUARTER_TURN
     rounds_behind: int = 0
     points: Floats = field(init=False)
     gradients: Floats = field(init=False)
@@ -30,8 +30,8 @@ class Chain:
         self.lp = np.empty(0)
 
     def remember(self, segment: Segment, window: int) -> None:
-        """Take the segment's state, and keep the last `window` draws."""
-        self.state = segment.state
+        """Take the segment's state and step size, and keep the last `window` draws."""
+        self.state, self.step_size = segment.state, steered_step(segment)
         self.points = np.concatenate([self.points, segment.points])[-window:]
         self.gradients = np.concatenate([self.gradients, segment.point_gradients])[-window:]
         self.lp = np.concatenate([self.lp, segment.stats[:, LP]])[-window:]
@@ -46,10 +46,30 @@ class Chain:
     def log_mass(self) -> float:
         """The log of the probability near this chain, up to a constant that all chains share."""
         recent = slice(len(self.lp) // 2, None)
-        log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
+        with np.errstate(all="ignore"):
+            log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
         # A chain that can take only tiny steps has less room than its metric claims.
         cramped = len(self.state.point) * np.log(min(1.0, 20 * self.step_size))
-        return float(np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped)
+        mass = np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped
+        return float(mass) if np.isfinite(mass) else -np.inf
+
+    def join(self, leader: "Chain", turn: int) -> None:
+        """Move to one of the leader's earlier draws, keeping this chain's random stream and its count."""
+        draw = (len(leader.lp) // 2 + 3 * turn) % len(leader.lp)
+        self.state = replace(
+            self.state,
+            point=leader.points[draw],
+            point_gradient=leader.gradients[draw],
+            log_density=float(leader.lp[draw]),
+        )
+        self.whitening, self.step_size, self.travel_time = leader.whitening, leader.step_size, leader.travel_time
+        self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
+        self.rounds_behind = 0
+
+
+def steered_step(segment: Segment) -> float:
+    steps = segment.stats[len(segment.stats) // 2 :, STEP_SIZE]
+    return max(float(np.exp(np.log(steps).mean())), 1e-12)
 
 
 def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
@@ -61,7 +81,9 @@ def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
 
 
 def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
-    """Chains that explore the same region, the group with the most probability first."""
+    """Chains that explore the same region. Each group starts with the chain that has the most probability."""
+    if all(chain.whitening is chains[0].whitening for chain in chains) and _overlapping(chains):
+        return [list(chains)]
     groups: list[list[Chain]] = []
     for chain in sorted(chains, key=Chain.log_mass, reverse=True):
         for group in groups:
@@ -73,9 +95,18 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     return groups
 
 
+def _overlapping(chains: Sequence[Chain]) -> bool:
+    """A cheap sign of agreement, which is all that most rounds need."""
+    for values in (np.array([chain.lp for chain in chains]), np.array([chain.points for chain in chains])):
+        if not np.all(np.ptp(values.mean(1), axis=0) < 0.5 * APART * values.std(1).mean(0)):
+            return False
+    return True
+
+
 def _agree(leader: Chain, other: Chain) -> bool:
     dimension = leader.points.shape[1]
     if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), np.sqrt(dimension / 2), 1.5):
         return False
-    ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
-    return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))
+    with np.errstate(all="ignore"):
+        ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
+        return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))

@@ -9,10 +9,10 @@ import numpy as np
 from stanbounce.compiled import Integers
 from stanbounce.dynamics.chain import LP, N_EVALUATIONS, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.dynamics.whitening import Whitened, Whitening
 from stanbounce.targets.base import Target
-from stanbounce.warmup.chains import cloud_of
-from stanbounce.warmup.exploration import Region, steered_step
+from stanbounce.warmup.chains import cloud_of, steered_step
+from stanbounce.warmup.region import Region, discrepancy
 from stanbounce.warmup.gaussian import fit_gaussian
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
@@ -83,8 +83,9 @@ def new_kernel(
         whitening=whitening,
         step_size=step_size,
         travel_time=request.travel_time or time,
-        step_jitter=0.0 if request.step_size or request.travel_time else STEP_JITTER,
-        time_jitter=0.0 if request.travel_time else TIME_JITTER,
+        step_jitter=0.0 if request.step_size or request.travel_time else K['sj'],
+        time_jitter=0.0 if request.travel_time else K['tj'],
+        energy_tolerance=K['tol'],
     )
     return with_step(
         kernel if request.travel_time else replace(kernel, max_steps=MAX_STEPS), request, step_size
@@ -113,7 +114,7 @@ class Choice:
         self.positions, gradients, log_jacobian = self.whitening.whiten(*cloud)
         self.stiffness = float(gradients.std(0).max())
         lp = np.concatenate([chain.lp for chain in region.chains])
-        self.discrepancy = float(np.std(lp + log_jacobian + 0.5 * (self.positions**2).sum(1)))
+        self.discrepancy = discrepancy(Whitened(self.positions, gradients, log_jacobian), lp) if request.metric else region.discrepancy
 
     def kernel(self, iterations: int | None) -> Kernel:
         """Try the candidates for that many iterations in all, and keep the most efficient."""
@@ -124,7 +125,7 @@ class Choice:
         tried = candidates(request, nearly_gaussian)
         if iterations is None and not (request.metric or request.step_size or request.travel_time):
             if tried == [DELAYED] and nearly_gaussian:
-                return replace(self._new(DELAYED, QUARTER_TURN, QUARTER_TURN), time_jitter=0.0)
+                return replace(self._new(DELAYED, QUARTER_TURN, QUARTER_TURN), time_jitter=0.0, step_jitter=0.0, transitions_per_draw=1 + (self.discrepancy > K['d2']))
             if tried == [SMOOTH]:  # Exploration was its trial.
                 kernel = self._new(SMOOTH, leader.step_size, leader.travel_time)
                 return _thinned(kernel, self.region.slowest_time)

@@ -5,25 +5,7 @@ import math
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.whitening import Whitening
 
-K = dict(
-    aim=0.8,
-    window=0.7,
-    keep=0.8,
-    ess=120,
-    essm=200,
-    verbose=0,
-    T=1.0,
-    thin=2.0,
-    delayed=0.25,
-    aic=3,
-    hub=0.03,
-    hubs=6,
-    luck=3,
-    prior=30,
-    warp=1,
-    cal=4,
-    fit=500,
-)
+K = dict(aim=0.8, window=0.75, keep=0.8, ess=150, ess0=40, essm=500, verbose=0, T=1.0, T0=1.0, thin=2.0, delayed=0.18, d2=0.12, aic=3, hub=0.01, hubs=6, luck=3, prior=30, warp=1, cal=4, fit=500, growth=1, gain=1, sj=0.1, tj=0.4, tol=5, boost=0.3, steady=2, steady0=0.1)
 
 QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
 LONGEST_STEP = QUARTER_TURN
@@ -38,7 +20,7 @@ def travel_time_for(whitening: Whitening, positions: Floats) -> float:
     flat = positions.reshape(-1, positions.shape[-1])
     widest = max(flat.var(0).max(), (flat @ whitening.directions.T).var(0).max(initial=0.0))
     luck = 1 + 0.5 * math.sqrt(4 * math.log(flat.shape[1] + 1) / len(flat))
-    return QUARTER_TURN * max(1.0, widest / luck) ** (0.5 * K["T"])
+    return K['T0'] * QUARTER_TURN * max(1.0, widest / luck) ** (0.5 * K["T"])
 
 
 def transitions_per_draw(slowest_time: float, steps: float) -> int:
