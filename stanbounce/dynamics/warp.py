@@ -2,10 +2,11 @@
 
 A few coordinates are hubs, typically log scales. Each coordinate `i` of a position `z` becomes
 
-    w[i] = shift[:, i] . features + exp(log_scale[:, i] . features) * (z[i] + skew[i] * bend(z[i]))
+    w[i] = shift + exp(log_scale) * (offset + z[i] + skew[i] * bend(z[i]))
 
-where `features` is 1, and then `w[hub]` and `bend(w[hub])` for each hub. A hub depends on earlier hubs only,
-so the Jacobian is triangular. Partial non-centring of a hierarchical model is a special case.
+where `shift`, `log_scale` and `offset` are each linear in the features: 1, and then `w[hub]` and
+`bend(w[hub])` for each hub. A hub depends on earlier hubs only, so the Jacobian is triangular. Partial
+non-centring of a hierarchical model is a special case.
 """
 
 import math
@@ -18,16 +19,18 @@ from stanbounce.compiled import Floats, Integers, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
+import os
+HUB_RADIUS = float(os.environ.get('HR', 1.0))
 
 
-def bend(values: Floats) -> Floats:
-    return np.sqrt(values * values + RADIUS**2) - RADIUS
+def bend(values: Floats, radius: float) -> Floats:
+    return np.sqrt(values * values + radius**2) - radius
 
 
 def features_of(hub_values: Floats) -> Floats:
     """(..., hub) to (..., 1 + 2 * hub)."""
     features = np.ones((*hub_values.shape[:-1], 1 + 2 * hub_values.shape[-1]))
-    features[..., 1::2], features[..., 2::2] = hub_values, bend(hub_values)
+    features[..., 1::2], features[..., 2::2] = hub_values, bend(hub_values, HUB_RADIUS)
     return features
 
 
@@ -35,6 +38,7 @@ class NativeWarp(NamedTuple):
     hubs: Integers
     shift: Floats
     log_scale: Floats
+    offset: Floats
     skew: Floats
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
@@ -46,10 +50,10 @@ class Unwarped(NamedTuple):
     gradients: Floats  # Of the potential, whose Jacobian term is included.
     log_jacobian: Floats  # One for each row.
     scale: Floats
-    skewed: Floats  # `z + skew * bend(z)`
+    unscaled: Floats  # `offset + z + skew * bend(z)`
     root: Floats  # `bend(z) + RADIUS`
-    slope: Floats  # Of `skewed` in `z`.
-    skewed_gradients: Floats
+    slope: Floats  # Of `unscaled` in `z`.
+    unscaled_gradients: Floats
 
 
 @dataclass(frozen=True)
@@ -59,16 +63,17 @@ class Warp:
     hubs: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     shift: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (feature, dimension)
     log_scale: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    offset: Floats = field(default_factory=lambda: np.empty((0, 0)))
     skew: Floats = field(default_factory=lambda: np.empty(0))  # Each within (-1, 1).
 
     def __bool__(self) -> bool:
         return len(self.skew) > 0
 
     def apply(self, positions: Floats) -> Floats:
-        skewed = warped = positions + self.skew * bend(positions)
+        skewed = warped = positions + self.skew * bend(positions, RADIUS)
         for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
             features = features_of(warped[..., self.hubs])
-            warped = features @ self.shift + np.exp(features @ self.log_scale) * skewed
+            warped = features @ self.shift + np.exp(features @ self.log_scale) * (features @ self.offset + skewed)
         return warped
 
     def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
@@ -76,61 +81,64 @@ class Warp:
         features = features_of(warped[..., self.hubs])
         log_scale = features @ self.log_scale
         scale, spread = np.exp(log_scale), warped - features @ self.shift
-        skewed = spread / scale
-        lifted, flatness = skewed + self.skew * RADIUS, 1 - self.skew**2
+        unscaled = spread / scale
+        lifted, flatness = unscaled - features @ self.offset + self.skew * RADIUS, 1 - self.skew**2
         positions = (lifted - self.skew * np.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
         root = np.sqrt(positions * positions + RADIUS**2)
         slope = 1 + self.skew * positions / root
 
         total = gradients.copy()
-        lever = total * spread - 1
+        lever, scaled = total * spread - 1, total * scale
         for k, hub in reversed(list(enumerate(self.hubs))):
             rows = slice(1 + 2 * k, 3 + 2 * k)
-            pull = total @ self.shift[rows].T + lever @ self.log_scale[rows].T
-            bend_slope = warped[..., hub] / (features[..., 2 + 2 * k] + RADIUS)
+            pull = total @ self.shift[rows].T + lever @ self.log_scale[rows].T + scaled @ self.offset[rows].T
+            bend_slope = warped[..., hub] / (features[..., 2 + 2 * k] + HUB_RADIUS)
             total[..., hub] += pull[..., 0] + pull[..., 1] * bend_slope
             lever[..., hub] = total[..., hub] * spread[..., hub] - 1
-        total *= scale
-        pulled = total * slope - self.skew * RADIUS**2 / (root * root * root * slope)
+            scaled[..., hub] = total[..., hub] * scale[..., hub]
+        pulled = scaled * slope - self.skew * RADIUS**2 / (root * root * root * slope)
         log_jacobian = (log_scale + np.log(slope)).sum(-1)
-        return Unwarped(positions, pulled, log_jacobian, scale, skewed, root, slope, total)
+        return Unwarped(positions, pulled, log_jacobian, scale, unscaled, root, slope, scaled)
 
     def native(self) -> NativeWarp:
-        arrays = (np.require(array, np.float64, "CW") for array in (self.shift, self.log_scale, self.skew))
-        return NativeWarp(np.require(self.hubs, np.int64, "CW"), *arrays, np.empty((5, len(self.skew))))
+        shift, log_scale, offset, skew = (
+            np.require(array, np.float64, "CW") for array in (self.shift, self.log_scale, self.offset, self.skew)
+        )
+        work = np.empty((7, len(skew)))
+        return NativeWarp(np.require(self.hubs, np.int64, "CW"), shift, log_scale, offset, skew, work)
 
 
-_SPREAD, _SLOPE, _CURVE, _WARPED, _SPARE = range(5)  # The rows of `NativeWarp.work`.
+_SPREAD, _SCALE, _SLOPE, _CURVE, _WARPED, _LEVER, _SCALED = range(7)  # The rows of `NativeWarp.work`.
 
 
 @compiled
 def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     """Set `warped`, and return the log of the Jacobian determinant."""
-    spread, slope, curve = warp.work[_SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
-    log_scale = warp.work[_SPARE]
+    spread, scale, slope, curve = warp.work[_SPREAD], warp.work[_SCALE], warp.work[_SLOPE], warp.work[_CURVE]
     for i in range(len(position)):
         root = math.sqrt(position[i] * position[i] + RADIUS**2)
-        spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
+        spread[i] = warp.offset[0, i] + position[i] + warp.skew[i] * (root - RADIUS)
         slope[i] = 1.0 + warp.skew[i] * position[i] / root
         curve[i] = warp.skew[i] * RADIUS**2 / (root * root * root * slope[i])
+    log_scale = scale  # Until the last loop.
     copy(warped, warp.shift[0])
     copy(log_scale, warp.log_scale[0])
     for k in range(len(warp.hubs)):
         hub = warp.hubs[k]
         value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
-        bent = math.sqrt(value * value + RADIUS**2) - RADIUS
+        bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
         for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
             add_scaled(warped, feature, warp.shift[row])
             add_scaled(log_scale, feature, warp.log_scale[row])
+            add_scaled(spread, feature, warp.offset[row])
     log_jacobian, product = 0.0, 1.0
     for i in range(len(position)):
         log_jacobian += log_scale[i]
         product *= slope[i]
         if i % 64 == 63:  # One logarithm serves many slopes, and their product stays in range.
             log_jacobian, product = log_jacobian + math.log(product), 1.0
-        scale = math.exp(log_scale[i])
-        spread[i] *= scale
-        slope[i] *= scale
+        scale[i] = math.exp(log_scale[i])
+        spread[i] *= scale[i]
         warped[i] += spread[i]
     copy(warp.work[_WARPED], warped)
     return log_jacobian + math.log(product)
@@ -139,14 +147,16 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
 @compiled
 def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     """Turn a gradient with respect to the last warped position into one with respect to the position."""
-    spread, lever = warp.work[_SPREAD], warp.work[_SPARE]
+    spread, scale, lever, scaled = warp.work[_SPREAD], warp.work[_SCALE], warp.work[_LEVER], warp.work[_SCALED]
     for i in range(len(gradient)):
-        lever[i] = gradient[i] * spread[i] - 1.0
+        lever[i], scaled[i] = gradient[i] * spread[i] - 1.0, gradient[i] * scale[i]
     for k in range(len(warp.hubs) - 1, -1, -1):
         hub = warp.hubs[k]
-        value = warp.work[_WARPED, hub]
-        for row, slope in ((1 + 2 * k, 1.0), (2 + 2 * k, value / math.sqrt(value * value + RADIUS**2))):
-            gradient[hub] += slope * (dot(gradient, warp.shift[row]) + dot(lever, warp.log_scale[row]))
-        lever[hub] = gradient[hub] * spread[hub] - 1.0
+        value, pull = warp.work[_WARPED, hub], 0.0
+        for row, slope in ((1 + 2 * k, 1.0), (2 + 2 * k, value / math.sqrt(value * value + HUB_RADIUS**2))):
+            pull += slope * dot(gradient, warp.shift[row])
+            pull += slope * (dot(lever, warp.log_scale[row]) + dot(scaled, warp.offset[row]))
+        gradient[hub] += pull
+        lever[hub], scaled[hub] = gradient[hub] * spread[hub] - 1.0, gradient[hub] * scale[hub]
     for i in range(len(gradient)):
-        gradient[i] = gradient[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]
+        gradient[i] = scaled[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]

@@ -4,6 +4,7 @@ As for the Gaussian, the aim is that each whitened position equals the gradient 
 """
 
 from dataclasses import replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -18,22 +19,26 @@ MAX_CANDIDATES = 64
 POINTS_PER_HUB = 24
 MAX_SKEW = 0.8
 MAX_ITERATIONS = 8
+DAMPING = 1e-3
 
 
 def fit_warped(cloud: Cloud, linear: Whitening) -> tuple[Whitening, float]:
     """A warped whitening that improves on a linear fit to the same points, and its estimated misfit."""
     with np.errstate(all="ignore"):
-        hubs = _choose_hubs(cloud, linear)
+        hubs, scales = _choose_hubs(cloud, linear)
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
         warped, gradients, _ = outer.whiten(*cloud)
-        warp, loss = _fit_warp(warped, gradients, hubs)
+        warp, loss = _fit_warp(warped, gradients, hubs, scales)
     # What the coefficients gained by fitting noise, they lose again on new points.
     coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
     return replace(outer, warp=warp), loss * (1 + K["aic"] * coefficients / len(warped))
 
 
-def _choose_hubs(cloud: Cloud, linear: Whitening) -> Integers:
-    """Greedily, the coordinates that best predict the errors in the others' locations and scales."""
+def _choose_hubs(cloud: Cloud, linear: Whitening) -> tuple[Integers, list[bool]]:
+    """Greedily, the coordinates that best predict the errors in the others' locations and scales.
+
+    Also says of each whether it acts mainly on scales.
+    """
     positions, gradients, _ = linear.whiten(*cloud)
     count, dimension = positions.shape
     residual = gradients - positions
@@ -49,20 +54,23 @@ def _choose_hubs(cloud: Cloud, linear: Whitening) -> Integers:
     predictors = [values, _standardised(features_of(values)[:, 2::2])]
     worthwhile = K["hub"] * sum(error.var(0).sum() for error in errors)
     hubs: list[int] = []
+    scales: list[bool] = []
     while len(hubs) < min(K["hubs"], dimension - 1, count // POINTS_PER_HUB):
-        gains = np.zeros(len(candidates))
+        parts = []
         for predictor, error in zip(predictors, errors, strict=True):
             explained = (predictor.T @ error / count) ** 2
             explained[np.arange(len(candidates)), candidates] = 0  # That is skew, which needs no hub.
-            gains += explained.sum(1) - K["luck"] * error.var(0).sum() / count
+            parts.append(explained.sum(1) - K["luck"] * error.var(0).sum() / count)
+        gains = parts[0] + parts[1]
         gains[np.isin(candidates, hubs)] = 0
         best = int(gains.argmax())
         if not gains[best] > worthwhile:
             break
         hubs.append(candidates[best])
+        scales.append(bool(K['ins'] and parts[0][best] > parts[1][best]))
         for predictor, error in zip(predictors, errors, strict=True):
             error -= np.outer(predictor[:, best], predictor[:, best] @ error / count)
-    return np.array(hubs, np.int64)
+    return np.array(hubs, np.int64), scales
 
 
 def _standardised(values: Floats) -> Floats:
@@ -81,70 +89,96 @@ def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> White
     return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)
 
 
-def _fit_warp(warped: Floats, gradients: Floats, hubs: Integers) -> tuple[Warp, float]:
+def _fit_warp(warped: Floats, gradients: Floats, hubs: Integers, scales: list[bool]) -> tuple[Warp, float]:
     """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
-    features = features_of(warped[:, hubs])
-    count, width = features.shape
-    free = np.ones((warped.shape[1], width), bool)
-    shift = np.linalg.lstsq(features, warped)[0]
-    for k, hub in enumerate(hubs):
-        free[hub, 1 + 2 * k :], shift[:, hub] = False, 0.0
-    warp = Warp(hubs, shift, np.zeros_like(shift), np.zeros(warped.shape[1]))
-    best, least = warp, np.inf
+    problem = _Problem(warped, hubs, scales)
+    coefficients = problem.first_guess(warped)
+    best, least = Warp(), np.inf
     for iteration in range(MAX_ITERATIONS + 1):
+        warp = problem.warp(coefficients)
         found = warp.undo(warped, gradients)
         loss = float(np.mean((found.gradients - found.positions) ** 2, 0).sum())
-        stalled = iteration > 2 and not loss < 0.93 * least
+        stalled = iteration > K["stall"] and not loss < 0.9 * least
         if loss < least:
             best, least = warp, loss
         if stalled or iteration == MAX_ITERATIONS or not np.isfinite(loss):
             break
-        change = _gauss_newton(warp, found, features, free)
-        # No step may change a scale by more than a factor of e at any point, nor a skew by much.
-        excess = np.maximum(np.abs(features @ change[width:-1]).max(0), 2.5 * np.abs(change[-1]))
-        change /= np.maximum(excess, 1.0)
-        skew = np.clip(warp.skew + change[-1], -MAX_SKEW, MAX_SKEW)
-        warp = Warp(hubs, warp.shift + change[:width], warp.log_scale + change[width:-1], skew)
+        coefficients = problem.improved(coefficients, found)
     return best, least
 
 
-def _gauss_newton(warp: Warp, found: Unwarped, features: Floats, free: np.ndarray) -> Floats:
-    """The change in (shift, log_scale, skew), stacked along the first axis."""
-    count, width = features.shape
+class _Problem:
+    """The coefficients of a warp as one array (coordinate, coefficient): shift, log scale, offset and skew.
+
+    A hub that acts on scales moves the others through their offsets, not their shifts. An error there shrinks
+    with the scale, while one in a shift would be enormous in the neck of a funnel.
+    """
+
+    def __init__(self, warped: Floats, hubs: Integers, scales: list[bool]) -> None:
+        self.hubs, self.features = hubs, features_of(warped[:, hubs])
+        every, inside = np.arange(self.features.shape[1]), np.repeat(scales, 2).astype(bool)
+        # The features that each kind of coefficient multiplies.
+        self.rows = [every[np.append(True, ~inside)], every, every[np.append(any(scales), inside)], every[:1]]
+        ends = np.cumsum([len(rows) for rows in self.rows])
+        self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
+        feature = np.concatenate(self.rows)
+        self.free = np.ones((warped.shape[1], len(feature)), bool)
+        for k, hub in enumerate(hubs):
+            self.free[hub] = feature <= 2 * k
+        # A prior pulls curvature and skew towards none, as strongly as the residual is noisy.
+        self.prior = K["prior"] * (feature % 2 == 0)
+        self.prior[[self.places[0].start, self.places[1].start]] = 0
+        if any(scales):
+            self.prior[self.places[2].start] = K["pin"]
+
+    def first_guess(self, warped: Floats) -> Floats:
+        fitted = np.linalg.lstsq(self.features, warped)[0].T
+        fitted[self.hubs] = 0
+        coefficients = np.zeros(self.free.shape)
+        coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * (self.rows[2] > 0)
+        coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
+        return coefficients
+
+    def warp(self, coefficients: Floats) -> Warp:
+        shift, log_scale, offset = tables = np.zeros((3, self.features.shape[1], len(coefficients)))
+        for table, rows, place in zip(tables, self.rows, self.places, strict=False):
+            table[rows] = coefficients[:, place].T
+        return Warp(self.hubs, shift, log_scale, offset, coefficients[:, -1].copy())
+
+    def improved(self, coefficients: Floats, found: Unwarped) -> Floats:
+        residual, weights = found.gradients - found.positions, _sensitivities(coefficients[:, -1], found)
+        kinds = [
+            (place, self.features[:, rows], weight)
+            for place, rows, weight in zip(self.places, self.rows, weights, strict=True)
+            if len(rows)
+        ]
+        normal = np.empty((*self.free.shape, self.free.shape[1]))
+        for (rows, left, u), (columns, right, v) in combinations_with_replacement(kinds, 2):
+            pairs = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+            normal[:, rows, columns] = block = ((u * v).T @ pairs).reshape(-1, left.shape[1], right.shape[1])
+            normal[:, columns, rows] = block.transpose(0, 2, 1)
+        normal *= self.free[:, :, None] & self.free[:, None, :]
+        ridge = np.minimum(np.mean(residual**2, 0), 2.0)[:, None] * self.prior
+        diagonal = np.einsum("cii->ci", normal)
+        diagonal += DAMPING * diagonal + ridge + 1e-9
+        slope = np.hstack([(weight * residual).T @ features for _, features, weight in kinds])
+        change = -np.linalg.solve(normal, ((slope + ridge * coefficients) * self.free)[:, :, None])[:, :, 0]
+        # No step may change a scale by more than a factor of e at any point, nor a skew by much.
+        excess = np.abs(change[:, self.places[1]] @ self.features.T).max(1)
+        change /= np.maximum(np.maximum(excess, 2.5 * np.abs(change[:, -1])), 1.0)[:, None]
+        change += coefficients
+        change[:, -1] = change[:, -1].clip(-MAX_SKEW, MAX_SKEW)
+        return change
+
+
+def _sensitivities(skew: Floats, found: Unwarped) -> tuple[Floats, ...]:
+    """How `gradient - position` changes with the shift, the log scale, the offset and the skew."""
     bend_curve = RADIUS**2 / (found.root * found.root * found.root)
-    response = (1 - found.skewed_gradients * warp.skew * bend_curve) / found.slope
-    # How the residual changes with each kind of coefficient, apart from its feature.
-    by_shift = response / found.scale
-    by_scale = response * found.skewed + found.skewed_gradients * found.slope
+    by_offset = (1 - found.unscaled_gradients * skew * bend_curve) / found.slope
+    by_log_scale = by_offset * found.unscaled + found.unscaled_gradients * found.slope
     by_skew = (
-        response * (found.root - RADIUS)
-        + found.skewed_gradients * found.positions / found.root
+        by_offset * (found.root - RADIUS)
+        + found.unscaled_gradients * found.positions / found.root
         - bend_curve / found.slope**2
     )
-    residual = found.gradients - found.positions
-    pairs = (features[:, :, None] * features[:, None, :]).reshape(count, -1)
-    shifts, scales = slice(0, width), slice(width, -1)
-    normal = np.empty((len(free), 2 * width + 1, 2 * width + 1))
-    for rows, columns, weights in (
-        (shifts, shifts, by_shift * by_shift),
-        (shifts, scales, by_shift * by_scale),
-        (scales, scales, by_scale * by_scale),
-    ):
-        normal[:, rows, columns] = normal[:, columns, rows] = (weights.T @ pairs).reshape(-1, width, width)
-
-    def against(values: Floats) -> Floats:
-        parts = (by_shift * values).T @ features, (by_scale * values).T @ features
-        return np.column_stack([*parts, (by_skew * values).sum(0)])
-
-    normal[:, -1] = normal[:, :, -1] = against(by_skew)
-    movable = np.column_stack([free, free, free[:, 0]])
-    normal *= movable[:, :, None] & movable[:, None, :]
-    # A prior pulls towards no warp, as strongly as the residual is noisy.
-    prior = np.ones(2 * width + 1) * K["prior"]
-    prior[[0, width]] = prior[1:width:2] = 0
-    noise = np.minimum(np.mean(residual**2, 0), 2.0)[:, None] * prior
-    current = np.column_stack([warp.shift.T, warp.log_scale.T, warp.skew])
-    diagonal = np.arange(2 * width + 1)
-    normal[:, diagonal, diagonal] = normal[:, diagonal, diagonal] * (1 + 1e-4) + noise + 1e-9
-    target = -(against(residual) + noise * current) * movable
-    return np.linalg.solve(normal, target[:, :, None])[:, :, 0].T
+    return by_offset / found.scale, by_log_scale, by_offset, by_skew
