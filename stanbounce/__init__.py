@@ -27,6 +27,11 @@ _HOMES = {
     "sample": "stanbounce.run.api",
     "resume": "stanbounce.run.api",
     "sample_many": "stanbounce.run.many",
+    "TruncatedGaussian": "stanbounce.targets.gaussian",
+    "LogisticRegression": "stanbounce.targets.logistic",
+    "FactorTarget": "stanbounce.targets.factors",
+    "BouncyKernel": "stanbounce.warmup.manual",
+    "plot_trajectory": "stanbounce.results.plots",
     "compare": "stanbounce.benchmark.compare",
 }
 

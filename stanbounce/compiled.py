@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @cache
-def _cache_folder() -> str:
+def cache_folder() -> str:
     """A folder named by the text of every module that holds compiled code.
 
     Numba checks only the file that defines a function, so it would keep a caller compiled against an old
@@ -37,7 +37,7 @@ def _cache_folder() -> str:
 
 def compiled_entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
-    folder, users_folder = _cache_folder(), numba.config.CACHE_DIR
+    folder, users_folder = cache_folder(), numba.config.CACHE_DIR
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True)(function)
     numba.config.CACHE_DIR = folder
     try:
@@ -62,6 +62,11 @@ def compiled(function: _Function) -> _Function:
     small model's gradient.
     """
     return _inner()(function)
+
+
+def compiled_view(function: _Function) -> _Function:
+    """As `compiled`, for a function that returns part of an array, which is possible only by inlining it."""
+    return _inner(inline="always")(function)
 
 
 def compiled_sum(function: _Function) -> _Function:

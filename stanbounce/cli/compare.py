@@ -45,6 +45,8 @@ def compare(
     travel_time: opt.TravelTime = None,
     step_size: opt.StepSize = None,
     metric: opt.Metric = None,
+    refresh_interval: opt.RefreshInterval = None,
+    refresh_rate: opt.RefreshRate = None,
     backend: opt.Backend = Options.backend,
     json: opt.Json = False,
 ) -> None:

@@ -40,7 +40,9 @@ Inits = Annotated[
         "random",
     ),
 ]
-Surrogate = Annotated[str | None, _choice("What moves the chain between bounces", SURROGATES)]
+Surrogate = Annotated[
+    str | None, _choice("What moves the chain between bounces", (*SURROGATES, "or a .stan file"))
+]
 Integrator = Annotated[str | None, _choice("How bounces are found", INTEGRATORS)]
 Metric = Annotated[str | None, _choice("The fitted scale", METRICS)]
 Inertia = Annotated[
@@ -54,6 +56,12 @@ Inertia = Annotated[
 ]
 TravelTime = Annotated[str | None, _option("TIME", "The length of a trajectory, or no-u-turn.", _CHOSEN)]
 StepSize = Annotated[float | None, _option("SIZE", "The integrator's step.", _CHOSEN)]
+RefreshInterval = Annotated[
+    float | None, _option("TIME", "Redraw the inertia this often; 0 for the Markov limit.", "never")
+]
+RefreshRate = Annotated[
+    float | None, _option("RATE", "With --refresh-interval 0, redraw the velocity at this rate.", "0")
+]
 Keep = Annotated[list[str] | None, _option("NAMES", "The variables to store, separated by commas.", "all")]
 Output = Annotated[
     Path | None, _option("FOLDER", "Stream the draws to this folder, with Stan CSV files and checkpoints.")

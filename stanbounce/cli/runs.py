@@ -38,6 +38,8 @@ def sample(
     travel_time: opt.TravelTime = None,
     step_size: opt.StepSize = None,
     metric: opt.Metric = None,
+    refresh_interval: opt.RefreshInterval = None,
+    refresh_rate: opt.RefreshRate = None,
     backend: opt.Backend = Options.backend,
     executor: opt.Executor = None,
     progress: opt.Progress = None,

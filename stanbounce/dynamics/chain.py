@@ -3,16 +3,17 @@
 import math
 import threading
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.compiled import Floats, compiled, compiled_entry
-from stanbounce.dynamics.integrators import System
+from stanbounce.dynamics.faults import raise_if_failed
+from stanbounce.dynamics.integrators import AnySystem
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, raise_if_stopped, stopped
-from stanbounce.dynamics.transition import Travel, Workspace, transition, with_step_size
+from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, stopped
+from stanbounce.dynamics.transition import Travel, transition, with_step_size
 from stanbounce.dynamics.vectors import copy
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.targets.base import Handle
@@ -79,7 +80,7 @@ class Steering(NamedTuple):
     largest: float = math.inf
 
 
-class _Record(NamedTuple):
+class Record(NamedTuple):
     transitions_per_draw: int
     points: Floats
     point_gradients: Floats
@@ -116,10 +117,10 @@ def advance(
 ) -> Segment:
     """The next draws of a chain. They are the same however the chain is cut into calls.
 
-    Warm-up passes `steering`, and then gets the gradients too.
+    Warm-up passes `steering`, and then gets the gradients too, and `lp` on the scale of the points.
     """
     dimension = len(state.point)
-    record = _Record(
+    record = Record(
         int(kernel.transitions_per_draw * thin),
         np.empty((draws, dimension)),
         np.empty((0 if steering is None else draws, dimension)),
@@ -129,21 +130,22 @@ def advance(
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
         return Segment(state, *record[1:])
     system, current, rng = kernel.system(handle), state.phase(), open_stream(state.stream)
-    space = Workspace(new_phase(dimension), new_phase(dimension), *np.zeros((2, len(system.inertia.level))))
-    _run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
-    raise_if_stopped(system.potential, handle)
+    run(system, kernel.travel(), steering or Steering(), current, kernel.space(system), rng, record)
+    raise_if_failed(system.potential, handle)
+    if steering is None and handle.log_jacobian is not None:
+        record.stats[:, LP] += handle.log_jacobian(record.points)
     return Segment(state.moved_to(current, rng, system.potential.tally[Tally.EVALUATIONS]), *record[1:])
 
 
 @compiled_entry
-def _run(
-    system: System,
+def run(
+    system: AnySystem,
     travel: Travel,
     steering: Steering,
     current: Phase,
-    space: Workspace,
+    space: Any,
     rng: np.random.Generator,
-    record: _Record,
+    record: Record,
 ) -> None:
     pull_back(system.potential, current)
     _fill(system, travel, steering, current, space, rng, record)
@@ -151,20 +153,20 @@ def _run(
 
 @compiled
 def _fill(
-    system: System,
+    system: AnySystem,
     travel: Travel,
     steering: Steering,
     current: Phase,
-    space: Workspace,
+    space: Any,
     rng: np.random.Generator,
-    record: _Record,
+    record: Record,
 ) -> None:
     tally = system.potential.tally
     for draw in range(len(record.stats)):
         stats = record.stats[draw]
         evaluations, bounces = tally[Tally.EVALUATIONS.value], tally[Tally.BOUNCES.value]
         for _ in range(record.transitions_per_draw):
-            outcome = transition(system, travel, current, space, rng)
+            outcome = transition(space, system, travel, current, rng)
             if stopped(system.potential):
                 return
             stats[ACCEPT_STAT] += outcome.accept_stat / record.transitions_per_draw

@@ -13,19 +13,31 @@ class Inertia(NamedTuple):
     block: Integers  # The block of each coordinate.
     slope: Floats  # Scratch, one for each block.
     norm: Floats  # Scratch, one for each block.
+    supplied: Floats  # One element: the energy that refreshments have added to this trajectory.
 
 
 def new_inertia(block: Integers) -> Inertia:
     level, slope, norm = np.zeros((3, block.max(initial=0) + 1))
-    return Inertia(level, np.require(block, np.int64, "CW"), slope, norm)
+    return Inertia(level, np.require(block, np.int64, "CW"), slope, norm, np.zeros(1))
 
 
 @compiled
 def total(inertia: Inertia) -> float:
-    amount = 0.0
+    """Without what was supplied, so that the energy changes only by the integrator's error."""
+    amount = -inertia.supplied[0]
     for level in inertia.level:
         amount += level
     return amount
+
+
+@compiled
+def redraw_if_due(inertia: Inertia, steps_taken: int, every: int, rng: np.random.Generator) -> None:
+    """Periodic refreshment. There is none if `every` is 0."""
+    if every and steps_taken and steps_taken % every == 0:
+        for b in range(len(inertia.level)):
+            level = rng.standard_exponential()
+            inertia.supplied[0] += level - inertia.level[b]
+            inertia.level[b] = level
 
 
 @compiled

@@ -4,43 +4,59 @@ Every step is reversible and preserves volume. A step that would need the densit
 where it is and negates the velocity, which keeps both properties; it then returns False.
 """
 
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from stanbounce.compiled import Floats, compiled
+from stanbounce.dynamics.dispatch import by_type, implements
 from stanbounce.dynamics.flows import Surrogate, discrepancy, discrepancy_gradient, flow, leapfrog_lengths
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
 from stanbounce.dynamics.potential import Phase, Potential, Tally, copy_phase, evaluate
 from stanbounce.dynamics.vectors import add_scaled, dot, negate
 
+# The dynamics on one target, with the space that a step works in: a record that starts with the fields
+# `traits`, `potential` and `inertia`, and for which `step` is implemented.
+AnySystem = Any
 
-class Integrator(IntEnum):
-    MIDPOINT = 0
-    DELAYED = 1
+
+class Traits(NamedTuple):
+    """What a transition needs to know of a step."""
+
+    evaluates_ends: bool  # Whether a step leaves its phase evaluated.
+    corrected: bool  # Whether the end of a trajectory must pass the Metropolis test.
+    exact: bool = False  # Whether events are solved for, which leaves the energy no error but rounding.
+    bounces: bool = True
+    unit_speed: bool = False  # Whether velocities are random signs, and not Gaussian.
 
 
 class System(NamedTuple):
-    """The dynamics on one target, with the space that a step works in."""
+    """Steps of a fixed length, under one of the built-in surrogates."""
 
-    surrogate: int
-    integrator: int
-    rotates: bool  # See `leapfrog_lengths`.
+    traits: Traits
     potential: Potential
     inertia: Inertia
+    surrogate: int
+    delayed: bool
+    rotates: bool  # See `leapfrog_lengths`.
     trial: Phase
     normal: Floats
 
 
 @compiled
-def energy(system: System, phase: Phase) -> float:
+def energy(system: AnySystem, phase: Phase) -> float:
     """`U + |velocity|^2 / 2 + inertia` at an evaluated phase."""
     return phase.potential[0] + 0.5 * dot(phase.velocity, phase.velocity) + total(system.inertia)
 
 
-@compiled
-def evaluates_ends(system: System) -> bool:
-    """Whether a step leaves its phase evaluated. The midpoint step looks only at its middle."""
-    return system.integrator != Integrator.MIDPOINT.value or system.surrogate == Surrogate.TARGET.value
+@by_type
+def step(system: AnySystem, phase: Phase, time: float, resumed: bool, rng: np.random.Generator) -> bool:
+    """Advance `phase` and the inertia by one step of the system's integrator.
+
+    `resumed` promises that `phase` is as this system's last step left it, so that what the system worked out
+    then still holds. Only Markov processes use `rng`.
+    """
+    raise NotImplementedError
 
 
 @compiled
@@ -96,12 +112,11 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
     return False
 
 
-@compiled
-def step(system: System, phase: Phase, time: float) -> bool:
-    """Advance `phase` and the inertia by one step of the system's integrator."""
+@implements(step, System)
+def _step(system: System, phase: Phase, time: float, resumed: bool, rng: np.random.Generator) -> bool:
     if system.surrogate == Surrogate.TARGET.value:
         moved = leapfrog_step(system, phase, time)
-    elif system.integrator == Integrator.DELAYED.value:
+    elif system.delayed:
         moved = delayed_step(system, phase, time)
     else:
         moved = midpoint_step(system, phase, time)

@@ -1,27 +1,39 @@
 """A choice of dynamics with all of its tuning."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stanbounce.compiled import Integers
+from stanbounce.dynamics.arcs import new_arcs
+from stanbounce.dynamics.exact import ExactSystem
 from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.guided import new_guided_system
 from stanbounce.dynamics.inertia import new_inertia
-from stanbounce.dynamics.integrators import Integrator, System
+from stanbounce.dynamics.integrators import AnySystem, System, Traits
+from stanbounce.dynamics.lines import DensityLine, new_density_line, new_logistic_line
+from stanbounce.dynamics.local import new_local
+from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
-from stanbounce.dynamics.transition import Travel
+from stanbounce.dynamics.quadratic import Particle, new_particle
+from stanbounce.dynamics.transition import Travel, Workspace
 from stanbounce.dynamics.whitening import Whitening
+from stanbounce.dynamics.zigzag import Zigzag, new_zigzag
 from stanbounce.targets.base import Handle
+from stanbounce.targets.gaussian import NativeQuadratic
+from stanbounce.targets.logistic import NativeLogistic
+from stanbounce.targets.matrix import Storage
 
 
 @dataclass(frozen=True)
 class Kernel:
     """Checkpoints store these fields by name: a new one needs a default, and none may change its meaning."""
 
-    surrogate: str
+    surrogate: str  # "flat", "gaussian", "target", or "program" for the one that comes with the handle
     integrator: str
-    inertia: str  # "single", "coordinate" or "blocks"
+    inertia: str  # "single", "coordinate", "blocks" or "factor"
     blocks: Integers  # The inertia that each coordinate draws on.
     metric: str
     whitening: Whitening
@@ -33,38 +45,97 @@ class Kernel:
     max_halvings: int = 5  # Of the step, in a trajectory that is unstable.
     energy_tolerance: float = 5.0  # The range of the energy beyond which a trajectory is unstable.
     max_steps: int = 2**40  # Before any halving.
+    no_u_turn: bool = False  # Whether that rule ends each trajectory, in place of `travel_time`.
+    refresh_steps: int = 0  # Inertia is drawn afresh after every so many steps; never if 0.
+    markov: bool = False  # Exact events come from the Poisson process that is the limit of such refreshment.
+    refresh_rate: float = 0.0  # Of the velocity, in a Markov process.
+    stiffness: float = (
+        0.0  # A bound on the Hessian of `U_dif`, for exact events under the Gaussian surrogate.
+    )
 
     def describe(self) -> dict[str, Any]:
-        return {
+        has_steps = self.integrator != "exact" or self.no_u_turn
+        described = {
             "surrogate": self.surrogate,
             "integrator": self.integrator,
             "inertia": self.inertia,
             "metric": self.metric,
             "rank": self.whitening.rank,
-            "step_size": float(self.step_size),
-            "travel_time": float(self.travel_time),
+            "step_size": float(self.step_size) if has_steps else None,
+            "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),
         }
+        if self.markov:
+            described |= {"refresh_interval": 0.0, "refresh_rate": float(self.refresh_rate)}
+        elif self.refresh_steps:
+            described["refresh_interval"] = float(self.refresh_steps * self.step_size)
+        return described
 
-    def system(self, handle: Handle) -> System:
-        dimension = len(self.blocks)
+    def system(self, handle: Handle) -> AnySystem:
+        if self.integrator == "exact":
+            return self._exact_system(handle)
+        if self.surrogate == "program":
+            return new_guided_system(handle, self.whitening, new_inertia(self.blocks))
+        dimension, smooth, delayed = (
+            len(self.blocks),
+            self.surrogate == "target",
+            self.integrator == "delayed",
+        )
         return System(
-            Surrogate[self.surrogate.upper()].value,
-            Integrator[self.integrator.upper()].value,
-            self.metric != "unit",
+            Traits(evaluates_ends=smooth or delayed, corrected=not delayed, bounces=not smooth),
             new_potential(handle, self.whitening),
             new_inertia(self.blocks),
+            Surrogate[self.surrogate.upper()].value,
+            delayed,
+            self.metric != "unit",
             new_phase(dimension),
             np.zeros(dimension),
         )
 
+    def _exact_system(self, handle: Handle) -> ExactSystem:
+        events = self._events(handle)
+        traits = Traits(
+            evaluates_ends=isinstance(events, DensityLine) or self.surrogate == "gaussian",
+            corrected=handle.structure_is_inferred and isinstance(events, Particle | Zigzag),
+            exact=True,
+            unit_speed=self.inertia == "coordinate",
+        )
+        inertia = new_inertia(np.arange(len(events.ceiling)) if self.inertia == "factor" else self.blocks)
+        potential = new_potential(handle, self.whitening)
+        return ExactSystem(traits, potential, inertia, bool(self.markov), float(self.refresh_rate), events)
+
+    def _events(self, handle: Handle) -> Any:
+        """The quickest way to find this kernel's events that the target's structure allows."""
+        structure, dimension = handle.structure, len(self.blocks)
+        if self.surrogate == "gaussian":
+            return new_arcs(self.stiffness, dimension)
+        if self.inertia == "factor":
+            return new_local(structure)
+        if self.whitening.rank == 0 and isinstance(structure, NativeQuadratic):
+            sparse = structure.precision.storage == Storage.SPARSE
+            if self.inertia == "coordinate" and (sparse or not self.markov):
+                return new_zigzag(structure)
+            return new_particle(structure)
+        if self.whitening.rank == 0 and isinstance(structure, NativeLogistic):
+            return new_logistic_line(structure)
+        return new_density_line(handle.walls, self.whitening)
+
+    def space(self, system: AnySystem) -> Any:
+        """What a transition works in. Its type selects the rule that ends a trajectory."""
+        dimension, blocks = len(self.blocks), len(system.inertia.level)
+        if self.no_u_turn:
+            return new_tree(dimension, blocks)
+        return Workspace(new_phase(dimension), new_phase(dimension), *np.zeros((2, blocks)))
+
     def travel(self) -> Travel:
+        exact = self.integrator == "exact"
         return Travel(
             float(self.step_size),
             float(self.travel_time),
             float(self.step_jitter),
             float(self.time_jitter),
-            int(self.max_halvings),
-            float(self.energy_tolerance),
+            0 if exact or self.refresh_steps else int(self.max_halvings),  # A random path cannot be retraced.
+            math.inf if exact else float(self.energy_tolerance),
             int(self.max_steps),
+            int(self.refresh_steps),
         )

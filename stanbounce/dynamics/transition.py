@@ -1,15 +1,19 @@
 """One Markov transition: fresh velocity and inertia, a trajectory, and the Metropolis correction."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stanbounce.compiled import Floats, compiled
-from stanbounce.dynamics.flows import Surrogate
-from stanbounce.dynamics.integrators import Integrator, System, energy, evaluates_ends, step
+from stanbounce.dynamics.dispatch import by_type, implements
+from stanbounce.dynamics.faults import Fault, stop
+from stanbounce.dynamics.inertia import redraw_if_due
+from stanbounce.dynamics.integrators import AnySystem, energy, step
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, stopped
 from stanbounce.dynamics.vectors import copy, negate
+
+EXACT_ENERGY = 1e-4  # Exact dynamics may change the energy by this much through rounding and root finding.
 
 
 class Travel(NamedTuple):
@@ -22,6 +26,7 @@ class Travel(NamedTuple):
     max_halvings: int
     energy_tolerance: float
     max_steps: int
+    refresh_steps: int
 
 
 class Workspace(NamedTuple):
@@ -51,40 +56,75 @@ def with_step_size(travel: Travel, step_size: float) -> Travel:
 
 
 @compiled
-def follow(system: System, phase: Phase, time: float, steps: int, tolerance: float) -> Path:
-    """Take steps from an evaluated phase, stopping early once the energy has ranged beyond `tolerance`."""
+def follow(
+    system: AnySystem, travel: Travel, phase: Phase, time: float, steps: int, rng: np.random.Generator
+) -> Path:
+    """Take steps from an evaluated phase, stopping early once the energy has ranged beyond the tolerance."""
     first = lowest = highest = last = energy(system, phase)
     moves = 0
     for taken in range(1, steps + 1):
-        moves += step(system, phase, time)
+        redraw_if_due(system.inertia, taken - 1, travel.refresh_steps, rng)
+        moves += step(system, phase, time, taken > 1, rng)
         if stopped(system.potential):
             return Path(True, math.inf, 0.0)
-        if not evaluates_ends(system):
+        if not system.traits.evaluates_ends:
             if taken < steps:
                 continue
             if not evaluate(system.potential, phase):
                 return Path(True, math.inf, 0.0)  # Outside the support, where smaller steps are no help.
         last = energy(system, phase)
         lowest, highest = min(lowest, last), max(highest, last)
-        if not (highest - lowest <= tolerance and math.isfinite(last)):
+        if not (highest - lowest <= travel.energy_tolerance and math.isfinite(last)):
             return Path(False, last - first, 0.0)
     return Path(True, last - first, moves / steps)
 
 
 @compiled
-def refresh(system: System, phase: Phase, inertia: Floats, rng: np.random.Generator) -> None:
-    for i in range(len(phase.velocity)):
-        phase.velocity[i] = rng.standard_normal()
-    if system.surrogate != Surrogate.TARGET.value:
+def draw_velocity(velocity: Floats, unit_speed: bool, rng: np.random.Generator) -> None:
+    for i in range(len(velocity)):
+        velocity[i] = math.copysign(1.0, rng.random() - 0.5) if unit_speed else rng.standard_normal()
+
+
+@compiled
+def refresh(system: AnySystem, phase: Phase, inertia: Floats, rng: np.random.Generator) -> None:
+    draw_velocity(phase.velocity, system.traits.unit_speed, rng)
+    system.inertia.supplied[0] = 0.0
+    if system.traits.bounces:
         for b in range(len(inertia)):
             inertia[b] = rng.standard_exponential()
 
 
 @compiled
+def settle_exact(system: AnySystem, current: Phase, end: Phase, error: float, threshold: float) -> Outcome:
+    """Move to the evaluated end of an exact trajectory, whose energy changed by `error`.
+
+    Where events came from a Gaussian that only stands in for the model, an error is their disagreement. The
+    Metropolis test then keeps the draws right. Anywhere else it is a failure.
+    """
+    conserved = abs(error) <= EXACT_ENERGY + 1e-12 * abs(current.potential[0])
+    if not (conserved or system.traits.corrected):
+        stop(system.potential, Fault.ENERGY_LOST.value)
+    if conserved or error < threshold:
+        copy_phase(current, end)
+    return Outcome(1.0 if conserved else math.exp(min(0.0, -error)), error, not conserved)
+
+
+@by_type
 def transition(
-    system: System, travel: Travel, current: Phase, space: Workspace, rng: np.random.Generator
+    space: Any, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     """Replace the evaluated phase `current` by the next state of the chain.
+
+    The type of `space` selects the rule that ends the trajectory.
+    """
+    raise NotImplementedError
+
+
+@implements(transition, Workspace)
+def _timed_transition(
+    space: Workspace, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    """Travel for a time that is chosen beforehand.
 
     An unstable trajectory is taken again with half the step, until it is stable. That choice is reversible
     only if the way back is unstable at each of the coarser steps too, so that is checked. The transition is
@@ -92,7 +132,8 @@ def transition(
     """
     refresh(system, current, space.first_inertia, rng)
     duration = travel.travel_time * (1.0 + travel.time_jitter * (2.0 * rng.random() - 1.0))
-    steps = max(1, int(min(duration / travel.step_size + rng.random(), travel.max_steps)))
+    leg = max(1, travel.refresh_steps)  # In whole legs, the way back is refreshed at the same places.
+    steps = leg * max(1, int(min(duration / (leg * travel.step_size) + rng.random(), travel.max_steps)))
     time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * rng.random() - 1.0))
     threshold = rng.standard_exponential()
 
@@ -101,25 +142,22 @@ def transition(
         halvings += 1
         copy_phase(space.proposal, current)
         copy(system.inertia.level, space.first_inertia)
-        path = follow(
-            system, space.proposal, time / (1 << halvings), steps << halvings, travel.energy_tolerance
-        )
+        path = follow(system, travel, space.proposal, time / (1 << halvings), steps << halvings, rng)
+    if system.traits.exact:
+        return settle_exact(system, current, space.proposal, path.energy_error, threshold)
     if not path.stable:
         return Outcome(0.0, path.energy_error, True)
     if path.energy_error == math.inf:
         return Outcome(0.0, 0.0, False)
 
-    corrected = system.integrator == Integrator.MIDPOINT.value
-    accepted = not corrected or path.energy_error < threshold
+    accepted = not system.traits.corrected or path.energy_error < threshold
     copy(space.last_inertia, system.inertia.level)
     for coarser in range(halvings):
         if accepted:
             copy_phase(space.ghost, space.proposal)
             negate(space.ghost.velocity)
             copy(system.inertia.level, space.last_inertia)
-            back = follow(
-                system, space.ghost, time / (1 << coarser), steps << coarser, travel.energy_tolerance
-            )
+            back = follow(system, travel, space.ghost, time / (1 << coarser), steps << coarser, rng)
             accepted = not back.stable
     if accepted:
         copy_phase(current, space.proposal)

@@ -74,7 +74,15 @@ def _failed_outputs(info: RunInfo, draws: Draws) -> Iterator[str]:
 
 def _divergences(info: RunInfo, draws: Draws) -> Iterator[str]:
     divergent = draws.read(info.stat_column("divergent"))
-    if count := np.count_nonzero(divergent):
+    count = np.count_nonzero(divergent)
+    if count and info.dynamics.get("integrator") == "exact":
+        yield (
+            f"The program looked like a truncated Gaussian, but its density departed from that in {count:,} of "
+            f"{divergent.size:,} draws, which are marked as divergent. A Metropolis test against the program's "
+            "own density kept them valid, but they may explore the region of disagreement slowly. Use "
+            "integrator='midpoint', which assumes nothing."
+        )
+    elif count:
         yield (
             f"{count:,} of {divergent.size:,} draws followed a divergence: the dynamics met curvature too "
             "sharp for their step, so part of the posterior may be missing. Reparameterise the model (for a "

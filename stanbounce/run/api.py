@@ -41,6 +41,7 @@ def sample(program: Any, data: Any = None, **options: Any) -> Fit:
         warmup: Iterations. By default, as many as the posterior needs.
         inits: A mapping or a path, a list with one for each chain, or an earlier `Fit`.
         surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
+        refresh_interval, refresh_rate: How often to redraw the inertia and the velocity within a trajectory.
         backend: "auto", "stanli" or "cpp".
         keep: The variables to store.
         output, overwrite: A folder to stream draws and checkpoints to, and whether to replace a run in it.

@@ -23,7 +23,7 @@ from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Workers, single_threaded_blas
 from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
-from stanbounce.warmup.schedule import warm_up
+from stanbounce.warmup.routing import warm_up
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 

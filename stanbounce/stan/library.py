@@ -185,6 +185,13 @@ class Instance:
         self._check("param_constrain", False, False, point.ctypes.data, values.ctypes.data, None)
         return values
 
+    def density(self, point: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        """The log density and its gradient, for the few calls that are not worth compiling."""
+        point, out = np.ascontiguousarray(point, float), np.empty(self.dimension + 1)
+        address = out.ctypes.data
+        self._check("log_density_gradient", True, True, point.ctypes.data, address, address + out.itemsize)
+        return float(out[0]), out[1:]
+
     def unconstrain(self, parameters_json: str) -> NDArray[np.float64]:
         point = np.empty(self.dimension)
         self._check("param_unconstrain_json", parameters_json.encode(), point.ctypes.data)

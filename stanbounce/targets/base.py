@@ -1,14 +1,13 @@
 """What every target offers to the dynamics, to warm-up and to a run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stanbounce.compiled import Floats, Integers
-from stanbounce.errors import StanBounceError
 from stanbounce.stan.variables import Variable
 
 Init = Mapping[str, Any]
@@ -43,12 +42,24 @@ class Outputs(NamedTuple):
     failure: str  # The first of their messages, or "".
 
 
+class Walls(NamedTuple):
+    """The bounds of each coordinate, infinite where it has none."""
+
+    lower: Floats
+    upper: Floats
+
+
 class Handle(ABC):
     """An open target. One thread uses it at a time."""
 
     native: NativeDensity
     last_rejection: str = ""  # The model's latest reason for giving a point no density.
-    fatal_error: StanBounceError | None = None  # Set when `on_failure` returns `Failure.FATAL`.
+    fatal_error: BaseException | None = None  # Set when `on_failure` returns `Failure.FATAL`.
+    walls: Walls | None = None
+    structure: Any = None  # A record from which exact events are found more quickly than from the density.
+    structure_is_inferred: bool = False  # Whether it was found by probing, and so has to be checked.
+    surrogate: "Handle | None" = None  # One that the user supplied.
+    log_jacobian: Callable[[Floats], Floats] | None = None  # Turns the log density at points into `lp`.
 
     def __init__(self) -> None:
         # Another thread sets this to 1 to abandon the work in hand at the next evaluation.
@@ -75,6 +86,10 @@ class Target(ABC):
     dimension: int
     variables: tuple[Variable, ...]
     concurrent: bool = True  # Whether two handles may be used at once.
+    walls: Walls | None = None
+    quadratic: Any = None  # The potential as a `Quadratic`, if it is one.
+    # Multiplies by a matrix that bounds the potential's Hessian above, where that is known to be convex.
+    hessian_bound: Callable[[Floats], Floats] | None = None
 
     @abstractmethod
     def open(self) -> Handle:

@@ -18,10 +18,10 @@ every_dynamics = pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
 
 
 @compiled_entry
-def take_steps(system, phase, time, steps):
+def take_steps(system, phase, time, steps, rng):
     evaluate(system.potential, phase)
     for _ in range(steps):
-        step(system, phase, time)
+        step(system, phase, time, False, rng)
 
 
 class Trajectories:
@@ -47,7 +47,7 @@ class Trajectories:
             state, [self.d, 2 * self.d]
         )
         tally[:] = 0
-        take_steps(self.system, phase, time, steps)
+        take_steps(self.system, phase, time, steps, np.random.default_rng(0))
         self.bounces = tally[Tally.BOUNCES]
         return np.concatenate([phase.position, phase.velocity, self.system.inertia.level])
 

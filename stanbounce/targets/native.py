@@ -1,0 +1,77 @@
+"""Log densities that are compiled here, behind the C interface that Stan's models have."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from stanbounce.compiled import cache_folder
+from stanbounce.targets.base import Failure, NativeDensity
+
+FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_WORD = types.int64
+_SIGNATURE = types.int32(types.CPointer(_WORD), types.boolean, types.boolean, _WORD, _WORD, _WORD, _WORD)
+_compiling = threading.Lock()
+
+
+def address_of(callback: Any) -> int:
+    return ctypes.cast(callback, ctypes.c_void_p).value or 0
+
+
+_ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
+
+
+class Table:
+    """Integers and arrays, laid out to stand for the model in a `NativeDensity`.
+
+    An array takes two slots, its address and its size. The table keeps the arrays alive.
+    """
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        self._items = list(items)
+        slots: list[int] = []
+        for item in self._items:
+            slots += [item.ctypes.data, item.size] if isinstance(item, np.ndarray) else [item]
+        self._slots = np.array(slots, np.int64)
+
+    def density(self, function: Callable[..., int], on_failure: int | None = None) -> NativeDensity:
+        """`function(table, propto, jacobian, point, log_density, gradient, message)` gets addresses."""
+        with _compiling:
+            address = _compile(function).address
+        return NativeDensity(address, self._slots.ctypes.data, on_failure or address_of(_ALWAYS_REJECTED))
+
+
+@cache
+def _compile(function: Callable[..., int]) -> Any:
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache_folder()
+    try:
+        return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy", _nrt=False)(function)
+    except RuntimeError:  # No folder is writable.
+        return numba.cfunc(_SIGNATURE, error_model="numpy", _nrt=False)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def _array_view(element: Any) -> Any:
+    """A function for compiled code, from an address and a size to an array that does not own its memory."""
+    kind = types.Array(element, 1, "C")
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        stride = context.get_constant(types.intp, element.bitwidth // 8)
+        data = builder.inttoptr(values[0], array.data.type)
+        context.populate_array(
+            array, data=data, shape=[values[1]], strides=[stride], itemsize=stride, meminfo=None
+        )
+        return array._getvalue()
+
+    return intrinsic(lambda _context, address, size: (kind(_WORD, _WORD), generate))
+
+
+floats_at, integers_at, indices_at = map(_array_view, (types.float64, types.int64, types.uint32))

@@ -1,0 +1,71 @@
+"""Kernels with exact events: which ones a target allows, and how their tuning is set."""
+
+from dataclasses import replace
+
+from stanbounce.compiled import Floats, Integers
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.errors import OptionError
+from stanbounce.targets.base import Target
+from stanbounce.targets.factors import FactorTarget
+from stanbounce.targets.matrix import extreme_eigenvalues
+from stanbounce.warmup.request import Request
+
+BASE_STEP = 0.1  # For the no-U-turn rule, in units of the largest standard deviation.
+TIME_JITTER = 0.3
+STIFFNESS_MARGIN = 1.1
+
+
+def check_exact(target: Target, request: Request) -> None:
+    """Refuse what cannot work on this target."""
+    if target.walls is not None and not request.suits_walls:
+        raise OptionError(
+            f"{target.name} has bounds that are treated as walls, which need integrator='exact', "
+            "surrogate='flat', a unit or diagonal metric, and no step_size. Other dynamics can sample it as a "
+            "Stan program, with integrator='midpoint'."
+        )
+    if request.surrogate == "gaussian" and target.hessian_bound is None:
+        raise OptionError(
+            "Exact events under surrogate='gaussian' need a bound on the curvature, which is known only for a "
+            "Gaussian and for LogisticRegression. Use surrogate='flat', or integrator='midpoint' or 'delayed'."
+        )
+    if request.inertia == "factor" and not isinstance(target, FactorTarget):
+        raise OptionError(f"inertia='factor' needs a FactorTarget, and {target.name} is not one.")
+    if request.inertia_kind in ("coordinate", "blocks") and target.quadratic is None:
+        raise OptionError(
+            f"Exact events with more than one inertia are known only for a Gaussian, and {target.name} is not "
+            "one. Use inertia='single', or integrator='midpoint'."
+        )
+
+
+def exact_kernel(
+    target: Target, request: Request, inertia: str, blocks: Integers, whitening: Whitening, metric: str
+) -> Kernel:
+    """Still to be given its times by `with_times`."""
+    surrogate = request.surrogate or "flat"
+    stiffness = _stiffness(target, whitening) if surrogate == "gaussian" else 0.0
+    markov, rate = request.refresh_interval == 0, request.refresh_rate or 0.0
+    kernel = Kernel(surrogate, "exact", inertia, blocks, metric, whitening, 1.0, 1.0)
+    return replace(kernel, markov=markov, refresh_rate=rate, stiffness=stiffness)
+
+
+def with_times(kernel: Kernel, request: Request, travel_time: float, deviation: float) -> Kernel:
+    """`deviation` is the largest standard deviation in whitened coordinates. What the user fixed prevails."""
+    travel_time, jitter = request.fixed_time or travel_time, 0.0 if request.fixed_time else TIME_JITTER
+    kernel = replace(kernel, travel_time=travel_time, step_jitter=0.0, time_jitter=0.0)
+    if request.no_u_turn:
+        return replace(kernel, no_u_turn=True, step_size=request.step_size or BASE_STEP * deviation)
+    if request.refresh_interval:
+        return replace(kernel, step_size=request.refresh_interval, refresh_steps=1, time_jitter=jitter)
+    return replace(kernel, step_size=travel_time, step_jitter=jitter)  # One step is the whole trajectory.
+
+
+def _stiffness(target: Target, whitening: Whitening) -> float:
+    """The whitened Hessian of `U` lies between 0 and the target's bound, and that of `U_dif` is 1 less."""
+    bound, linear = target.hessian_bound, replace(whitening, centre=0 * whitening.centre)
+    assert bound is not None
+
+    def multiply(position: Floats) -> Floats:
+        return linear.to_gradients(-bound(linear.to_points(position)))
+
+    return max(1.0, STIFFNESS_MARGIN * extreme_eigenvalues(multiply, target.dimension)[1] - 1.0)

@@ -1,0 +1,76 @@
+"""Short runs of all chains under one kernel, and what they show of the posterior's spread."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+from stanbounce.dynamics.chain import LP, ChainState, Steering
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.warmup.mixing import slowest_time, watched_series
+from stanbounce.warmup.schedule import Tuned
+
+POOLED = 4  # Lengths are for this many chains. Fewer run for longer.
+
+
+class Seen(NamedTuple):
+    points: Floats  # (chain, draw, dimension)
+    gradients: Floats
+    stats: Floats
+
+    def slowest_time(self) -> float:
+        """In draws."""
+        return slowest_time(watched_series(self.points, self.stats[:, :, LP]))
+
+
+@dataclass
+class Pilot:
+    states: list[ChainState]
+    run_jobs: RunJobs
+    iterations: int = 0
+    limit: int | None = None  # On `iterations`, if the user set one.
+
+    def length(self, wanted: int) -> int:
+        """The draws that each chain can spare for a run that wants so many of `POOLED` chains."""
+        wanted = math.ceil(wanted * max(1.0, POOLED / len(self.states)))
+        return wanted if self.limit is None else max(0, min(wanted, self.limit - self.iterations))
+
+    def run(self, kernels: Kernel | Sequence[Kernel], draws: int, steering: Steering | None = None) -> Seen:
+        kernels = [kernels] * len(self.states) if isinstance(kernels, Kernel) else kernels
+        pairs = zip(kernels, self.states, strict=True)
+        segments = self.run_jobs([Explore(k, state, draws, 1, steering or Steering()) for k, state in pairs])
+        self.states, self.iterations = [segment.state for segment in segments], self.iterations + draws
+        parts = zip(*((s.points, s.point_gradients, s.stats) for s in segments), strict=True)
+        return Seen(*map(np.array, parts))
+
+    def finish(self, kernels: Kernel | Sequence[Kernel], notes: Sequence[str] = ()) -> Tuned:
+        """Use up any iterations that the user asked for, and hand over."""
+        kernels = [kernels] * len(self.states) if isinstance(kernels, Kernel) else list(kernels)
+        single = [replace(kernel, transitions_per_draw=1) for kernel in kernels]
+        while self.limit is not None and self.iterations < self.limit:
+            self.run(single, self.length(50))
+        states = [state.under(kernel.whitening) for state, kernel in zip(self.states, kernels, strict=True)]
+        return Tuned(kernels, states, self.iterations, list(notes))
+
+
+def largest_deviation(positions: Floats) -> float:
+    """The largest standard deviation in any direction, from (chain, draw, dimension).
+
+    With few draws in many dimensions, the widest direction of a sample is mostly noise. So it is found in one
+    half of the draws and measured in the other.
+    """
+    flat = positions.reshape(-1, positions.shape[-1])
+    flat = flat - flat.mean(0)
+    halves, variances = np.array_split(flat, 2), []
+    for found_in, measured_in in (halves, halves[::-1]):
+        direction = found_in.T @ np.random.default_rng(0).standard_normal(len(found_in))
+        for _ in range(12):
+            direction = found_in.T @ (found_in @ direction)
+            direction /= np.linalg.norm(direction) or 1.0
+        variances.append(np.mean((measured_in @ direction) ** 2))
+    by_coordinate = (halves[0][:, halves[1].var(0).argmax()] ** 2).mean()
+    return math.sqrt(max(np.mean(variances), by_coordinate, flat.var(0).mean()))
