@@ -26,6 +26,7 @@ from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
 from stanbounce.warmup.routing import warm_up
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
+_FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
 
 
 class Stretch(NamedTuple):
@@ -142,11 +143,12 @@ class Driver:
         columns = np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in info.variables)])
         seeds = np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
         bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
-        length = 1  # Nothing is known yet of what generated quantities cost.
+        # The first round is short, since nothing is known yet of what generated quantities cost.
+        length = _FIRST_ROUND // info.thin if info.timing["warmup_wall"] < self.workers.round_seconds else 1
         while True:
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
-            length = min(length, self.checkpoint.plan.goal - sink.count)
+            length = max(1, min(length, self.checkpoint.plan.goal - sink.count, WINDOW_BYTES // bytes_per_draw))
             started = time.perf_counter()
             chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
             jobs = [SamplingJob(k, s, sink.count, length, info.thin, columns, seed) for k, s, seed in chains]
@@ -154,8 +156,7 @@ class Driver:
                 self._record(self.workers.run(jobs, long=length > 1))
             except MemoryError:
                 return "memory"
-            paced = length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6)
-            length = max(1, min(int(paced), WINDOW_BYTES // bytes_per_draw))
+            length = int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
 
     def _record(self, stretches: list[Stretch]) -> None:
         info = self.info
