@@ -1,5 +1,7 @@
 """Fits made from given numbers, models of the shared cases, and comparisons of fits."""
 
+import signal
+from contextlib import contextmanager
 from functools import cache
 from math import prod
 from pathlib import Path
@@ -44,6 +46,16 @@ def forecast():
 @cache
 def case(name):
     return stanbounce.Model(CASES / name / "model.stan", CASES / name / "data.json")
+
+
+@contextmanager
+def hearing_ctrl_c():
+    """A background job starts with SIGINT ignored, and so would its children."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def variable(name, shape=(), kind="real", block="parameters", fields=()):

@@ -25,6 +25,7 @@ def run(scratch, width, draws, streamed, interrupt_after=None):
         data.write_text(json.dumps({"M": width}))
         command = [sys.executable, "-m", "stanbounce", "sample", PROGRAM, "--data", data, "--seed", "1"]
         command += ["--draws", str(draws), *(["--output", output] if streamed else ["--keep", "base,last"])]
+        command += ["--max-time", str(3 * interrupt_after)] if interrupt_after else []  # To spare the disk.
         process = subprocess.Popen([*command, "--no-progress"], stdout=subprocess.DEVNULL)
         if interrupt_after:
             time.sleep(interrupt_after)
@@ -45,6 +46,7 @@ def main():
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--scratch")
     options = parser.parse_args()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # In a background job it starts out ignored.
     width, draws = options.width, options.draws
     run(options.scratch, 1, 1000, streamed=False)  # Any compiling is done here.
     print(f"{'':8} {'width':>8} {'draws':>6} {'peak MB':>8} {'CPU s':>7} {'wall s':>7}")

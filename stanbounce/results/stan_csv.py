@@ -34,7 +34,7 @@ def opening(info: RunInfo, chain: int, count: int) -> bytes:
         "method = sample",
         "  sample",
         f"    num_samples = {count * info.thin:<{_COUNT_WIDTH}}",
-        f"    num_warmup = {info.warmup_iterations:<{_COUNT_WIDTH}}",
+        f"    num_warmup = {max(1, info.warmup_iterations):<{_COUNT_WIDTH}}",  # cmdstanpy 1.3 refuses 0.
         "    save_warmup = 0",
         f"    thin = {info.thin}",
         "    algorithm = bouncy",

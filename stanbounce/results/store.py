@@ -118,7 +118,9 @@ def load(folder: str | os.PathLike[str]) -> Fit:
             raise StorageError(f"The draws in {path / DRAWS} are damaged or missing, from the first one on.")
         if draws.count < manifest.draws:
             return Fit(replace(manifest.info, status="damaged", failed_draws=0), draws)
-        return Fit(manifest.info, draws, read_checkpoint(path, manifest).copy)
+        files = read_checkpoint(path, manifest)
+        # Saved elsewhere, part of a checkpoint could pass for the whole of an earlier one.
+        return Fit(manifest.info, draws, files.copy if len(files) == len(manifest.checkpoint) else dict)
 
 
 def intact_draws(folder: Path, manifest: Manifest) -> Draws:

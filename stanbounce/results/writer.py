@@ -173,7 +173,7 @@ class Writer:
                 path.unlink()
 
     def _append_csv(self, rows: Floats) -> None:
-        info = self.committed.info
+        info, grown = self.committed.info, []
         for chain, (length, checksum) in enumerate(self._csv):
             text = self._format.lines(rows[:, chain])
             path = self.folder / stan_csv.csv_name(chain)
@@ -181,7 +181,8 @@ class Writer:
                 path.write_bytes(stan_csv.opening(info, chain, 0))
                 text = stan_csv.header(info) + text
             _append(path, text)
-            self._csv[chain] = [length + len(text), zlib.crc32(text, checksum)]
+            grown.append([length + len(text), zlib.crc32(text, checksum)])
+        self._csv = grown
 
     def _cut_to_commit(self) -> None:
         info, count = self.committed.info, self.committed.draws

@@ -148,7 +148,9 @@ class Driver:
         while True:
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
-            length = max(1, min(length, self.checkpoint.plan.goal - sink.count, WINDOW_BYTES // bytes_per_draw))
+            length = max(
+                1, min(length, self.checkpoint.plan.goal - sink.count, WINDOW_BYTES // bytes_per_draw)
+            )
             started = time.perf_counter()
             chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
             jobs = [SamplingJob(k, s, sink.count, length, info.thin, columns, seed) for k, s, seed in chains]

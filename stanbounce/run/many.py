@@ -44,7 +44,8 @@ def sample_many(
 
     With `executor`, each fit is one task on the Dask cluster. Data set `i`, counted from 0, gives the draws
     of `sample(program, datasets[i], seed=seed + i)`, and with `output` it is saved in the subfolder `i`.
-    One that fails does not cost the others: its error is logged, and takes its place in the list.
+    One that fails does not cost the others: its error is logged, and takes its place in the list. If all
+    fail, the first error is raised.
     """
     parsed, _ = parse(options)
     if not isinstance(program, str | os.PathLike):
@@ -67,6 +68,10 @@ def sample_many(
                 result.save(folders[i], overwrite=parsed.overwrite)
         else:
             logging.getLogger("stanbounce").error("Data set %d failed: %s", i, result)
+    if isinstance(first := results.get(0), StanBounceError) and not any(
+        isinstance(r, Fit) for r in results.values()
+    ):
+        raise first
     return [results[i] for i in range(len(tasks))]
 
 

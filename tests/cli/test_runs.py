@@ -9,7 +9,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from fits import CASES, assert_same, case, csv_values
+from fits import CASES, assert_same, case, csv_values, hearing_ctrl_c
 
 import stanbounce
 from stanbounce.cli import run, runs
@@ -106,6 +106,7 @@ def test_a_mistake_gives_a_short_message(command, arguments, words):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It sends a signal.")
+@hearing_ctrl_c()
 def test_ctrl_c_at_the_real_program_leaves_whole_rows(tmp_path):
     arguments = ["sample", *files_of("wide_gq"), "--output", tmp_path, "--draws", "1000000", "--thin", "5000"]
     program = [sys.executable, "-m", "stanbounce", *arguments]

@@ -28,9 +28,10 @@ def run(request, tmp_path_factory):
 
 
 def test_cmdstanpy_reads_identical_draws(run):
-    fit, folder, _ = run
+    fit, folder, files = run
     cmdstanpy = pytest.importorskip("cmdstanpy")
-    theirs = getattr(cmdstanpy, "from_output_files", cmdstanpy.from_csv)(folder)
+    modern = hasattr(cmdstanpy, "from_output_files")
+    theirs = cmdstanpy.from_output_files(folder) if modern else cmdstanpy.from_csv(files)
     first = len(fit.stats)
     np.testing.assert_array_equal(theirs.draws()[:, :, first:].swapaxes(0, 1), fit.columns()[1])
     np.testing.assert_array_equal(theirs.method_variables()["lp__"].T, fit.stats["lp"])

@@ -75,5 +75,7 @@ def test_many_data_sets_and_one_that_fails(request, program, tmp_path, remote):
     for i in (0, 2):
         assert_same(sample_quietly(program, datasets[i], seed=5 + i, draws=50), fits[i])
         assert_same(fits[i], stanbounce.load(tmp_path / "out" / str(i)))
+    with pytest.raises(stanbounce.DataError, match="'N'"):
+        stanbounce.sample_many(program, [{}], executor=executor)
     with pytest.raises(stanbounce.StorageError, match="already holds a run"):
         stanbounce.sample_many(program, datasets, output=tmp_path / "out")

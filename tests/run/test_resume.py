@@ -121,6 +121,14 @@ def test_damage_to_any_file_gives_an_error_or_the_right_draws(tmp_path, kind):
             assert vital or path.parent.name == "checkpoint"
 
 
+def test_saving_a_run_that_lost_its_states_does_not_make_it_start_again(tmp_path):
+    sample_quietly(forecast(), draws=10, output=tmp_path / "a", **SMALL)
+    next((tmp_path / "a").glob("checkpoint/*states.npz")).unlink()
+    stanbounce.load(tmp_path / "a").save(tmp_path / "b")
+    with pytest.raises(stanbounce.StorageError, match="cannot be continued"):
+        stanbounce.resume(tmp_path / "b", draws=20)
+
+
 @pytest.fixture
 def project(tmp_path):
     (tmp_path / "body.stan").write_text(FORECAST)

@@ -57,6 +57,14 @@ def test_draws_do_not_depend_on_cores_rounds_or_storage(monkeypatch, tmp_path):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("stanbounce")]
 
 
+def test_the_smallest_run_can_be_summarised_and_stored(tmp_path):
+    stanbounce.sample(forecast(), chains=1, draws=1, keep=[], output=tmp_path)
+    fit = stanbounce.load(tmp_path)
+    assert list(fit.summary()) == ["lp__"]
+    assert "1 chain of 1 draw," in str(fit.summary())
+    assert any("cannot be checked" in sentence for sentence in fit.warnings)
+
+
 def test_a_random_seed_is_recorded_and_chains_differ():
     fit = sample_quietly(forecast(), draws=20)
     assert_same(fit, sample_quietly(forecast(), draws=20, seed=fit.seed))

@@ -3,7 +3,7 @@ import threading
 
 import numpy as np
 import pytest
-from fits import CASES, assert_same, assert_starts_with, case, csv_values, forecast
+from fits import CASES, assert_same, assert_starts_with, case, csv_values, forecast, hearing_ctrl_c
 
 import stanbounce
 from stanbounce.results import diagnostics
@@ -30,6 +30,7 @@ def workers_left():
 
 
 @pytest.mark.parametrize("streamed", [False, True])
+@hearing_ctrl_c()
 def test_ctrl_c_keeps_whole_draws_and_leaves_no_workers(monkeypatch, tmp_path, caplog, streamed):
     monkeypatch.setattr("stanbounce.run.workers.Threads.round_seconds", 0.02)
     with monkeypatch.context() as patch:
@@ -47,6 +48,7 @@ def test_ctrl_c_keeps_whole_draws_and_leaves_no_workers(monkeypatch, tmp_path, c
     assert_same(whole, stanbounce.resume(tmp_path, draws=whole.draws))
 
 
+@hearing_ctrl_c()
 def test_ctrl_c_in_warm_up_is_raised_and_the_folder_can_be_resumed(monkeypatch, tmp_path):
     press_ctrl_c_after(monkeypatch, "_run_warmup_jobs", 1)
     with pytest.raises(KeyboardInterrupt):
