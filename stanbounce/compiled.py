@@ -14,9 +14,18 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from stanbounce.inner_code import InnerCompiler
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+INNER_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": InnerCompiler,
+}
 
 
 @cache
@@ -50,9 +59,7 @@ def compiled_entry(function: _Function) -> _Function:
 
 
 def _inner(**options: Any) -> Callable[[_Function], _Function]:
-    return numba.njit(
-        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options
-    )
+    return numba.njit(**INNER_OPTIONS, **options)
 
 
 def compiled(function: _Function) -> _Function:

@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 
 from numba.extending import overload
 
+from stanbounce.compiled import INNER_OPTIONS
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}  # As for `compiled`.
 _versions: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
 
 
 def by_type(interface: _Function) -> _Function:
     """Declare such a function. Its own body is never run."""
     versions = _versions[interface] = {}
-    overload(interface, jit_options=_OPTIONS, strict=False)(lambda *types: versions[types[0].instance_class])
+    overload(interface, jit_options=INNER_OPTIONS, strict=False)(lambda *types: versions[types[0].instance_class])
     return interface
 
 
