@@ -19,8 +19,7 @@ from stanbounce.compiled import Floats, Integers, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
-import os
-HUB_RADIUS = float(os.environ.get('HR', 1.0))
+HUB_RADIUS = 1.0  # The same, for the features.
 
 
 def bend(values: Floats, radius: float) -> Floats:

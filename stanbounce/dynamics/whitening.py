@@ -16,6 +16,7 @@ class NativeWhitening(NamedTuple):
     directions: Floats
     stretch: Floats
     warp: NativeWarp
+    warps_last: bool
 
 
 class Whitened(NamedTuple):
@@ -37,6 +38,7 @@ class Whitening:
     directions: Floats  # (rank, dimension)
     stretch: Floats  # (rank,)
     warp: Warp = field(default_factory=Warp)
+    warps_last: bool = False  # Stretch first, and then warp.
 
     @classmethod
     def diagonal(cls, centre: Floats, scale: Floats) -> "Whitening":
@@ -55,6 +57,8 @@ class Whitening:
         return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
 
     def to_points(self, positions: Floats) -> Floats:
+        if self.warps_last:
+            return self.centre + self.scale * self.warp.apply(self._stretched(positions, self.stretch))
         warped = self.warp.apply(positions) if self.warp else positions
         return self.centre + self.scale * self._stretched(warped, self.stretch)
 
@@ -68,6 +72,10 @@ class Whitening:
         return self._stretched(-self.scale * point_gradients, self.stretch)
 
     def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
+        if self.warps_last:
+            found = self.warp.undo((points - self.centre) / self.scale, -self.scale * point_gradients)
+            positions = self._stretched(found.positions, 1 / self.stretch)
+            return Whitened(positions, self._stretched(found.gradients, self.stretch), found.log_jacobian)
         warped = self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
         gradients = self.to_gradients(point_gradients)
         if self.warp:
@@ -79,7 +87,7 @@ class Whitening:
             np.require(array, np.float64, "CW")
             for array in (self.centre, self.scale, self.directions, self.stretch)
         )
-        return NativeWhitening(centre, scale, directions, stretch, self.warp.native())
+        return NativeWhitening(centre, scale, directions, stretch, self.warp.native(), bool(self.warps_last))
 
     def _stretched(self, vectors: Floats, stretch: Floats) -> Floats:
         if not self.rank:
@@ -98,9 +106,13 @@ def _stretch(directions: Floats, stretch: Floats, vector: Floats, out: Floats) -
 def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
     """Set `point`, and return the log Jacobian determinant of the warp."""
     log_jacobian, warped = 0.0, position
-    if len(whitening.warp.skew):
-        log_jacobian, warped = warp_position(whitening.warp, position, scratch), scratch
-    _stretch(whitening.directions, whitening.stretch, warped, point)
+    if whitening.warps_last:
+        _stretch(whitening.directions, whitening.stretch, position, scratch)
+        log_jacobian = warp_position(whitening.warp, scratch, point)
+    else:
+        if len(whitening.warp.skew):
+            log_jacobian, warped = warp_position(whitening.warp, position, scratch), scratch
+        _stretch(whitening.directions, whitening.stretch, warped, point)
     for i in range(len(point)):
         point[i] = whitening.centre[i] + whitening.scale[i] * point[i]
     return log_jacobian
@@ -111,6 +123,8 @@ def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Flo
     """The gradient of the potential at the position that `to_point` was last given."""
     for i in range(len(scratch)):
         scratch[i] = -whitening.scale[i] * point_gradient[i]
+    if whitening.warps_last:
+        warp_gradient(whitening.warp, scratch)
     _stretch(whitening.directions, whitening.stretch, scratch, out)
-    if len(whitening.warp.skew):
+    if len(whitening.warp.skew) and not whitening.warps_last:
         warp_gradient(whitening.warp, out)

@@ -9,6 +9,7 @@ from stanbounce.compiled import Floats
 from stanbounce.dynamics.chain import LP, STEP_SIZE, ChainState, Segment
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
+from stanbounce.warmup.hubs import Layout
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
@@ -21,6 +22,7 @@ class Chain:
     step_size: float = 1.0
     travel_time: float = QUARTER_TURN
     rounds_behind: int = 0
+    layout: Layout | None = None  # Of the whitening's warp.
     points: Floats = field(init=False)
     gradients: Floats = field(init=False)
     lp: Floats = field(init=False)
@@ -64,7 +66,7 @@ class Chain:
         )
         self.whitening, self.step_size, self.travel_time = leader.whitening, leader.step_size, leader.travel_time
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
-        self.rounds_behind = 0
+        self.layout, self.rounds_behind = leader.layout, 0
 
 
 def steered_step(segment: Segment) -> float:

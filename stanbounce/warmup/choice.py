@@ -128,7 +128,7 @@ class Choice:
                 return replace(self._new(DELAYED, QUARTER_TURN, QUARTER_TURN), time_jitter=0.0, step_jitter=0.0, transitions_per_draw=1 + (self.discrepancy > K['d2']))
             if tried == [SMOOTH]:  # Exploration was its trial.
                 kernel = self._new(SMOOTH, leader.step_size, leader.travel_time)
-                return _thinned(kernel, self.region.slowest_time)
+                return _thinned(kernel, self.region.slowest_time, self.discrepancy)
         total = TRIAL * len(tried) if iterations is None else iterations
         lengths = [len(part) for part in np.array_split(range(total), len(tried))]
         trials = [self._trial(dynamics, length) for dynamics, length in zip(tried, lengths, strict=True)]
@@ -160,7 +160,7 @@ class Choice:
         draws = slowest_time(watched_series(positions, stats[:, :, LP]))
         if K["verbose"]:
             print(kernel.describe(), draws, stats[:, :, N_EVALUATIONS].mean())
-        return _thinned(kernel, draws), draws * float(stats[:, :, N_EVALUATIONS].mean())
+        return _thinned(kernel, draws, self.discrepancy), draws * float(stats[:, :, N_EVALUATIONS].mean())
 
     def _run(self, kernel: Kernel, length: int, steering: Steering) -> list:
         chains = self.region.chains
@@ -171,6 +171,6 @@ class Choice:
         return segments
 
 
-def _thinned(kernel: Kernel, slowest: float) -> Kernel:
+def _thinned(kernel: Kernel, slowest: float, discrepancy: float) -> Kernel:
     steps = max(1.0, min(kernel.travel_time / kernel.step_size, kernel.max_steps))
-    return replace(kernel, transitions_per_draw=transitions_per_draw(slowest, steps))
+    return replace(kernel, transitions_per_draw=transitions_per_draw(slowest, steps, discrepancy))

@@ -60,15 +60,21 @@ def fit_gaussian(cloud: Cloud, previous: Whitening, metric: str = "low-rank") ->
         best = _stretched(best, _directions(*_standardised(cloud, scale), dimension), dimension)
     if metric != "low-rank" or len(cloud.points) < 8 or dimension == 1:
         return centred(best, cloud), misfit(best, cloud)
-    width = dimension if dimension <= FULL_SEARCH else min(dimension, MAX_RANK, 2 * previous.rank + 12)
-    best, loss = _cross_validated(cloud, best, width)
+    width = search_width(previous)
+    best, loss = add_directions(cloud, best, width)
     if best.rank and dimension > FULL_SEARCH:
         # A strong direction distorts the scale of every coordinate that it touches.
         ratio = _balanced_scale(best.to_positions(cloud.points), best.to_gradients(cloud.gradients), 1.0)
-        other, other_loss = _cross_validated(cloud, Whitening.diagonal(best.centre, scale * ratio), width)
+        other, other_loss = add_directions(cloud, Whitening.diagonal(best.centre, scale * ratio), width)
         if other_loss < loss:
             best, loss = other, other_loss
     return centred(best, cloud), loss
+
+
+def search_width(previous: Whitening) -> int:
+    """How many directions to consider, given how many the last fit kept."""
+    dimension = len(previous.scale)
+    return dimension if dimension <= FULL_SEARCH else min(dimension, MAX_RANK, 2 * previous.rank + 12)
 
 
 def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
@@ -144,7 +150,7 @@ def _stretched(diagonal: Whitening, found: _Directions, rank: int) -> Whitening:
     return replace(diagonal, directions=found.vectors[:rank], stretch=np.sqrt(found.variance[:rank]))
 
 
-def _cross_validated(cloud: Cloud, diagonal: Whitening, width: int) -> tuple[Whitening, float]:
+def add_directions(cloud: Cloud, diagonal: Whitening, width: int) -> tuple[Whitening, float]:
     """Add the number of directions that helps most when fitted on one half and judged on the other."""
     x, g = _standardised(cloud, diagonal.scale)
     middle = len(x) // 2

@@ -1,4 +1,4 @@
-"""Fitting a warp: which coordinates are hubs, and how the others shift and scale with them.
+"""Fitting a warp: how the coordinates shift and scale with the hubs, and their skew.
 
 As for the Gaussian, the aim is that each whitened position equals the gradient of the potential there.
 """
@@ -11,76 +11,45 @@ import numpy as np
 from stanbounce.compiled import Floats, Integers
 from stanbounce.dynamics.warp import RADIUS, Unwarped, Warp, features_of
 from stanbounce.dynamics.whitening import Whitening
-from stanbounce.warmup.gaussian import Cloud, fit_gaussian
+from stanbounce.warmup.gaussian import Cloud, add_directions, fit_gaussian, search_width
+from stanbounce.warmup.hubs import Layout, standardised
 from stanbounce.warmup.tuning import K
 
-MAX_HUBS = 6
-MAX_CANDIDATES = 64
-POINTS_PER_HUB = 24
 MAX_SKEW = 0.8
 MAX_ITERATIONS = 8
 DAMPING = 1e-3
+PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
+OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
 
 
-def fit_warped(cloud: Cloud, linear: Whitening) -> tuple[Whitening, float]:
-    """A warped whitening that improves on a linear fit to the same points, and its estimated misfit."""
-    with np.errstate(all="ignore"):
-        hubs, scales = _choose_hubs(cloud, linear)
-        outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
-        warped, gradients, _ = outer.whiten(*cloud)
-        warp, loss = _fit_warp(warped, gradients, hubs, scales)
-    # What the coefficients gained by fitting noise, they lose again on new points.
-    coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
-    return replace(outer, warp=warp), loss * (1 + K["aic"] * coefficients / len(warped))
+def fit_warped(cloud: Cloud, linear: Whitening, layout: Layout) -> tuple[Whitening, float]:
+    """A warped whitening that builds on a linear fit to the same points, and its misfit on new ones.
 
-
-def _choose_hubs(cloud: Cloud, linear: Whitening) -> tuple[Integers, list[bool]]:
-    """Greedily, the coordinates that best predict the errors in the others' locations and scales.
-
-    Also says of each whether it acts mainly on scales.
+    Warping before the stretch lets correlated coordinates scale together. But in the neck of a funnel the
+    stretch would then leak wide coordinates into narrow ones, so there the warp comes last.
     """
-    positions, gradients, _ = linear.whiten(*cloud)
-    count, dimension = positions.shape
-    residual = gradients - positions
-    # Near the error in the log scale, but bounded: a funnel's neck would otherwise drown out all else.
-    scale_error = (gradients**2 - positions**2) / (gradients**2 + positions**2 + 1)
-    errors = [np.sqrt(6) * scale_error, np.clip(residual, -2, 2)]
-    errors = [error - error.mean(0) for error in errors]
-
-    strain = cloud.points.var(0) * cloud.gradients.var(0)
-    suspects = (np.argsort(-score)[: MAX_CANDIDATES // 2 + 1] for score in (residual.var(0), strain))
-    candidates = np.union1d(*suspects) if dimension > MAX_CANDIDATES else np.arange(dimension)
-    values = _standardised(cloud.points[:, candidates])
-    predictors = [values, _standardised(features_of(values)[:, 2::2])]
-    worthwhile = K["hub"] * sum(error.var(0).sum() for error in errors)
-    hubs: list[int] = []
-    scales: list[bool] = []
-    while len(hubs) < min(K["hubs"], dimension - 1, count // POINTS_PER_HUB):
-        parts = []
-        for predictor, error in zip(predictors, errors, strict=True):
-            explained = (predictor.T @ error / count) ** 2
-            explained[np.arange(len(candidates)), candidates] = 0  # That is skew, which needs no hub.
-            parts.append(explained.sum(1) - K["luck"] * error.var(0).sum() / count)
-        gains = parts[0] + parts[1]
-        gains[np.isin(candidates, hubs)] = 0
-        best = int(gains.argmax())
-        if not gains[best] > worthwhile:
-            break
-        hubs.append(candidates[best])
-        scales.append(bool(K['ins'] and parts[0][best] > parts[1][best]))
-        for predictor, error in zip(predictors, errors, strict=True):
-            error -= np.outer(predictor[:, best], predictor[:, best] @ error / count)
-    return np.array(hubs, np.int64), scales
-
-
-def _standardised(values: Floats) -> Floats:
-    return np.nan_to_num((values - values.mean(0)) / values.std(0))
+    hubs = np.array(layout.hubs, np.int64)
+    if layout.funnel:
+        scale = linear.scale.copy()
+        scale[hubs] = cloud.points[:, hubs].std(0)
+        outer = Whitening.diagonal(cloud.points.mean(0), scale)
+    else:
+        outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
+    warped, gradients, _ = outer.whiten(*cloud)
+    warp, found, loss = _fit_warp(warped, gradients, hubs, layout.pivot)
+    whitening = replace(outer, warp=warp)
+    if layout.funnel and np.isfinite(loss):
+        unwarped = Cloud(found.positions, -found.gradients)
+        inner, loss = add_directions(unwarped, Whitening.unit(len(outer.scale)), search_width(linear))
+        whitening = replace(whitening, directions=inner.directions, stretch=inner.stretch, warps_last=True)
+    coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
+    return whitening, loss * (1 + OPTIMISM * coefficients / len(warped))
 
 
 def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
     """Standardises each hub by itself, and whitens what the hubs do not explain of the other coordinates."""
     rest = np.delete(np.arange(len(linear.scale)), hubs)
-    basis = np.linalg.qr(features_of(_standardised(cloud.points[:, hubs])))[0]
+    basis = np.linalg.qr(features_of(standardised(cloud.points[:, hubs])))[0]
     unexplained = Cloud(*(values[:, rest] - basis @ (basis.T @ values[:, rest]) for values in cloud))
     earlier = Whitening(linear.centre[rest], linear.scale[rest], linear.directions[:, rest], linear.stretch)
     inner, _ = fit_gaussian(unexplained, earlier)
@@ -89,36 +58,34 @@ def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> White
     return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)
 
 
-def _fit_warp(warped: Floats, gradients: Floats, hubs: Integers, scales: list[bool]) -> tuple[Warp, float]:
+def _fit_warp(warped: Floats, gradients: Floats, hubs: Integers, pivot: bool) -> tuple[Warp, Unwarped, float]:
     """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
-    problem = _Problem(warped, hubs, scales)
+    problem = _Problem(warped, hubs, pivot)
     coefficients = problem.first_guess(warped)
-    best, least = Warp(), np.inf
-    for iteration in range(MAX_ITERATIONS + 1):
+    fits: list[tuple[Warp, Unwarped, float]] = []
+    while True:
         warp = problem.warp(coefficients)
         found = warp.undo(warped, gradients)
-        loss = float(np.mean((found.gradients - found.positions) ** 2, 0).sum())
-        stalled = iteration > K["stall"] and not loss < 0.9 * least
-        if loss < least:
-            best, least = warp, loss
-        if stalled or iteration == MAX_ITERATIONS or not np.isfinite(loss):
-            break
+        loss = np.mean((found.gradients - found.positions) ** 2, 0).sum()
+        stalled = len(fits) > 1 + (loss > 1) and not loss < 0.9 * min(fit[2] for fit in fits)
+        fits.append((warp, found, float(loss) if np.isfinite(loss) else np.inf))
+        if stalled or len(fits) > MAX_ITERATIONS or not 1e-6 < loss < np.inf:
+            return min(fits, key=lambda fit: fit[2])
         coefficients = problem.improved(coefficients, found)
-    return best, least
 
 
 class _Problem:
     """The coefficients of a warp as one array (coordinate, coefficient): shift, log scale, offset and skew.
 
-    A hub that acts on scales moves the others through their offsets, not their shifts. An error there shrinks
-    with the scale, while one in a shift would be enormous in the neck of a funnel.
+    Hubs move the others through their offsets, where an error shrinks with the scale. An error in a shift
+    would be enormous in the neck of a funnel, so only the pivot acts there.
     """
 
-    def __init__(self, warped: Floats, hubs: Integers, scales: list[bool]) -> None:
+    def __init__(self, warped: Floats, hubs: Integers, pivot: bool) -> None:
         self.hubs, self.features = hubs, features_of(warped[:, hubs])
-        every, inside = np.arange(self.features.shape[1]), np.repeat(scales, 2).astype(bool)
+        every = np.arange(self.features.shape[1])
         # The features that each kind of coefficient multiplies.
-        self.rows = [every[np.append(True, ~inside)], every, every[np.append(any(scales), inside)], every[:1]]
+        self.rows = [every[[0, 3] if pivot else [0]], every, every if len(hubs) else every[:0], every[:1]]
         ends = np.cumsum([len(rows) for rows in self.rows])
         self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
         feature = np.concatenate(self.rows)
@@ -126,16 +93,16 @@ class _Problem:
         for k, hub in enumerate(hubs):
             self.free[hub] = feature <= 2 * k
         # A prior pulls curvature and skew towards none, as strongly as the residual is noisy.
-        self.prior = K["prior"] * (feature % 2 == 0)
+        self.prior = PRIOR * (feature % 2 == 0)
         self.prior[[self.places[0].start, self.places[1].start]] = 0
-        if any(scales):
-            self.prior[self.places[2].start] = K["pin"]
+        if len(hubs):
+            self.prior[self.places[2].start] = 1.0  # Until scales vary, it is the same thing as the shift.
 
     def first_guess(self, warped: Floats) -> Floats:
         fitted = np.linalg.lstsq(self.features, warped)[0].T
         fitted[self.hubs] = 0
         coefficients = np.zeros(self.free.shape)
-        coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * (self.rows[2] > 0)
+        coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * ~np.isin(self.rows[2], self.rows[0])
         coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
         return coefficients
 
