@@ -13,9 +13,8 @@ from fits import FORECAST, assert_same, assert_starts_with, csv_values, forecast
 import stanbounce
 from stanbounce.results import writer
 from stanbounce.results.store import Manifest
-from stanbounce.run import driver, sinks
+from stanbounce.run import driver, sinks, workers
 from stanbounce.run.api import restart, sample_quietly
-from stanbounce.warmup.jobs import Approach
 
 SMALL = {"seed": 1, "chains": 2, "warmup": 100}
 
@@ -87,8 +86,12 @@ def test_finished_pieces_of_warm_up_are_not_run_again(tmp_path, monkeypatch):
     for piece in (tmp_path / "b").glob("checkpoint/*.journal"):
         piece.write_bytes(piece.read_bytes()[:-1])
     assert_resumes_to(expected, tmp_path / "b")
-    monkeypatch.setattr(Approach, "__call__", lambda *_: pytest.fail("It was run again."))
+    ran, run = [], workers.Threads.run
+    monkeypatch.setattr(
+        workers.Threads, "run", lambda *given, **more: ran.extend(given[1]) or run(*given, **more)
+    )
     assert_resumes_to(expected, tmp_path / "a")
+    assert {type(job) for job in ran} == {driver.SamplingJob}
     assert not list(tmp_path.glob("*/checkpoint/*.journal"))
 
 
