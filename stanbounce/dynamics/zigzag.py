@@ -57,28 +57,35 @@ def _run_zigzag(
 
 
 @compiled
+def _catch_up(track: Track, since: Floats, level: Floats, coordinate: int, now: float, markov: bool) -> None:
+    i = np.uint64(coordinate)
+    time, velocity = now - since[i], track.velocity[i]
+    level[i] -= drained(velocity * track.gradient[i], velocity * track.growth[i], time, markov)
+    track.point[i] += time * velocity
+    track.gradient[i] += time * track.growth[i]
+    since[i] = now
+
+
+@compiled
+def _next_event(track: Track, since: Floats, level: Floats, coordinate: int, markov: bool) -> float:
+    i = np.uint64(coordinate)
+    velocity = track.velocity[i]
+    wait = bounce_time(level[i], velocity * track.gradient[i], velocity * track.growth[i], markov)
+    return min(since[i] + wait, track.wall_time[i])
+
+
+@compiled
 def _run_sparse(
     events: Zigzag, potential: Potential, level: Floats, leg: Leg, rng: np.random.Generator
 ) -> None:
     quadratic, track, agenda, since = events.quadratic, events.track, events.agenda, events.since
-    precision, velocity, gradient, growth = quadratic.precision, track.velocity, track.gradient, track.growth
-
-    def catch_up(i: int, now: float) -> None:
-        time, since[i] = now - since[i], now
-        level[i] -= drained(velocity[i] * gradient[i], velocity[i] * growth[i], time, leg.markov)
-        track.point[i] += time * velocity[i]
-        gradient[i] += time * growth[i]
-
-    def reschedule(i: int) -> None:
-        wait = bounce_time(level[i], velocity[i] * gradient[i], velocity[i] * growth[i], leg.markov)
-        schedule(agenda, np.int64(i), min(since[i] + wait, track.wall_time[i]))
-
+    precision, velocity = quadratic.precision, track.velocity
     for i in range(len(level)):
         since[i] = 0.0
-        reschedule(i)
+        schedule(agenda, i, _next_event(track, since, level, i, leg.markov))
     while agenda.time[1] < leg.time and not interrupted(potential):
         now, k = agenda.time[1], agenda.owner[1]
-        catch_up(k, now)
+        _catch_up(track, since, level, k, now, leg.markov)
         if now < track.wall_time[k]:
             potential.tally[Tally.BOUNCES.value] += 1
             level[k] = rng.standard_exponential() if leg.markov else 0.0
@@ -86,14 +93,14 @@ def _run_sparse(
         wait = time_to_wall(quadratic.lower[k], quadratic.upper[k], track.point[k], velocity[k])
         track.wall_time[k] = now + wait
         for entry in range(precision.starts[k], precision.starts[k + 1]):
-            j = precision.indices[entry]
-            catch_up(j, now)
-            growth[j] += 2.0 * velocity[k] * precision.values[entry]
+            j = np.int64(precision.indices[entry])
+            _catch_up(track, since, level, j, now, leg.markov)
+            track.growth[j] += 2.0 * velocity[k] * precision.values[entry]
             if j != k:
-                reschedule(j)
-        reschedule(k)
+                schedule(agenda, j, _next_event(track, since, level, j, leg.markov))
+        schedule(agenda, k, _next_event(track, since, level, k, leg.markov))
     for i in range(len(level)):
-        catch_up(i, leg.time)
+        _catch_up(track, since, level, i, leg.time, leg.markov)
 
 
 @compiled
