@@ -10,7 +10,7 @@ from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
 from stanbounce.warmup.tuning import K
 
-MAX_HUBS = 6
+MAX_HUBS = 8
 MAX_CANDIDATES = 64
 POINTS_PER_HUB = 24
 LEAST_GAIN = 0.01  # The share of the errors that a hub must explain.
@@ -22,22 +22,27 @@ class Layout(NamedTuple):
     """The form of a warp, apart from its coefficients."""
 
     hubs: tuple[int, ...]
-    funnel: bool = False  # The first hub changes scales so much that the warp should come last.
-    pivot: bool = False  # The second hub is the point on which that funnel closes, such as a group mean.
+    funnel: bool = False  # A hub changes scales so much that the warp should come last.
+    pivots: tuple[int, ...] = ()  # Hubs on which a funnel closes, such as the mean of a group.
+
+    def extended(self, more: "Layout") -> "Layout":
+        hubs = tuple(dict.fromkeys(self.hubs + more.hubs))[:MAX_HUBS]
+        pivots = tuple(hub for hub in hubs if hub in self.pivots + more.pivots)
+        return Layout(hubs, self.funnel or more.funnel, pivots)
 
 
-def choose_layout(cloud: Cloud, linear: Whitening) -> Layout:
-    hubs, scale_gain = _choose_hubs(cloud, linear)
-    if scale_gain < FUNNEL:
-        return Layout(hubs)
-    # The pivot feels the pull of everything in the funnel. Shares keep the neck from drowning out the rest.
+def choose_layout(cloud: Cloud, whitening: Whitening) -> Layout:
+    """The hubs that would mend the errors of a whitening."""
+    gains = _choose_hubs(cloud, whitening)
+    scales = [hub for hub, gain in gains.items() if gain > FUNNEL]
+    if not scales:
+        return Layout(tuple(gains))
+    # A pivot feels the pull of everything in its funnel. Shares keep the neck from drowning out the rest.
     pull = cloud.gradients**2 * cloud.points.var(0)
-    pull[:, hubs[0]] = 0
+    pull[:, [*scales, *whitening.warp.hubs]] = 0
     share = (pull / pull.sum(1, keepdims=True)).mean(0)
-    pivot = int(share.argmax())
-    if not share[pivot] > K["pv"] * np.median(share):
-        return Layout(hubs, funnel=True)
-    return Layout((hubs[0], pivot, *(hub for hub in hubs[1:] if hub != pivot)), funnel=True, pivot=True)
+    pivots = [int(i) for i in np.argsort(-share)[: len(scales)] if share[i] > K["pv"] * np.median(share)]
+    return Layout(()).extended(Layout((*scales, *pivots, *gains), True, tuple(pivots)))
 
 
 def standardised(values: Floats) -> Floats:
@@ -45,9 +50,9 @@ def standardised(values: Floats) -> Floats:
     return deviations / (np.sqrt((deviations**2).mean(0)) + 1e-300)
 
 
-def _choose_hubs(cloud: Cloud, linear: Whitening) -> tuple[tuple[int, ...], float]:
-    """Greedily, those that best predict the errors of a linear fit; and what the first explains of scales."""
-    positions, gradients, _ = linear.whiten(*cloud)
+def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
+    """Greedily, those that best predict the errors. Each maps to its gain if that is mainly in scales."""
+    positions, gradients, _ = whitening.whiten(*cloud)
     count, dimension = positions.shape
     residual = gradients - positions
     # Near the error in the log scale, but bounded. An error `e` there adds `6 e^2` to the misfit.
@@ -63,7 +68,7 @@ def _choose_hubs(cloud: Cloud, linear: Whitening) -> tuple[tuple[int, ...], floa
     predictors = np.array([values.T, standardised(bend(values, HUB_RADIUS)).T])
     worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
     hubs: list[int] = []
-    scale_gain = 0.0
+    scale_gains = {}
     while len(hubs) < min(MAX_HUBS, dimension - 1, count // POINTS_PER_HUB):
         slopes = predictors @ errors / count
         explained = slopes**2
@@ -73,8 +78,7 @@ def _choose_hubs(cloud: Cloud, linear: Whitening) -> tuple[tuple[int, ...], floa
         best = int(gains.sum(0).argmax())
         if not gains[:, best].sum() > worthwhile:
             break
-        if not hubs and gains[0, best] > gains[1, best]:
-            scale_gain = gains[0, best]
+        scale_gains[int(candidates[best])] = gains[0, best] if gains[0, best] > gains[1, best] else 0.0
         hubs.append(best)
         errors -= predictors[:, best, :, None] * slopes[:, best, None, :]
-    return tuple(candidates[hubs].tolist()), scale_gain
+    return scale_gains

@@ -83,9 +83,11 @@ def _best_fit(cloud: Cloud, previous: _Fit) -> _Fit:
             fits.append(_Fit(*fit_warped(cloud, linear, layout), layout))
             if layout.funnel and linear.rank and fits[-1].misfit > K["both"] * linear_loss:
                 fits.append(_Fit(*fit_warped(cloud, linear, Layout(layout.hubs)), Layout(layout.hubs)))
-            untried = previous.layout not in [fit.layout for fit in fits]
-            if previous.layout and untried and min(fit.misfit for fit in fits) > 0.8 * previous.misfit:
-                fits.append(_Fit(*fit_warped(cloud, linear, previous.layout), previous.layout))
+            if previous.layout and min(fit.misfit for fit in fits) > K["ext"] * previous.misfit:
+                # One strong effect hides weaker ones, until a warp has removed it.
+                layout = previous.layout.extended(choose_layout(cloud, previous.whitening))
+                if layout not in [fit.layout for fit in fits]:
+                    fits.append(_Fit(*fit_warped(cloud, linear, layout), layout))
     best = min(fits, key=_preference, default=previous)
     if best is not previous and best.misfit * K["keep"] < previous.misfit:
         return best

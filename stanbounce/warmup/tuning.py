@@ -5,12 +5,12 @@ import math
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.whitening import Whitening
 
-K = dict(pv=3, both=0.3, kd=2, last=1, pref=0.7, pivot=1, fun=0.5, ins=1, pin=1, stall=2, aim=0.85, window=0.75, keep=0.7, ess=150, ess0=40, essm=500, verbose=0, T=1.0, T0=1.0, thin=1.4, delayed=0.18, d2=0.12, aic=3, hub=0.01, hubs=6, luck=3, prior=30, warp=1, cal=4, fit=500, growth=1, gain=1, sj=0.1, tj=0.4, tol=5, boost=0.3, steady=2, steady0=0.1)
+K = dict(ext=0.5, pv=3, both=0.3, kd=2, last=1, pref=0.7, pivot=1, fun=0.5, ins=1, pin=1, stall=2, aim=0.85, window=0.75, keep=0.7, ess=150, ess0=40, essm=500, verbose=0, T=1.0, T0=1.0, thin=1.4, delayed=0.18, d2=0.12, aic=3, hub=0.01, hubs=6, luck=3, prior=30, warp=1, cal=4, fit=500, growth=1, gain=1, sj=0.1, tj=0.4, tol=5, boost=0.3, steady=2, steady0=0.1)
 
 QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
 LONGEST_STEP = QUARTER_TURN
 MAX_STEPS = 1024
-MAX_EVALUATIONS_PER_DRAW = 512
+MAX_EVALUATIONS_PER_DRAW = 256
 STEP_JITTER = 0.1
 TIME_JITTER = 0.4
 

@@ -36,7 +36,7 @@ def fit_warped(cloud: Cloud, linear: Whitening, layout: Layout) -> tuple[Whiteni
     else:
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
-    warp, found, loss = _fit_warp(warped, gradients, hubs, layout.pivot)
+    warp, found, loss = _fit_warp(warped, gradients, layout)
     whitening = replace(outer, warp=warp)
     if layout.funnel and np.isfinite(loss):
         unwarped = Cloud(found.positions, -found.gradients)
@@ -58,9 +58,9 @@ def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> White
     return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)
 
 
-def _fit_warp(warped: Floats, gradients: Floats, hubs: Integers, pivot: bool) -> tuple[Warp, Unwarped, float]:
+def _fit_warp(warped: Floats, gradients: Floats, layout: Layout) -> tuple[Warp, Unwarped, float]:
     """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
-    problem = _Problem(warped, hubs, pivot)
+    problem = _Problem(warped, layout)
     coefficients = problem.first_guess(warped)
     fits: list[tuple[Warp, Unwarped, float]] = []
     while True:
@@ -78,14 +78,16 @@ class _Problem:
     """The coefficients of a warp as one array (coordinate, coefficient): shift, log scale, offset and skew.
 
     Hubs move the others through their offsets, where an error shrinks with the scale. An error in a shift
-    would be enormous in the neck of a funnel, so only the pivot acts there.
+    would be enormous in the neck of a funnel, so only pivots act there.
     """
 
-    def __init__(self, warped: Floats, hubs: Integers, pivot: bool) -> None:
+    def __init__(self, warped: Floats, layout: Layout) -> None:
+        hubs = np.array(layout.hubs, np.int64)
+        pivots = [1 + 2 * layout.hubs.index(pivot) for pivot in layout.pivots]
         self.hubs, self.features = hubs, features_of(warped[:, hubs])
         every = np.arange(self.features.shape[1])
         # The features that each kind of coefficient multiplies.
-        self.rows = [every[[0, 3] if pivot else [0]], every, every if len(hubs) else every[:0], every[:1]]
+        self.rows = [every[[0, *pivots]], every, every if len(hubs) else every[:0], every[:1]]
         ends = np.cumsum([len(rows) for rows in self.rows])
         self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
         feature = np.concatenate(self.rows)
