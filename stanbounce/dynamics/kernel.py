@@ -61,6 +61,7 @@ class Kernel:
             "inertia": self.inertia,
             "metric": self.metric,
             "rank": self.whitening.rank,
+            "warp": bool(self.whitening.warp),
             "step_size": float(self.step_size) if has_steps else None,
             "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),

@@ -72,7 +72,9 @@ class Warp:
         skewed = warped = positions + self.skew * bend(positions, RADIUS)
         for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
             features = features_of(warped[..., self.hubs])
-            warped = features @ self.shift + np.exp(features @ self.log_scale) * (features @ self.offset + skewed)
+            warped = features @ self.shift + np.exp(features @ self.log_scale) * (
+                features @ self.offset + skewed
+            )
         return warped
 
     def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
@@ -101,7 +103,8 @@ class Warp:
 
     def native(self) -> NativeWarp:
         shift, log_scale, offset, skew = (
-            np.require(array, np.float64, "CW") for array in (self.shift, self.log_scale, self.offset, self.skew)
+            np.require(array, np.float64, "CW")
+            for array in (self.shift, self.log_scale, self.offset, self.skew)
         )
         work = np.empty((7, len(skew)))
         return NativeWarp(np.require(self.hubs, np.int64, "CW"), shift, log_scale, offset, skew, work)
@@ -146,7 +149,12 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
 @compiled
 def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     """Turn a gradient with respect to the last warped position into one with respect to the position."""
-    spread, scale, lever, scaled = warp.work[_SPREAD], warp.work[_SCALE], warp.work[_LEVER], warp.work[_SCALED]
+    spread, scale, lever, scaled = (
+        warp.work[_SPREAD],
+        warp.work[_SCALE],
+        warp.work[_LEVER],
+        warp.work[_SCALED],
+    )
     for i in range(len(gradient)):
         lever[i], scaled[i] = gradient[i] * spread[i] - 1.0, gradient[i] * scale[i]
     for k in range(len(warp.hubs) - 1, -1, -1):

@@ -21,7 +21,6 @@ from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.climb import climb
 from stanbounce.warmup.gaussian import Cloud, laplace
 from stanbounce.warmup.jobs import Job
-from stanbounce.warmup.tuning import K
 
 MAX_STARTS = 100
 MAX_CLIMB = 300  # Iterations.
@@ -91,7 +90,7 @@ class _Scout:
         volume: in a hierarchical model the climb goes on down the neck of a funnel.
         """
         scale = np.ones(self.dimension)
-        climb(self.potential, phase, scale, K["cal"] * self.dimension, MAX_CLIMB)
+        climb(self.potential, phase, scale, 4 * self.dimension, MAX_CLIMB)
         mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
         if climb(self.potential, mode, mode_scale, 0.01 * self.dimension, MAX_CLIMB // 2):
             probes = self._probes(mode, mode_scale)

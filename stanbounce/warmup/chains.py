@@ -1,17 +1,19 @@
 """The chains of a warm-up: their recent draws, and which of them agree."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from stanbounce.compiled import Floats
-from stanbounce.dynamics.chain import LP, STEP_SIZE, ChainState, Segment
+from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, ChainState, Segment
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
 from stanbounce.warmup.hubs import Layout
 from stanbounce.warmup.tuning import QUARTER_TURN
 
+MAX_STORED = 2_000_000  # Numbers in one chain's window of points.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
 
 
@@ -22,6 +24,7 @@ class Chain:
     step_size: float = 1.0
     travel_time: float = QUARTER_TURN
     rounds_behind: int = 0
+    turned_back: float = 0.0  # The share of the last round's trajectories that met a rejection.
     layout: Layout | None = None  # Of the whitening's warp.
     points: Floats = field(init=False)
     gradients: Floats = field(init=False)
@@ -31,9 +34,10 @@ class Chain:
         self.points = self.gradients = np.empty((0, len(self.state.point)))
         self.lp = np.empty(0)
 
-    def remember(self, segment: Segment, window: int) -> None:
+    def remember(self, segment: Segment, window: int, thin: int) -> None:
         """Take the segment's state and step size, and keep the last `window` draws."""
         self.state, self.step_size = segment.state, steered_step(segment)
+        self.turned_back = _turned_back(segment) if thin == 1 else self.turned_back
         self.points = np.concatenate([self.points, segment.points])[-window:]
         self.gradients = np.concatenate([self.gradients, segment.point_gradients])[-window:]
         self.lp = np.concatenate([self.lp, segment.stats[:, LP]])[-window:]
@@ -48,8 +52,7 @@ class Chain:
     def log_mass(self) -> float:
         """The log of the probability near this chain, up to a constant that all chains share."""
         recent = slice(len(self.lp) // 2, None)
-        with np.errstate(all="ignore"):
-            log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
+        log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
         # A chain that can take only tiny steps has less room than its metric claims.
         cramped = len(self.state.point) * np.log(min(1.0, 20 * self.step_size))
         mass = np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped
@@ -64,14 +67,35 @@ class Chain:
             point_gradient=leader.gradients[draw],
             log_density=float(leader.lp[draw]),
         )
-        self.whitening, self.step_size, self.travel_time = leader.whitening, leader.step_size, leader.travel_time
+        self.whitening, self.step_size, self.travel_time = (
+            leader.whitening,
+            leader.step_size,
+            leader.travel_time,
+        )
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
         self.layout, self.rounds_behind = leader.layout, 0
+
+
+def capacity(dimension: int) -> int:
+    """How many draws a chain may remember."""
+    return max(40, MAX_STORED // dimension)
+
+
+def thinning_for(length: int, dimension: int) -> int:
+    """Transitions for each recorded draw, so that a round of this length fits in a chain's memory."""
+    return math.ceil(length / capacity(dimension))
 
 
 def steered_step(segment: Segment) -> float:
     steps = segment.stats[len(segment.stats) // 2 :, STEP_SIZE]
     return max(float(np.exp(np.log(steps).mean())), 1e-12)
+
+
+def _turned_back(segment: Segment) -> float:
+    """`accept_stat` is the share of steps that moved, times the Metropolis chance, and 0 after a halving."""
+    accept, error = segment.stats[:, ACCEPT_STAT], segment.stats[:, ENERGY_ERROR]
+    unrefined = (accept > 0) | (np.abs(error) < 1e-12)
+    return float(np.mean(unrefined & (accept * np.exp(np.maximum(error, 0)) < 1 - 1e-9)))
 
 
 def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
@@ -109,6 +133,5 @@ def _agree(leader: Chain, other: Chain) -> bool:
     dimension = leader.points.shape[1]
     if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), np.sqrt(dimension / 2), 1.5):
         return False
-    with np.errstate(all="ignore"):
-        ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
-        return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))
+    ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
+    return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))

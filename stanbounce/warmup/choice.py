@@ -7,28 +7,35 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compiled import Integers
-from stanbounce.dynamics.chain import LP, N_EVALUATIONS, Steering
+from stanbounce.dynamics.chain import LP, Segment, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.whitening import Whitened, Whitening
+from stanbounce.dynamics.whitening import Whitening
 from stanbounce.targets.base import Target
-from stanbounce.warmup.chains import cloud_of, steered_step
-from stanbounce.warmup.region import Region, discrepancy
+from stanbounce.warmup.chains import steered_step, thinning_for
 from stanbounce.warmup.gaussian import fit_gaussian
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
+from stanbounce.warmup.region import Region, discrepancy
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.tuning import (
     LONGEST_STEP,
     MAX_STEPS,
     QUARTER_TURN,
+    SMOOTH_AIM,
     STEP_JITTER,
     TIME_JITTER,
-    K,
     transitions_per_draw,
     travel_time_for,
 )
 
 TRIAL = 60  # Iterations for each candidate, when the user does not set the length of warm-up.
+TRIAL_TIMES, LONGEST_TRIAL = (
+    15,
+    500,
+)  # The winner's goes on for this many autocorrelation times, up to a limit.
+# Bounds on the discrepancy. Under the first, one delayed quarter turn is nearly an independent draw. Under the
+# second, two are. Beyond that it would stick in the tails.
+VERY_NEARLY_GAUSSIAN, NEARLY_GAUSSIAN = 0.1, 0.18
 
 
 class Dynamics(NamedTuple):
@@ -41,7 +48,7 @@ DELAYED = Dynamics("gaussian", "delayed", "single")
 SMOOTH = Dynamics("target", "midpoint", "single")
 
 
-def candidates(request: Request, nearly_gaussian: bool) -> list[Dynamics]:
+def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
     """The dynamics worth a trial. Fixing the inertia asks for bounces."""
     inertias = [request.inertia_kind] if request.inertia else ["coordinate", "single"]
     surrogate = request.surrogate or "gaussian"
@@ -49,10 +56,14 @@ def candidates(request: Request, nearly_gaussian: bool) -> list[Dynamics]:
         return [SMOOTH._replace(inertia=inertias[-1])]
     delayed = Dynamics(surrogate, "delayed", "single")
     may_delay = request.integrator != "midpoint" and "single" in inertias
-    if request.integrator == "delayed" or (may_delay and nearly_gaussian and surrogate == "gaussian"):
+    if request.integrator == "delayed" or (
+        may_delay and discrepancy < NEARLY_GAUSSIAN and surrogate == "gaussian"
+    ):
         return [delayed]
     if request.surrogate is None and request.inertia is None:
         return [SMOOTH]
+    # Far from Gaussian the delayed step sticks in tails that a short trial does not visit.
+    may_delay &= surrogate == "flat" or discrepancy < 0.5
     return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias if inertia] + [
         delayed
     ] * may_delay
@@ -83,9 +94,8 @@ def new_kernel(
         whitening=whitening,
         step_size=step_size,
         travel_time=request.travel_time or time,
-        step_jitter=0.0 if request.step_size or request.travel_time else K['sj'],
-        time_jitter=0.0 if request.travel_time else K['tj'],
-        energy_tolerance=K['tol'],
+        step_jitter=0.0 if request.step_size or request.travel_time else STEP_JITTER,
+        time_jitter=0.0 if request.travel_time else TIME_JITTER,
     )
     return with_step(
         kernel if request.travel_time else replace(kernel, max_steps=MAX_STEPS), request, step_size
@@ -107,70 +117,90 @@ class Choice:
     def __init__(self, target: Target, request: Request, region: Region, run_jobs: RunJobs) -> None:
         self.target, self.request, self.region, self.run_jobs = target, request, region, run_jobs
         self.iterations = 0
-        cloud = cloud_of(region.chains)
-        self.whitening = region.whitening
+        self.whitening, self.discrepancy = region.whitening, region.discrepancy
         if request.metric:
-            self.whitening = fit_gaussian(cloud, region.whitening, request.metric)[0]
-        self.positions, gradients, log_jacobian = self.whitening.whiten(*cloud)
-        self.stiffness = float(gradients.std(0).max())
-        lp = np.concatenate([chain.lp for chain in region.chains])
-        self.discrepancy = discrepancy(Whitened(self.positions, gradients, log_jacobian), lp) if request.metric else region.discrepancy
+            self.whitening = fit_gaussian(region.cloud, region.whitening, request.metric)[0]
+            lp = np.array([chain.lp for chain in region.chains])
+            self.discrepancy = max(self.discrepancy, discrepancy(self.whitening.whiten(*region.cloud), lp))
 
     def kernel(self, iterations: int | None) -> Kernel:
         """Try the candidates for that many iterations in all, and keep the most efficient."""
         request, leader = self.request, self.region.chains[0]
-        nearly_gaussian = self.discrepancy < K["delayed"]
-        if K["verbose"]:
-            print("discrepancy", self.discrepancy)
-        tried = candidates(request, nearly_gaussian)
-        if iterations is None and not (request.metric or request.step_size or request.travel_time):
-            if tried == [DELAYED] and nearly_gaussian:
-                return replace(self._new(DELAYED, QUARTER_TURN, QUARTER_TURN), time_jitter=0.0, step_jitter=0.0, transitions_per_draw=1 + (self.discrepancy > K['d2']))
-            if tried == [SMOOTH]:  # Exploration was its trial.
-                kernel = self._new(SMOOTH, leader.step_size, leader.travel_time)
-                return _thinned(kernel, self.region.slowest_time, self.discrepancy)
+        nearly_gaussian = self.discrepancy < NEARLY_GAUSSIAN
+        tried = candidates(request, self.discrepancy)
+        if tried == [DELAYED] and nearly_gaussian and not (request.step_size or request.travel_time):
+            transitions = 1 if self.discrepancy < VERY_NEARLY_GAUSSIAN else 2
+            kernel = self._new(DELAYED, QUARTER_TURN, QUARTER_TURN)
+            kernel = replace(kernel, step_jitter=0.0, time_jitter=0.0, transitions_per_draw=transitions)
+            if iterations:
+                self._run(kernel, iterations, Steering())
+            return kernel
+        fixed = request.metric or request.step_size or request.travel_time
+        if tried == [SMOOTH] and iterations is None and not fixed:  # Exploration was its trial.
+            return self._thinned(
+                self._new(SMOOTH, leader.step_size, leader.travel_time), self.region.slowest_time
+            )
         total = TRIAL * len(tried) if iterations is None else iterations
-        lengths = [len(part) for part in np.array_split(range(total), len(tried))]
+        lengths = [(total + i) // len(tried) for i in reversed(range(len(tried)))]
         trials = [self._trial(dynamics, length) for dynamics, length in zip(tried, lengths, strict=True)]
-        return min(trials, key=lambda trial: trial[1])[0]
+        kernel, time = min(trials, key=lambda trial: trial[1] * _steps(trial[0]))
+        length = TRIAL
+        while iterations is None and length < min(TRIAL_TIMES * time, LONGEST_TRIAL):
+            length *= 3
+            kernel, time = self._steer(kernel, length, 6 / length)
+        return self._thinned(kernel, time)
 
     def _new(self, dynamics: Dynamics, step_size: float, travel_time: float) -> Kernel:
         return new_kernel(self.target, self.request, dynamics, self.whitening, step_size, travel_time)
 
     def _trial(self, dynamics: Dynamics, length: int) -> tuple[Kernel, float]:
-        """A tuned kernel, and its cost in evaluations for an effective draw."""
-        unit = self.request.metric == "unit"
-        time = travel_time_for(self.whitening, self.positions)
-        if unit and dynamics.surrogate != "gaussian":
-            time = QUARTER_TURN * (float(self.positions.std(0).max()) or 1.0)
-        step_size = min(self.region.chains[0].step_size / (self.stiffness or 1.0), time)
-        longest = time if unit and dynamics.surrogate != "gaussian" else LONGEST_STEP
-        kernel = self._new(dynamics, min(step_size, longest), time)
-        if length == 0:
-            return kernel, math.inf
-        gain = 0.0 if self.request.step_size else 1.0
-        aim = K["aim"] if dynamics.surrogate == "target" else K.get("baim", 0.7)
-        for part, share in ((length // 3, 0.5), (length - length // 3, 0.15)):
+        """A tuned kernel, and its slowest autocorrelation time in transitions."""
+        positions, gradients, _ = self.whitening.whiten(*self.region.cloud)
+        step_size = self.region.chains[0].step_size
+        if self.request.metric:
+            step_size /= float(gradients.std(0).max()) or 1.0
+        if self._unscaled(dynamics.surrogate):
+            time = longest = QUARTER_TURN * (float(positions.std(0).max()) or 1.0)
+        else:
+            time, longest = travel_time_for(self.whitening, positions), LONGEST_STEP
+        kernel, slowest = self._new(dynamics, min(step_size, longest), time), math.inf
+        for part, gain in ((length // 3, 0.5), (length - length // 3, 0.15)):
             if part:
-                segments = self._run(kernel, part, Steering(gain * share, aim, longest))
-                steps = [steered_step(segment) for segment in segments]
-                kernel = with_step(kernel, self.request, float(np.exp(np.log(steps).mean())))
-        positions = np.array([self.whitening.to_positions(segment.points) for segment in segments])
-        stats = np.array([segment.stats for segment in segments])
-        draws = slowest_time(watched_series(positions, stats[:, :, LP]))
-        if K["verbose"]:
-            print(kernel.describe(), draws, stats[:, :, N_EVALUATIONS].mean())
-        return _thinned(kernel, draws, self.discrepancy), draws * float(stats[:, :, N_EVALUATIONS].mean())
+                kernel, slowest = self._steer(kernel, part, gain)
+        return kernel, slowest
 
-    def _run(self, kernel: Kernel, length: int, steering: Steering) -> list:
-        chains = self.region.chains
-        segments = self.run_jobs([Explore(kernel, chain.state, length, 1, steering) for chain in chains])
+    def _unscaled(self, surrogate: str) -> bool:
+        """Whether time is in the target's own units, and not in radians."""
+        return self.request.metric == "unit" and surrogate != "gaussian"
+
+    def _steer(self, kernel: Kernel, length: int, gain: float) -> tuple[Kernel, float]:
+        aim = SMOOTH_AIM if kernel.surrogate == "target" else BOUNCING_AIM
+        longest = kernel.travel_time if self._unscaled(kernel.surrogate) else LONGEST_STEP
+        segments = self._run(kernel, length, Steering(0.0 if self.request.step_size else gain, aim, longest))
+        step_size = float(np.exp(np.mean([np.log(steered_step(segment)) for segment in segments])))
+        positions = np.array([self.whitening.to_positions(segment.points) for segment in segments])
+        lp = np.array([segment.stats[:, LP] for segment in segments])
+        time = length / lp.shape[1] * slowest_time(watched_series(positions, lp))
+        return with_step(kernel, self.request, step_size), time
+
+    def _run(self, kernel: Kernel, length: int, steering: Steering) -> list[Segment]:
+        chains, thin = self.region.chains, thinning_for(length, self.target.dimension)
+        jobs = [Explore(kernel, chain.state, length // thin, thin, steering) for chain in chains]
+        segments = self.run_jobs(jobs)
         for chain, segment in zip(chains, segments, strict=True):
             chain.state = segment.state
-        self.iterations += length
+        self.iterations += length // thin * thin
         return segments
 
+    def _thinned(self, kernel: Kernel, time: float) -> Kernel:
+        if math.isinf(time):  # Too short a warm-up to tell.
+            time = 1.0
+        # Single inertia leaves a tail more slowly than a short trial suggests.
+        doubt = self.discrepancy if kernel.surrogate == "target" else 2 * self.discrepancy
+        return replace(kernel, transitions_per_draw=transitions_per_draw(time, _steps(kernel), doubt))
 
-def _thinned(kernel: Kernel, slowest: float, discrepancy: float) -> Kernel:
+
+def _steps(kernel: Kernel) -> float:
+    """Roughly the evaluations in a transition."""
     steps = max(1.0, min(kernel.travel_time / kernel.step_size, kernel.max_steps))
-    return replace(kernel, transitions_per_draw=transitions_per_draw(slowest, steps, discrepancy))
+    return steps + (kernel.integrator == "midpoint" and kernel.surrogate != "target")

@@ -4,20 +4,18 @@ Exploration uses the target surrogate whatever is to run later, because it needs
 the fit is still poor.
 """
 
-import math
-
 import numpy as np
 
 from stanbounce.dynamics.chain import Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.warmup.chains import Chain, agreeing_groups
+from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.region import Region, assess
-from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, K
+from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
 MAX_ITERATIONS = 1500
-MAX_STORED = 4_000_000  # Numbers in one chain's window of points.
+WINDOW = 0.75  # The share of a chain's draws, the latest, that a fit uses.
 PATIENCE = 3  # Rounds that a chain may spend where there is almost no probability.
 TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
 
@@ -28,6 +26,7 @@ class Exploration:
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
+        self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
         self.regions: list[Region] = []
 
     def run(self, iterations: int | None) -> None:
@@ -38,7 +37,7 @@ class Exploration:
             left = limit - self.iterations
             self._round(left if left < 1.5 * length else length)
             if not any(chain.rounds_behind for chain in self.chains):
-                length = max(FIRST_ROUND, int(K["growth"] * self.age) // FIRST_ROUND * FIRST_ROUND)
+                length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
 
     @property
     def settled(self) -> bool:
@@ -46,19 +45,23 @@ class Exploration:
         return together and self.age > FIRST_ROUND and all(region.settled for region in self.regions)
 
     def _round(self, length: int) -> None:
-        capacity = max(40, MAX_STORED // len(self.chains[0].state.point))
-        thin = next(k for k in range(math.ceil(1.5 * length / capacity), length + 1) if length % k == 0)
-        steering = Steering(min(K["gain"], 6 / length), K["aim"], LONGEST_STEP)
+        dimension = len(self.chains[0].state.point)
+        thin = thinning_for(length, dimension)
+        length -= length % thin
+        steering = Steering(min(1.0, 6 / length), SMOOTH_AIM, LONGEST_STEP)
         segments = self.run_jobs(
-            [Explore(self._kernel(chain), chain.state, length // thin, thin, steering) for chain in self.chains]
+            [
+                Explore(self._kernel(chain), chain.state, length // thin, thin, steering)
+                for chain in self.chains
+            ]
         )
         self.iterations += length
         pairs = list(zip(self.chains, segments, strict=True))
         travelling = sum(chain.gained(segment) for chain, segment in pairs) >= len(pairs) / 2
         self.age = length if travelling and self.iterations < MAX_ITERATIONS / 2 else self.age + length
-        window = min(capacity, max(length, int(K["window"] * self.age)) // thin)
+        window = min(capacity(dimension), max(length, int(WINDOW * self.age)) // thin)
         for chain, segment in pairs:
-            chain.remember(segment, window)
+            chain.remember(segment, window, thin)
         self.regions = [assess(group, length // thin, thin) for group in agreeing_groups(self.chains)]
         self._rescue_stragglers()
 
@@ -72,10 +75,9 @@ class Exploration:
             chain.whitening,
             chain.step_size,
             chain.travel_time,
-            K["sj"],
-            K["tj"],
+            STEP_JITTER,
+            TIME_JITTER,
             max_halvings=3,
-            energy_tolerance=K["tol"],
             # Long trajectories are wasted under a fit that is about to change.
             max_steps=min(MAX_STEPS, 8 + self.age // 3 + self.iterations // 10),
         )
@@ -87,13 +89,17 @@ class Exploration:
         """
         masses = [0.0]
         if len(self.regions) > 1:
-            masses = [float(np.mean([chain.log_mass() for chain in region.chains])) for region in self.regions]
+            masses = [
+                float(np.mean([chain.log_mass() for chain in region.chains])) for region in self.regions
+            ]
         leaders = self.regions[int(np.argmax(masses))].chains
         floor = max(masses) - 20 - len(leaders[0].state.point) / 10
         for region, mass in zip(self.regions, masses, strict=True):
-            region.settled &= mass >= floor
             for chain in region.chains:
                 chain.rounds_behind = chain.rounds_behind + 1 if mass < floor else 0
                 if chain.rounds_behind >= PATIENCE:
                     chain.join(leaders[self.moved_chains % len(leaders)], self.moved_chains)
                     self.moved_chains += 1
+                    if region.settled or region.discrepancy < 1:
+                        self.trapped.add(chain)
+            region.settled &= mass >= floor

@@ -33,10 +33,8 @@ class _Directions(NamedTuple):
 
 def misfit(whitening: Whitening, cloud: Cloud) -> float:
     """`sum(Var(z - g))`, which is zero when the covariance is a Gaussian posterior's."""
-    with np.errstate(all="ignore"):
-        positions, gradients, _ = whitening.whiten(*cloud)
-        loss = float((positions - gradients).var(0).sum())
-    return loss if np.isfinite(loss) else np.inf
+    positions, gradients, _ = whitening.whiten(*cloud)
+    return float((positions - gradients).var(0).sum())
 
 
 def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
@@ -71,6 +69,16 @@ def fit_gaussian(cloud: Cloud, previous: Whitening, metric: str = "low-rank") ->
     return centred(best, cloud), loss
 
 
+def with_fences(cloud: Cloud) -> Cloud:
+    """Add to the gradients the push of the places where the model rejects, which they do not show.
+
+    With that push, each gradient has mean 0 and covariance -1 with its own coordinate.
+    """
+    x, g = (values - values.mean(0) for values in cloud)
+    missing = np.clip(1 + (x * g).mean(0), 0, 1)
+    return Cloud(cloud.points, g - missing * x / (x.var(0) + 1e-300))
+
+
 def search_width(previous: Whitening) -> int:
     """How many directions to consider, given how many the last fit kept."""
     dimension = len(previous.scale)
@@ -88,6 +96,8 @@ def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
         hessian = np.nan_to_num(-changes / np.diag(moves)[:, None], posinf=0.0, neginf=0.0)
         scale = _usable(np.abs(np.diag(hessian)) ** -0.5, 1.0)
         hessian = hessian * scale * scale[:, None]
+    unknown = np.flatnonzero(np.diag(hessian) == 0)  # Flat there, or the probe was rejected.
+    hessian[unknown, unknown] = 1.0
     values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
     # Where the point is no mode, small curvatures mean nothing.
     floor = max(1e-8, -values[0])

@@ -8,7 +8,6 @@ from stanbounce.compiled import Floats
 from stanbounce.dynamics.warp import HUB_RADIUS, bend
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
-from stanbounce.warmup.tuning import K
 
 MAX_HUBS = 8
 MAX_CANDIDATES = 64
@@ -16,6 +15,7 @@ POINTS_PER_HUB = 24
 LEAST_GAIN = 0.01  # The share of the errors that a hub must explain.
 LUCK = 3.0  # Times what a hub would explain of independent noise.
 FUNNEL = 0.5  # The misfit due to one hub's effect on scales, beyond which it forms a funnel.
+PIVOT = 3.0  # A pivot feels this many times the pull of a typical coordinate.
 
 
 class Layout(NamedTuple):
@@ -35,13 +35,13 @@ def choose_layout(cloud: Cloud, whitening: Whitening) -> Layout:
     """The hubs that would mend the errors of a whitening."""
     gains = _choose_hubs(cloud, whitening)
     scales = [hub for hub, gain in gains.items() if gain > FUNNEL]
-    if not scales:
+    if not (scales or whitening.warps_last):
         return Layout(tuple(gains))
     # A pivot feels the pull of everything in its funnel. Shares keep the neck from drowning out the rest.
     pull = cloud.gradients**2 * cloud.points.var(0)
-    pull[:, [*scales, *whitening.warp.hubs]] = 0
+    pull[:, [*scales, *whitening.warp.hubs.tolist()]] = 0
     share = (pull / pull.sum(1, keepdims=True)).mean(0)
-    pivots = [int(i) for i in np.argsort(-share)[: len(scales)] if share[i] > K["pv"] * np.median(share)]
+    pivots = [int(i) for i in np.argsort(-share)[: len(scales) or 1] if share[i] > PIVOT * np.median(share)]
     return Layout(()).extended(Layout((*scales, *pivots, *gains), True, tuple(pivots)))
 
 

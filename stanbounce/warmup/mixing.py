@@ -17,7 +17,7 @@ def watched_series(positions: Floats, lp: Floats) -> Floats:
     series = np.concatenate([positions, np.abs(positions), lp[:, :, None]], axis=2)
     series -= series.mean((0, 1))
     spread = series.std((0, 1))
-    return series / np.where(spread > 0, spread, 1.0)
+    return series[:, :, spread > 0] / spread[spread > 0]
 
 
 def autocorrelation(series: Floats, lag: int) -> Floats:
@@ -32,7 +32,7 @@ def slowest_time(series: Floats) -> float:
     It is read at the first lag where the decay is clear, since a fast start can hide a slow tail.
     """
     chains, draws, count = series.shape
-    if draws < 4 or not series.any():
+    if draws < 4 or count == 0:
         return math.inf
     luck = 0.5 * math.sqrt(2 * math.log(count) / (chains * draws))  # The largest of many is high by chance.
     lag = 1

@@ -13,7 +13,6 @@ from stanbounce.dynamics.warp import RADIUS, Unwarped, Warp, features_of
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud, add_directions, fit_gaussian, search_width
 from stanbounce.warmup.hubs import Layout, standardised
-from stanbounce.warmup.tuning import K
 
 MAX_SKEW = 0.8
 MAX_ITERATIONS = 8
@@ -22,21 +21,26 @@ PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards n
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
 
 
-def fit_warped(cloud: Cloud, linear: Whitening, layout: Layout) -> tuple[Whitening, float]:
+def fit_warped(
+    cloud: Cloud, linear: Whitening, layout: Layout, start: Whitening | None = None
+) -> tuple[Whitening, float]:
     """A warped whitening that builds on a linear fit to the same points, and its misfit on new ones.
 
     Warping before the stretch lets correlated coordinates scale together. But in the neck of a funnel the
-    stretch would then leak wide coordinates into narrow ones, so there the warp comes last.
+    stretch would then leak wide coordinates into narrow ones, so there the warp comes last. Such a
+    fit can go on from `start`, whose layout must be the beginning of this one.
     """
     hubs = np.array(layout.hubs, np.int64)
     if layout.funnel:
         scale = linear.scale.copy()
         scale[hubs] = cloud.points[:, hubs].std(0)
         outer = Whitening.diagonal(cloud.points.mean(0), scale)
+        if start:
+            outer = Whitening.diagonal(start.centre, start.scale)
     else:
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
-    warp, found, loss = _fit_warp(warped, gradients, layout)
+    warp, found, loss = _fit_warp(warped, gradients, layout, start.warp if start else None)
     whitening = replace(outer, warp=warp)
     if layout.funnel and np.isfinite(loss):
         unwarped = Cloud(found.positions, -found.gradients)
@@ -49,6 +53,8 @@ def fit_warped(cloud: Cloud, linear: Whitening, layout: Layout) -> tuple[Whiteni
 def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
     """Standardises each hub by itself, and whitens what the hubs do not explain of the other coordinates."""
     rest = np.delete(np.arange(len(linear.scale)), hubs)
+    if not len(rest):
+        return Whitening.diagonal(cloud.points.mean(0), cloud.points.std(0))
     basis = np.linalg.qr(features_of(standardised(cloud.points[:, hubs])))[0]
     unexplained = Cloud(*(values[:, rest] - basis @ (basis.T @ values[:, rest]) for values in cloud))
     earlier = Whitening(linear.centre[rest], linear.scale[rest], linear.directions[:, rest], linear.stretch)
@@ -58,10 +64,12 @@ def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> White
     return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)
 
 
-def _fit_warp(warped: Floats, gradients: Floats, layout: Layout) -> tuple[Warp, Unwarped, float]:
+def _fit_warp(
+    warped: Floats, gradients: Floats, layout: Layout, start: Warp | None
+) -> tuple[Warp, Unwarped, float]:
     """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
     problem = _Problem(warped, layout)
-    coefficients = problem.first_guess(warped)
+    coefficients = problem.coefficients_of(start) if start else problem.first_guess(warped)
     fits: list[tuple[Warp, Unwarped, float]] = []
     while True:
         warp = problem.warp(coefficients)
@@ -107,6 +115,13 @@ class _Problem:
         coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * ~np.isin(self.rows[2], self.rows[0])
         coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
         return coefficients
+
+    def coefficients_of(self, warp: Warp) -> Floats:
+        """Those of a warp that has the first few of these hubs."""
+        tables = np.zeros((3, self.features.shape[1], len(warp.skew)))
+        tables[:, : len(warp.shift)] = warp.shift, warp.log_scale, warp.offset
+        parts = [table[rows] for table, rows in zip(tables, self.rows, strict=False)]
+        return np.vstack([*parts, warp.skew]).T
 
     def warp(self, coefficients: Floats) -> Warp:
         shift, log_scale, offset = tables = np.zeros((3, self.features.shape[1], len(coefficients)))

@@ -1,0 +1,62 @@
+"""Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.warmup.gaussian import Cloud, centred, fit_gaussian
+from stanbounce.warmup.hubs import Layout, choose_layout
+from stanbounce.warmup.warping import fit_warped
+
+MOST_POINTS = 500  # Neighbouring draws add more time than information.
+FEWEST_FOR_WARP = 60
+NEGLIGIBLE_MISFIT = 0.02
+LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
+
+
+class Candidate(NamedTuple):
+    whitening: Whitening
+    misfit: float
+    layout: Layout | None  # Of the warp, if there is one.
+
+
+def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
+    stride = math.ceil(len(cloud.points) / max(MOST_POINTS, 4 * previous.whitening.rank))
+    cloud = Cloud(cloud.points[::stride], cloud.gradients[::stride])
+    candidates = []
+    with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
+        linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
+        candidates.append(linear)
+        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > NEGLIGIBLE_MISFIT:
+            candidates.extend(_warped(cloud, linear, previous))
+    best = min(candidates, key=_preference, default=previous)
+    if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
+        return best if np.isfinite(best.misfit) else previous
+    return previous if previous.layout else previous._replace(whitening=centred(previous.whitening, cloud))
+
+
+def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:
+    def fit(layout: Layout, start: Whitening | None = None) -> Candidate:
+        return Candidate(*fit_warped(cloud, linear.whitening, layout, start), layout)
+
+    layout = choose_layout(cloud, linear.whitening)
+    yield (fresh := fit(layout))
+    if layout.funnel and linear.whitening.rank and fresh.misfit > 0.3 * linear.misfit:
+        yield fit(Layout(layout.hubs))
+    if previous.layout and fresh.misfit > 0.5 * previous.misfit:
+        # One strong effect hides weaker ones, until a warp has removed it.
+        wider = previous.layout.extended(choose_layout(cloud, previous.whitening))
+        if previous.layout.funnel:
+            yield fit(wider, previous.whitening)
+        elif wider != layout:
+            yield fit(wider)
+
+
+def _preference(candidate: Candidate) -> float:
+    """A warp costs time and may extrapolate badly, but a funnel goes deeper than warm-up has seen."""
+    handicap = 1.0 if candidate.layout is None else 0.9 if candidate.layout.funnel else 1.25
+    return handicap * candidate.misfit if np.isfinite(candidate.misfit) else np.inf
