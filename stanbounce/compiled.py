@@ -81,8 +81,7 @@ def compiled_sum(function: _Function) -> _Function:
     return _inner(fastmath={"reassoc", "contract"})(function)
 
 
-@intrinsic
-def call_c(_context: Any, address: Any, arguments: Any) -> Any:
+def _call_c(_context: Any, address: Any, arguments: Any) -> Any:
     """Call the C function at an integer address, and return its `int` result.
 
     `arguments` is a tuple of booleans and pointer-sized integers. An address passed at run time, unlike a
@@ -96,3 +95,15 @@ def call_c(_context: Any, address: Any, arguments: Any) -> Any:
         return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
 
     return types.int32(address, arguments), generate
+
+
+call_c: Any = intrinsic(_call_c)
+
+
+def as_floats(array: Any) -> Floats:
+    """Contiguous and writable, copied only if need be. Any other array would compile its own version."""
+    return np.require(array, np.float64, ["C", "W"])
+
+
+def as_integers(array: Any) -> Integers:
+    return np.require(array, np.int64, ["C", "W"])

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, compiled
+from stanbounce.compiled import Floats, Integers, as_floats, as_integers, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
@@ -102,12 +102,8 @@ class Warp:
         return Unwarped(positions, pulled, log_jacobian, scale, unscaled, root, slope, scaled)
 
     def native(self) -> NativeWarp:
-        shift, log_scale, offset, skew = (
-            np.require(array, np.float64, "CW")
-            for array in (self.shift, self.log_scale, self.offset, self.skew)
-        )
-        work = np.empty((7, len(skew)))
-        return NativeWarp(np.require(self.hubs, np.int64, "CW"), shift, log_scale, offset, skew, work)
+        shift, log_scale, offset, skew = map(as_floats, (self.shift, self.log_scale, self.offset, self.skew))
+        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, np.empty((7, len(skew))))
 
 
 _SPREAD, _SCALE, _SLOPE, _CURVE, _WARPED, _LEVER, _SCALED = range(7)  # The rows of `NativeWarp.work`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
+from stanbounce.compiled import Floats, as_floats, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.warp import NativeWarp, Warp, warp_gradient, warp_position
 
@@ -83,10 +83,8 @@ class Whitening:
         return Whitened(warped, gradients, np.zeros(points.shape[:-1]))
 
     def native(self) -> NativeWhitening:
-        centre, scale, directions, stretch = (
-            np.require(array, np.float64, "CW")
-            for array in (self.centre, self.scale, self.directions, self.stretch)
-        )
+        linear = self.centre, self.scale, self.directions, self.stretch
+        centre, scale, directions, stretch = map(as_floats, linear)
         return NativeWhitening(centre, scale, directions, stretch, self.warp.native(), bool(self.warps_last))
 
     def _stretched(self, vectors: Floats, stretch: Floats) -> Floats:

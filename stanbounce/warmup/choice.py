@@ -18,6 +18,7 @@ from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.region import Region, discrepancy
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.tuning import (
+    BOUNCING_AIM,
     LONGEST_STEP,
     MAX_STEPS,
     QUARTER_TURN,
@@ -29,12 +30,10 @@ from stanbounce.warmup.tuning import (
 )
 
 TRIAL = 60  # Iterations for each candidate, when the user does not set the length of warm-up.
-TRIAL_TIMES, LONGEST_TRIAL = (
-    15,
-    500,
-)  # The winner's goes on for this many autocorrelation times, up to a limit.
-# Bounds on the discrepancy. Under the first, one delayed quarter turn is nearly an independent draw. Under the
-# second, two are. Beyond that it would stick in the tails.
+TRIAL_TIMES = 15  # The winner's trial goes on until it spans this many autocorrelation times,
+LONGEST_TRIAL = 500  # or this many iterations.
+# Bounds on the discrepancy. Under the first, one delayed quarter turn is nearly an independent draw. Under
+# the second, two are. Beyond that the chain would stick in the tails.
 VERY_NEARLY_GAUSSIAN, NEARLY_GAUSSIAN = 0.1, 0.18
 
 
@@ -50,7 +49,7 @@ SMOOTH = Dynamics("target", "midpoint", "single")
 
 def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
     """The dynamics worth a trial. Fixing the inertia asks for bounces."""
-    inertias = [request.inertia_kind] if request.inertia else ["coordinate", "single"]
+    inertias = [request.inertia_kind] if request.inertia_kind else ["coordinate", "single"]
     surrogate = request.surrogate or "gaussian"
     if surrogate == "target":
         return [SMOOTH._replace(inertia=inertias[-1])]
@@ -64,7 +63,7 @@ def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
         return [SMOOTH]
     # Far from Gaussian the delayed step sticks in tails that a short trial does not visit.
     may_delay &= surrogate == "flat" or discrepancy < 0.5
-    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias if inertia] + [
+    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias] + [
         delayed
     ] * may_delay
 

@@ -1,8 +1,9 @@
 """Fitting the Gaussian that serves as both the metric and the surrogate.
 
 The fit minimises the Fisher divergence, which for whitened positions `z` and gradients `g` is
-`sum(Var z + Var g)` up to a constant. A diagonal variance is then `sqrt(Var x / Var g)`, and a full covariance
-solves `C Cov(g) C = Cov(x)`. For a Gaussian posterior both are exact from a few points, wherever those lie.
+`sum(Var z + Var g)` up to a constant. A diagonal variance is then `sqrt(Var x / Var g)`, and a full
+covariance solves `C Cov(g) C = Cov(x)`. For a Gaussian posterior this is exact from a few points, wherever
+those lie.
 """
 
 from dataclasses import replace

@@ -72,9 +72,9 @@ def _adapt(target: Target, request: Request, chains: list[Chain], run_jobs: RunJ
     notes = []
     if len(exploration.trapped) > len(chains) / 2:
         notes.append(
-            f"{len(exploration.trapped)} of {len(chains)} chains found local modes with almost no probability, "
-            "and warm-up moved them to the best mode found. With so many modes a better one may have been "
-            "missed. Run more chains, or give inits."
+            f"{len(exploration.trapped)} of {len(chains)} chains found local modes with almost no "
+            "probability, and warm-up moved them to the best mode found. With so many modes a better one "
+            "may have been missed. Run more chains, or give inits."
         )
     return Tuned(
         [kernels[chain] for chain in chains],
