@@ -77,10 +77,10 @@ def _divergences(info: RunInfo, draws: Draws) -> Iterator[str]:
     count = np.count_nonzero(divergent)
     if count and info.dynamics.get("integrator") == "exact":
         yield (
-            f"The program looked like a truncated Gaussian, but its density departed from that in {count:,} of "
-            f"{divergent.size:,} draws, which are marked as divergent. A Metropolis test against the program's "
-            "own density kept them valid, but they may explore the region of disagreement slowly. Use "
-            "integrator='midpoint', which assumes nothing."
+            f"The program looked like a truncated Gaussian, but its density departed from that in {count:,} "
+            f"of {divergent.size:,} draws, which are marked as divergent. A Metropolis test against the "
+            "program's own density kept them valid, but they may explore the region of disagreement slowly. "
+            "Use integrator='midpoint', which assumes nothing."
         )
     elif count:
         yield (

@@ -124,6 +124,14 @@ def test_damage_to_any_file_gives_an_error_or_the_right_draws(tmp_path, kind):
             assert vital or path.parent.name == "checkpoint"
 
 
+@pytest.mark.parametrize("options", [{"integrator": "exact"}, {"travel_time": "no-u-turn"}])
+def test_other_dynamics_extend_to_the_undisturbed_draws(tmp_path, options):
+    code = "parameters { vector<lower=0>[2] x; } model { x[1] ~ normal(0, 1); x[2] ~ normal(x[1], 1); }"
+    model = stanbounce.Model.from_source(code, {})
+    sample_quietly(model, draws=10, output=tmp_path, **SMALL, **options)
+    assert_same(sample_quietly(model, draws=30, **SMALL, **options), restart(tmp_path, draws=30))
+
+
 def test_saving_a_run_that_lost_its_states_does_not_make_it_start_again(tmp_path):
     sample_quietly(forecast(), draws=10, output=tmp_path / "a", **SMALL)
     next((tmp_path / "a").glob("checkpoint/*states.npz")).unlink()
