@@ -1,0 +1,150 @@
+"""Effective draws per CPU second on orthant-truncated Gaussians, against Stan's NUTS and tmg-hmc.
+
+    python examples/benchmarks/truncated_gaussians.py --sizes 100 400 1000 --seeds 1
+
+stanbounce and Stan get the same .stan file, with default settings and warm-up counted. The ESS is the smallest
+bulk or tail ESS over the parameters, `lp` and the quadratic form. Each run has its own process and a limit on
+its CPU time. Stan needs minutes at 1,000 dimensions, so see --nuts-chains.
+"""
+
+import argparse
+import json
+import multiprocessing
+import resource
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stanbounce import Model
+from stanbounce.benchmark import peers
+from stanbounce.benchmark.draws import Settings
+from stanbounce.benchmark.samplers import Sampler
+from stanbounce.results import diagnostics
+from stanbounce.results.draws import MemoryDraws
+from stanbounce.results.screen import screen
+from stanbounce.run.options import Options
+
+# The quickest form for Stan: multi_normal_prec would factorise the matrix at every gradient.
+PROGRAM = """
+data { int d; matrix[d, d] precision; }
+parameters { vector<lower=0>[d] x; }
+model { target += -0.5 * dot_product(x, precision * x); }
+"""
+TMG_DRAWS, TMG_BURN_IN = 200, 20  # For each of two chains. It is too slow for more.
+
+
+def autoregressive(d):
+    """Correlation 0.9 between neighbours. The precision is tridiagonal, though it is given in full."""
+    return 0.9 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+
+
+def exchangeable(d):
+    """Correlation 0.5 between all pairs: one long direction, and a dense precision."""
+    return 0.5 + 0.5 * np.eye(d)
+
+
+def wishart(d):
+    """Random correlations of both signs, from 2d observations. The precision is dense."""
+    return np.corrcoef(np.random.default_rng(d).standard_normal((d, 2 * d)))
+
+
+STRUCTURES = {structure.__name__: structure for structure in (autoregressive, exchangeable, wishart)}
+
+
+def run_on_stan_file(kind, precision, seed, chains):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "orthant.stan"
+        path.write_text(PROGRAM)
+        model = Model(path, {"d": len(precision), "precision": precision})
+        loaded, settings = peers.load(Sampler(kind, kind), model), Settings(chains, Options.draws, seed)
+        if kind == "stanbounce":  # Compile, outside the clock.
+            loaded.sample(Settings(2, 10, seed), model.variables)
+        draws = loaded.sample(settings, model.variables)
+    return draws.values, draws.lp, draws.elapsed.cpu
+
+
+def run_tmg(precision, seed):
+    from tmg_hmc import TMGSampler
+
+    d, started, chains = len(precision), time.process_time(), []
+    np.random.seed(seed)  # noqa: NPY002 (it draws from the global generator)
+    sampler = TMGSampler(np.zeros((d, 1)), np.linalg.inv(precision))
+    for wall in np.eye(d):
+        sampler.add_constraint(f=wall[:, None], c=0.0)
+    for _ in range(2):
+        chains.append(sampler.sample(np.ones((d, 1)), n_samples=TMG_DRAWS, burn_in=TMG_BURN_IN))
+    values = np.array(chains)
+    lp = np.log(values).sum(2) - 0.5 * (values @ precision * values).sum(2)
+    return values, lp, time.process_time() - started
+
+
+def measure(sampler, structure, size, seed, arguments, pipe):
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    limit = arguments.tmg_time_limit if sampler == "tmg-hmc" else arguments.time_limit
+    resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
+    with threadpool_limits(1):
+        precision = np.linalg.inv(STRUCTURES[structure](size))
+        precision = (precision + precision.T) / 2
+        if sampler == "tmg-hmc":
+            values, lp, seconds = run_tmg(precision, seed)
+        else:
+            fewer = sampler == "stan" and size >= 1000
+            chains = arguments.nuts_chains if fewer else Options.chains
+            values, lp, seconds = run_on_stan_file(sampler, precision, seed, chains)
+        columns = np.dstack([values, lp, (values @ precision * values).sum(2)])
+        mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), np.arange(size + 2))
+        slowest = columns[..., np.argsort(np.minimum(mixing.ess_bulk, mixing.ess_tail))[:8]]
+        ess = float(min(diagnostics.ess_bulk(slowest).min(), diagnostics.ess_tail(slowest).min()))
+    pipe.send({"ess": ess, "seconds": seconds, "rhat": float(mixing.rhat.max()), "mean": float(values.mean())})
+
+
+def isolated(*task):
+    """The result, or None if the run failed or reached its limit."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=measure, args=(*task, theirs))
+    process.start()
+    process.join()
+    return ours.recv() if ours.poll() else None
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 400, 1000])
+    parser.add_argument("--structures", nargs="+", choices=STRUCTURES, default=list(STRUCTURES))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1])
+    parser.add_argument("--time-limit", type=int, default=300, help="CPU seconds for one run")
+    parser.add_argument("--tmg-time-limit", type=int, default=20, help="the same for tmg-hmc; 0 to skip it")
+    parser.add_argument("--nuts-chains", type=int, default=2, help="Stan's chains, from 1,000 dimensions up")
+    parser.add_argument("--json", type=Path, help="also write the results to this file")
+    arguments, results = parser.parse_args(), []
+    print("| Structure | d | Seed | Sampler | CPU s | ESS | R-hat | Mean of x | ESS/s | Against Stan |")
+    print("| --- " * 10 + "|")
+    for structure in arguments.structures:
+        samplers = ["stan", "stanbounce"] + ["tmg-hmc"] * bool(arguments.tmg_time_limit and find_spec("tmg_hmc"))
+        for size in sorted(arguments.sizes):
+            for seed in arguments.seeds:
+                baseline = np.nan
+                for sampler in list(samplers):
+                    found = isolated(sampler, structure, size, seed, arguments)
+                    results.append({"structure": structure, "d": size, "seed": seed, "sampler": sampler})
+                    cells = "did not finish | | | | |"
+                    if found:
+                        results[-1] |= found
+                        speed = found["ess"] / found["seconds"]
+                        baseline = speed if sampler == "stan" else baseline
+                        cells = "{seconds:.2f} | {ess:.0f} | {rhat:.3f} | {mean:.3f}".format(**found)
+                        cells += f" | {speed:.1f} | {speed / baseline:.1f}"
+                    elif sampler == "tmg-hmc":
+                        samplers.remove(sampler)  # It would not finish a larger size either.
+                    print(f"| {structure} | {size} | {seed} | {sampler} | {cells} |", flush=True)
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results, indent=1))
+
+
+if __name__ == "__main__":
+    main()
