@@ -1,4 +1,4 @@
-"""Write logistic.json and probit.json beside this file: python stan_models/simulate.py"""
+"""Write the data files beside this one: python stan_models/simulate.py"""
 
 import json
 from pathlib import Path
@@ -16,7 +16,14 @@ def regression(seed, rows, alpha, beta, probability):
     return {"N": rows, "K": len(beta), "X": predictors.tolist(), "y": outcomes.astype(int).tolist()}
 
 
+def groups(seed, count):
+    rng = np.random.default_rng(seed)
+    se = rng.uniform(0.5, 1.5, count).round(2)
+    return {"J": count, "y": rng.normal(rng.normal(1, 0.8, count), se).round(2).tolist(), "se": se.tolist()}
+
+
 DATA = {
+    "hierarchical": groups(3, 12),
     "logistic": regression(1, 200, -0.5, [1.0, -1.5, 0.5, 0.0], expit),
     "probit": regression(2, 60, 0.3, [0.8, -0.6], ndtr),
 }

@@ -92,11 +92,42 @@ class _Scout:
         scale = np.ones(self.dimension)
         climb(self.potential, phase, scale, 4 * self.dimension, MAX_CLIMB)
         mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
-        if climb(self.potential, mode, mode_scale, 0.01 * self.dimension, MAX_CLIMB // 2):
-            probes = self._probes(mode, mode_scale)
-            if self._nearly_gaussian(mode, laplace(mode.point, mode.point_gradient, probes)):
-                return mode, probes
-        return phase, self._probes(phase, scale)
+        if probes := self._finish(mode, mode_scale):
+            return mode, probes
+        probes = self._probes(phase, scale)
+        if self._on_a_slope(phase, probes):
+            mode_scale = self._follow_signs(mode)
+            if at_mode := self._finish(mode, mode_scale):
+                return mode, at_mode
+        return phase, probes
+
+    def _finish(self, phase: Phase, scale: Floats) -> Cloud | None:
+        """Climb to a mode. Its probes are returned only if the posterior is nearly Gaussian around it."""
+        if not climb(self.potential, phase, scale, 0.01 * self.dimension, MAX_CLIMB // 2):
+            return None
+        probes = self._probes(phase, scale)
+        return probes if self._nearly_gaussian(phase, laplace(phase.point, phase.point_gradient, probes)) else None
+
+    def _on_a_slope(self, phase: Phase, probes: Cloud) -> bool:
+        """Whether some coordinate has far more gradient than curvature, which defeats a quasi-Newton method."""
+        moves, changes = (np.abs(after - before).max(0) for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True))
+        return bool(np.any(phase.point_gradient**2 * moves > 1e4 * changes))
+
+    def _follow_signs(self, phase: Phase) -> Floats:
+        """Resilient propagation: each coordinate's step grows until its gradient changes sign."""
+        steps, signs = np.full(self.dimension, 0.1), np.sign(phase.gradient)
+        for _ in range(MAX_CLIMB):
+            if not evaluate_at(self.potential, self.probe, phase.position - signs * steps):
+                steps *= 0.5
+                continue
+            for mine, found in zip(phase, self.probe, strict=True):
+                mine[:] = found
+            turned = signs * phase.gradient < 0
+            steps *= np.where(turned, 0.4, np.where(signs == 0, 1.0, 1.5))
+            signs = np.where(turned, 0.0, np.sign(phase.gradient))
+            if np.all(np.abs(phase.gradient) * steps < 1e-6):
+                break
+        return laplace(phase.point, phase.point_gradient, self._probes(phase, 1e3 * steps)).scale
 
     def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
         """Whether the density falls by about half the squared distance, at draws from the approximation."""

@@ -11,7 +11,7 @@ from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, 
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud
 from stanbounce.warmup.hubs import Layout
-from stanbounce.warmup.tuning import QUARTER_TURN
+from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
 
 MAX_STORED = 2_000_000  # Numbers in one chain's window of points.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
@@ -87,8 +87,15 @@ def thinning_for(length: int, dimension: int) -> int:
 
 
 def steered_step(segment: Segment) -> float:
-    steps = segment.stats[len(segment.stats) // 2 :, STEP_SIZE]
-    return max(float(np.exp(np.log(steps).mean())), 1e-12)
+    """The step that steering settled on, or a longer one if it had not caught up.
+
+    Steering shrinks a step quickly but lengthens it slowly. The energy error grows as the square of the step.
+    """
+    late = segment.stats[len(segment.stats) // 2 :]
+    refused = 1 - late[:, ACCEPT_STAT].mean()
+    catch_up = np.clip(np.sqrt(0.03 / (refused + 1e-9)), 1, 30)
+    step = float(np.exp(np.log(late[:, STEP_SIZE]).mean()))
+    return max(step, min(step * catch_up, LONGEST_STEP), 1e-12)
 
 
 def _turned_back(segment: Segment) -> float:

@@ -16,7 +16,7 @@ from stanbounce.dynamics.whitening import Whitening
 
 FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
 MAX_RANK = 256
-RIDGE = 1e-9
+RIDGE = 1e-11
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
 
 
@@ -89,13 +89,14 @@ def search_width(previous: Whitening) -> int:
 def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
     """A first fit, from differences of gradients around one point."""
     moves, changes = probes.points - point, probes.gradients - gradient
+    linear = 1 / np.maximum(np.abs(gradient), 1.0)  # The scale where no curvature shows.
     with np.errstate(all="ignore"):
         if len(moves) != len(point):
             return Whitening.diagonal(
-                point, _usable((np.mean(moves**2, 0) / np.mean(changes**2, 0)) ** 0.25, 1.0)
+                point, _usable((np.mean(moves**2, 0) / np.mean(changes**2, 0)) ** 0.25, linear)
             )
         hessian = np.nan_to_num(-changes / np.diag(moves)[:, None], posinf=0.0, neginf=0.0)
-        scale = _usable(np.abs(np.diag(hessian)) ** -0.5, 1.0)
+        scale = _usable(np.abs(np.diag(hessian)) ** -0.5, linear)
         hessian = hessian * scale * scale[:, None]
     unknown = np.flatnonzero(np.diag(hessian) == 0)  # Flat there, or the probe was rejected.
     hessian[unknown, unknown] = 1.0

@@ -16,6 +16,7 @@ from stanbounce.warmup.hubs import Layout, standardised
 
 MAX_SKEW = 0.8
 MAX_ITERATIONS = 8
+MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
 DAMPING = 1e-3
 PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
@@ -69,7 +70,10 @@ def _fit_warp(
 ) -> tuple[Warp, Unwarped, float]:
     """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
     problem = _Problem(warped, layout)
-    coefficients = problem.coefficients_of(start) if start else problem.first_guess(warped)
+    if start:
+        coefficients = problem.coefficients_of(start)
+    else:
+        coefficients = problem.funnel_guess(warped, gradients) if layout.funnel else problem.first_guess(warped)
     fits: list[tuple[Warp, Unwarped, float]] = []
     while True:
         warp = problem.warp(coefficients)
@@ -114,6 +118,19 @@ class _Problem:
         coefficients = np.zeros(self.free.shape)
         coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * ~np.isin(self.rows[2], self.rows[0])
         coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
+        return coefficients
+
+    def funnel_guess(self, warped: Floats, gradients: Floats) -> Floats:
+        """Scales from the sizes of the gradients, and locations from the points where the scale is small."""
+        projection, outside = np.linalg.pinv(self.features), self.features[:, self.rows[0]]
+        log_scale = projection @ (MEAN_LOG_NORMAL - np.log(np.abs(gradients) + 1e-300))
+        scale = np.exp(self.features @ log_scale)
+        means, weights = warped - scale**2 * gradients, scale**-2
+        normal = np.einsum("ni,nj,nc->cij", outside, outside, weights)
+        shift = np.linalg.solve(normal, ((means * weights).T @ outside)[:, :, None])[:, :, 0]
+        offset = projection @ ((means - outside @ shift.T) / scale)
+        coefficients = np.hstack([shift, log_scale.T, offset.T, np.zeros((len(shift), 1))])
+        coefficients[self.hubs] = 0  # A hub's gradient is mostly the pull of the others.
         return coefficients
 
     def coefficients_of(self, warp: Warp) -> Floats:

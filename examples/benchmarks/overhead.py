@@ -1,0 +1,85 @@
+"""What the driver adds to each evaluation of a 10-dimensional model, and what a second thread gains.
+
+python examples/benchmarks/overhead.py [--repeats 9]
+"""
+
+import argparse
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stanbounce import Model
+from stanbounce.compiled import call_c, compiled_entry
+from stanbounce.dynamics.chain import N_EVALUATIONS, advance
+from stanbounce.run.api import sample_quietly
+from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.request import Request
+from stanbounce.warmup.schedule import warm_up
+
+PROGRAM = """
+parameters { real mu; real<lower=0> tau; vector[8] eta; }
+model {
+  mu ~ normal(0, 5);
+  tau ~ normal(0, 5);
+  eta ~ std_normal();
+  linspaced_vector(8, -10, 25) ~ normal(mu + tau * eta, 10);
+}
+"""
+REQUESTS = {
+    "defaults": {},
+    "target, dense": {"surrogate": "target", "metric": "dense"},
+    "gaussian, delayed, diagonal": {"integrator": "delayed", "metric": "diagonal"},
+    "gaussian, midpoint, diagonal": {"surrogate": "gaussian", "integrator": "midpoint", "metric": "diagonal"},
+    "flat, midpoint, diagonal": {"surrogate": "flat", "inertia": "single", "metric": "diagonal"},
+}
+
+
+@compiled_entry
+def call_model(density, points, calls, out, message):
+    for call in range(calls):
+        point, gradient = points[call % len(points)].ctypes.data, out[1:].ctypes.data
+        call_c(
+            density.function,
+            (density.model, True, True, point, out.ctypes.data, gradient, message.ctypes.data),
+        )
+
+
+def timed(function, *arguments, **options):
+    started = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def microseconds(target, options, repeats):
+    """For each evaluation: the model alone at the chain's own points, and what the chain adds."""
+    handle, seeds = target.open(), np.random.SeedSequence(1).spawn(4)
+    tuned = warm_up(target, Request(**options), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs])
+    kernel, rows = replace(tuned.kernels[0], transitions_per_draw=1), []
+    for _ in range(repeats + 1):
+        whole, segment = timed(advance, handle, kernel, tuned.states[0], 30_000)
+        calls = int(segment.stats[:, N_EVALUATIONS].sum())
+        bare, _ = timed(call_model, handle.native, segment.points, calls, np.zeros(11), np.zeros(1, np.int64))
+        rows.append([1e6 * bare / calls, 1e6 * (whole - bare) / calls])
+    return np.median(rows[1:], axis=0)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=9)
+    repeats = parser.parse_args().repeats
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "groups.stan").write_text(PROGRAM)
+        model = Model(Path(folder) / "groups.stan")
+    for name, options in REQUESTS.items():
+        bare, added = microseconds(StanTarget(model), options, repeats)
+        print(f"{name}: the model takes {bare:.2f} µs, and the driver adds {added:.2f} µs")
+    run = {"seed": 1, "thin": 100, "progress": False}
+    pairs = [[timed(sample_quietly, model, cores=c, **run)[0] for c in (1, 2)] for _ in range(repeats)]
+    print(f"Two threads run {np.median([one / two for one, two in pairs]):.2f} times as fast as one")
+
+
+if __name__ == "__main__":
+    main()

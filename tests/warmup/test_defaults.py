@@ -1,0 +1,92 @@
+"""With no settings, awkward posteriors come out right, or with a warning."""
+
+import json
+
+import numpy as np
+import pytest
+from known import KNOWN, MODELS, assert_matches
+from scipy import stats
+
+import stanbounce
+
+
+def sample_code(tmp_path, code, **options):
+    (tmp_path / "model.stan").write_text(code)
+    return stanbounce.sample(tmp_path / "model.stan", seed=1, **options)
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_known_answers(name):
+    fit = stanbounce.sample(KNOWN[name].target.model, seed=1, draws=4000)
+    assert_matches(fit.columns("parameters")[1], KNOWN[name].marginals)
+    assert fit.warnings == []
+
+
+def test_a_gaussian_takes_one_evaluation_for_each_independent_draw():
+    fit = stanbounce.sample(MODELS / "correlated_gaussian.stan", seed=1)
+    assert (fit.dynamics["surrogate"], fit.dynamics["integrator"]) == ("gaussian", "delayed")
+    assert fit.stats["n_evaluations"].mean() < 1.01
+    assert min(row["ess_bulk"] for row in fit.summary().values()) > 3000
+
+
+def test_the_funnel_is_sampled_to_its_neck():
+    fit = stanbounce.sample(MODELS / "funnel.stan", seed=1)
+    values = np.dstack([fit["v"], fit["x"] / np.exp(fit["v"] / 2)[..., None]])
+    assert_matches(values, [stats.norm(0, 3), *[stats.norm()] * 9])
+    assert fit.dynamics["warp"] and fit.warnings == []
+
+
+def test_a_centred_hierarchy_matches_quadrature():
+    model = stanbounce.Model(MODELS / "hierarchical.stan", MODELS / "hierarchical.json")
+    data = json.loads(model.data_json)
+    edges = np.linspace(0, 5, 1001)
+    # With mu and theta integrated out, y is Gaussian.
+    density = [
+        stats.norm.pdf(tau)
+        * stats.multivariate_normal.pdf(data["y"], cov=4 + np.diag(np.square(data["se"]) + tau**2))
+        for tau in (edges[1:] + edges[:-1]) / 2
+    ]
+    fit = stanbounce.sample(model, seed=1, draws=4000)
+    assert_matches(fit["tau"][..., None], [stats.rv_histogram((density, edges), density=False)])
+
+
+def test_far_off_scales_that_differ_by_eight_orders(tmp_path):
+    code = "parameters { vector[9] x; } model { x ~ logistic(1000, 10 ^ linspaced_vector(9, -4, 4)); }"
+    fit = sample_code(tmp_path, code)
+    assert_matches(fit["x"], [stats.logistic(1000, 10.0**power) for power in range(-4, 5)])
+    assert fit.warnings == []
+
+
+def test_a_posterior_that_only_rejections_shape(tmp_path):
+    fit = sample_code(tmp_path, 'parameters { vector[2] x; } model { if (max(abs(x)) > 1.5) reject("out"); }')
+    assert_matches(fit["x"], [stats.uniform(-1.5, 3)] * 2)
+    assert fit.warnings == []
+
+
+TWO_WELLS = (
+    "parameters { real x; } model { target += log_sum_exp(-square(x - 30) / 2, %s - square(x + 30) / 2); }"
+)
+
+
+def test_chains_in_comparable_modes_are_left_apart_and_reported(tmp_path):
+    fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)])
+    np.testing.assert_allclose(fit["x"].mean(1), [30, 30, 30, -30], atol=0.5)
+    assert any("R-hat" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("trapped", [1, 3])
+def test_chains_in_a_negligible_mode_are_moved(tmp_path, trapped):
+    fit = sample_code(tmp_path, TWO_WELLS % -100, inits=[{"x": -30 if i < trapped else 30} for i in range(4)])
+    assert_matches(fit["x"][..., None], [stats.norm(30)])
+    assert len({chain.tobytes() for chain in fit["x"]}) == 4
+    assert ["local modes" in warning for warning in fit.warnings] == [True] * (trapped == 3)
+
+
+def test_an_improper_posterior_ends_with_a_warning(tmp_path):
+    assert sample_code(tmp_path, "parameters { real x; real y; } model { x ~ std_normal(); }").warnings
+
+
+@pytest.mark.parametrize("chains", [1, 2, 7])
+def test_any_number_of_chains(chains):
+    fit = stanbounce.sample(KNOWN["skewed"].target.model, seed=1, chains=chains, draws=3000)
+    assert_matches(fit["x"], KNOWN["skewed"].marginals)
