@@ -1,12 +1,13 @@
-"""A learned change of variables that straightens funnels, bananas and skew before the linear metric acts.
+"""A learned change of variables that straightens funnels and bananas, and evens out skew and heavy tails.
 
 A few coordinates are hubs, typically log scales. Each coordinate `i` of a position `z` becomes
 
-    w[i] = shift + exp(log_scale) * (offset + z[i] + skew[i] * bend(z[i]))
+    w[i] = shift + exp(log_scale) * (offset + shape(z[i]))
+    shape(z) = sinh(tail * (z + skew * bend(z))) / tail
 
 where `shift`, `log_scale` and `offset` are each linear in the features: 1, and then `w[hub]` and
 `bend(w[hub])` for each hub. A hub depends on earlier hubs only, so the Jacobian is triangular. Partial
-non-centring of a hierarchical model is a special case.
+non-centring of a hierarchical model is a special case. A `tail` of 0 stands for the limit, with no sinh.
 """
 
 import math
@@ -20,6 +21,7 @@ from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 HUB_RADIUS = 1.0  # The same, for the features.
+_NO_TAIL = 1e-20  # Too small to change anything, and safe to divide by.
 
 
 def bend(values: Floats, radius: float) -> Floats:
@@ -39,6 +41,7 @@ class NativeWarp(NamedTuple):
     log_scale: Floats
     offset: Floats
     skew: Floats
+    tail: Floats
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
@@ -49,10 +52,13 @@ class Unwarped(NamedTuple):
     gradients: Floats  # Of the potential, whose Jacobian term is included.
     log_jacobian: Floats  # One for each row.
     scale: Floats
-    unscaled: Floats  # `offset + z + skew * bend(z)`
-    root: Floats  # `bend(z) + RADIUS`
-    slope: Floats  # Of `unscaled` in `z`.
+    unscaled: Floats  # `offset + shape(z)`
     unscaled_gradients: Floats
+    skewed: Floats  # `z + skew * bend(z)`
+    root: Floats  # `bend(z) + RADIUS`
+    skewed_slope: Floats  # In `z`.
+    sinh: Floats  # Of `tail * skewed`.
+    cosh: Floats
 
 
 @dataclass(frozen=True)
@@ -64,17 +70,18 @@ class Warp:
     log_scale: Floats = field(default_factory=lambda: np.empty((0, 0)))
     offset: Floats = field(default_factory=lambda: np.empty((0, 0)))
     skew: Floats = field(default_factory=lambda: np.empty(0))  # Each within (-1, 1).
+    tail: Floats = field(default_factory=lambda: np.empty(0))  # Each 0 or more.
 
     def __bool__(self) -> bool:
         return len(self.skew) > 0
 
     def apply(self, positions: Floats) -> Floats:
-        skewed = warped = positions + self.skew * bend(positions, RADIUS)
+        tail = np.maximum(self.tail, _NO_TAIL)
+        shaped = warped = np.sinh(tail * (positions + self.skew * bend(positions, RADIUS))) / tail
         for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
             features = features_of(warped[..., self.hubs])
-            warped = features @ self.shift + np.exp(features @ self.log_scale) * (
-                features @ self.offset + skewed
-            )
+            unscaled = features @ self.offset + shaped
+            warped = features @ self.shift + np.exp(features @ self.log_scale) * unscaled
         return warped
 
     def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
@@ -83,7 +90,10 @@ class Warp:
         log_scale = features @ self.log_scale
         scale, spread = np.exp(log_scale), warped - features @ self.shift
         unscaled = spread / scale
-        lifted, flatness = unscaled - features @ self.offset + self.skew * RADIUS, 1 - self.skew**2
+        tail = np.maximum(self.tail, _NO_TAIL)
+        sinh = tail * (unscaled - features @ self.offset)
+        skewed, cosh = np.arcsinh(sinh) / tail, np.sqrt(1 + sinh * sinh)
+        lifted, flatness = skewed + self.skew * RADIUS, 1 - self.skew**2
         positions = (lifted - self.skew * np.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
         root = np.sqrt(positions * positions + RADIUS**2)
         slope = 1 + self.skew * positions / root
@@ -97,27 +107,52 @@ class Warp:
             total[..., hub] += pull[..., 0] + pull[..., 1] * bend_slope
             lever[..., hub] = total[..., hub] * spread[..., hub] - 1
             scaled[..., hub] = total[..., hub] * scale[..., hub]
-        pulled = scaled * slope - self.skew * RADIUS**2 / (root * root * root * slope)
-        log_jacobian = (log_scale + np.log(slope)).sum(-1)
-        return Unwarped(positions, pulled, log_jacobian, scale, unscaled, root, slope, scaled)
+        curve = self.skew * RADIUS**2 / (root * root * root * slope) + tail * slope * sinh / cosh
+        pulled, log_jacobian = scaled * slope * cosh - curve, (log_scale + np.log(slope * cosh)).sum(-1)
+        return Unwarped(positions, pulled, log_jacobian, scale, unscaled, scaled, skewed, root, slope, sinh, cosh)
 
     def native(self) -> NativeWarp:
-        shift, log_scale, offset, skew = map(as_floats, (self.shift, self.log_scale, self.offset, self.skew))
-        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, np.empty((7, len(skew))))
+        shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
+        skew, tail, work = as_floats(self.skew), as_floats(self.tail), np.empty((7, len(self.skew)))
+        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, work)
 
 
 _SPREAD, _SCALE, _SLOPE, _CURVE, _WARPED, _LEVER, _SCALED = range(7)  # The rows of `NativeWarp.work`.
 
 
 @compiled
-def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
-    """Set `warped`, and return the log of the Jacobian determinant."""
-    spread, scale, slope, curve = warp.work[_SPREAD], warp.work[_SCALE], warp.work[_SLOPE], warp.work[_CURVE]
+def _shape(warp: NativeWarp, position: Floats) -> float:
+    """Set the spread to `shape(position)`, with its slope and that slope's log derivative.
+
+    Returns the sum of the log slopes.
+    """
+    spread, slope, curve = warp.work[_SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
     for i in range(len(position)):
         root = math.sqrt(position[i] * position[i] + RADIUS**2)
-        spread[i] = warp.offset[0, i] + position[i] + warp.skew[i] * (root - RADIUS)
+        spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
         slope[i] = 1.0 + warp.skew[i] * position[i] / root
         curve[i] = warp.skew[i] * RADIUS**2 / (root * root * root * slope[i])
+    log_slope, product = 0.0, 1.0  # One logarithm serves many slopes.
+    for i in range(len(position)):
+        tail = warp.tail[i]
+        if tail > 0.0:
+            rise = math.exp(tail * spread[i])
+            sinh, cosh = 0.5 * (rise - 1.0 / rise), 0.5 * (rise + 1.0 / rise)
+            spread[i] = sinh / tail
+            curve[i] += tail * slope[i] * sinh / cosh
+            slope[i] *= cosh
+        product *= slope[i]
+        if not 1e-100 < product < 1e100:
+            log_slope, product = log_slope + math.log(product), 1.0
+    return log_slope + math.log(product)
+
+
+@compiled
+def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
+    """Set `warped`, and return the log of the Jacobian determinant."""
+    log_jacobian = _shape(warp, position)
+    spread, scale = warp.work[_SPREAD], warp.work[_SCALE]
+    add_scaled(spread, 1.0, warp.offset[0])
     log_scale = scale  # Until the last loop.
     copy(warped, warp.shift[0])
     copy(log_scale, warp.log_scale[0])
@@ -129,17 +164,13 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
             add_scaled(warped, feature, warp.shift[row])
             add_scaled(log_scale, feature, warp.log_scale[row])
             add_scaled(spread, feature, warp.offset[row])
-    log_jacobian, product = 0.0, 1.0
     for i in range(len(position)):
         log_jacobian += log_scale[i]
-        product *= slope[i]
-        if i % 64 == 63:  # One logarithm serves many slopes, and their product stays in range.
-            log_jacobian, product = log_jacobian + math.log(product), 1.0
         scale[i] = math.exp(log_scale[i])
         spread[i] *= scale[i]
         warped[i] += spread[i]
     copy(warp.work[_WARPED], warped)
-    return log_jacobian + math.log(product)
+    return log_jacobian
 
 
 @compiled

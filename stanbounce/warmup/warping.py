@@ -15,7 +15,8 @@ from stanbounce.warmup.gaussian import Cloud, add_directions, fit_gaussian, sear
 from stanbounce.warmup.hubs import Layout, standardised
 
 MAX_SKEW = 0.8
-MAX_ITERATIONS = 8
+LEAST_TAIL, MAX_TAIL = 0.1, 2.0  # A lighter tail is not worth its time.
+MAX_ITERATIONS = 10
 MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
 DAMPING = 1e-3
 PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
@@ -73,7 +74,9 @@ def _fit_warp(
     if start:
         coefficients = problem.coefficients_of(start)
     else:
-        coefficients = problem.funnel_guess(warped, gradients) if layout.funnel else problem.first_guess(warped)
+        coefficients = (
+            problem.funnel_guess(warped, gradients) if layout.funnel else problem.first_guess(warped)
+        )
     fits: list[tuple[Warp, Unwarped, float]] = []
     while True:
         warp = problem.warp(coefficients)
@@ -87,8 +90,9 @@ def _fit_warp(
 
 
 class _Problem:
-    """The coefficients of a warp as one array (coordinate, coefficient): shift, log scale, offset and skew.
+    """The coefficients of a warp as one array (coordinate, coefficient).
 
+    They are, in order, those of the shift, the log scale and the offset, the skew, and the tail squared.
     Hubs move the others through their offsets, where an error shrinks with the scale. An error in a shift
     would be enormous in the neck of a funnel, so only pivots act there.
     """
@@ -99,7 +103,7 @@ class _Problem:
         self.hubs, self.features = hubs, features_of(warped[:, hubs])
         every = np.arange(self.features.shape[1])
         # The features that each kind of coefficient multiplies.
-        self.rows = [every[[0, *pivots]], every, every if len(hubs) else every[:0], every[:1]]
+        self.rows = [every[[0, *pivots]], every, every if len(hubs) else every[:0], every[:1], every[:1]]
         ends = np.cumsum([len(rows) for rows in self.rows])
         self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
         feature = np.concatenate(self.rows)
@@ -129,7 +133,7 @@ class _Problem:
         normal = np.einsum("ni,nj,nc->cij", outside, outside, weights)
         shift = np.linalg.solve(normal, ((means * weights).T @ outside)[:, :, None])[:, :, 0]
         offset = projection @ ((means - outside @ shift.T) / scale)
-        coefficients = np.hstack([shift, log_scale.T, offset.T, np.zeros((len(shift), 1))])
+        coefficients = np.hstack([shift, log_scale.T, offset.T, np.zeros((len(shift), 2))])
         coefficients[self.hubs] = 0  # A hub's gradient is mostly the pull of the others.
         return coefficients
 
@@ -138,16 +142,17 @@ class _Problem:
         tables = np.zeros((3, self.features.shape[1], len(warp.skew)))
         tables[:, : len(warp.shift)] = warp.shift, warp.log_scale, warp.offset
         parts = [table[rows] for table, rows in zip(tables, self.rows, strict=False)]
-        return np.vstack([*parts, warp.skew]).T
+        return np.vstack([*parts, warp.skew, warp.tail**2]).T
 
     def warp(self, coefficients: Floats) -> Warp:
         shift, log_scale, offset = tables = np.zeros((3, self.features.shape[1], len(coefficients)))
         for table, rows, place in zip(tables, self.rows, self.places, strict=False):
             table[rows] = coefficients[:, place].T
-        return Warp(self.hubs, shift, log_scale, offset, coefficients[:, -1].copy())
+        skew, tail = coefficients[:, -2].copy(), np.sqrt(coefficients[:, -1])
+        return Warp(self.hubs, shift, log_scale, offset, skew, np.where(tail > LEAST_TAIL, tail, 0.0))
 
     def improved(self, coefficients: Floats, found: Unwarped) -> Floats:
-        residual, weights = found.gradients - found.positions, _sensitivities(coefficients[:, -1], found)
+        residual, weights = found.gradients - found.positions, _sensitivities(self.warp(coefficients), found)
         kinds = [
             (place, self.features[:, rows], weight)
             for place, rows, weight in zip(self.places, self.rows, weights, strict=True)
@@ -158,28 +163,46 @@ class _Problem:
             pairs = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
             normal[:, rows, columns] = block = ((u * v).T @ pairs).reshape(-1, left.shape[1], right.shape[1])
             normal[:, columns, rows] = block.transpose(0, 2, 1)
-        normal *= self.free[:, :, None] & self.free[:, None, :]
         ridge = np.minimum(np.mean(residual**2, 0), 2.0)[:, None] * self.prior
+        slope = np.hstack([(weight * residual).T @ features for _, features, weight in kinds])
+        slope += ridge * coefficients
+        free = self.free.copy()  # Without those that press against a bound.
+        free[:, -2] = (np.abs(coefficients[:, -2]) < MAX_SKEW) | (slope[:, -2] * coefficients[:, -2] > 0)
+        free[:, -1] = (coefficients[:, -1] > 0) | (slope[:, -1] < 0)
+        normal *= free[:, :, None] & free[:, None, :]
         diagonal = np.einsum("cii->ci", normal)
         diagonal += DAMPING * diagonal + ridge + 1e-9
-        slope = np.hstack([(weight * residual).T @ features for _, features, weight in kinds])
-        change = -np.linalg.solve(normal, ((slope + ridge * coefficients) * self.free)[:, :, None])[:, :, 0]
-        # No step may change a scale by more than a factor of e at any point, nor a skew by much.
+        change = -np.linalg.solve(normal, (slope * free)[:, :, None])[:, :, 0]
+        # No step may change a scale by more than a factor of e at any point, nor a shape by much.
         excess = np.abs(change[:, self.places[1]] @ self.features.T).max(1)
-        change /= np.maximum(np.maximum(excess, 2.5 * np.abs(change[:, -1])), 1.0)[:, None]
-        change += coefficients
-        change[:, -1] = change[:, -1].clip(-MAX_SKEW, MAX_SKEW)
-        return change
+        change /= np.max([excess, *(2.5 * np.abs(change[:, -2:].T))], axis=0, initial=1.0)[:, None]
+        coefficients = coefficients + change
+        coefficients[:, -2:] = coefficients[:, -2:].clip([-MAX_SKEW, 0], [MAX_SKEW, MAX_TAIL**2])
+        return coefficients
 
 
-def _sensitivities(skew: Floats, found: Unwarped) -> tuple[Floats, ...]:
-    """How `gradient - position` changes with the shift, the log scale, the offset and the skew."""
-    bend_curve = RADIUS**2 / (found.root * found.root * found.root)
-    by_offset = (1 - found.unscaled_gradients * skew * bend_curve) / found.slope
-    by_log_scale = by_offset * found.unscaled + found.unscaled_gradients * found.slope
+def _sensitivities(warp: Warp, found: Unwarped) -> tuple[Floats, ...]:
+    """How `gradient - position` changes with each kind of coefficient, apart from its feature.
+
+    The gradient is `pull * shape' - shape'' / shape'`. The third derivative of `bend` is left out.
+    """
+    pull, skewed, slope, cosh = found.unscaled_gradients, found.skewed, found.skewed_slope, found.cosh
+    bent, bend_slope = found.root - RADIUS, found.positions / found.root
+    bend_curve = RADIUS**2 / (found.root * found.root * found.root * slope)
+    tanh, sech_squared = found.sinh / cosh, 1 / (cosh * cosh)
+    tail, lever = warp.tail, pull * cosh
+    by_position = 1 - lever * slope * (warp.skew * bend_curve + tail * slope * tanh)
+    by_skewed = by_position / slope + tail**2 * slope * sech_squared
+    by_offset = by_skewed / cosh
+    by_log_scale = by_offset * found.unscaled + lever * slope
     by_skew = (
-        by_offset * (found.root - RADIUS)
-        + found.unscaled_gradients * found.positions / found.root
-        - bend_curve / found.slope**2
+        bent * (by_skewed + tail * slope * (lever * tanh - tail * sech_squared))
+        + bend_slope * (lever - tail * tanh)
+        - bend_curve / slope
     )
-    return by_offset / found.scale, by_log_scale, by_offset, by_skew
+    # tanh(tail * skewed) / tail, and what it lacks of `skewed`, with their limits where there is no tail.
+    some, divisor = tail > 0, np.maximum(tail, LEAST_TAIL)
+    flattened = np.where(some, tanh / divisor, skewed)
+    lack = np.where(some, (skewed - flattened) / divisor**2, skewed * skewed * skewed / 3)
+    by_tail = 0.5 * (by_skewed * lack + slope * (flattened * (lever * skewed - 1) - skewed * sech_squared))
+    return by_offset / found.scale, by_log_scale, by_offset, by_skew, by_tail
