@@ -51,7 +51,9 @@ POSTERIORS = {
 def is_right(scores):
     edge = stats.norm.ppf(0.95)
     checks = np.dstack([scores, scores**2 - 1, (scores < -edge) - 0.05, (scores > edge) - 0.05])
-    z = checks.mean((0, 1)) / mcse_mean(checks)
+    # The analytic spread of each check: one estimated from rare events shrinks when they are missed.
+    spread = np.repeat(np.sqrt([1, 2, 0.05 * 0.95, 0.05 * 0.95]), scores.shape[2])
+    z = checks.mean((0, 1)) / (mcse_mean(checks) * spread / checks.std((0, 1)))
     return bool(np.all(np.abs(z) < stats.norm.isf(0.0005 / len(z))))
 
 

@@ -42,6 +42,7 @@ class NativeWarp(NamedTuple):
     offset: Floats
     skew: Floats
     tail: Floats
+    reach: Floats
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
@@ -71,6 +72,8 @@ class Warp:
     offset: Floats = field(default_factory=lambda: np.empty((0, 0)))
     skew: Floats = field(default_factory=lambda: np.empty(0))  # Each within (-1, 1).
     tail: Floats = field(default_factory=lambda: np.empty(0))  # Each 0 or more.
+    # (2, hub): below and above these values, a hub's features stay as they are.
+    reach: Floats = field(default_factory=lambda: np.empty((2, 0)))
 
     def __bool__(self) -> bool:
         return len(self.skew) > 0
@@ -79,14 +82,14 @@ class Warp:
         tail = np.maximum(self.tail, _NO_TAIL)
         shaped = warped = np.sinh(tail * (positions + self.skew * bend(positions, RADIUS))) / tail
         for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
-            features = features_of(warped[..., self.hubs])
+            features = features_of(warped[..., self.hubs].clip(*self.reach))
             unscaled = features @ self.offset + shaped
             warped = features @ self.shift + np.exp(features @ self.log_scale) * unscaled
         return warped
 
     def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
         """`gradients` are those of the potential with respect to `warped`."""
-        features = features_of(warped[..., self.hubs])
+        features = features_of(warped[..., self.hubs].clip(*self.reach))
         log_scale = features @ self.log_scale
         scale, spread = np.exp(log_scale), warped - features @ self.shift
         unscaled = spread / scale
@@ -104,17 +107,21 @@ class Warp:
             rows = slice(1 + 2 * k, 3 + 2 * k)
             pull = total @ self.shift[rows].T + lever @ self.log_scale[rows].T + scaled @ self.offset[rows].T
             bend_slope = warped[..., hub] / (features[..., 2 + 2 * k] + HUB_RADIUS)
-            total[..., hub] += pull[..., 0] + pull[..., 1] * bend_slope
+            within = features[..., 1 + 2 * k] == warped[..., hub]
+            total[..., hub] += within * (pull[..., 0] + pull[..., 1] * bend_slope)
             lever[..., hub] = total[..., hub] * spread[..., hub] - 1
             scaled[..., hub] = total[..., hub] * scale[..., hub]
         curve = self.skew * RADIUS**2 / (root * root * root * slope) + tail * slope * sinh / cosh
         pulled, log_jacobian = scaled * slope * cosh - curve, (log_scale + np.log(slope * cosh)).sum(-1)
-        return Unwarped(positions, pulled, log_jacobian, scale, unscaled, scaled, skewed, root, slope, sinh, cosh)
+        return Unwarped(
+            positions, pulled, log_jacobian, scale, unscaled, scaled, skewed, root, slope, sinh, cosh
+        )
 
     def native(self) -> NativeWarp:
         shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
-        skew, tail, work = as_floats(self.skew), as_floats(self.tail), np.empty((7, len(self.skew)))
-        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, work)
+        skew, tail, reach = map(as_floats, (self.skew, self.tail, self.reach))
+        work = np.empty((7, len(skew)))
+        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, reach, work)
 
 
 _SPREAD, _SCALE, _SLOPE, _CURVE, _WARPED, _LEVER, _SCALED = range(7)  # The rows of `NativeWarp.work`.
@@ -159,6 +166,7 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     for k in range(len(warp.hubs)):
         hub = warp.hubs[k]
         value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
+        value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
         bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
         for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
             add_scaled(warped, feature, warp.shift[row])
@@ -187,6 +195,8 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     for k in range(len(warp.hubs) - 1, -1, -1):
         hub = warp.hubs[k]
         value, pull = warp.work[_WARPED, hub], 0.0
+        if not warp.reach[0, k] <= value <= warp.reach[1, k]:
+            continue
         for row, slope in ((1 + 2 * k, 1.0), (2 + 2 * k, value / math.sqrt(value * value + HUB_RADIUS**2))):
             pull += slope * dot(gradient, warp.shift[row])
             pull += slope * (dot(lever, warp.log_scale[row]) + dot(scaled, warp.offset[row]))

@@ -106,11 +106,18 @@ class _Scout:
         if not climb(self.potential, phase, scale, 0.01 * self.dimension, MAX_CLIMB // 2):
             return None
         probes = self._probes(phase, scale)
-        return probes if self._nearly_gaussian(phase, laplace(phase.point, phase.point_gradient, probes)) else None
+        return (
+            probes
+            if self._nearly_gaussian(phase, laplace(phase.point, phase.point_gradient, probes))
+            else None
+        )
 
     def _on_a_slope(self, phase: Phase, probes: Cloud) -> bool:
         """Whether some coordinate has far more gradient than curvature, which defeats a quasi-Newton method."""
-        moves, changes = (np.abs(after - before).max(0) for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True))
+        moves, changes = (
+            np.abs(after - before).max(0)
+            for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True)
+        )
         return bool(np.any(phase.point_gradient**2 * moves > 1e4 * changes))
 
     def _follow_signs(self, phase: Phase) -> Floats:

@@ -18,6 +18,7 @@ MAX_SKEW = 0.8
 LEAST_TAIL, MAX_TAIL = 0.1, 2.0  # A lighter tail is not worth its time.
 MAX_ITERATIONS = 10
 MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
+MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
 DAMPING = 1e-3
 PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
@@ -43,13 +44,29 @@ def fit_warped(
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
     warp, found, loss = _fit_warp(warped, gradients, layout, start.warp if start else None)
-    whitening = replace(outer, warp=warp)
+    whitening = replace(outer, warp=_limit_growth(warp, warped[:, hubs], layout, loss))
     if layout.funnel and np.isfinite(loss):
         unwarped = Cloud(found.positions, -found.gradients)
         inner, loss = add_directions(unwarped, Whitening.unit(len(outer.scale)), search_width(linear))
         whitening = replace(whitening, directions=inner.directions, stretch=inner.stretch, warps_last=True)
     coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
     return whitening, loss * (1 + OPTIMISM * coefficients / len(warped))
+
+
+def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -> Warp:
+    """Stop extrapolating a little beyond what was seen, on a side where a hub makes the scales grow.
+
+    A prior or the data cap most scales, and one that is too large needs tiny steps. One that is too small is
+    merely slow. A fit that explains nearly all of the hub's effect is trusted further.
+    """
+    reach, seen = warp.reach.copy(), np.array([hub_values.min(0), hub_values.max(0)])
+    for k, hub in enumerate(layout.hubs):
+        for side, sign in enumerate((-1, 1)):
+            growth = (sign * warp.log_scale[1 + 2 * k] + warp.log_scale[2 + 2 * k]).mean()
+            strength = (warp.log_scale[1 + 2 * k] ** 2).sum()
+            if growth > 0 and 0.1 < strength < 1000 * loss and hub not in layout.pivots:
+                reach[side, k] = sign * max(sign * seen[side, k] + MARGIN, LEAST_REACH)
+    return replace(warp, reach=reach)
 
 
 def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
@@ -149,7 +166,11 @@ class _Problem:
         for table, rows, place in zip(tables, self.rows, self.places, strict=False):
             table[rows] = coefficients[:, place].T
         skew, tail = coefficients[:, -2].copy(), np.sqrt(coefficients[:, -1])
-        return Warp(self.hubs, shift, log_scale, offset, skew, np.where(tail > LEAST_TAIL, tail, 0.0))
+        tail, reach = (
+            np.where(tail > LEAST_TAIL, tail, 0.0),
+            np.outer([-np.inf, np.inf], np.ones(len(self.hubs))),
+        )
+        return Warp(self.hubs, shift, log_scale, offset, skew, tail, reach)
 
     def improved(self, coefficients: Floats, found: Unwarped) -> Floats:
         residual, weights = found.gradients - found.positions, _sensitivities(self.warp(coefficients), found)

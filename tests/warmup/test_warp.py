@@ -23,7 +23,9 @@ def arbitrary_whitening(known, warps_last):
     tables = 0.15 * rng.standard_normal((3, 5, d))
     for k, hub in enumerate(hubs):
         tables[:, 1 + 2 * k :, hub] = 0
-    warp = Warp(hubs, *tables, rng.uniform(-0.5, 0.5, d), 0.3 * (np.arange(d) % 2))
+    warp = Warp(
+        hubs, *tables, rng.uniform(-0.5, 0.5, d), 0.3 * (np.arange(d) % 2), np.array([[-0.7, -9], [9, 0.7]])
+    )
     return replace(rough_whitening(known), warp=warp, warps_last=warps_last)
 
 
