@@ -28,18 +28,24 @@ from stanbounce.results.draws import MemoryDraws
 from stanbounce.results.screen import screen
 from stanbounce.run.options import Options
 
-# The quickest form for Stan: multi_normal_prec would factorise the matrix at every gradient.
+# The quickest forms for Stan: multi_normal_prec would factorise the matrix at every gradient.
 PROGRAM = """
 data { int d; matrix[d, d] precision; }
 parameters { vector<lower=0>[d] x; }
 model { target += -0.5 * dot_product(x, precision * x); }
 """
+CHAIN_PROGRAM = """
+data { int d; real rho; }
+parameters { vector<lower=0>[d] x; }
+model { x[1] ~ std_normal(); x[2:] ~ normal(rho * x[:d - 1], sqrt(1 - rho^2)); }
+"""
+RHO = 0.9
 TMG_DRAWS, TMG_BURN_IN = 200, 20  # For each of two chains. It is too slow for more.
 
 
 def autoregressive(d):
-    """Correlation 0.9 between neighbours. The precision is tridiagonal, though it is given in full."""
-    return 0.9 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    """Correlation 0.9 between neighbours. The precision is tridiagonal, and Stan never forms it."""
+    return RHO ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
 
 
 def exchangeable(d):
@@ -55,11 +61,12 @@ def wishart(d):
 STRUCTURES = {structure.__name__: structure for structure in (autoregressive, exchangeable, wishart)}
 
 
-def run_on_stan_file(kind, precision, seed, chains):
+def run_on_stan_file(kind, structure, precision, seed, chains):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "orthant.stan"
-        path.write_text(PROGRAM)
-        model = Model(path, {"d": len(precision), "precision": precision})
+        chained = structure == "autoregressive"
+        path.write_text(CHAIN_PROGRAM if chained else PROGRAM)
+        model = Model(path, {"d": len(precision)} | ({"rho": RHO} if chained else {"precision": precision}))
         loaded, settings = peers.load(Sampler(kind, kind), model), Settings(chains, Options.draws, seed)
         if kind == "stanbounce":  # Compile, outside the clock.
             loaded.sample(Settings(2, 10, seed), model.variables)
@@ -94,7 +101,7 @@ def measure(sampler, structure, size, seed, arguments, pipe):
         else:
             fewer = sampler == "stan" and size >= 1000
             chains = arguments.nuts_chains if fewer else Options.chains
-            values, lp, seconds = run_on_stan_file(sampler, precision, seed, chains)
+            values, lp, seconds = run_on_stan_file(sampler, structure, precision, seed, chains)
         columns = np.dstack([values, lp, (values @ precision * values).sum(2)])
         mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), np.arange(size + 2))
         slowest = columns[..., np.argsort(np.minimum(mixing.ess_bulk, mixing.ess_tail))[:8]]
@@ -117,7 +124,7 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=[100, 400, 1000])
     parser.add_argument("--structures", nargs="+", choices=STRUCTURES, default=list(STRUCTURES))
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
-    parser.add_argument("--time-limit", type=int, default=300, help="CPU seconds for one run")
+    parser.add_argument("--time-limit", type=int, default=200, help="CPU seconds for one run")
     parser.add_argument("--tmg-time-limit", type=int, default=20, help="the same for tmg-hmc; 0 to skip it")
     parser.add_argument("--nuts-chains", type=int, default=2, help="Stan's chains, from 1,000 dimensions up")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
