@@ -1,7 +1,7 @@
 """A Gibbs sampler for logistic regression whose prior scale is unknown, built on the public kernel.
 
-The model is `beta ~ normal(0, tau)` and `1 / tau^2 ~ gamma(1, 1)`. Given `tau` the coefficients are log-concave,
-so exact HBPS moves them without rejections, and the no-U-turn rule follows the changing scale.
+The model is `beta ~ normal(0, tau)` and `1 / tau^2 ~ gamma(1, 1)`. Given `tau` the coefficients are
+log-concave, so exact HBPS moves them without rejections, and the no-U-turn rule follows the changing scale.
 """
 
 import numpy as np

@@ -20,7 +20,7 @@ def draw_contours(axes, precision, extent, **style):
 
 
 def surrogate_and_bounces():
-    """Figure 1. The surrogate alone swings far into the target's tail, and bounces keep the path out of it."""
+    """Figure 1. The surrogate alone swings far into the target's tail, and bounces prevent that."""
     target, surrogate = np.diag([1.0, 9.0]), np.eye(2)
     figure, axes = plt.subplots(figsize=(7, 5.6), layout="constrained")
     for precision, name, style in [
@@ -31,8 +31,13 @@ def surrogate_and_bounces():
         draw_contours(axes, precision, (2.6, 1.8), **style)
         axes.plot([], [], color=style["colors"], linestyle=style["linestyles"], linewidth=0.9, label=name)
     kernel, start = BouncyKernel(1.0, surrogate="gaussian"), ([-2.0, 0.0], [0.3, 1.5], [0.9])
-    for precision, name, colour in [(surrogate, "surrogate dynamics", "red"), (target, "bouncy dynamics", "navy")]:
-        plot_trajectory(TruncatedGaussian(0, precision), kernel, start, 2.2, axes=axes, color=colour, label=name)
+    for precision, name, colour in [
+        (surrogate, "surrogate dynamics", "red"),
+        (target, "bouncy dynamics", "navy"),
+    ]:
+        plot_trajectory(
+            TruncatedGaussian(0, precision), kernel, start, 2.2, axes=axes, color=colour, label=name
+        )
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 

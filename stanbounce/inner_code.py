@@ -1,8 +1,8 @@
 """A cheaper way to compile functions that only compiled code calls.
 
-Numba optimises each function together with all that it calls, and makes machine code of the result. With calls
-nested eight deep, the innermost are compiled eight times, and only the outermost copy ever runs. Here an inner
-function stays as unoptimised LLVM code until an entry point links it in.
+Numba optimises each function together with all that it calls, and makes machine code of the result. With
+calls nested eight deep, the innermost are compiled eight times, and only the outermost copy ever runs. Here
+an inner function stays as unoptimised LLVM code until an entry point links it in.
 
 This leans on Numba's internals. Where they are not as expected, its ordinary pipeline is used.
 """

@@ -31,7 +31,9 @@ model { x ~ multi_normal_prec(mu, P); }
 """
 GAUSSIAN_DATA = {"mu": MEAN, "P": PRECISION, "low": LOWER, "high": UPPER}
 LINK = "parameters { vector[2] x; } model { x[1] - x[2] ~ logistic(0.5, 0.4); }"
-LOGNORMAL = "parameters { vector<lower=0>[3] x; } model { x ~ lognormal([-1, -0.2, 0.8]', [1.3, 0.8, 0.6]'); }"
+LOGNORMAL = (
+    "parameters { vector<lower=0>[3] x; } model { x ~ lognormal([-1, -0.2, 0.8]', [1.3, 0.8, 0.6]'); }"
+)
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,10 @@ def _factors():
 
 
 def _gamma(request):
-    target, on_log_scale = choose_target(Model(MODELS / "skewed_gamma.stan"), request)[0], not request.is_exact
+    target, on_log_scale = (
+        choose_target(Model(MODELS / "skewed_gamma.stan"), request)[0],
+        not request.is_exact,
+    )
 
     def potential(x):
         return (2 * np.exp(x) - SHAPES * x if on_log_scale else 2 * x - (SHAPES - 1) * np.log(x)).sum(-1)

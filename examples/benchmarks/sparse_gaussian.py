@@ -1,7 +1,7 @@
 """Peak memory and speed on a large truncated Gaussian with a sparse precision.
 
 python examples/benchmarks/sparse_gaussian.py            # a TruncatedGaussian
-python examples/benchmarks/sparse_gaussian.py --stan     # the same as a Stan program, which has to be recognised
+python examples/benchmarks/sparse_gaussian.py --stan     # the same, recognised from a Stan program
 
 The values form a grid of rows and columns, each correlated with its neighbours and held to a random sign.
 """
@@ -41,7 +41,9 @@ def main():
     parser.add_argument("--draws", type=int, default=Options.draws)
     parser.add_argument("--stan", action="store_true")
     arguments = parser.parse_args()
-    precision = sparse.kron(chain_precision(arguments.rows, 0.7), chain_precision(arguments.columns, 0.5), "csr")
+    precision = sparse.kron(
+        chain_precision(arguments.rows, 0.7), chain_precision(arguments.columns, 0.5), "csr"
+    )
     precision.eliminate_zeros()
     d = precision.shape[0]
     positive = np.random.default_rng(1).random(d) < 0.5
@@ -57,7 +59,7 @@ def main():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"{d:,} dimensions, {fit.chains} chains of {fit.draws:,} draws: {fit.dynamics}")
     print(f"{time.process_time() - started:.0f} CPU seconds with diagnostics, {len(fit.warnings)} warnings")
-    print(f"Peak memory: {peak / 1e6:.0f} MB, of which the draws take {fit.chains * fit.draws * d * 8 / 1e6:.0f}")
+    print(f"Peak memory: {peak / 1e6:.0f} MB; the draws take {fit.chains * fit.draws * d * 8 / 1e6:.0f}")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,10 @@
 
     python examples/benchmarks/truncated_gaussians.py --sizes 100 400 1000 --seeds 1
 
-stanbounce and Stan get the same .stan file, with default settings and warm-up counted. The ESS is the smallest
-bulk or tail ESS over the parameters, `lp` and the quadratic form. Each run has its own process and a limit on
-its CPU time. Stan needs minutes at 1,000 dimensions, so see --nuts-chains.
+stanbounce and Stan get the same .stan file, with default settings and warm-up counted. The ESS is the
+smallest bulk or tail ESS over the parameters and `lp`. The strict ratio also counts the quadratic form, which
+is `lp` without the Jacobian of Stan's transform. Each run has its own process and a limit on its CPU time.
+Stan needs minutes at 1,000 dimensions, so see --nuts-chains.
 """
 
 import argparse
@@ -104,9 +105,11 @@ def measure(sampler, structure, size, seed, arguments, pipe):
             values, lp, seconds = run_on_stan_file(sampler, structure, precision, seed, chains)
         columns = np.dstack([values, lp, (values @ precision * values).sum(2)])
         mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), np.arange(size + 2))
-        slowest = columns[..., np.argsort(np.minimum(mixing.ess_bulk, mixing.ess_tail))[:8]]
-        ess = float(min(diagnostics.ess_bulk(slowest).min(), diagnostics.ess_tail(slowest).min()))
-    pipe.send({"ess": ess, "seconds": seconds, "rhat": float(mixing.rhat.max()), "mean": float(values.mean())})
+        slowest = np.argsort(np.minimum(mixing.ess_bulk, mixing.ess_tail)[:-1])[:8]
+        chosen = columns[..., [*slowest, -1]]
+        ess = np.minimum(diagnostics.ess_bulk(chosen), diagnostics.ess_tail(chosen))
+    found = {"ess": ess[:-1].min(), "strict_ess": ess.min(), "rhat": mixing.rhat.max(), "mean": values.mean()}
+    pipe.send({"seconds": seconds} | {name: float(value) for name, value in found.items()})
 
 
 def isolated(*task):
@@ -129,23 +132,27 @@ def main():
     parser.add_argument("--nuts-chains", type=int, default=2, help="Stan's chains, from 1,000 dimensions up")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     arguments, results = parser.parse_args(), []
-    print("| Structure | d | Seed | Sampler | CPU s | ESS | R-hat | Mean of x | ESS/s | Against Stan |")
-    print("| --- " * 10 + "|")
+    print(
+        "| Structure | d | Seed | Sampler | CPU s | ESS | R-hat | Mean of x | ESS/s | Ratio | Strict ratio |"
+    )
+    print("| --- " * 11 + "|")
     for structure in arguments.structures:
-        samplers = ["stan", "stanbounce"] + ["tmg-hmc"] * bool(arguments.tmg_time_limit and find_spec("tmg_hmc"))
+        samplers = ["stan", "stanbounce"] + ["tmg-hmc"] * bool(
+            arguments.tmg_time_limit and find_spec("tmg_hmc")
+        )
         for size in sorted(arguments.sizes):
             for seed in arguments.seeds:
-                baseline = np.nan
+                baseline = np.full(2, np.nan)
                 for sampler in list(samplers):
                     found = isolated(sampler, structure, size, seed, arguments)
                     results.append({"structure": structure, "d": size, "seed": seed, "sampler": sampler})
-                    cells = "did not finish | | | | |"
+                    cells = "did not finish | | | | | |"
                     if found:
                         results[-1] |= found
-                        speed = found["ess"] / found["seconds"]
+                        speed = np.array([found["ess"], found["strict_ess"]]) / found["seconds"]
                         baseline = speed if sampler == "stan" else baseline
                         cells = "{seconds:.2f} | {ess:.0f} | {rhat:.3f} | {mean:.3f}".format(**found)
-                        cells += f" | {speed:.1f} | {speed / baseline:.1f}"
+                        cells += " | {:.1f} | {:.1f} | {:.1f}".format(speed[0], *speed / baseline)
                     elif sampler == "tmg-hmc":
                         samplers.remove(sampler)  # It would not finish a larger size either.
                     print(f"| {structure} | {size} | {seed} | {sampler} | {cells} |", flush=True)

@@ -8,7 +8,7 @@ from stanbounce.compiled import Floats, Integers, compiled
 
 
 class Agenda(NamedTuple):
-    """Node `k` holds the sooner of nodes `2k` and `2k + 1`. The leaves are the second half, and node 1 wins."""
+    """Node `k` holds the sooner of nodes `2k` and `2k + 1`. The second half are leaves; node 1 wins."""
 
     time: Floats
     owner: Integers

@@ -1,8 +1,8 @@
 """Exact events under the Gaussian surrogate, and the Boomerang sampler.
 
-`U_dif` is not convex along an arc. But where the target bounds its Hessian, a parabola lies above it. Stepping
-to where the parabola would drain the inertia can never pass a bounce, and converges on one as fast as Newton's
-method. The same parabola bounds the Boomerang's rate, which is then simulated by thinning.
+`U_dif` is not convex along an arc. But where the target bounds its Hessian, a parabola lies above it.
+Stepping to where the parabola would drain the inertia can never pass a bounce, and converges on one as fast
+as Newton's method. The same parabola bounds the Boomerang's rate, which is then simulated by thinning.
 """
 
 import math

@@ -18,9 +18,8 @@ _versions: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
 def by_type(interface: _Function) -> _Function:
     """Declare such a function. Its own body is never run."""
     versions = _versions[interface] = {}
-    overload(interface, jit_options=INNER_OPTIONS, strict=False)(
-        lambda *types: versions[types[0].instance_class]
-    )
+    options: Any = INNER_OPTIONS
+    overload(interface, jit_options=options, strict=False)(lambda *types: versions[types[0].instance_class])
     return interface
 
 

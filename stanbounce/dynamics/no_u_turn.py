@@ -1,7 +1,7 @@
 """The no-U-turn rule: double a trajectory in random directions until it turns, and choose among its states.
 
-States are chosen in proportion to `exp(-energy)`, favouring the newer half. Under exact dynamics they weigh the
-same, so only the chosen one need be evaluated.
+States are chosen in proportion to `exp(-energy)`, favouring the newer half. Under exact dynamics they weigh
+the same, so only the chosen one need be evaluated.
 """
 
 import math

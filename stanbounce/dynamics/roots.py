@@ -1,7 +1,7 @@
 """Where a convex potential meets a ceiling along a line, and where it is least.
 
-Every probe gives a height and a slope, so the last two define a cubic, whose root is the next probe. A bracket
-keeps that safe, and each probe is tested for convexity against the ends of the bracket.
+Every probe gives a height and a slope, so the last two define a cubic, whose root is the next probe. A
+bracket keeps that safe, and each probe is tested for convexity against the ends of the bracket.
 """
 
 import math
@@ -54,7 +54,7 @@ def first_crossing(room: float, slope: float, curvature: float) -> float:
 
 @compiled
 def _is_convex(early: Probe, late: Probe) -> bool:
-    """Whether the chord between two probes is no flatter than the first tangent, nor steeper than the last."""
+    """Whether the slope of the chord between two probes lies between their own, in order."""
     if early.height == math.inf or late.height == math.inf:
         return True
     span, rise = late.time - early.time, late.height - early.height
@@ -92,7 +92,7 @@ def _derivatives(other: Probe, last: Probe) -> tuple[float, float]:
 
 @compiled
 def solve(line: Any, potential: Potential, phase: Phase, start: Probe, search: Search) -> tuple[Probe, bool]:
-    """The last probe made, and whether it is at the goal. If not, it is at the limit or the run has stopped."""
+    """The last probe, and whether it is at the goal. If not, it is at the limit or the run has stopped."""
     lowest = search.ceiling == -math.inf
     rounding = ROUNDING * abs(start.height)
     low, high, last = start, Probe(math.inf, math.inf, math.inf), start

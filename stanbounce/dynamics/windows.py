@@ -20,7 +20,7 @@ from stanbounce.dynamics.vectors import add_scaled
 from stanbounce.targets.gaussian import NativeQuadratic
 from stanbounce.targets.matrix import dense_row
 
-CANDIDATES = 1.0  # Times the root of the dimension: it balances choosing candidates against searching them.
+CANDIDATES = 1.4  # Times the root of the dimension: it balances choosing candidates against searching them.
 LANES = 8  # Candidates are padded to a multiple of this, so that the search needs no scalar loop.
 BATCH = 4
 MOMENTUM, GRADIENT, GROWTH, VELOCITY, WALL_TIME, EVENT_TIME = range(6)
@@ -149,7 +149,11 @@ def _soonest(table: Floats, count: int, now: float) -> tuple[float, np.uint64]:
 
 @compiled_sum
 def _update_table(
-    table: Floats, candidates: NDArray[np.uint32], count: int, row: Floats, weights: tuple[float, float, float]
+    table: Floats,
+    candidates: NDArray[np.uint32],
+    count: int,
+    row: Floats,
+    weights: tuple[float, float, float],
 ) -> None:
     entries = table[EVENT_TIME]
     for j in range(count):

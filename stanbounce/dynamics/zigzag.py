@@ -1,10 +1,10 @@
 """The Hamiltonian zigzag on a truncated Gaussian: one inertia a coordinate, and speeds that never change.
 
-An event reverses one coordinate, and changes `growth` by one row of the precision. If that is sparse, only the
-row's coordinates need new event times. `windows` deals with a dense one.
+An event reverses one coordinate, and changes `growth` by one row of the precision. If that is sparse, only
+the row's coordinates need new event times. `windows` deals with a dense one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def _run_sparse(
         wait = time_to_wall(quadratic.lower[k], quadratic.upper[k], track.point[k], velocity[k])
         track.wall_time[k] = now + wait
         for entry in range(precision.starts[k], precision.starts[k + 1]):
-            j = np.int64(precision.indices[entry])
+            j: Any = np.int64(precision.indices[entry])
             _catch_up(track, since, level, j, now, leg.markov)
             track.growth[j] += 2.0 * velocity[k] * precision.values[entry]
             if j != k:

@@ -33,8 +33,8 @@ def plot_trajectory(
 ) -> Any:
     """Draw the path that `kernel.simulate` follows, in two coordinates, and return the Matplotlib axes.
 
-    `style` is passed on to `axes.plot`. New axes also get the walls, and the contours of a target that has only
-    two coordinates.
+    `style` is passed on to `axes.plot`. New axes also get the walls, and the contours of a target that has
+    only two coordinates.
     """
     pyplot = require("matplotlib.pyplot", "plot")
     if not isinstance(kernel, BouncyKernel):

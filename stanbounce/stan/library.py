@@ -189,7 +189,8 @@ class Instance:
         """The log density and its gradient, for the few calls that are not worth compiling."""
         point, out = np.ascontiguousarray(point, float), np.empty(self.dimension + 1)
         address = out.ctypes.data
-        self._check("log_density_gradient", True, True, point.ctypes.data, address, address + out.itemsize)
+        arguments = True, True, point.ctypes.data, address, address + out.itemsize
+        self._check("log_density_gradient", *arguments, quiet=False)
         return float(out[0]), out[1:]
 
     def unconstrain(self, parameters_json: str) -> NDArray[np.float64]:
@@ -208,11 +209,13 @@ class Instance:
             call["rng_destruct"](rng)
         return values
 
-    def _check(self, function: str, *arguments: Any) -> None:
+    def _check(self, function: str, *arguments: Any, quiet: bool = True) -> None:
         message = c_void_p()
         with captured_prints() as printed, self.library.exclusive():
             self.library.route_prints(printed)
             failed = self.library.call[function](self.pointer, *arguments, byref(message))
+        if not quiet:
+            show(printed.getvalue())
         if failed:
             raise StanError(self.library.take_message(message.value))
 

@@ -10,7 +10,7 @@ from stanbounce.stan.inits import INIT_RADIUS
 from stanbounce.stan.values import read_values
 from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import Handle, Init, Outputs, Target
-from stanbounce.targets.matrix import as_floats
+from stanbounce.targets.matrix import read_floats
 from stanbounce.targets.walls import to_walled
 
 
@@ -43,7 +43,7 @@ class VectorHandle(Handle):
 
     def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
         if init:
-            return np.array(*init.values(), np.float64)
+            return np.array(next(iter(init.values())), np.float64)
         point = rng.uniform(-INIT_RADIUS, INIT_RADIUS, self._dimension)
         return point if self.walls is None else to_walled(self.walls, point)
 
@@ -55,7 +55,7 @@ class VectorHandle(Handle):
 
 def per_coordinate(value: Any, name: str, dimension: int) -> Floats:
     """A vector, from a number or a vector."""
-    array = as_floats(value, name)
+    array = read_floats(value, name)
     if array.shape not in ((), (dimension,)) or np.isnan(array).any():
         raise DataError(f"{name} must be a number or a vector of {dimension} numbers, without NaN.")
     return np.full(dimension, array)
@@ -63,7 +63,7 @@ def per_coordinate(value: Any, name: str, dimension: int) -> Floats:
 
 def checked_point(target: Target, value: Any, label: str) -> Floats:
     try:
-        point = as_floats(value, label)
+        point = read_floats(value, label)
     except DataError as cause:
         raise InitializationError(str(cause)) from None
     if point.shape != (target.dimension,) or not np.isfinite(point).all():

@@ -33,7 +33,8 @@ class FactorTarget(VectorTarget):
     """A density of the vector `x` that is the product of `factors`, each a pair `(coordinates, density)`.
 
     `coordinates` are distinct indices into `x`, from 0. `density` is a `Model` or a built-in target with that
-    many parameters, none of them constrained. One density may serve many factors, and need not be proper alone.
+    many parameters, none of them constrained. One density may serve many factors, and need not be proper
+    alone.
     """
 
     def __init__(self, factors: Iterable[tuple[Any, Any]]) -> None:
@@ -87,8 +88,8 @@ def _indices(coordinates: Any, size: int, number: int) -> Integers:
     whole = indices.dtype.kind in "iu" and indices.shape == (size,)
     if not (whole and indices.min() >= 0 and len(set(indices.tolist())) == size):
         raise DataError(
-            f"Factor {number} has {size} parameters, so it needs that many distinct coordinates, counted from "
-            f"0, and not {coordinates!r}."
+            f"Factor {number} has {size} parameters, so it needs that many distinct coordinates, counted "
+            f"from 0, and not {coordinates!r}."
         )
     return indices.astype(np.int64)
 

@@ -101,10 +101,10 @@ class Quadratic:
 class TruncatedGaussian(VectorTarget):
     """A Gaussian vector `x`, truncated to `lower <= x <= upper`.
 
-    `mean`, `lower` and `upper` are numbers or vectors, and bounds may be infinite. `precision`, the inverse of
-    the covariance, is an array, a SciPy sparse matrix, or an operator: any object with `shape` and
-    `matvec(vector)`, such as SciPy's `LinearOperator`. An operator's `column(index)` and `diagonal()` are used
-    if it has them.
+    `mean`, `lower` and `upper` are numbers or vectors, and bounds may be infinite. `precision`, the inverse
+    of the covariance, is an array, a SciPy sparse matrix, or an operator: any object with `shape` and
+    `matvec(vector)`, such as SciPy's `LinearOperator`. An operator's `column(index)` and `diagonal()` are
+    used if it has them.
     """
 
     def __init__(self, mean: Any, precision: Any, *, lower: Any = -math.inf, upper: Any = math.inf) -> None:

@@ -14,10 +14,10 @@ from stanbounce.targets.matrix import (
     MATRIX_SLOTS,
     Matrix,
     add_row,
-    as_floats,
     matrix_at,
     multiply,
     native_matrix,
+    read_floats,
     read_matrix,
 )
 from stanbounce.targets.native import Table, floats_at
@@ -34,11 +34,12 @@ class LogisticRegression(VectorTarget):
     """The posterior of `beta`, given `outcomes ~ bernoulli_logit(design @ beta)`.
 
     `design` is an array or a SciPy sparse matrix, which stays sparse; add a column of ones for an intercept.
-    The prior is `beta ~ normal(0, prior_scale)`, with a number or a vector. An infinite scale is a flat prior.
+    The prior is `beta ~ normal(0, prior_scale)`, with a number or a vector. An infinite scale is a flat
+    prior.
     """
 
     def __init__(self, design: Any, outcomes: Any, *, prior_scale: Any) -> None:
-        self._design, self._outcomes = read_matrix(design, "design"), as_floats(outcomes, "outcomes")
+        self._design, self._outcomes = read_matrix(design, "design"), read_floats(outcomes, "outcomes")
         rows, columns = self._design.shape
         if self._outcomes.shape != (rows,) or not np.isin(self._outcomes, (0, 1)).all():
             raise DataError(f"outcomes must be a vector of 0s and 1s, one for each of design's {rows} rows.")

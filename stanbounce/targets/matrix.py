@@ -47,7 +47,7 @@ def is_operator(matrix: Any) -> bool:
     return hasattr(matrix, "matvec")
 
 
-def as_floats(value: Any, name: str) -> Floats:
+def read_floats(value: Any, name: str) -> Floats:
     """A copy, so that the caller may go on to change their own."""
     try:
         if np.iscomplexobj(value):
@@ -59,13 +59,14 @@ def as_floats(value: Any, name: str) -> Floats:
 
 def read_matrix(value: Any, name: str) -> Any:
     """A finite array, or a SciPy array of compressed rows."""
+    matrix: Any
     if is_sparse(value):
         from scipy.sparse import csr_array
 
         matrix = csr_array(value, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
     else:
-        matrix = as_floats(value, name)
+        matrix = read_floats(value, name)
     if matrix.ndim != 2 or matrix.shape[1] == 0:
         raise DataError(f"{name} must be a matrix with at least one column, not of shape {matrix.shape}.")
     if not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
@@ -181,7 +182,7 @@ def multiply(matrix: Matrix, vector: Floats, out: Floats) -> None:
 
 @compiled_sum
 def multiply_pair(matrix: Matrix, a: Floats, a_out: Floats, b: Floats, b_out: Floats, reach: Floats) -> None:
-    """Two products. A dense matrix is read once, and also gives `|matrix| |b|`; otherwise that is infinite."""
+    """Two products. A dense matrix is read once, and sets `reach = |matrix| |b|`, else infinite."""
     if matrix.storage != Storage.DENSE.value:
         multiply(matrix, a, a_out)
         multiply(matrix, b, b_out)

@@ -49,13 +49,15 @@ class Table:
 
 @cache
 def _compile(function: Callable[..., int]) -> Any:
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache_folder()
+    config: Any = numba.config
+    options: Any = {"error_model": "numpy", "_nrt": False}
+    users_folder, config.CACHE_DIR = config.CACHE_DIR, cache_folder()
     try:
-        return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy", _nrt=False)(function)
+        return numba.cfunc(_SIGNATURE, cache=True, **options)(function)
     except RuntimeError:  # No folder is writable.
-        return numba.cfunc(_SIGNATURE, error_model="numpy", _nrt=False)(function)
+        return numba.cfunc(_SIGNATURE, **options)(function)
     finally:
-        numba.config.CACHE_DIR = users_folder
+        config.CACHE_DIR = users_folder
 
 
 def _array_view(element: Any) -> Any:

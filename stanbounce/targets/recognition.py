@@ -1,7 +1,7 @@
 """Telling, from its values and gradients alone, whether a Stan program is a truncated Gaussian.
 
-Almost every program is not, so the tests run from the cheapest up. None of them is a proof: the sampler goes on
-checking the result against the model's own density.
+Almost every program is not, so the tests run from the cheapest up. None of them is a proof: the sampler goes
+on checking the result against the model's own density.
 """
 
 from typing import Any
@@ -19,6 +19,7 @@ ABSOLUTE_ERROR = 1e-7  # Of the log density near the mode.
 NOISE = 1e-12  # A smaller partial correlation is rounding.
 DISTANCES = (1e-3, 1.0, 30.0, 1e3)  # From the walls or the origin, in the program's units.
 SPREADS = (1.0, 1.0, 3.0, 3.0, 10.0, 100.0)  # From the mode, in conditional standard deviations.
+SMALLEST_SPARSE = 32
 LEAST_EIGENVALUE = 1e-6  # Under a diagonal metric, worse conditioning costs more than closed forms save.
 
 
@@ -122,7 +123,8 @@ def _assemble(rows: list[tuple[Any, Floats]]) -> Any:
         real = np.abs(values) * scale[kept] > NOISE / scale[i]
         rows[i] = kept[real], values[real]
     starts = np.cumsum([0, *(len(kept) for kept, _ in rows)])
-    if 80 * starts[-1] / size > 200 + size:  # In cycles: rescheduling a row's entries, or sweeping all.
+    # In cycles: rescheduling a row's entries, against sweeping them all.
+    if size < SMALLEST_SPARSE or 80 * starts[-1] / size > 200 + size:
         dense = np.zeros((size, size))
         for row, (kept, values) in zip(dense, rows, strict=True):
             row[kept] = 0.5 * values

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.compiled import Floats, Integers, as_floats, call_c, compiled, compiled_entry
 from stanbounce.targets.base import Handle, Init, Outputs, Target, Walls
 from stanbounce.targets.native import Table, floats_at
 
@@ -27,7 +27,7 @@ def to_walled(walls: Walls, free: Floats) -> Floats:
 
 def to_free(walls: Walls, points: Floats) -> tuple[Floats, Floats]:
     """Its inverse at each row, and the log Jacobian of the transform there."""
-    points = np.require(points, np.float64, "CW")
+    points = as_floats(points)
     free, log_jacobians = np.empty_like(points), np.empty(len(points))
     _free_rows(walls, points, free, log_jacobians)
     return free, log_jacobians

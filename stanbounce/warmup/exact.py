@@ -30,7 +30,7 @@ from stanbounce.warmup.pilot import Pilot, largest_deviation
 from stanbounce.warmup.request import Request
 
 TRAVEL = 2.0  # The travel time, in units of the largest standard deviation.
-ZIGZAG_TRAVEL = 2.6
+ZIGZAG_TRAVEL = 2.5
 ROUNDS = (8, 16, 24, *[32] * 12)
 SURVEY = 60
 FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.
@@ -68,7 +68,8 @@ class Relocate(Job):
             )
         phase = phase if found else self.state.phase()
         state = self.state.moved_to(phase, open_stream(self.state.stream), potential.tally[Tally.EVALUATIONS])
-        return Segment(state, *np.empty((2, 0, dimension)), np.empty((0, len(STATS))))
+        nothing = np.empty((0, dimension))
+        return Segment(state, nothing, nothing, np.empty((0, len(STATS))))
 
 
 def warm_up_exact(
@@ -82,7 +83,8 @@ def warm_up_exact(
     closed_form = target.quadratic is not None and request.suits_walls
     inertia = request.inertia_kind or ("coordinate" if closed_form and not request.refresh_rate else "single")
     blocks = inertia_blocks(target, request, inertia)
-    pilot, notes = Pilot([], run_jobs, limit=request.warmup), []
+    pilot = Pilot([], run_jobs, limit=request.warmup)
+    notes: list[str] = []
     whitening, points = Whitening.unit(target.dimension), None
     if closed_form or request.warmup == 0:
         jobs = [Approach(i, first_stream(seeds[i]), False, init) for i, init in enumerate(inits)]
@@ -167,13 +169,14 @@ def _explore_gaussian(target: Target, pilot: Pilot) -> tuple[Whitening, Floats |
     jobs = [Relocate(state, _drawn_in(quadratic, state.point), True) for state in pilot.states]
     pilot.states = [segment.state for segment in pilot.run_jobs(jobs)]
     whitening, points = Whitening.diagonal(quadratic.mode, quadratic.conditional_scale), None
-    time, recent, settled = 2.0 * ZIGZAG_TRAVEL, [], 0
+    time, settled = 2.0 * ZIGZAG_TRAVEL, 0
+    recent: list[Floats] = []
     for number, wanted in enumerate(ROUNDS):
         if (draws := pilot.length(wanted)) < FEWEST_DRAWS:
             break
         kernel = exact_kernel(target, request, "coordinate", blocks, whitening, "diagonal")
         seen = pilot.run(with_times(kernel, request, time, 1.0), draws)
-        # A slow direction seems wider with each longer look, so a steady width means that it has been crossed.
+        # A slow direction seems wider with each longer look, until it has been crossed.
         needed = ZIGZAG_TRAVEL * largest_deviation(whitening.to_positions(seen.points))
         settled = settled + 1 if number > 0 and needed < 1.5 * time else 0
         recent = [*recent[-1:], seen.points] if settled > 1 else [seen.points]

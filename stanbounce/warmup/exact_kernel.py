@@ -21,20 +21,20 @@ def check_exact(target: Target, request: Request) -> None:
     if target.walls is not None and not request.suits_walls:
         raise OptionError(
             f"{target.name} has bounds that are treated as walls, which need integrator='exact', "
-            "surrogate='flat', a unit or diagonal metric, and no step_size. Other dynamics can sample it as a "
-            "Stan program, with integrator='midpoint'."
+            "surrogate='flat', a unit or diagonal metric, and no step_size. Other dynamics can sample it "
+            "as a Stan program, with integrator='midpoint'."
         )
     if request.surrogate == "gaussian" and target.hessian_bound is None:
         raise OptionError(
-            "Exact events under surrogate='gaussian' need a bound on the curvature, which is known only for a "
-            "Gaussian and for LogisticRegression. Use surrogate='flat', or integrator='midpoint' or 'delayed'."
+            "Exact events under surrogate='gaussian' need a bound on the curvature, which is known only "
+            "for a Gaussian and for LogisticRegression. Use surrogate='flat', or another integrator."
         )
     if request.inertia == "factor" and not isinstance(target, FactorTarget):
         raise OptionError(f"inertia='factor' needs a FactorTarget, and {target.name} is not one.")
     if request.inertia_kind in ("coordinate", "blocks") and target.quadratic is None:
         raise OptionError(
-            f"Exact events with more than one inertia are known only for a Gaussian, and {target.name} is not "
-            "one. Use inertia='single', or integrator='midpoint'."
+            f"Exact events with more than one inertia are known only for a Gaussian, and {target.name} is "
+            "not one. Use inertia='single', or integrator='midpoint'."
         )
 
 

@@ -46,8 +46,8 @@ class Motion(NamedTuple):
 class BouncyKernel:
     """Transitions on a target that may change between calls, as in a Gibbs sampler. There is no warm-up.
 
-    The options mean what they do for `sample`, but the defaults are the paper's: exact HBPS. `inertia` may also
-    be an integer for each coordinate, which names its block.
+    The options mean what they do for `sample`, but the defaults are the paper's: exact HBPS. `inertia` may
+    also be an integer for each coordinate, which names its block.
 
     A target is a built-in one, or a `Model`, whose positions are on Stan's unconstrained scale. Times are in
     units of `scale`, a diagonal metric; the Gaussian surrogate is `normal(centre, scale)`. A kernel holds the

@@ -104,8 +104,8 @@ class Request:
         interval = self.refresh_interval
         if self.refresh_rate and interval != 0:
             raise OptionError(
-                "refresh_rate refreshes the velocity of a Markov process, such as the bouncy particle sampler. "
-                "Ask for one with refresh_interval=0."
+                "refresh_rate refreshes the velocity of a Markov process, such as the bouncy particle "
+                "sampler. Ask for one with refresh_interval=0."
             )
         if interval is None:
             return
@@ -187,7 +187,8 @@ def _as_blocks(value: Any) -> tuple[tuple[str, ...], ...]:
     names = [name for block in blocks for name in block]
     if not (blocks and all(blocks) and all(isinstance(name, str) for name in names)):
         raise OptionError(
-            f"Blocks of inertia are lists of parameter names, such as [['mu', 'tau'], ['theta']], not {value!r}."
+            "Blocks of inertia are lists of parameter names, such as [['mu', 'tau'], ['theta']], "
+            f"not {value!r}."
         )
     for name in names:
         if names.count(name) > 1:

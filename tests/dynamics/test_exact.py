@@ -71,14 +71,18 @@ def test_a_bounce_on_a_gaussian_comes_at_its_closed_form_time(seed):
     for kernel, target in gaussian_three_ways():
         before, after = (kernel.simulate(target, (x, v, inertia), time + shift) for shift in (-1e-7, 1e-7))
         np.testing.assert_allclose(before.velocity, v)
-        np.testing.assert_allclose(after.velocity, v - 2 * (v @ normal) / (normal @ normal) * normal, atol=1e-7)
+        np.testing.assert_allclose(
+            after.velocity, v - 2 * (v @ normal) / (normal @ normal) * normal, atol=1e-7
+        )
 
 
 def test_a_markov_clock_starts_to_run_at_the_lowest_point():
     kernel, rng = BouncyKernel(1.0, refresh_interval=0), np.random.default_rng(0)
     normal = TruncatedGaussian(0.0, [[1.0]])
     for target in (normal, FactorTarget([(0, normal)])):
-        signs = [kernel.simulate(target, ([-3], [1], [2]), time, rng).velocity[0] for time in (4.9999, 5.0001)]
+        signs = [
+            kernel.simulate(target, ([-3], [1], [2]), time, rng).velocity[0] for time in (4.9999, 5.0001)
+        ]
         assert signs == pytest.approx([1, -1])
 
 

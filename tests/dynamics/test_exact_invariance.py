@@ -11,7 +11,11 @@ from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 
 MARKOV, REFRESHED = {"refresh_interval": 0}, {"refresh_interval": 0.25}
 NO_U_TURN = {"travel_time": "no-u-turn"}
-STEPPED = [("single", "flat", "midpoint"), ("coordinate", "gaussian", "midpoint"), ("single", "gaussian", "delayed")]
+STEPPED = [
+    ("single", "flat", "midpoint"),
+    ("coordinate", "gaussian", "midpoint"),
+    ("single", "gaussian", "delayed"),
+]
 CASES = [
     *((case, {}) for case in EXACT + GUIDED),
     *((case, MARKOV) for case in EXACT if case[0] != "operator"),
@@ -27,7 +31,9 @@ CASES = [
     *((("log gamma", *case), NO_U_TURN) for case in [*STEPPED, ("single", "target", "midpoint")]),
 ]
 every_case = pytest.mark.parametrize(
-    ("case", "options"), CASES, ids=["-".join([*case, *(f"{k}={v}" for k, v in o.items())]) for case, o in CASES]
+    ("case", "options"),
+    CASES,
+    ids=["-".join([*case, *(f"{k}={v}" for k, v in o.items())]) for case, o in CASES],
 )
 
 
@@ -42,8 +48,12 @@ def states_at(handle, kernel, points, rng):
 def test_one_transition_from_exact_draws_leaves_them_exact(case, options):
     known, kernel = small(case[0]), kernel_on(*case, **options)
     handle, before = known.target.open(), known.reference[:1200]
-    segments = [advance(handle, kernel, s, 1) for s in states_at(handle, kernel, before, np.random.default_rng(1))]
-    after, found = (np.concatenate(part) for part in zip(*((s.points, s.stats) for s in segments), strict=True))
+    segments = [
+        advance(handle, kernel, s, 1) for s in states_at(handle, kernel, before, np.random.default_rng(1))
+    ]
+    after, found = (
+        np.concatenate(part) for part in zip(*((s.points, s.stats) for s in segments), strict=True)
+    )
     assert np.mean(np.abs(after - before).max(1) > 1e-9) > 0.5
     if kernel.integrator == "exact":
         assert (found[:, ACCEPT_STAT] == 1).all() and not found[:, DIVERGENT].any()

@@ -103,7 +103,8 @@ def test_draws_do_not_depend_on_how_the_chain_is_cut(dynamics):
 
 def test_a_dropped_jacobian_is_noticed(tmp_path, monkeypatch):
     (tmp_path / "no_jacobian.stan").write_text(
-        "parameters { vector<lower=0>[3] x; } model { x ~ gamma([1, 2, 5]', 2); target += -0.5 * sum(log(x)); }"
+        "parameters { vector<lower=0>[3] x; }"
+        "model { x ~ gamma([1, 2, 5]', 2); target += -0.5 * sum(log(x)); }"
     )
     monkeypatch.setattr("known.MODELS", tmp_path)
     right = KNOWN["skewed"]

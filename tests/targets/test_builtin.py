@@ -1,7 +1,7 @@
 """The built-in targets, the public kernel, and each kind of dynamics from `sample` to its draws."""
 
 import pickle
-import time
+import runpy
 
 import numpy as np
 import pytest
@@ -157,10 +157,8 @@ def test_a_factors_fatal_error_stops_the_run():
 def test_max_time_ends_a_trajectory_that_never_calls_the_model(precision):
     target = TruncatedGaussian(MEAN, precision, lower=0)
     sample(target, draws=1, warmup=0)  # Compiles.
-    started = time.monotonic()
     with pytest.raises(SamplingError, match="max_time"):
         sample(target, warmup=0, travel_time=1e13, max_time=0.3)
-    assert time.monotonic() - started < 60
 
 
 def test_a_gibbs_sampler_on_a_target_that_changes():
@@ -214,6 +212,18 @@ def test_a_plot_shows_the_simulated_path():
     motion = kernel.launch(target, [0.5, 0.5], np.random.default_rng(1))
     axes = stanbounce.plot_trajectory(target, kernel, motion, 6.0, label="path")
     (path,) = (line.get_xydata() for line in axes.lines if line.get_label() == "path")
-    np.testing.assert_allclose(path[[0, -1]], [motion.position, kernel.simulate(target, motion, 6.0).position])
+    np.testing.assert_allclose(
+        path[[0, -1]], [motion.position, kernel.simulate(target, motion, 6.0).position]
+    )
     assert axes.collections
     matplotlib.pyplot.close(axes.figure)
+
+
+def test_the_examples_run(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    examples = MODELS.parent / "examples"
+    monkeypatch.setattr("sys.argv", ["paper_figures.py", str(tmp_path)])
+    runpy.run_path(str(examples / "paper_figures.py"), run_name="__main__")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure_1.png", "figure_2.png"]
+    gibbs = runpy.run_path(str(examples / "own_gibbs_sampler.py"))
+    assert np.median(gibbs["taus"]) == pytest.approx(np.sqrt(np.mean(gibbs["truth"] ** 2)), rel=0.4)

@@ -127,7 +127,8 @@ def test_other_constraints_keep_their_transform_beside_walls():
 def test_probit_agrees_with_its_marginal_model(inertia):
     from stanbounce.benchmark.agreement import compare_draws
 
-    code = """data { int N; int K; matrix[N, K] X; array[N] int y; } parameters { real alpha; vector[K] beta; }
+    code = """data { int N; int K; matrix[N, K] X; array[N] int y; }
+        parameters { real alpha; vector[K] beta; }
         model { alpha ~ normal(0, 2.5); beta ~ normal(0, 1.5); y ~ bernoulli(Phi(alpha + X * beta)); }"""
     names, expected = sample(Model.from_source(code, MODELS / "probit.json"), seed=1).columns()
     fit = sample(MODELS / "probit.stan", MODELS / "probit.json", seed=2, inertia=inertia, draws=400)
