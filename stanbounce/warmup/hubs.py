@@ -67,6 +67,8 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
     values = standardised(cloud.points[:, candidates])
     predictors = np.array([values.T, standardised(bend(values, HUB_RADIUS)).T])
     worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
+    # A hub's own errors echo its effects on the others, and a later hub could not mend them anyway.
+    errors[:, :, whitening.warp.hubs] = 0
     hubs: list[int] = []
     scale_gains = {}
     while len(hubs) < min(MAX_HUBS, dimension - 1, count // POINTS_PER_HUB):
@@ -81,4 +83,5 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
         scale_gains[int(candidates[best])] = gains[0, best] if gains[0, best] > gains[1, best] else 0.0
         hubs.append(best)
         errors -= predictors[:, best, :, None] * slopes[:, best, None, :]
+        errors[:, :, candidates[best]] = 0
     return scale_gains

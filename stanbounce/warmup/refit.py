@@ -10,9 +10,11 @@ import numpy as np
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.gaussian import Cloud, centred, fit_gaussian
 from stanbounce.warmup.hubs import Layout, choose_layout
-from stanbounce.warmup.warping import fit_warped
+from stanbounce.warmup.warping import fit_warped, with_true_pivots
 
 MOST_POINTS = 500  # Neighbouring draws add more time than information.
+MOST_NUMBERS = 2_000_000  # In the points of one fit, since fitting a warp holds some 30 arrays of that size.
+FEWEST_POINTS = 40
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
 LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
@@ -25,13 +27,18 @@ class Candidate(NamedTuple):
 
 
 def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
-    stride = math.ceil(len(cloud.points) / max(MOST_POINTS, 4 * previous.whitening.rank))
+    affordable = max(FEWEST_POINTS, MOST_NUMBERS // len(previous.whitening.scale))
+    stride = math.ceil(len(cloud.points) / min(affordable, max(MOST_POINTS, 4 * previous.whitening.rank)))
     cloud = Cloud(cloud.points[::stride], cloud.gradients[::stride])
     candidates = []
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
         linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
         candidates.append(linear)
-        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > NEGLIGIBLE_MISFIT:
+        # From few points, a warp pays only where the linear fit is very poor.
+        worthwhile = (
+            NEGLIGIBLE_MISFIT if len(cloud.points) >= 2 * FEWEST_FOR_WARP else len(linear.whitening.scale) / 3
+        )
+        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > worthwhile:
             candidates.extend(_warped(cloud, linear, previous))
     best = min(candidates, key=_preference, default=previous)
     if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
@@ -41,6 +48,9 @@ def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
 
 def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:
     def fit(layout: Layout, start: Whitening | None = None) -> Candidate:
+        layout = with_true_pivots(
+            cloud, linear.whitening, layout, previous.layout.pivots if previous.layout else ()
+        )
         return Candidate(*fit_warped(cloud, linear.whitening, layout, start), layout)
 
     layout = choose_layout(cloud, linear.whitening)

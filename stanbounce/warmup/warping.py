@@ -35,11 +35,9 @@ def fit_warped(
     """
     hubs = np.array(layout.hubs, np.int64)
     if layout.funnel:
-        scale = linear.scale.copy()
-        scale[hubs] = cloud.points[:, hubs].std(0)
-        outer = Whitening.diagonal(cloud.points.mean(0), scale)
-        if start:
-            outer = Whitening.diagonal(start.centre, start.scale)
+        outer = (
+            Whitening.diagonal(start.centre, start.scale) if start else _standardising(cloud, linear, hubs)
+        )
     else:
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
@@ -51,6 +49,29 @@ def fit_warped(
         whitening = replace(whitening, directions=inner.directions, stretch=inner.stretch, warps_last=True)
     coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
     return whitening, loss * (1 + OPTIMISM * coefficients / len(warped))
+
+
+def with_true_pivots(cloud: Cloud, linear: Whitening, layout: Layout, trusted: tuple[int, ...]) -> Layout:
+    """Keep a new pivot only if it moves some coordinates by much more than their width in the neck."""
+    if set(layout.pivots) <= set(trusted):
+        return layout
+    warped, gradients, _ = _standardising(cloud, linear, np.array(layout.hubs)).whiten(*cloud)
+    problem = _Problem(warped, layout)
+    guess = problem.warp(problem.funnel_guess(warped, gradients))
+    narrowest = np.exp((problem.features @ guess.log_scale).min(0))
+
+    def matters(pivot: int) -> bool:
+        moves = np.abs(guess.shift[1 + 2 * layout.hubs.index(pivot)]) / narrowest
+        return bool(np.sort(moves)[-3:].mean() > 3)
+
+    pivots = tuple(pivot for pivot in layout.pivots if pivot in trusted or matters(pivot))
+    return layout._replace(pivots=pivots)
+
+
+def _standardising(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
+    scale = linear.scale.copy()
+    scale[hubs] = cloud.points[:, hubs].std(0)
+    return Whitening.diagonal(cloud.points.mean(0), scale)
 
 
 def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -> Warp:
