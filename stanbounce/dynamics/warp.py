@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, as_floats, as_integers, compiled
+from stanbounce.compiled import Floats, Integers, as_floats, as_integers, compiled, compiled_entry
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
@@ -46,20 +46,12 @@ class NativeWarp(NamedTuple):
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
-class Unwarped(NamedTuple):
-    """Rows of `w` taken back to positions, with the quantities met on the way."""
+class Whitened(NamedTuple):
+    """Rows of positions, and the gradients of the potential there."""
 
     positions: Floats
-    gradients: Floats  # Of the potential, whose Jacobian term is included.
-    log_jacobian: Floats  # One for each row.
-    scale: Floats
-    unscaled: Floats  # `offset + shape(z)`
-    unscaled_gradients: Floats
-    skewed: Floats  # `z + skew * bend(z)`
-    root: Floats  # `bend(z) + RADIUS`
-    skewed_slope: Floats  # In `z`.
-    sinh: Floats  # Of `tail * skewed`.
-    cosh: Floats
+    gradients: Floats
+    log_jacobian: Floats  # Of the warp. The potential is `-log_density - log_jacobian`.
 
 
 @dataclass(frozen=True)
@@ -87,35 +79,12 @@ class Warp:
             warped = features @ self.shift + np.exp(features @ self.log_scale) * unscaled
         return warped
 
-    def undo(self, warped: Floats, gradients: Floats) -> Unwarped:
+    def undo(self, warped: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential with respect to `warped`."""
-        features = features_of(warped[..., self.hubs].clip(*self.reach))
-        log_scale = features @ self.log_scale
-        scale, spread = np.exp(log_scale), warped - features @ self.shift
-        unscaled = spread / scale
-        tail = np.maximum(self.tail, _NO_TAIL)
-        sinh = tail * (unscaled - features @ self.offset)
-        skewed, cosh = np.arcsinh(sinh) / tail, np.sqrt(1 + sinh * sinh)
-        lifted, flatness = skewed + self.skew * RADIUS, 1 - self.skew**2
-        positions = (lifted - self.skew * np.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
-        root = np.sqrt(positions * positions + RADIUS**2)
-        slope = 1 + self.skew * positions / root
-
-        total = gradients.copy()
-        lever, scaled = total * spread - 1, total * scale
-        for k, hub in reversed(list(enumerate(self.hubs))):
-            rows = slice(1 + 2 * k, 3 + 2 * k)
-            pull = total @ self.shift[rows].T + lever @ self.log_scale[rows].T + scaled @ self.offset[rows].T
-            bend_slope = warped[..., hub] / (features[..., 2 + 2 * k] + HUB_RADIUS)
-            within = features[..., 1 + 2 * k] == warped[..., hub]
-            total[..., hub] += within * (pull[..., 0] + pull[..., 1] * bend_slope)
-            lever[..., hub] = total[..., hub] * spread[..., hub] - 1
-            scaled[..., hub] = total[..., hub] * scale[..., hub]
-        curve = self.skew * RADIUS**2 / (root * root * root * slope) + tail * slope * sinh / cosh
-        pulled, log_jacobian = scaled * slope * cosh - curve, (log_scale + np.log(slope * cosh)).sum(-1)
-        return Unwarped(
-            positions, pulled, log_jacobian, scale, unscaled, scaled, skewed, root, slope, sinh, cosh
-        )
+        rows = as_floats(np.atleast_2d(warped))
+        found = Whitened(np.empty_like(rows), np.array(gradients, order="C", ndmin=2), np.empty(len(rows)))
+        _unwarp_rows(self.native(), rows, found)
+        return found if warped.ndim > 1 else Whitened(*(array[0] for array in found))
 
     def native(self) -> NativeWarp:
         shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
@@ -124,7 +93,8 @@ class Warp:
         return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, reach, work)
 
 
-_SPREAD, _SCALE, _SLOPE, _CURVE, _WARPED, _LEVER, _SCALED = range(7)  # The rows of `NativeWarp.work`.
+# The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
+SPREAD, SCALE, PULL, _SLOPE, _CURVE, _WARPED, _LEVER = range(7)
 
 
 @compiled
@@ -133,7 +103,7 @@ def _shape(warp: NativeWarp, position: Floats) -> float:
 
     Returns the sum of the log slopes.
     """
-    spread, slope, curve = warp.work[_SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
+    spread, slope, curve = warp.work[SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
     for i in range(len(position)):
         root = math.sqrt(position[i] * position[i] + RADIUS**2)
         spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
@@ -155,10 +125,22 @@ def _shape(warp: NativeWarp, position: Floats) -> float:
 
 
 @compiled
+def _add_hub(
+    warp: NativeWarp, k: int, value: float, shift: Floats, log_scale: Floats, offset: Floats
+) -> None:
+    value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
+    bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
+    for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
+        add_scaled(shift, feature, warp.shift[row])
+        add_scaled(log_scale, feature, warp.log_scale[row])
+        add_scaled(offset, feature, warp.offset[row])
+
+
+@compiled
 def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     """Set `warped`, and return the log of the Jacobian determinant."""
     log_jacobian = _shape(warp, position)
-    spread, scale = warp.work[_SPREAD], warp.work[_SCALE]
+    spread, scale = warp.work[SPREAD], warp.work[SCALE]
     add_scaled(spread, 1.0, warp.offset[0])
     log_scale = scale  # Until the last loop.
     copy(warped, warp.shift[0])
@@ -166,12 +148,7 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     for k in range(len(warp.hubs)):
         hub = warp.hubs[k]
         value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
-        value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
-        bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
-        for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
-            add_scaled(warped, feature, warp.shift[row])
-            add_scaled(log_scale, feature, warp.log_scale[row])
-            add_scaled(spread, feature, warp.offset[row])
+        _add_hub(warp, k, value, warped, log_scale, spread)
     for i in range(len(position)):
         log_jacobian += log_scale[i]
         scale[i] = math.exp(log_scale[i])
@@ -185,10 +162,10 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
 def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     """Turn a gradient with respect to the last warped position into one with respect to the position."""
     spread, scale, lever, scaled = (
-        warp.work[_SPREAD],
-        warp.work[_SCALE],
+        warp.work[SPREAD],
+        warp.work[SCALE],
         warp.work[_LEVER],
-        warp.work[_SCALED],
+        warp.work[PULL],
     )
     for i in range(len(gradient)):
         lever[i], scaled[i] = gradient[i] * spread[i] - 1.0, gradient[i] * scale[i]
@@ -204,3 +181,30 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
         lever[hub], scaled[hub] = gradient[hub] * spread[hub] - 1.0, gradient[hub] * scale[hub]
     for i in range(len(gradient)):
         gradient[i] = scaled[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]
+
+
+@compiled
+def unwarp(warp: NativeWarp, warped: Floats, position: Floats, gradient: Floats) -> float:
+    """Set `position` from `warped`, and then do as `warp_position` and `warp_gradient` do."""
+    shift, log_scale, offset = warp.work[_WARPED], warp.work[SCALE], warp.work[SPREAD]
+    copy(shift, warp.shift[0])
+    copy(log_scale, warp.log_scale[0])
+    copy(offset, warp.offset[0])
+    for k in range(len(warp.hubs)):
+        _add_hub(warp, k, warped[warp.hubs[k]], shift, log_scale, offset)
+    for i in range(len(position)):
+        skew, tail = warp.skew[i], warp.tail[i]
+        skewed = (warped[i] - shift[i]) * math.exp(-log_scale[i]) - offset[i]
+        if tail > 0.0:
+            skewed = math.asinh(tail * skewed) / tail
+        lifted, flatness = skewed + skew * RADIUS, 1.0 - skew * skew
+        position[i] = (lifted - skew * math.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
+    log_jacobian = warp_position(warp, position, shift)
+    warp_gradient(warp, gradient)
+    return log_jacobian
+
+
+@compiled_entry
+def _unwarp_rows(warp: NativeWarp, warped: Floats, found: Whitened) -> None:
+    for row in range(len(warped)):
+        found.log_jacobian[row] = unwarp(warp, warped[row], found.positions[row], found.gradients[row])

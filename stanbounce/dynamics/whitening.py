@@ -7,7 +7,7 @@ import numpy as np
 
 from stanbounce.compiled import Floats, as_floats, compiled
 from stanbounce.dynamics.vectors import add_scaled, copy, dot
-from stanbounce.dynamics.warp import NativeWarp, Warp, warp_gradient, warp_position
+from stanbounce.dynamics.warp import NativeWarp, Warp, Whitened, warp_gradient, warp_position
 
 
 class NativeWhitening(NamedTuple):
@@ -17,12 +17,6 @@ class NativeWhitening(NamedTuple):
     stretch: Floats
     warp: NativeWarp
     warps_last: bool
-
-
-class Whitened(NamedTuple):
-    positions: Floats
-    gradients: Floats
-    log_jacobian: Floats  # Of the warp. The potential is `-log_density - log_jacobian`.
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ class Whitening:
         warped = self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
         gradients = self.to_gradients(point_gradients)
         if self.warp:
-            return Whitened(*self.warp.undo(warped, gradients)[:3])
+            return self.warp.undo(warped, gradients)
         return Whitened(warped, gradients, np.zeros(points.shape[:-1]))
 
     def native(self) -> NativeWhitening:

@@ -12,9 +12,6 @@ from stanbounce.warmup.gaussian import Cloud, centred, fit_gaussian
 from stanbounce.warmup.hubs import Layout, choose_layout
 from stanbounce.warmup.warping import fit_warped, with_true_pivots
 
-MOST_POINTS = 500  # Neighbouring draws add more time than information.
-MOST_NUMBERS = 2_000_000  # In the points of one fit, since fitting a warp holds some 30 arrays of that size.
-FEWEST_POINTS = 40
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
 LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
@@ -27,8 +24,7 @@ class Candidate(NamedTuple):
 
 
 def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
-    affordable = max(FEWEST_POINTS, MOST_NUMBERS // len(previous.whitening.scale))
-    stride = math.ceil(len(cloud.points) / min(affordable, max(MOST_POINTS, 4 * previous.whitening.rank)))
+    stride = math.ceil(len(cloud.points) / _points_to_use(previous.whitening))
     cloud = Cloud(cloud.points[::stride], cloud.gradients[::stride])
     candidates = []
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
@@ -44,6 +40,13 @@ def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
         return best if np.isfinite(best.misfit) else previous
     return previous if previous.layout else previous._replace(whitening=centred(previous.whitening, cloud))
+
+
+def _points_to_use(previous: Whitening) -> int:
+    """Neighbouring draws add more time than information, and in many dimensions each costs much memory."""
+    dimension = len(previous.scale)
+    wanted = max(min(500, 200_000 // dimension), 200, 5 * previous.rank)
+    return max(40, min(wanted, 2_000_000 // dimension))
 
 
 def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbounce.compiled import Floats
-from stanbounce.dynamics.whitening import Whitened, Whitening
+from stanbounce.dynamics.warp import Whitened
+from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.gaussian import Cloud, with_fences
 from stanbounce.warmup.mixing import slowest_time, watched_series
