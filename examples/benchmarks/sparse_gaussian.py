@@ -21,11 +21,11 @@ from stanbounce.run.options import Options
 
 PROGRAM = """
 data {
-  int d; int n; vector[n] w; array[n] int v; array[d + 1] int u;
+  int d; int n; vector[n] w; array[n] int i; array[n] int j;
   vector[d] low; vector[d] high;
 }
 parameters { vector<lower=low, upper=high>[d] x; }
-model { target += -0.5 * dot_product(x, csr_matrix_times_vector(d, d, w, v, u, x)); }
+model { target += -0.5 * dot_product(w, x[i] .* x[j]); }
 """
 
 
@@ -52,7 +52,8 @@ def main():
         target = stanbounce.TruncatedGaussian(0.0, precision, lower=lower, upper=upper)
         if arguments.stan:
             (path := Path(folder) / "grid.stan").write_text(PROGRAM)
-            rows = {"w": precision.data, "v": precision.indices + 1, "u": precision.indptr + 1}
+            entries = precision.tocoo()
+            rows = {"w": entries.data, "i": entries.row + 1, "j": entries.col + 1}
             target = stanbounce.Model(path, {"d": d, "n": precision.nnz, "low": lower, "high": upper} | rows)
         started = time.process_time()
         fit = stanbounce.sample(target, draws=arguments.draws, seed=1)

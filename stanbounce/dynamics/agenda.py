@@ -28,4 +28,6 @@ def schedule(agenda: Agenda, owner: int, time: float) -> None:
         # Ties go to the lower owner, so that the winner does not depend on the order of past changes.
         beaten = (rival_time < time) | ((rival_time == time) & (rival < owner))
         time, owner, node = min(time, rival_time), owner + beaten * (rival - owner), node >> one
+        if agenda.owner[node] == owner and agenda.time[node] == time:
+            return
         agenda.time[node], agenda.owner[node] = time, owner

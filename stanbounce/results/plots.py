@@ -47,6 +47,7 @@ def plot_trajectory(
     if axes is None:
         axes = pyplot.subplots(layout="constrained")[1]
         axes.set(xlabel=f"coordinate {shown[0]}", ylabel=f"coordinate {shown[1]}")
+        axes.use_sticky_edges = False  # So that a wall is not hidden by the frame.
         _draw_target(axes, handle, path, shown)
     (line,) = axes.plot(*path[:, shown].T, **style)
     axes.plot(*path[0, shown], "o", *path[-1, shown], "s", color=line.get_color(), markersize=5)
