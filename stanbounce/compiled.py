@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stanbounce.inner_code import InnerCompiler
+from stanbounce.inner_code import EntryCompiler, InnerCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -47,7 +47,9 @@ def cache_folder() -> str:
 def compiled_entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
     folder, users_folder = cache_folder(), numba.config.CACHE_DIR
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True)(function)
+    dispatcher = numba.njit(
+        nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True, pipeline_class=EntryCompiler
+    )(function)
     numba.config.CACHE_DIR = folder
     try:
         dispatcher.enable_caching()

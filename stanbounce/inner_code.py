@@ -2,7 +2,8 @@
 
 Numba optimises each function together with all that it calls, and makes machine code of the result. With
 calls nested eight deep, the innermost are compiled eight times, and only the outermost copy ever runs. Here
-an inner function stays as unoptimised LLVM code until an entry point links it in.
+an inner function stays as unoptimised LLVM code until an entry point links it in. There it is made private, which
+lets LLVM drop the arguments that it never reads: a record of arrays is passed as hundreds of words.
 
 This leans on Numba's internals. Where they are not as expected, its ordinary pipeline is used.
 """
@@ -31,10 +32,28 @@ class _LinkOnlyLibrary(_Library):
         return 0
 
 
-class InnerCompiler(compiler.Compiler):
+class _EntryLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and "stanbounce" in function.name:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _Compiler(compiler.Compiler):
+    library_class: type
+
     def define_pipelines(self) -> Any:
         if all(hasattr(_Library, name) for name in _OVERRIDDEN):
-            self.state.library = _LinkOnlyLibrary(
-                self.state.targetctx.codegen(), self.state.func_id.func_qualname
-            )
+            state = self.state
+            state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
         return super().define_pipelines()
+
+
+class InnerCompiler(_Compiler):
+    library_class = _LinkOnlyLibrary
+
+
+class EntryCompiler(_Compiler):
+    library_class = _EntryLibrary

@@ -9,10 +9,11 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numba
 import numpy as np
 
 from stanbounce import Model
-from stanbounce.compiled import call_c, compiled_entry
+from stanbounce.compiled import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
@@ -29,7 +30,7 @@ model {
 }
 """
 REQUESTS = {
-    "defaults": {},
+    "defaults (target, warped)": {},
     "target, dense": {"surrogate": "target", "metric": "dense"},
     "gaussian, delayed, diagonal": {"integrator": "delayed", "metric": "diagonal"},
     "gaussian, midpoint, diagonal": {"surrogate": "gaussian", "integrator": "midpoint", "metric": "diagonal"},
@@ -37,7 +38,7 @@ REQUESTS = {
 }
 
 
-@compiled_entry
+@numba.njit
 def call_model(density, points, calls, out, message):
     for call in range(calls):
         point, gradient = points[call % len(points)].ctypes.data, out[1:].ctypes.data

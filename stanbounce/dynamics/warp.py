@@ -16,8 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, as_floats, as_integers, compiled, compiled_entry
-from stanbounce.dynamics.vectors import add_scaled, copy, dot
+from stanbounce.compiled import (
+    Floats,
+    Integers,
+    as_floats,
+    as_integers,
+    compiled,
+    compiled_entry,
+    compiled_sum,
+)
+from stanbounce.dynamics.vectors import add_scaled, copy
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 HUB_RADIUS = 1.0  # The same, for the features.
@@ -130,10 +138,11 @@ def _add_hub(
 ) -> None:
     value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
     bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
-    for row, feature in ((1 + 2 * k, value), (2 + 2 * k, bent)):
-        add_scaled(shift, feature, warp.shift[row])
-        add_scaled(log_scale, feature, warp.log_scale[row])
-        add_scaled(offset, feature, warp.offset[row])
+    line, curve = 1 + 2 * k, 2 + 2 * k
+    for i in range(len(shift)):
+        shift[i] += value * warp.shift[line, i] + bent * warp.shift[curve, i]
+        log_scale[i] += value * warp.log_scale[line, i] + bent * warp.log_scale[curve, i]
+        offset[i] += value * warp.offset[line, i] + bent * warp.offset[curve, i]
 
 
 @compiled
@@ -158,6 +167,18 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     return log_jacobian
 
 
+@compiled_sum
+def _pull_on_hub(warp: NativeWarp, k: int, bend_slope: float, gradient: Floats) -> float:
+    line, curve, pull = 1 + 2 * k, 2 + 2 * k, 0.0
+    for i in range(len(gradient)):
+        pull += (
+            gradient[i] * (warp.shift[line, i] + bend_slope * warp.shift[curve, i])
+            + warp.work[_LEVER, i] * (warp.log_scale[line, i] + bend_slope * warp.log_scale[curve, i])
+            + warp.work[PULL, i] * (warp.offset[line, i] + bend_slope * warp.offset[curve, i])
+        )
+    return pull
+
+
 @compiled
 def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     """Turn a gradient with respect to the last warped position into one with respect to the position."""
@@ -171,13 +192,10 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
         lever[i], scaled[i] = gradient[i] * spread[i] - 1.0, gradient[i] * scale[i]
     for k in range(len(warp.hubs) - 1, -1, -1):
         hub = warp.hubs[k]
-        value, pull = warp.work[_WARPED, hub], 0.0
+        value = warp.work[_WARPED, hub]
         if not warp.reach[0, k] <= value <= warp.reach[1, k]:
             continue
-        for row, slope in ((1 + 2 * k, 1.0), (2 + 2 * k, value / math.sqrt(value * value + HUB_RADIUS**2))):
-            pull += slope * dot(gradient, warp.shift[row])
-            pull += slope * (dot(lever, warp.log_scale[row]) + dot(scaled, warp.offset[row]))
-        gradient[hub] += pull
+        gradient[hub] += _pull_on_hub(warp, k, value / math.sqrt(value * value + HUB_RADIUS**2), gradient)
         lever[hub], scaled[hub] = gradient[hub] * spread[hub] - 1.0, gradient[hub] * scale[hub]
     for i in range(len(gradient)):
         gradient[i] = scaled[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]
