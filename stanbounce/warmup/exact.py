@@ -30,7 +30,7 @@ from stanbounce.warmup.pilot import Pilot, largest_deviation
 from stanbounce.warmup.request import Request
 
 TRAVEL = 2.0  # The travel time, in units of the largest standard deviation.
-ZIGZAG_TRAVEL = 2.5
+ZIGZAG_TRAVEL = 2.8  # Near the best ESS for the time on the structures of the benchmark.
 ROUNDS = (8, 16, 24, *[32] * 12)
 SURVEY = 60
 FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.
