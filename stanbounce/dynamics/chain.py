@@ -169,7 +169,7 @@ def _fill(
             outcome = transition(space, system, travel, current, rng)
             if stopped(system.potential):
                 return
-            stats[ACCEPT_STAT] += outcome.accept_stat / record.transitions_per_draw
+            stats[ACCEPT_STAT] += outcome.accept_stat
             if not abs(outcome.energy_error) <= abs(stats[ENERGY_ERROR]):
                 stats[ENERGY_ERROR] = outcome.energy_error
             if outcome.divergent:
@@ -177,6 +177,7 @@ def _fill(
             if steering.gain > 0.0:
                 pull = math.exp(steering.gain * (outcome.accept_stat - steering.aim))
                 travel = with_step_size(travel, min(travel.step_size * pull, steering.largest))
+        stats[ACCEPT_STAT] /= record.transitions_per_draw
         stats[LP], stats[STEP_SIZE] = current.log_density[0], travel.step_size
         stats[N_EVALUATIONS] = tally[Tally.EVALUATIONS.value] - evaluations
         stats[N_BOUNCES] = tally[Tally.BOUNCES.value] - bounces

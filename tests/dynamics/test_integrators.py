@@ -126,7 +126,7 @@ def test_turning_back_at_a_rejection_is_reversible(dynamics, tmp_path):
     paths = Trajectories(StanTarget(Model(program)), dynamics, Whitening.unit(2))
     start = np.concatenate([[0, 0.3, 1, 0.4], np.full(len(paths.system.inertia.level), 9.0)])
     end = paths.run(start, 0.11, 9)
-    assert paths.handle.last_rejection.strip().endswith("fence")
+    assert paths.handle.last_rejection.startswith("fence")
     assert end[0] < 0.5 and end[2] < 0
     np.testing.assert_allclose(paths.flipped(paths.run(paths.flipped(end), 0.11, 9)), start, atol=1e-12)
 
