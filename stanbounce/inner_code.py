@@ -2,8 +2,8 @@
 
 Numba optimises each function together with all that it calls, and makes machine code of the result. With
 calls nested eight deep, the innermost are compiled eight times, and only the outermost copy ever runs. Here
-an inner function stays as unoptimised LLVM code until an entry point links it in. There it is made private, which
-lets LLVM drop the arguments that it never reads: a record of arrays is passed as hundreds of words.
+an inner function stays as unoptimised LLVM code until an entry point links it in. There it is made private,
+which lets LLVM drop the arguments that it never reads: a record of arrays is passed as hundreds of words.
 
 This leans on Numba's internals. Where they are not as expected, its ordinary pipeline is used.
 """
