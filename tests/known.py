@@ -127,5 +127,10 @@ def centred_checks(values, marginals):
 def assert_matches(values, marginals):
     """Draws (chain, draw, parameter) agree with the marginals within their Monte Carlo errors."""
     checks = centred_checks(values, marginals)
-    z = checks.mean((0, 1)) / diagnostics.mcse_mean(checks)
+    # A run that happens to miss a heavy tail has both a low variance and a low estimate of its error, which
+    # raises false alarms even on independent draws. So no check's spread counts as less than its true one.
+    tail = np.sqrt(0.05 * 0.95)
+    spreads = np.ravel([(m.std(), m.var() * np.sqrt(m.stats("k") + 2), tail, tail) for m in marginals])
+    errors = diagnostics.mcse_mean(checks) * np.fmax(1, spreads / checks.std((0, 1)))
+    z = checks.mean((0, 1)) / errors
     assert np.all(np.abs(z) < z_limit(len(z))), z.round(1)

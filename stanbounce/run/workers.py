@@ -10,6 +10,7 @@ from functools import cache
 from queue import SimpleQueue
 from typing import Any
 
+from stanbounce.run import placement
 from stanbounce.targets.base import HaltedError, Handle, Target
 
 Job = Callable[[Handle], Any]
@@ -43,6 +44,7 @@ class _Round:
         self.results: list[Any] = [None] * len(jobs)
         self.errors: dict[int, BaseException] = {}
         self.seconds = 0.0
+        self.processors: set[int] | None = None
 
 
 class Threads(Workers):
@@ -91,12 +93,15 @@ class Threads(Workers):
             helper = threading.Thread(target=self._help, name="stanbounce-helper", daemon=True)
             helper.start()
             self._helpers.append(helper)
+        if wanted > 0:
+            round_.processors = placement.send_elsewhere(self._helpers)
         for _ in range(wanted):
             self._calls.put(round_)
         return max(wanted, 0)
 
     def _help(self) -> None:
         while (round_ := self._calls.get()) is not None:
+            placement.release(round_.processors)
             while round_.waiting:
                 self._take_one(round_)
             self._replies.put(None)
