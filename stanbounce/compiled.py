@@ -18,6 +18,8 @@ from stanbounce.inner_code import EntryCompiler, InnerCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+_config: Any = numba.config
+_njit: Any = numba.njit  # Its annotations leave out some of its options.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 INNER_OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -40,28 +42,28 @@ def cache_folder() -> str:
         source = path.read_bytes()
         if b"@compiled" in source or b"import numba" in source or b"from numba" in source:
             digest.update(source)
-    root = numba.config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
+    root = _config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
     return str(Path(root) / digest.hexdigest()[:16])
 
 
 def compiled_entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
-    folder, users_folder = cache_folder(), numba.config.CACHE_DIR
-    dispatcher = numba.njit(
+    folder, users_folder = cache_folder(), _config.CACHE_DIR
+    dispatcher = _njit(
         nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True, pipeline_class=EntryCompiler
     )(function)
-    numba.config.CACHE_DIR = folder
+    _config.CACHE_DIR = folder
     try:
         dispatcher.enable_caching()
     except RuntimeError:
         pass  # No folder is writable: compile in every process.
     finally:
-        numba.config.CACHE_DIR = users_folder
+        _config.CACHE_DIR = users_folder
     return dispatcher
 
 
 def _inner(**options: Any) -> Callable[[_Function], _Function]:
-    return numba.njit(**INNER_OPTIONS, **options)
+    return _njit(**INNER_OPTIONS, **options)
 
 
 def compiled(function: _Function) -> _Function:

@@ -103,7 +103,11 @@ def assert_starts_with(whole, part):
 def assert_same(first, second):
     assert first.draws == second.draws
     assert_starts_with(first, second)
-    assert (first.evaluations, first.dynamics, first.seed) == (second.evaluations, second.dynamics, second.seed)
+    assert (first.evaluations, first.dynamics, first.seed) == (
+        second.evaluations,
+        second.dynamics,
+        second.seed,
+    )
     # A message may end with its place in the program, whose file can have another name.
     assert [w.split(" (in '")[0] for w in first.warnings] == [w.split(" (in '")[0] for w in second.warnings]
 
@@ -114,5 +118,7 @@ def csv_values(folder, chains):
     for chain in range(chains):
         text = (Path(folder) / f"chain_{chain + 1}.csv").read_text()
         header, *rows = [line.split(",") for line in text.splitlines() if not line.startswith("#")]
-        tables.append([[float(c) for c, n in zip(row, header, strict=True) if n[-2:] != "__"] for row in rows])
+        tables.append(
+            [[float(c) for c, n in zip(row, header, strict=True) if n[-2:] != "__"] for row in rows]
+        )
     return np.array(tables)

@@ -1,7 +1,8 @@
 """Over many seeds, how often the defaults are right, warn, or are wrong in silence, on awkward posteriors.
 
-A run is right when every mean, variance and 5% and 95% tail probability is within its Monte Carlo error of the
-analytic value, at a level of 0.1% for the whole run. Each is checked on a scale where it is standard normal.
+A run is right when every mean, variance and 5% and 95% tail probability is within its Monte Carlo error of
+the analytic value, at a level of 0.1% for the whole run. Each is checked on a scale where it is standard
+normal.
 
 python examples/benchmarks/reliability.py [--seeds 20]
 """

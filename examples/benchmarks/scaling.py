@@ -38,7 +38,8 @@ def measure(dimension, draws):
     fit = sample_quietly(model, **options)
     seconds = time.process_time() - started
     each = 1e9 * seconds / fit.evaluations / dimension
-    return f"| {dimension:,} | {fit.evaluations:,} | {seconds:.1f} | {each:.0f} | {peak_megabytes() - before:.0f} |"
+    added = peak_megabytes() - before
+    return f"| {dimension:,} | {fit.evaluations:,} | {seconds:.1f} | {each:.0f} | {added:.0f} |"
 
 
 def main():

@@ -1,7 +1,7 @@
 """Starting a helper thread on another processor than the one that wakes it.
 
-Some kernels, in virtual machines above all, wake a thread on its waker's processor and take longer than a round
-of sampling to move it. The restriction lasts only until the helper is running.
+Some kernels, in virtual machines above all, wake a thread on its waker's processor and take longer than a
+round of sampling to move it. The restriction lasts only until the helper is running.
 """
 
 import ctypes

@@ -113,7 +113,7 @@ class _Scout:
         )
 
     def _on_a_slope(self, phase: Phase, probes: Cloud) -> bool:
-        """Whether some coordinate has far more gradient than curvature, which defeats a quasi-Newton method."""
+        """Whether a coordinate has far more gradient than curvature, which defeats quasi-Newton steps."""
         moves, changes = (
             np.abs(after - before).max(0)
             for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True)

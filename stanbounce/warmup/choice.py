@@ -63,9 +63,7 @@ def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
         return [SMOOTH]
     # Far from Gaussian the delayed step sticks in tails that a short trial does not visit.
     may_delay &= surrogate == "flat" or discrepancy < 0.5
-    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias] + [
-        delayed
-    ] * may_delay
+    return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias] + [delayed] * may_delay
 
 
 def inertia_blocks(target: Target, request: Request, kind: str) -> Integers:

@@ -161,7 +161,7 @@ class Problem:
 
 @compiled_entry
 def _linearise(warp: NativeWarp, warped: Floats, gradients: Floats, terms: Floats) -> None:
-    """Fill each row of `terms` with `gradient - position`, and its sensitivity to each kind of coefficient."""
+    """Fill each row of `terms` with `gradient - position`, and its sensitivity to each coefficient."""
     for row in range(len(warped)):
         _linearise_row(warp, warped[row], gradients[row], terms[row])
 
