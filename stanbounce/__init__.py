@@ -44,11 +44,14 @@ __all__ = [
     "SamplingError",
     "StanBounceError",
     "StorageError",
+    "gibbs",
     *_HOMES,
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "gibbs":
+        return import_module("stanbounce.gibbs")
     if name not in _HOMES:
         raise AttributeError(f"module 'stanbounce' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

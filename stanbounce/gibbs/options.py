@@ -1,0 +1,46 @@
+"""Checks of the options that both Gibbs samplers take."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from stanbounce.errors import OptionError
+from stanbounce.results.info import suggestion
+from stanbounce.run.options import Options, parse
+
+RUN_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "cores", "target_ess", "max_time", "progress")
+WARMUP = 500
+
+
+def read_run_options(given: Mapping[str, Any]) -> tuple[Options, int]:
+    """With the number of warm-up scans."""
+    for name in given:
+        if name not in RUN_OPTIONS:
+            raise OptionError(f"There is no option {name!r}. {suggestion(name, list(RUN_OPTIONS))}")
+    options, request = parse(given)
+    return options, WARMUP if request.warmup is None else int(request.warmup)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf):
+        raise OptionError(f"{name} must be a positive number, not {value!r}.")
+
+
+def refuse_unused(reason: str, **options: Any) -> None:
+    """An option that would do nothing is a mistake."""
+    for name, value in options.items():
+        if value is not None:
+            raise OptionError(f"{name} has no meaning {reason}.")

@@ -1,0 +1,176 @@
+"""The phylogenetic probit model, on a fixed tree."""
+
+import math
+import os
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compiled import Floats
+from stanbounce.dynamics.no_u_turn import DIVERGENCE
+from stanbounce.errors import OptionError
+from stanbounce.gibbs.covariance import CovarianceModel, partial_correlation, standardised
+from stanbounce.gibbs.latent import TipModel
+from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_run_options, refuse_unused
+from stanbounce.gibbs.runner import Chain, Sampler, Scan, real_variable, run
+from stanbounce.gibbs.splitting import NoUTurn, Splitting
+from stanbounce.gibbs.traits import read_traits
+from stanbounce.gibbs.tree import read_tree
+from stanbounce.gibbs.tuning import Stage, StepSize
+from stanbounce.results.fit import Fit
+from stanbounce.warmup.manual import BouncyKernel
+
+METHODS = ("zigzag", "hbps", "bps")
+TRAVEL_TIME = 1.0
+SPLITTING_STEP = 0.1
+REFRESH_RATE = 0.0  # Each scan draws a new velocity anyway.
+COVARIANCE_TIME = 2.0  # Of its leapfrog HMC, in conditional standard deviations.
+MOST_LEAPFROG_STEPS = 200
+
+
+def phylogenetic_probit(
+    tree: str | os.PathLike[str],
+    traits: Any,
+    *,
+    splitting: bool = False,
+    method: str = "zigzag",
+    travel_time: float | None = None,
+    step_size: float | None = None,
+    refresh_rate: float | None = None,
+    **options: Any,
+) -> Fit:
+    """Sample the correlations between binary and continuous traits that evolved along a tree.
+
+    `tree` is a Newick file. `traits` is a CSV file or a data frame, with taxon names first. The fit has
+    `correlation`, `partial_correlation` and `variance`, with the traits in the order of their columns.
+    docs/applications.md gives the details.
+
+    Options:
+        splitting: Whether to move the latent values and the covariance jointly, with the no-U-turn rule.
+        method: How the latent values move: "zigzag", "hbps" or "bps".
+        travel_time: Of the latent values in a scan, without splitting.
+        step_size: Of the latent values, with splitting.
+        refresh_rate: Of the velocity, for "bps".
+        chains, draws, warmup, thin, seed, cores, target_ess, max_time, progress: As for `sample`.
+    """
+    run_options, warmup = read_run_options(options)
+    dynamics = _read_dynamics(method, splitting, travel_time, step_size, refresh_rate)
+    phylogeny = read_tree(tree)
+    table = read_traits(traits, phylogeny.taxa)
+    if splitting and not table.binary.any():
+        raise OptionError("splitting moves latent values, and there are none, since no trait is binary.")
+    tips, covariance = TipModel(phylogeny, table), CovarianceModel(~table.binary, len(phylogeny.taxa))
+    size = len(table.names)
+    variables = (
+        real_variable("correlation", size, size),
+        real_variable("variance", size),
+        real_variable("partial_correlation", size, size, block="generated quantities"),
+    )
+    sampler = Sampler(
+        "phylogenetic_probit",
+        variables,
+        tips.unknowns + covariance.dimension,
+        partial(_ProbitChain, tips, covariance, dynamics),
+        concurrent=False,
+        notes=table.notes(),
+        unknown_stat="n_bounces" if splitting else "travel_time",
+    )
+    return run(sampler, run_options, warmup)
+
+
+@dataclass(frozen=True)
+class _Dynamics:
+    method: str = METHODS[0]
+    splitting: bool = False
+    travel_time: float | None = TRAVEL_TIME
+    step_size: float | None = None
+    refresh_rate: float | None = None
+
+    def kernel(self) -> BouncyKernel:
+        time = self.travel_time or self.step_size or 0.0
+        if self.method == "bps":
+            return BouncyKernel(time, refresh_interval=0, refresh_rate=self.refresh_rate)
+        return BouncyKernel(time, inertia="coordinate" if self.method == "zigzag" else "single")
+
+
+def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: Any) -> _Dynamics:
+    check_choice("method", method, METHODS)
+    check_flag("splitting", splitting)
+    if method != "bps":
+        refuse_unused(f"with method={method!r}", refresh_rate=rate)
+    elif splitting:
+        raise OptionError("splitting needs deterministic dynamics: use method='hbps' or 'zigzag'.")
+    elif rate is None:
+        rate = REFRESH_RATE
+    if splitting:
+        refuse_unused("with splitting, where the no-U-turn rule ends a trajectory", travel_time=time)
+        check_positive("step_size", step_size := SPLITTING_STEP if step_size is None else step_size)
+    else:
+        refuse_unused("without splitting", step_size=step_size)
+        check_positive("travel_time", time := TRAVEL_TIME if time is None else time)
+    dynamics = _Dynamics(method, bool(splitting), time, step_size, rate)
+    dynamics.kernel()  # It refuses what cannot work.
+    return dynamics
+
+
+class _ProbitChain(Chain):
+    def __init__(
+        self, tips: TipModel, covariance: CovarianceModel, dynamics: _Dynamics, rng: np.random.Generator
+    ) -> None:
+        self.tips, self.covariance, self.asked, self.rng = tips, covariance, dynamics, rng
+        self.values, variances = tips.start(rng)
+        self.position = covariance.position_at(variances, rng)
+        self.leapfrog_step, self.joint_step = StepSize(0.5, 0.8), StepSize(0.1, 1.0)
+
+    def scan(self, stage: Stage) -> Scan:
+        precision = self.covariance.matrices(self.position)[1]
+        self.tips.fill_gaps(self.values, precision, self.rng)
+        dynamics = _Dynamics() if stage is Stage.SETTLING else self.asked
+        if dynamics.splitting:
+            return self._move_jointly(dynamics, stage)
+        if not self.tips.binary.any():
+            return self._move_covariance(stage)
+        target = self.tips.target(self.values, precision)
+        moved = dynamics.kernel().transition(target, self.tips.latent(self.values), self.rng)
+        self.values = self.tips.with_latent(self.values, moved.position)
+        scan = self._move_covariance(stage)
+        return scan._replace(
+            n_evaluations=scan.n_evaluations + moved.n_evaluations, n_bounces=moved.n_bounces
+        )
+
+    def _move_covariance(self, stage: Stage) -> Scan:
+        """By Hamiltonian Monte Carlo. A varied step passes where a fixed one would resonate or stick."""
+        rng, scatter = self.rng, self.tips.scatter(self.values)
+        step = self.leapfrog_step.at(stage) * self.covariance.narrowness(scatter)
+        steps = min(math.ceil(COVARIANCE_TIME / step), MOST_LEAPFROG_STEPS)
+        momentum = rng.standard_normal(len(self.position))
+        position, final, first, last = self.covariance.leapfrog(
+            self.position, momentum, scatter, step * rng.uniform(0.3, 1.2), steps
+        )
+        error = last - first + 0.5 * float(final @ final - momentum @ momentum)
+        if error < rng.standard_exponential():
+            self.position = position
+        acceptance = math.exp(min(0.0, -error))
+        self.leapfrog_step.learn(stage, acceptance)
+        return Scan(acceptance, steps + 1, 0, error, error > DIVERGENCE)
+
+    def _move_jointly(self, dynamics: _Dynamics, stage: Stage) -> Scan:
+        step = self.joint_step.at(stage) * self.rng.uniform(0.3, 1.2)
+        splitting = Splitting(self.tips, self.covariance, dynamics.kernel(), dynamics.step_size or 0.0, step)
+        end, scan = NoUTurn(splitting, splitting.launch(self.values, self.position, self.rng), self.rng).run()
+        self.values, self.position = end.values, end.position
+        self.joint_step.learn(stage, scan.accept_stat)
+        return scan
+
+    def draw(self) -> tuple[float, Floats]:
+        covariance, precision = self.covariance.matrices(self.position)
+        variances = np.where(self.tips.binary, 1.0, covariance.diagonal())
+        columns = standardised(covariance).ravel(), variances, partial_correlation(precision).ravel()
+        potential, _ = self.covariance.potential(self.position, self.tips.scatter(self.values))
+        return -potential, np.concatenate(columns)
+
+    def dynamics(self) -> dict[str, Any]:
+        step = self.joint_step if self.asked.splitting else self.leapfrog_step
+        return {**vars(self.asked), "covariance_step": step.at(Stage.SAMPLING)}
