@@ -1,6 +1,7 @@
 """How the inner loops are compiled, cached and joined to C functions."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -107,6 +108,11 @@ call_c: Any = intrinsic(_call_c)
 def as_floats(array: Any) -> Floats:
     """Contiguous and writable, copied only if need be. Any other array would compile its own version."""
     return np.require(array, np.float64, ["C", "W"])
+
+
+def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
+    """Zeros that share no cache line with other arrays, for what one thread writes at every step."""
+    return np.zeros(math.prod(shape) + 32, dtype)[16:-16].reshape(shape)
 
 
 def as_integers(array: Any) -> Integers:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, as_integers, compiled
+from stanbounce.compiled import Floats, Integers, as_integers, compiled, private_zeros
 from stanbounce.dynamics.vectors import add_scaled, dot
 
 
@@ -17,8 +17,8 @@ class Inertia(NamedTuple):
 
 
 def new_inertia(block: Integers) -> Inertia:
-    level, slope, norm = np.zeros((3, block.max(initial=0) + 1))
-    return Inertia(level, as_integers(block), slope, norm, np.zeros(1))
+    level, slope, norm = private_zeros(3, block.max(initial=0) + 1)
+    return Inertia(level, as_integers(block), slope, norm, private_zeros(1))
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Integers
+from stanbounce.compiled import Integers, private_zeros
 from stanbounce.dynamics.arcs import new_arcs
 from stanbounce.dynamics.exact import ExactSystem
 from stanbounce.dynamics.flows import Surrogate
@@ -90,7 +90,7 @@ class Kernel:
             delayed,
             self.metric != "unit",
             new_phase(dimension),
-            np.zeros(dimension),
+            private_zeros(dimension),
         )
 
     def _exact_system(self, handle: Handle) -> ExactSystem:
@@ -126,7 +126,7 @@ class Kernel:
         dimension, blocks = len(self.blocks), len(system.inertia.level)
         if self.no_u_turn:
             return new_tree(dimension, blocks)
-        return Workspace(new_phase(dimension), new_phase(dimension), *np.zeros((2, blocks)))
+        return Workspace(new_phase(dimension), new_phase(dimension), *private_zeros(2, blocks))
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry, private_zeros
 from stanbounce.dynamics.vectors import copy, dot
 from stanbounce.dynamics.whitening import NativeWhitening, Whitening, to_gradient, to_point
 from stanbounce.targets.base import Failure, HaltedError, Handle, NativeDensity
@@ -42,15 +42,14 @@ class Phase(NamedTuple):
 
 
 def new_potential(handle: Handle, whitening: Whitening) -> Potential:
-    tally, message = np.zeros(len(Tally), np.int64), np.zeros(1, np.int64)
-    return Potential(
-        handle.native, whitening.native(), tally, handle.halt, message, np.empty(len(whitening.centre))
-    )
+    counts, scratch = private_zeros(len(Tally) + 1, dtype=np.int64), private_zeros(len(whitening.centre))
+    return Potential(handle.native, whitening.native(), counts[:-1], handle.halt, counts[-1:], scratch)
 
 
 def new_phase(dimension: int) -> Phase:
-    position, velocity, gradient, point, point_gradient = np.zeros((5, dimension))
-    return Phase(position, velocity, gradient, np.zeros(1), point, point_gradient, np.zeros(1))
+    block = private_zeros(5 * dimension + 2)
+    position, velocity, gradient, point, point_gradient = block[2:].reshape(5, dimension)
+    return Phase(position, velocity, gradient, block[:1], point, point_gradient, block[1:2])
 
 
 def raise_if_stopped(potential: Potential, handle: Handle) -> None:

@@ -24,6 +24,7 @@ from stanbounce.compiled import (
     compiled,
     compiled_entry,
     compiled_sum,
+    private_zeros,
 )
 from stanbounce.dynamics.vectors import add_scaled, copy
 
@@ -97,7 +98,7 @@ class Warp:
     def native(self) -> NativeWarp:
         shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
         skew, tail, reach = map(as_floats, (self.skew, self.tail, self.reach))
-        work = np.empty((7, len(skew)))
+        work = private_zeros(7, len(skew))
         return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, reach, work)
 
 

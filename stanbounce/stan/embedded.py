@@ -1,5 +1,6 @@
 """The stanli backend: Stan's compiler and an interpreter, in one wheel."""
 
+import base64
 import json
 import re
 import threading
@@ -52,6 +53,15 @@ def from_manifest(manifest: dict[str, str]) -> Build:
 
 def manifest_of(build: Build) -> dict[str, str]:
     return json.loads(build.payload("{}"))[MANIFEST_KEY]
+
+
+def lost_feature(build: Build) -> str | None:
+    """What a translated program uses that stanli drops from its outputs with only a printed notice."""
+    program = manifest_of(build)["mir"]
+    tag, _, encoded = program.partition(":")
+    text = base64.b64decode(encoded) if tag == "STANLI2" else program.encode()
+    features = {b"SComplex": "complex numbers", b"STuple": "tuples", b"FnFatalError": "fatal_error"}
+    return next((feature for mark, feature in features.items() if mark in text), None)
 
 
 def is_refusal(message: str) -> bool:

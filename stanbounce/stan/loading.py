@@ -198,6 +198,9 @@ def load_built(
         raise _data_error(cause, classifier, values) from None
     if re.search("carry only the constrained parameters|type S(?:Complex|Tuple)", instance.printed):
         raise ModelError(f"stanli would lose this model's outputs: {embedded.reason(instance.printed)}")
+    # That notice can go astray, since any `bridgestan.StanModel` takes the library's printing for itself.
+    if build.manifest and not outline and (feature := embedded.lost_feature(build)):
+        raise ModelError(f"stanli would lose this model's outputs: it does not fully support {feature}.")
     notes += _notes_on(outline) if outline else [_NO_SOURCE]
     return Loaded(
         backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes

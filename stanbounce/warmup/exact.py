@@ -169,7 +169,10 @@ def _explore_gaussian(target: Target, pilot: Pilot) -> tuple[Whitening, Floats |
     jobs = [Relocate(state, _drawn_in(quadratic, state.point), True) for state in pilot.states]
     pilot.states = [segment.state for segment in pilot.run_jobs(jobs)]
     whitening, points = Whitening.diagonal(quadratic.mode, quadratic.conditional_scale), None
-    time, settled = 2.0 * ZIGZAG_TRAVEL, 0
+    # Chains start close together along a direction that many coordinates share, and short trajectories would
+    # never show its width. So the first ones are sized by the untruncated Gaussian, which walls only narrow.
+    widest = math.sqrt(min(1 / quadratic.least_eigenvalue, target.dimension))
+    time, settled = ZIGZAG_TRAVEL * max(2.0, widest / 2), 0
     recent: list[Floats] = []
     for number, wanted in enumerate(ROUNDS):
         if (draws := pilot.length(wanted)) < FEWEST_DRAWS:

@@ -194,7 +194,9 @@ def test_a_bridgestan_model_keeps_its_data_and_seed_and_says_what_is_unknown():
 
 
 @pytest.mark.parametrize("block", ["complex z = x;", "tuple(real, int) t = (x, 1);"])
-def test_a_bridgestan_model_whose_outputs_stanli_mangles_is_refused(block):
+@pytest.mark.parametrize("open_handles", [0, 1])
+def test_a_bridgestan_model_whose_outputs_stanli_mangles_is_refused(block, open_handles):
+    _in_use = [StanTarget(Model.from_source(NORMAL, {}, "other")).open() for _ in range(open_handles)]
     theirs = stanli.bridgestan_model(stan_code=f"{NORMAL} generated quantities {{ {block} }}")
     with pytest.raises(ModelError, match="would lose"):
         Model(theirs)
