@@ -130,7 +130,9 @@ def assert_matches(values, marginals):
     # A run that happens to miss a heavy tail has both a low variance and a low estimate of its error, which
     # raises false alarms even on independent draws. So no check's spread counts as less than its true one.
     tail = np.sqrt(0.05 * 0.95)
-    spreads = np.ravel([(m.std(), m.var() * np.sqrt(m.stats("k") + 2), tail, tail) for m in marginals])
+    spreads = np.ravel(
+        [(m.std(), m.var() * np.sqrt(m.stats(moments="k") + 2), tail, tail) for m in marginals]
+    )
     errors = diagnostics.mcse_mean(checks) * np.fmax(1, spreads / checks.std((0, 1)))
     z = checks.mean((0, 1)) / errors
     assert np.all(np.abs(z) < z_limit(len(z))), z.round(1)
