@@ -43,6 +43,8 @@ def test_max_time():
     sparse_logistic(*DATA, **SHORT)  # Compiles.
     fit = sparse_logistic(*DATA, chains=1, warmup=0, draws=10**9, max_time=0.3)
     assert (fit.status, np.isfinite(fit["beta"]).all()) == ("max_time", True)
+    assert "max_time" in fit.warnings[0]
+    assert "resume" not in fit.warnings[0]
     with pytest.raises(stanbounce.SamplingError, match="warm-up"):
         sparse_logistic(*DATA, warmup=10**9, max_time=0.01)
 
