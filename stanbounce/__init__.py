@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Everything else may change betw
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stanbounce.errors import (
     DataError,
@@ -16,6 +16,20 @@ from stanbounce.errors import (
     StanBounceError,
     StorageError,
 )
+
+if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getattr__`.
+    from stanbounce import gibbs
+    from stanbounce.benchmark.compare import compare
+    from stanbounce.results.fit import Fit
+    from stanbounce.results.plots import plot_trajectory
+    from stanbounce.results.store import load
+    from stanbounce.run.api import resume, sample
+    from stanbounce.run.many import sample_many
+    from stanbounce.stan.model import Model
+    from stanbounce.targets.factors import FactorTarget
+    from stanbounce.targets.gaussian import TruncatedGaussian
+    from stanbounce.targets.logistic import LogisticRegression
+    from stanbounce.warmup.manual import BouncyKernel
 
 __version__ = "0.1.0"
 
@@ -36,16 +50,27 @@ _HOMES = {
 }
 
 __all__ = [
+    "BouncyKernel",
     "DataError",
+    "FactorTarget",
+    "Fit",
     "InitializationError",
+    "LogisticRegression",
     "MissingDependencyError",
+    "Model",
     "ModelError",
     "OptionError",
     "SamplingError",
     "StanBounceError",
     "StorageError",
+    "TruncatedGaussian",
+    "compare",
     "gibbs",
-    *_HOMES,
+    "load",
+    "plot_trajectory",
+    "resume",
+    "sample",
+    "sample_many",
 ]
 
 

@@ -1,0 +1,106 @@
+"""One folder of each kind that the first release stored. Every later release must open and continue them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fits import assert_starts_with, csv_values
+
+import stanbounce
+from stanbounce.benchmark.folder import open_folder
+from stanbounce.benchmark.suite import load_suite
+from stanbounce.results.diagnostics import mcse_mean
+from stanbounce.run.origin import origin_files
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "more_of_format_1"
+DRAWS = 2000
+
+
+def funnel_scores(fit):
+    return np.dstack([np.log(fit["scale"]), fit["effect"] / fit["scale"][..., None]])
+
+
+def orthant_scores(fit):
+    """With random signs, half-normal draws are standard normal."""
+    assert fit["x"].min() > 0
+    return fit["x"] * np.random.default_rng(1).choice([-1, 1], fit["x"].shape)
+
+
+def assert_standard_normal(scores):
+    """A stored kernel that is misread still runs, but on another posterior."""
+    checks = np.dstack([scores, scores**2 - 1])
+    assert np.abs(checks.mean((0, 1)) / mcse_mean(checks)).max() < 4.5
+
+
+@pytest.fixture
+def copy_of(tmp_path):
+    return lambda name: Path(shutil.copytree(FIXTURES / name, tmp_path / name))
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "draws", "dynamics", "to_scores"),
+    [
+        ("warped", "finished", 12, {"warp": True}, funnel_scores),
+        ("interrupted", "interrupted", 16, {"warp": True}, funnel_scores),
+        ("zigzag", "finished", 12, {"integrator": "exact", "inertia": "coordinate"}, orthant_scores),
+        ("exact_no_u_turn", "finished", 12, {"travel_time": "no-u-turn"}, orthant_scores),
+        ("built_in", "finished", 12, {"integrator": "exact"}, orthant_scores),
+    ],
+)
+def test_a_run_opens_and_goes_on(copy_of, name, status, draws, dynamics, to_scores):
+    folder = copy_of(name)
+    before = stanbounce.load(folder)
+    assert (before.status, before.draws) == (status, draws)
+    assert dynamics.items() <= before.dynamics.items()
+    np.testing.assert_array_equal(before.columns()[1], csv_values(folder, 2))
+    target = stanbounce.TruncatedGaussian(np.zeros(3), np.eye(3), lower=0.0) if name == "built_in" else None
+    after = stanbounce.resume(folder, target, draws=DRAWS)
+    assert (after.status, after.draws, after.dynamics) == ("finished", DRAWS, before.dynamics)
+    assert_starts_with(after, before)
+    assert_standard_normal(to_scores(after))
+
+
+def test_an_interrupted_run_remembers_its_length(copy_of):
+    assert stanbounce.resume(copy_of("interrupted")).draws == 40
+
+
+def test_a_run_killed_in_warmup_goes_on(copy_of):
+    folder = copy_of("killed_in_warmup")
+    assert list(folder.glob("checkpoint/*.journal"))
+    with pytest.raises(stanbounce.StorageError, match="no draws yet"):
+        stanbounce.load(folder)
+    assert stanbounce.resume(folder).draws == 40
+    assert_standard_normal(funnel_scores(stanbounce.resume(folder, draws=DRAWS)))
+
+
+def test_a_gibbs_fit_opens(copy_of):
+    folder = copy_of("gibbs")
+    fit = stanbounce.load(folder)
+    assert (fit["beta"].shape, fit.dynamics["method"]) == ((2, 12, 2), "hmc")
+    assert fit.summary()["beta[1]"]["mean"] == pytest.approx(fit["beta"][..., 0].mean())
+    with pytest.raises(stanbounce.StorageError, match="cannot be continued"):
+        stanbounce.resume(folder)
+    np.testing.assert_array_equal(stanbounce.load(folder).columns()[1], csv_values(FIXTURES / "gibbs", 2))
+
+
+def test_a_benchmark_finds_its_runs_again(copy_of, tmp_path, monkeypatch):
+    """Under the sampler versions that made them, since a run's key includes those."""
+    path = copy_of("bench")
+    stored = {run["sampler"]: run for run in (json.loads(p.read_text()) for p in path.glob("runs/*"))}
+    monkeypatch.setattr("stanbounce.benchmark.suite.implementation", lambda k: stored[k]["implementation"])
+    (program,) = FIXTURES.glob("zigzag/checkpoint/*-program.stan")
+    tasks = load_suite(shutil.copy(program, tmp_path / "orthant.stan"), seeds=1).tasks()
+    with open_folder(path) as folder:
+        found = {task.sampler.kind: folder.read(task).result.min_ess for task in tasks}
+    assert found == {kind: run["result"]["min_ess"] for kind, run in stored.items()}
+
+
+def test_built_in_targets_are_still_known_by_their_stored_fingerprints():
+    """Otherwise `resume` would refuse their stored runs, as being of another target."""
+    part = stanbounce.TruncatedGaussian(np.zeros(2), np.eye(2))
+    logistic = stanbounce.LogisticRegression(np.eye(2), [0, 1], prior_scale=1.0)
+    factors = stanbounce.FactorTarget([([0, 1], part), ([1, 2], part)])
+    found = [json.loads(origin_files(t)["origin.json"])["fingerprint"]["target"] for t in (logistic, factors)]
+    assert [digest[:16] for digest in found] == ["deb62e001ffc1cef", "3a50554f608e5e63"]
