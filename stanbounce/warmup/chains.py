@@ -13,7 +13,8 @@ from stanbounce.warmup.gaussian import Cloud
 from stanbounce.warmup.hubs import Layout
 from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
 
-MAX_STORED = 2_000_000  # Numbers in one chain's window of points.
+MAX_STORED = 500_000  # Numbers in one chain's window of points,
+FEWEST_STORED = 64  # unless that is fewer draws than this.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
 
 
@@ -38,9 +39,10 @@ class Chain:
         """Take the segment's state and step size, and keep the last `window` draws."""
         self.state, self.step_size = segment.state, steered_step(segment)
         self.turned_back = _turned_back(segment) if thin == 1 else self.turned_back
-        self.points = np.concatenate([self.points, segment.points])[-window:]
-        self.gradients = np.concatenate([self.gradients, segment.point_gradients])[-window:]
-        self.lp = np.concatenate([self.lp, segment.stats[:, LP]])[-window:]
+        kept = slice(max(0, len(self.lp) + len(segment.stats) - window), None)
+        self.points = np.concatenate([self.points[kept], segment.points[-window:]])
+        self.gradients = np.concatenate([self.gradients[kept], segment.point_gradients[-window:]])
+        self.lp = np.concatenate([self.lp[kept], segment.stats[-window:, LP]])
 
     def gained(self, segment: Segment) -> bool:
         """Whether a new segment ends far above the remembered draws, as on the way in from a far start."""
@@ -78,7 +80,7 @@ class Chain:
 
 def capacity(dimension: int) -> int:
     """How many draws a chain may remember."""
-    return max(40, MAX_STORED // dimension)
+    return max(FEWEST_STORED, MAX_STORED // dimension)
 
 
 def thinning_for(length: int, dimension: int) -> int:
@@ -130,8 +132,9 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
 
 def _overlapping(chains: Sequence[Chain]) -> bool:
     """A cheap sign of agreement, which is all that most rounds need."""
-    for values in (np.array([chain.lp for chain in chains]), np.array([chain.points for chain in chains])):
-        if not np.all(np.ptp(values.mean(1), axis=0) < 0.5 * APART * values.std(1).mean(0)):
+    for series in ([chain.lp for chain in chains], [chain.points for chain in chains]):
+        means, spreads = [own.mean(0) for own in series], [own.std(0) for own in series]
+        if not np.all(np.ptp(means, axis=0) < 0.5 * APART * np.mean(spreads, axis=0)):
             return False
     return True
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stanbounce.compiled import Floats, as_floats, compiled, compiled_entry
 from stanbounce.dynamics.vectors import copy
@@ -18,6 +19,7 @@ MAX_SKEW = 0.8
 LEAST_TAIL, MAX_TAIL = 0.1, 2.0  # A lighter tail is not worth its time.
 MAX_ITERATIONS = 10
 MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
+BATCH = 128
 DAMPING = 1e-3
 PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
 
@@ -34,7 +36,7 @@ def fit_coefficients(
     else:
         coefficients = problem.first_guess(warped)
     terms = np.empty((len(warped), 6, warped.shape[1]))
-    residual, *sensitivities = terms.transpose(1, 0, 2)
+    residual = terms[:, 0]
     fits: list[tuple[Warp, float]] = []
     while True:
         warp = problem.warp(coefficients)
@@ -45,7 +47,7 @@ def fit_coefficients(
         fits.append((warp, loss if math.isfinite(loss) else math.inf))
         if stalled or len(fits) > MAX_ITERATIONS or not 1e-6 < loss < math.inf:
             return min(fits, key=lambda fit: fit[1])
-        coefficients = problem.improved(coefficients, residual, sensitivities, losses)
+        coefficients = problem.improved(coefficients, terms, losses)
 
 
 class Problem:
@@ -114,13 +116,16 @@ class Problem:
         )
         return Warp(self.hubs, shift, log_scale, offset, skew, tail, reach)
 
-    def improved(
-        self, coefficients: Floats, residual: Floats, sensitivities: list[Floats], losses: Floats
-    ) -> Floats:
-        normal, slope = self._normal_equations(residual, sensitivities)
+    def improved(self, coefficients: Floats, terms: Floats, losses: Floats) -> Floats:
+        """One step from `_linearise`'s terms, a few coordinates at a time so that the work stays in cache."""
+        parts = [slice(first, first + BATCH) for first in range(0, len(losses), BATCH)]
+        return np.vstack([self._step(coefficients[p], terms[..., p], losses[p], self.free[p]) for p in parts])
+
+    def _step(self, coefficients: Floats, terms: Floats, losses: Floats, free: NDArray[np.bool_]) -> Floats:
+        normal, slope = self._normal_equations(terms)
         ridge = np.minimum(losses, 2.0)[:, None] * self.prior
         slope += ridge * coefficients
-        free = self.free.copy()  # Without those that press against a bound.
+        free = free.copy()  # Without those that press against a bound.
         free[:, -2] = (np.abs(coefficients[:, -2]) < MAX_SKEW) | (slope[:, -2] * coefficients[:, -2] > 0)
         free[:, -1] = (coefficients[:, -1] > 0) | (slope[:, -1] < 0)
         normal *= free[:, :, None] & free[:, None, :]
@@ -134,9 +139,11 @@ class Problem:
         coefficients[:, -2:] = coefficients[:, -2:].clip([-MAX_SKEW, 0], [MAX_SKEW, MAX_TAIL**2])
         return coefficients
 
-    def _normal_equations(self, residual: Floats, sensitivities: list[Floats]) -> tuple[Floats, Floats]:
+    def _normal_equations(self, terms: Floats) -> tuple[Floats, Floats]:
         """`J'J` and `J' residual` for each coordinate. A column of `J` is a sensitivity times a feature."""
-        normal, slope = np.empty((*self.free.shape, self.free.shape[1])), np.empty(self.free.shape)
+        residual, *sensitivities = np.ascontiguousarray(terms.transpose(1, 0, 2))
+        shape = residual.shape[1], self.free.shape[1]
+        normal, slope = np.empty((*shape, shape[1])), np.empty(shape)
         product = np.empty(residual.shape)
         for (a, b), pairs in self.pairs.items():
             rows, columns = self.places[a], self.places[b]

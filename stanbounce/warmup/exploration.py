@@ -45,9 +45,12 @@ class Exploration:
         return together and self.age > FIRST_ROUND and all(region.settled for region in self.regions)
 
     def _round(self, length: int) -> None:
-        dimension = len(self.chains[0].state.point)
-        thin = thinning_for(length, dimension)
-        length -= length % thin
+        thin = thinning_for(length, len(self.chains[0].state.point))
+        self._advance(length - length % thin, thin)
+        self.regions = [assess(group, length // thin, thin) for group in agreeing_groups(self.chains)]
+        self._rescue_stragglers()
+
+    def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, 6 / length), SMOOTH_AIM, LONGEST_STEP)
         segments = self.run_jobs(
             [
@@ -59,11 +62,9 @@ class Exploration:
         pairs = list(zip(self.chains, segments, strict=True))
         travelling = sum(chain.gained(segment) for chain, segment in pairs) >= len(pairs) / 2
         self.age = length if travelling and self.iterations < MAX_ITERATIONS / 2 else self.age + length
-        window = min(capacity(dimension), max(length, int(WINDOW * self.age)) // thin)
+        window = min(capacity(len(self.chains[0].state.point)), max(length, int(WINDOW * self.age)) // thin)
         for chain, segment in pairs:
             chain.remember(segment, window, thin)
-        self.regions = [assess(group, length // thin, thin) for group in agreeing_groups(self.chains)]
-        self._rescue_stragglers()
 
     def _kernel(self, chain: Chain) -> Kernel:
         return Kernel(

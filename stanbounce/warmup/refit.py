@@ -46,7 +46,7 @@ def _points_to_use(previous: Whitening) -> int:
     """Neighbouring draws add more time than information, and in many dimensions each costs much memory."""
     dimension = len(previous.scale)
     wanted = max(min(500, 200_000 // dimension), 200, 5 * previous.rank)
-    return max(40, min(wanted, 2_000_000 // dimension))
+    return max(128, min(wanted, 1_000_000 // dimension))
 
 
 def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:

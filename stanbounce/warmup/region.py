@@ -22,22 +22,23 @@ FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near 
 class Region:
     chains: list[Chain]
     whitening: Whitening
-    cloud: Cloud  # What the whitening was fitted to.
+    fenced: bool
     discrepancy: float  # The standard deviation of `U_dif` under the Gaussian surrogate.
     slowest_time: float  # In transitions.
     settled: bool
 
+    @property
+    def cloud(self) -> Cloud:
+        """What the whitening was fitted to."""
+        return _cloud(self.chains, self.fenced)
+
 
 def assess(chains: list[Chain], fresh: int, thin: int) -> Region:
     """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new."""
-    leader, cloud, recent = chains[0], cloud_of(chains), cloud_of(chains, fresh)
     lp = np.array([chain.lp for chain in chains])
-    fenced = np.mean([chain.turned_back for chain in chains]) > FENCED
-    if fenced:
-        cloud, recent = with_fences(cloud), with_fences(recent)
-    held_out = leader.whitening.whiten(*recent)
-    misfit = (held_out.positions - held_out.gradients).var(0).sum()
-    old = Candidate(leader.whitening, misfit if np.isfinite(misfit) else np.inf, leader.layout)
+    fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
+    old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
+    cloud = _cloud(chains, fenced)
     new = refit(cloud, old, may_warp=not fenced)
 
     whitened = new.whitening.whiten(*cloud)
@@ -52,11 +53,24 @@ def assess(chains: list[Chain], fresh: int, thin: int) -> Region:
         chain.step_size, chain.travel_time = step_size, travel_time
 
     # The new fit flatters itself on its own points, and the old one had fewer to learn from.
-    flattering, stale = discrepancy(whitened, lp), discrepancy(held_out, lp[:, -fresh:])
+    flattering = discrepancy(whitened, lp)
     spread = math.inf if fenced else 0.5 * (flattering + min(max(stale, flattering), 3 * flattering))
     needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + 500 * new.misfit) * math.sqrt(len(chains) / 4)
     settled = old.misfit < 2 * new.misfit + 0.1 and thin * lp.size / time >= needed
-    return Region(chains, new.whitening, cloud, spread, time, settled)
+    return Region(chains, new.whitening, fenced, spread, time, settled)
+
+
+def _cloud(chains: list[Chain], fenced: bool, last: int | None = None) -> Cloud:
+    cloud = cloud_of(chains, last)
+    return with_fences(cloud) if fenced else cloud
+
+
+def _judge_last_fit(leader: Chain, recent: Cloud, lp: Floats) -> tuple[Candidate, float]:
+    """Its misfit and its discrepancy, on draws that it has not seen."""
+    held_out = leader.whitening.whiten(*recent)
+    misfit = (held_out.positions - held_out.gradients).var(0).sum()
+    last = Candidate(leader.whitening, misfit if np.isfinite(misfit) else np.inf, leader.layout)
+    return last, discrepancy(held_out, lp)
 
 
 def discrepancy(whitened: Whitened, lp: Floats) -> float:
