@@ -35,7 +35,10 @@ class Exploration:
         length = FIRST_ROUND
         while self.iterations < limit and not (iterations is None and self.settled):
             left = limit - self.iterations
-            self._round(left if left < 1.5 * length else length)
+            if left < 1.5 * length:
+                self._round(left)  # Thinning may leave a few iterations over, too few for a round.
+                return
+            self._round(length)
             if not any(chain.rounds_behind for chain in self.chains):
                 length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
 
