@@ -19,6 +19,7 @@ from stanbounce.inner_code import EntryCompiler, InnerCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+_LINE = 8  # The floats in a cache line.
 _config: Any = numba.config
 _njit: Any = numba.njit  # Its annotations leave out some of its options.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -113,6 +114,14 @@ def as_floats(array: Any) -> Floats:
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
     """Zeros that share no cache line with other arrays, for what one thread writes at every step."""
     return np.zeros(math.prod(shape) + 32, dtype)[16:-16].reshape(shape)
+
+
+def aligned_zeros(rows: int, length: int) -> Floats:
+    """Rows of at least `length` that each start a cache line, so that no vector store straddles two."""
+    padded = -(-length // _LINE) * _LINE
+    block = np.zeros(rows * padded + _LINE)
+    start = -(block.ctypes.data // block.itemsize) % _LINE
+    return block[start : start + rows * padded].reshape(rows, padded)
 
 
 def as_integers(array: Any) -> Integers:

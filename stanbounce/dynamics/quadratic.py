@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
+from stanbounce.compiled import Floats, aligned_zeros, compiled, compiled_sum
 from stanbounce.dynamics.dispatch import implements
 from stanbounce.dynamics.exact import Leg, run_events
 from stanbounce.dynamics.faults import interrupted
@@ -40,7 +40,7 @@ class Particle(NamedTuple):
 
 
 def new_track(dimension: int) -> Track:
-    return Track(*np.zeros((len(Track._fields), dimension)))
+    return Track(*aligned_zeros(len(Track._fields), dimension)[:, :dimension])
 
 
 def new_particle(quadratic: NativeQuadratic) -> Particle:
@@ -71,7 +71,7 @@ def time_to_wall(lower: float, upper: float, point: float, velocity: float) -> f
     return max(((upper if velocity > 0.0 else lower) - point) / velocity, 0.0) if velocity else math.inf
 
 
-@compiled
+@compiled_sum
 def _height(quadratic: NativeQuadratic, track: Track) -> float:
     total = 0.0
     for i in range(len(track.point)):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.compiled import Floats, Integers, compiled, compiled_sum
+from stanbounce.compiled import Floats, Integers, aligned_zeros, compiled, compiled_sum
 from stanbounce.dynamics.quadratic import Track, time_to_wall
 from stanbounce.dynamics.roots import first_crossing
 from stanbounce.dynamics.vectors import add_scaled
@@ -36,8 +36,10 @@ class Window(NamedTuple):
 
 def new_window(dimension: int) -> Window:
     padded = dimension + LANES
-    table, rows = np.zeros((EVENT_TIME + 1, padded)), np.zeros(BATCH, np.int64)
-    return Window(np.zeros(dimension), np.zeros(padded, np.uint32), table, rows, np.zeros((BATCH, 3)))
+    momentum, table = aligned_zeros(1, dimension)[0, :dimension], aligned_zeros(EVENT_TIME + 1, padded)
+    return Window(
+        momentum, np.zeros(padded, np.uint32), table, np.zeros(BATCH, np.int64), np.zeros((BATCH, 3))
+    )
 
 
 @compiled

@@ -31,6 +31,7 @@ from stanbounce.warmup.request import Request
 
 TRAVEL = 2.0  # The travel time, in units of the largest standard deviation.
 ZIGZAG_TRAVEL = 2.8  # Near the best ESS for the time on the structures of the benchmark.
+LEGS = 3  # Each lasts one largest standard deviation: shorter ones would make a random walk along it.
 ROUNDS = (8, 16, 24, *[32] * 12)
 SURVEY = 60
 FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.
@@ -110,7 +111,20 @@ def warm_up_exact(
         time = (ZIGZAG_TRAVEL if inertia == "coordinate" else TRAVEL) * deviation
     kernel = with_times(kernel, request, time, deviation)
     is_plain_zigzag = inertia == "coordinate" and request.refresh_interval is None and not request.fixed_time
-    return pilot.finish(kernel if is_plain_zigzag else _thinned(kernel, pilot), notes)
+    if not is_plain_zigzag:
+        kernel = _thinned(kernel, pilot)
+    elif request.inertia is None and not request.no_u_turn:  # Whoever asks for the zigzag gets the paper's.
+        kernel = _in_legs(kernel, deviation)
+    return pilot.finish(kernel, notes)
+
+
+def _in_legs(kernel: Kernel, leg: float) -> Kernel:
+    """Draw the inertia afresh along the way, which adds no events.
+
+    A coordinate that the others hardly disturb keeps its own energy, and so its amplitude, however far it
+    travels. Against a wall, that alone gives successive draws a correlation of up to a half.
+    """
+    return replace(kernel, step_size=leg, travel_time=LEGS * leg, refresh_steps=1)
 
 
 def _thinned(kernel: Kernel, pilot: Pilot) -> Kernel:
