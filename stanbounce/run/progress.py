@@ -5,10 +5,13 @@ import sys
 import time
 from typing import Any
 
+from numba.core import event
+
 from stanbounce.results.summary import counted
 from stanbounce.run.driver import Driver
 
 _LOG_SECONDS = 10.0
+_NOTICEABLE_SECONDS = 2.0
 
 
 class Display:
@@ -36,14 +39,49 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+class _Compiling(event.Listener):
+    """The time that Numba spends compiling, which on a first run is nearly all of it."""
+
+    def __init__(self) -> None:
+        self.depth, self._since, self._seconds = 0, 0.0, 0.0
+
+    def on_start(self, _event: Any) -> None:
+        if self.depth == 0:
+            self._since = time.monotonic()
+        self.depth += 1
+
+    def on_end(self, _event: Any) -> None:
+        if self.depth == 1:
+            self._seconds += time.monotonic() - self._since
+        self.depth = max(0, self.depth - 1)  # It may have begun to listen in the middle of a compilation.
+
+    def seconds(self) -> float:
+        return self._seconds + (time.monotonic() - self._since if self.depth else 0.0)
+
+
 class _Reporting(Display):
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._pace: tuple[float, int] | None = None  # The time and the draws when sampling was first seen.
+        self._compiling = _Compiling()
+        event.register("numba:compile", self._compiling)
+
+    def close(self) -> None:
+        event.unregister("numba:compile", self._compiling)
+        seconds = self._compiling.seconds()
+        note = f"Compiling took {_duration(seconds)} of this run. It is done once for each kind of dynamics."
+        self._finish(note if seconds >= _NOTICEABLE_SECONDS else "")
+
+    def _finish(self, note: str) -> None:
+        """Clear the progress away, and leave `note` if there is one."""
+        if note:
+            print(note, file=sys.stderr, flush=True)
 
     def _state(self) -> tuple[str, float | None, str]:
         """The phase, the fraction of it that is done if that is known, and the details."""
         driver = self._driver
+        if self._compiling.depth:
+            return "Compiling", None, f"first use only, {_duration(self._compiling.seconds())} so far"
         if not driver.checkpoint.states:
             return "Warming up", None, counted(driver.warmup_evaluations, "evaluation")
         count, goal = driver.sink.count, driver.checkpoint.plan.goal
@@ -67,9 +105,13 @@ class _Log(_Reporting):
     def update(self) -> None:
         if time.monotonic() - self._shown_at >= _LOG_SECONDS:
             self._shown_at = time.monotonic()
-            self.close()
+            self._print()
 
-    def close(self) -> None:
+    def _finish(self, note: str) -> None:
+        self._print()
+        super()._finish(note)
+
+    def _print(self) -> None:
         phase, _, details = self._state()
         print(f"{phase}: {details}", file=sys.stderr, flush=True)
 
@@ -98,9 +140,10 @@ class _Terminal(_Reporting):
             self._task, description=phase, total=total, completed=fraction, details=details, refresh=True
         )
 
-    def close(self) -> None:
+    def _finish(self, note: str) -> None:
         if self._bar is not None:
             self._bar.stop()
+        super()._finish(note)
 
 
 class _Notebook(_Reporting):
@@ -119,6 +162,6 @@ class _Notebook(_Reporting):
         else:
             self._output.update(content, raw=True)
 
-    def close(self) -> None:
+    def _finish(self, note: str) -> None:
         if self._output is not None:
-            self._output.update({"text/html": "", "text/plain": ""}, raw=True)
+            self._output.update({"text/html": note, "text/plain": note}, raw=True)
