@@ -33,15 +33,21 @@ class StorageError(StanBounceError):
 
 
 class MissingDependencyError(StanBounceError):
-    """An optional package is not installed."""
+    """An optional package is not installed, or cannot be imported."""
 
 
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional package, or say which extra provides it."""
+    package = module.partition(".")[0]
     try:
         return import_module(module)
     except ImportError as error:
         raise MissingDependencyError(
-            f"This needs the package {module.partition('.')[0]!r}, which could not be imported ({error}). "
-            f"Install stanbounce with its '{extra}' extra: pip install \".[{extra}]\" in its folder."
+            f"This needs the package {package!r}, which could not be imported ({error}). "
+            f"Install stanbounce with its '{extra}' extra: pip install \"stanbounce[{extra}]\""
+        ) from error
+    except OSError as error:  # ArviZ 0.23, for one, writes to the home folder as it is imported.
+        raise MissingDependencyError(
+            f"The package {package!r} is installed, but failed as it was imported ({error}). If it needs a "
+            "folder that it can write to, set HOME to one."
         ) from error

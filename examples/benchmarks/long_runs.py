@@ -18,6 +18,13 @@ from pathlib import Path
 PROGRAM = Path(__file__).parents[2] / "tests" / "cases" / "wide_gq" / "model.stan"
 
 
+def wait_for_draws(process, output):
+    while not (output / "draws.bin").exists():
+        if process.poll() is not None:
+            sys.exit(f"The run ended early, with status {process.returncode}.")
+        time.sleep(0.05)
+
+
 def run(scratch, width, draws, streamed, interrupt_after=None):
     """Peak megabytes, CPU seconds, and seconds to the end from the start or else from Ctrl-C."""
     with tempfile.TemporaryDirectory(dir=scratch) as name:
@@ -25,9 +32,10 @@ def run(scratch, width, draws, streamed, interrupt_after=None):
         data.write_text(json.dumps({"M": width}))
         command = [sys.executable, "-m", "stanbounce", "sample", PROGRAM, "--data", data, "--seed", "1"]
         command += ["--draws", str(draws), *(["--output", output] if streamed else ["--keep", "base,last"])]
-        command += ["--max-time", str(3 * interrupt_after)] if interrupt_after else []  # To spare the disk.
+        command += ["--max-time", "60"] if interrupt_after else []  # Spares the disk if Ctrl-C goes unheard.
         process = subprocess.Popen([*command, "--no-progress"], stdout=subprocess.DEVNULL)
         if interrupt_after:
+            wait_for_draws(process, output)
             time.sleep(interrupt_after)
             process.send_signal(signal.SIGINT)
         started = time.perf_counter()
@@ -45,6 +53,7 @@ def main():
     parser.add_argument("--width", type=int, default=250_000)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--scratch")
+    parser.add_argument("--interrupt-after", type=float, default=5, help="seconds from the first draw")
     options = parser.parse_args()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # In a background job it starts out ignored.
     width, draws = options.width, options.draws
@@ -54,7 +63,7 @@ def main():
         for size in [(width // 10, draws), (width, draws // 10), (width, draws)]:
             megabytes, cpu, wall = run(options.scratch, *size, streamed)
             print(f"{label:8} {size[0]:8} {size[1]:6} {megabytes:8.0f} {cpu:7.1f} {wall:7.1f}", flush=True)
-    *_, seconds = run(options.scratch, width, 10**6, streamed=True, interrupt_after=8)
+    *_, seconds = run(options.scratch, width, 10**9, streamed=True, interrupt_after=options.interrupt_after)
     print(f"Ctrl-C ended a streamed run in {seconds:.2f} s.")
 
 
