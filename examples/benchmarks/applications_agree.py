@@ -25,6 +25,7 @@ from stanbounce.gibbs import phylogenetic_probit, sparse_logistic
 
 LOGISTIC_VARIANTS = [
     {},
+    {"method": "hmc"},
     {"method": "hbps", "preconditioner": "prior"},
     {"method": "hbps", "travel_time": "no-u-turn"},
     {"method": "bps", "preconditioner": "prior", "refresh_rate": 0.5},

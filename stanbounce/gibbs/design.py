@@ -8,6 +8,7 @@ from scipy.special import logit
 
 from stanbounce.compiled import Floats
 from stanbounce.errors import DataError
+from stanbounce.gibbs.sweep import read_columns
 from stanbounce.targets.logistic import LogisticRegression
 from stanbounce.targets.matrix import is_sparse, read_matrix
 
@@ -34,6 +35,7 @@ class Design:
         self.information = share * (1 - share) * self.weighted_squares(np.ones(self.rows))
         if not np.isfinite(self.information).all():
             raise DataError("X has values too large to square. Rescale its columns.")
+        self.columns = read_columns(matrix, self.outcomes, self.information)
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """The diagonal of `matrix' diag(weights) matrix`."""
@@ -43,7 +45,8 @@ class Design:
         return np.einsum("i,ij,ij->j", weights, matrix, matrix)
 
     def log_likelihood(self, predictor: Floats) -> float:
-        return float(self.outcomes @ predictor - np.logaddexp(0, predictor).sum())
+        # Several times as fast as `logaddexp`.
+        return float((self.outcomes - (predictor > 0)) @ predictor - np.log1p(np.exp(-abs(predictor))).sum())
 
     def true_intercept(self, coefficients: Floats) -> float:
         return float(coefficients[-1] - self.offsets @ coefficients[:-1])

@@ -11,17 +11,19 @@ from stanbounce.compiled import Floats
 from stanbounce.errors import OptionError, require
 from stanbounce.gibbs import bridge, polya_gamma
 from stanbounce.gibbs.design import Design
+from stanbounce.gibbs.loss import Line
 from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_run_options, refuse_unused
 from stanbounce.gibbs.runner import Chain, Sampler, Scan, real_variable, run
+from stanbounce.gibbs.sweep import draw_stretch, sweep
 from stanbounce.gibbs.tuning import Stage, StepSize
 from stanbounce.results.fit import Fit
 from stanbounce.warmup.manual import BouncyKernel
 
-METHODS = ("hmc", "hbps", "bps", "polya-gamma")
+METHODS = ("sweep", "hmc", "hbps", "bps", "polya-gamma")
 PRECONDITIONERS = ("curvature", "prior")
 TRAVEL_TIME = 1.5  # This and the next are the paper's.
 REFRESH_RATE = 0.01
-_STRETCH_WIDTH = 4.0  # In the log of the global scale.
+_SWEEPS_PER_PRODUCT = 100  # The predictor is then computed afresh, so that rounding cannot build up.
 _CONCURRENT_ENTRIES = 20_000  # With fewer in the design, a scan is mostly Python.
 
 
@@ -32,7 +34,7 @@ def sparse_logistic(
     exponent: float = 0.5,
     global_scale: float | None = None,
     intercept: bool = True,
-    method: str = "hmc",
+    method: str | None = None,
     travel_time: float | str | None = None,
     step_size: float | None = None,
     refresh_rate: float | None = None,
@@ -47,7 +49,8 @@ def sparse_logistic(
     docs/applications.md gives the details.
 
     Options:
-        method: How the coefficients move: "hmc", "hbps", "bps" or "polya-gamma".
+        method: How the coefficients move: "sweep", "hmc", "hbps", "bps" or "polya-gamma". The default is
+            "sweep", or "hmc" if one of its options is given.
         travel_time: A number, or for "hbps", "no-u-turn".
         step_size: The leapfrog step of "hmc", or the base step of "no-u-turn".
         refresh_rate: Of the velocity, for "bps".
@@ -80,11 +83,11 @@ class _Prior:
 
 @dataclass(frozen=True)
 class _Dynamics:
-    method: str = METHODS[0]
-    travel_time: Any = TRAVEL_TIME
+    method: str
+    travel_time: Any = None
     step_size: float | None = None
     refresh_rate: float | None = None
-    preconditioner: str | None = PRECONDITIONERS[0]
+    preconditioner: str | None = None
 
     def bouncy_kernel(self) -> BouncyKernel:
         if self.method == "bps":
@@ -103,6 +106,8 @@ def _read_prior(exponent: Any, global_scale: Any) -> _Prior:
 
 
 def _read_dynamics(method: Any, time: Any, step_size: Any, rate: Any, preconditioner: Any) -> _Dynamics:
+    if method is None:
+        method = "sweep" if time is None and step_size is None and preconditioner is None else "hmc"
     check_choice("method", method, METHODS)
     reason = f"with method={method!r}"
     if method != "bps":
@@ -110,9 +115,10 @@ def _read_dynamics(method: Any, time: Any, step_size: Any, rate: Any, preconditi
     elif rate is None:
         rate = REFRESH_RATE
     if method == "polya-gamma":
-        refuse_unused(reason, travel_time=time, step_size=step_size, preconditioner=preconditioner)
         require("polyagamma", "gibbs")
-        return _Dynamics(method, None, None, None, None)
+    if method in ("sweep", "polya-gamma"):
+        refuse_unused(reason, travel_time=time, step_size=step_size, preconditioner=preconditioner)
+        return _Dynamics(method)
     time = TRAVEL_TIME if time is None else time
     preconditioner = PRECONDITIONERS[0] if preconditioner is None else preconditioner
     check_choice("preconditioner", preconditioner, PRECONDITIONERS)
@@ -142,9 +148,10 @@ class _LogisticChain(Chain):
         spread = size / np.sqrt(1 + size**2 * design.information)
         self.coefficients = spread * rng.standard_normal(len(spread))
         self.coefficients[design.predictors :] += design.baseline
+        self.predictor, self.sweeps = design.matrix @ self.coefficients, 0
         # The preconditioned curvature is at most about the number of entries in a row.
         first_step = (1 + design.matrix.size / design.rows) ** -0.5
-        self.steps = {own: StepSize(first_step, 1.0) for own in (_Dynamics(), dynamics)}
+        self.step = StepSize(first_step, 1.0)
         self.kernel = dynamics.bouncy_kernel() if dynamics.method in ("hbps", "bps") else None
 
     @property
@@ -156,50 +163,58 @@ class _LogisticChain(Chain):
         if self.prior.log_scale is None:
             self.log_scale = bridge.draw_log_global_scale(self.beta, self.log_scale, exponent, rng)
             self._stretch()
+        if stage is Stage.SETTLING or self.asked.method == "sweep":
+            return self._sweep()
         prior_scales = np.full(len(self.coefficients), math.inf)
         prior_scales[: len(self.beta)] = bridge.draw_prior_scales(self.beta, self.log_scale, exponent, rng)
-        dynamics = _Dynamics() if stage is Stage.SETTLING else self.asked
-        if dynamics.method == "polya-gamma":
-            return self._augment(prior_scales)
-        return self._travel(prior_scales, dynamics, stage)
+        augments = self.asked.method == "polya-gamma"
+        scan = self._augment(prior_scales) if augments else self._travel(prior_scales, stage)
+        self.predictor = self.design.matrix @ self.coefficients
+        return scan
 
     def _stretch(self) -> None:
-        """Slice sample a factor for both the global scale and `beta`, which weak data tie to each other."""
-        design, rng = self.design, self.rng
-        constant = self.coefficients[-1] if design.intercept else 0.0
-        varying = design.matrix @ self.coefficients - constant
+        """Draw a factor for both the global scale and `beta`, which weak data tie to each other.
 
-        def log_density(shift: float) -> float:
-            hyperprior = bridge.log_hyperprior(self.log_scale + shift, self.prior.exponent)
-            return hyperprior + design.log_likelihood(constant + math.exp(shift) * varying)
-
-        level, low = log_density(0.0) - rng.standard_exponential(), -_STRETCH_WIDTH * rng.random()
-        high = low + _STRETCH_WIDTH
-        while log_density(shift := rng.uniform(low, high)) < level:
-            low, high = (shift, high) if shift < 0 else (low, shift)
+        The intercept follows, so as to hold the predictor's mean.
+        """
+        design = self.design
+        level = self.predictor.sum() / design.rows if design.intercept else 0.0
+        varying = self.predictor - level
+        line = Line(self.predictor, varying, design.outcomes @ varying, np.abs(varying).max(initial=0.0))
+        prior_mean = bridge.log_scale_for(bridge.TYPICAL_SIZE, self.prior.exponent) - self.log_scale
+        shift = draw_stretch(line, prior_mean, bridge.TYPICAL_SIZE_LOG_SD, self.rng)
         self.log_scale += shift
-        self.coefficients[: design.predictors] *= math.exp(shift)
+        self.predictor = level + math.exp(shift) * varying
+        self.coefficients *= math.exp(shift)
+        self.coefficients[design.predictors :] -= math.expm1(shift) * level
+
+    def _sweep(self) -> Scan:
+        design, prior = self.design, (self.prior.exponent, self.log_scale)
+        sweep(design.columns, design.predictors, *prior, self.coefficients, self.predictor, self.rng)
+        self.sweeps += 1
+        if self.sweeps % _SWEEPS_PER_PRODUCT == 0:
+            self.predictor = design.matrix @ self.coefficients
+        return Scan(1.0, 1, 0, 0.0, False)
 
     def _augment(self, prior_scales: Floats) -> Scan:
-        design = self.design
-        weights = polya_gamma.draw_weights(design.matrix @ self.coefficients, self.rng)
+        design, weights = self.design, polya_gamma.draw_weights(self.predictor, self.rng)
         self.coefficients, products = polya_gamma.draw_coefficients(design, weights, prior_scales, self.rng)
         return Scan(1.0, products, 0, 0.0, False)
 
-    def _travel(self, prior_scales: Floats, dynamics: _Dynamics, stage: Stage) -> Scan:
-        design, time, kernel = self.design, dynamics.travel_time, self.kernel
+    def _travel(self, prior_scales: Floats, stage: Stage) -> Scan:
+        design, dynamics, time, kernel = self.design, self.asked, self.asked.travel_time, self.kernel
         scale = (prior_scales**-2.0 + design.information) ** -0.5
         if dynamics.preconditioner == "prior":
             scale[: design.predictors] = prior_scales[: design.predictors]
         if dynamics.method == "hmc":
-            step = dynamics.step_size or min(self.steps[dynamics].at(stage), time)
+            step = dynamics.step_size or min(self.step.at(stage), time)
             # No one time may resonate with a period of the posterior.
             time = max(time * self.rng.uniform(0.7, 1.3), step)
             kernel = _leapfrog_kernel(time, step)
         assert kernel is not None
         target = design.target.with_prior_scale(prior_scales)
         moved = kernel.transition(target, self.coefficients, self.rng, scale=scale)
-        self.steps[dynamics].learn(stage, moved.accept_stat)
+        self.step.learn(stage, moved.accept_stat)
         self.coefficients = moved.position
         return Scan(
             moved.accept_stat, moved.n_evaluations, moved.n_bounces, moved.energy_error, moved.divergent
@@ -207,7 +222,7 @@ class _LogisticChain(Chain):
 
     def draw(self) -> tuple[float, Floats]:
         design, exponent = self.design, self.prior.exponent
-        lp = design.log_likelihood(design.matrix @ self.coefficients)
+        lp = design.log_likelihood(self.predictor)
         lp -= float(bridge.penalties(self.beta, self.log_scale, exponent).sum())
         others = [design.true_intercept(self.coefficients)] if design.intercept else []
         if self.prior.log_scale is None:
@@ -218,5 +233,5 @@ class _LogisticChain(Chain):
     def dynamics(self) -> dict[str, Any]:
         settings = dict(vars(self.asked))
         if self.asked.method == "hmc" and not self.asked.step_size:
-            settings["step_size"] = min(self.steps[self.asked].at(Stage.SAMPLING), self.asked.travel_time)
+            settings["step_size"] = min(self.step.at(Stage.SAMPLING), self.asked.travel_time)
         return settings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
+from stanbounce.compiled import Floats, compiled, compiled_sum
 from stanbounce.errors import DataError
 from stanbounce.targets.base import Handle
 from stanbounce.targets.builtin import VectorHandle, VectorTarget, per_coordinate
@@ -21,6 +21,10 @@ from stanbounce.targets.matrix import (
     read_matrix,
 )
 from stanbounce.targets.native import Table, floats_at
+
+BLOCK = 960  # Rows that share one logarithm. A product of so many factors of at most 2 is finite.
+_LOG2_E = 1 / math.log(2)
+_POWER_OF_TWO_SERIES = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
 
 
 class NativeLogistic(NamedTuple):
@@ -75,19 +79,32 @@ class _LogisticHandle(VectorHandle):
         self.native = self._table.density(_density)
 
 
-@compiled
+@compiled_sum
+def small_odds(logit: float) -> float:
+    """`exp(-|logit|)`, but at least `2^-700`. Unlike a call of the C library, it lets a loop vectorise."""
+    power = -abs(logit) * _LOG2_E
+    power = power if power > -700.0 else -700.0
+    whole = np.rint(power)
+    rest, series = power - whole, 0.0
+    for coefficient in _POWER_OF_TWO_SERIES:
+        series = series * rest + coefficient
+    return series * np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
+
+
+@compiled_sum
 def likelihood(model: NativeLogistic, predictor: Floats, time: float, drift: Floats) -> float:
     """Minus the log likelihood at the linear predictor `predictor + time * drift`. Sets the residuals."""
-    total, product = 0.0, 1.0
-    for i in range(len(predictor)):
-        logit = predictor[i] + time * drift[i]
-        odds = math.exp(-abs(logit))
-        model.residual[i] = (1.0 if logit > 0.0 else odds) / (1.0 + odds) - model.outcomes[i]
-        total += max(logit, 0.0) - model.outcomes[i] * logit
-        product *= 1.0 + odds  # One logarithm then serves many rows.
-        if product > 1e300:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+    total, outcomes, residual = 0.0, model.outcomes, model.residual
+    for first in range(0, len(predictor), BLOCK):
+        product = 1.0
+        for i in range(np.uint64(first), np.uint64(min(first + BLOCK, len(predictor)))):
+            logit = predictor[i] + time * drift[i]
+            odds, outcome = small_odds(logit), outcomes[i]
+            residual[i] = (1.0 if logit > 0.0 else odds) / (1.0 + odds) - outcome
+            total += ((1.0 if logit > 0.0 else 0.0) - outcome) * logit
+            product *= 1.0 + odds
+        total += math.log(product)
+    return total
 
 
 @compiled

@@ -3,7 +3,7 @@ import applications_agree as agree
 import numpy as np
 import pytest
 from known import z_limit
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 from stanbounce import DataError, OptionError
 from stanbounce.gibbs import bridge, polya_gamma, sparse_logistic
@@ -84,10 +84,34 @@ def test_centring_keeps_the_predictor_and_the_sparsity(kind):
 
 
 @pytest.mark.parametrize("prior", [{"exponent": 0.02}, {"global_scale": 1e-12}, {"global_scale": 1e6}])
-def test_extreme_priors_still_move(prior):
-    beta = sparse_logistic(X, y, **prior, **SHORT | {"warmup": 50})["beta"]
+@pytest.mark.parametrize("method", ["sweep", "hmc"])
+def test_extreme_priors_still_move(prior, method):
+    beta = sparse_logistic(X, y, method=method, **prior, **SHORT | {"warmup": 50})["beta"]
     assert np.isfinite(beta).all()
     assert np.ptp(beta, axis=1).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({}, "sweep"),
+        ({"travel_time": 1}, "hmc"),
+        ({"step_size": 0.1}, "hmc"),
+        ({"preconditioner": "prior"}, "hmc"),
+    ],
+)
+def test_the_default_method_suits_the_options(options, method):
+    assert sparse_logistic(X, y, **options, **SHORT).dynamics["method"] == method
+
+
+def test_lp_is_the_log_density_of_the_draw():
+    fit = sparse_logistic(X, y, **SHORT | {"draws": 150})
+    beta, scale = fit["beta"][0], fit["global_scale"][0]
+    predictor = fit["intercept"][0, :, None] + beta @ X.T
+    expected = stats.bernoulli(special.expit(predictor)).logpmf(y).sum(axis=1)
+    expected += stats.gennorm(0.5, scale=scale[:, None]).logpdf(beta).sum(axis=1)
+    expected += stats.norm(np.log(0.1), 2).logpdf(np.log(4 * scale))
+    assert np.ptp(fit.stats["lp"][0] - expected) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -101,6 +125,7 @@ def test_extreme_priors_still_move(prior):
         ({"travel_time": "no-u-turn"}, "method='hmc'"),
         ({"refresh_rate": 1}, "no meaning"),
         ({"method": "polya-gamma", "travel_time": 1}, "no meaning"),
+        ({"method": "sweep", "step_size": 0.1}, "no meaning"),
         ({"method": "hbps", "step_size": 0.1}, "no-u-turn"),
         ({"step_size": 2.0}, "longer than travel_time"),
         ({"draw": 3}, "Did you mean 'draws'"),
