@@ -106,12 +106,17 @@ def probit_stan_data(tree, table):
     }
 
 
+def all_ess(draws):
+    """The bulk ESS of each element of (chain, draw, ...) that is not constant, or NaN if there is none."""
+    columns, sizes = draws.reshape(*draws.shape[:2], -1), []
+    for part in np.array_split(columns, min(1 + columns.size // 10**6, columns.shape[2]), axis=2):
+        varying = np.ptp(part, axis=(0, 1)) > CONSTANT * np.abs(part).max(axis=(0, 1))
+        sizes.extend(ess_bulk(part[..., varying]) if varying.any() else [])
+    return np.array(sizes or [np.nan])
+
+
 def least_ess(draws):
-    """The bulk ESS of the slowest element of (chain, draw, ...), leaving out those that are constant."""
-    columns = draws.reshape(*draws.shape[:2], -1)
-    columns = columns[..., np.ptp(columns, axis=(0, 1)) > CONSTANT * np.abs(columns).max(axis=(0, 1))]
-    parts = np.array_split(columns, 1 + columns.size // 10**6, axis=2)
-    return min(ess_bulk(part).min() for part in parts if part.size) if columns.size else np.nan
+    return all_ess(draws).min()
 
 
 def nuts(program, data, names, settings):
