@@ -1,26 +1,22 @@
 """How the inner loops are compiled, cached and joined to C functions."""
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import platformdirs
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from stanbounce.disk_cache import keep_on_disk
 from stanbounce.inner_code import EntryCompiler, InnerCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 _LINE = 8  # The floats in a cache line.
-_config: Any = numba.config
 _njit: Any = numba.njit  # Its annotations leave out some of its options.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 INNER_OPTIONS: dict[str, Any] = {
@@ -32,35 +28,12 @@ INNER_OPTIONS: dict[str, Any] = {
 }
 
 
-@cache
-def cache_folder() -> str:
-    """A folder named by the text of every module that holds compiled code.
-
-    Numba checks only the file that defines a function, so it would keep a caller compiled against an old
-    version of a callee in another file.
-    """
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"@compiled" in source or b"import numba" in source or b"from numba" in source:
-            digest.update(source)
-    root = _config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
-    return str(Path(root) / digest.hexdigest()[:16])
-
-
 def compiled_entry(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
-    folder, users_folder = cache_folder(), _config.CACHE_DIR
     dispatcher = _njit(
         nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True, pipeline_class=EntryCompiler
     )(function)
-    _config.CACHE_DIR = folder
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:
-        pass  # No folder is writable: compile in every process.
-    finally:
-        _config.CACHE_DIR = users_folder
+    keep_on_disk(dispatcher, function)
     return dispatcher
 
 

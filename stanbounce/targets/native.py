@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from stanbounce.compiled import cache_folder
+from stanbounce.disk_cache import keep_on_disk
 from stanbounce.targets.base import Failure, NativeDensity
 
 FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
@@ -49,15 +49,11 @@ class Table:
 
 @cache
 def _compile(function: Callable[..., int]) -> Any:
-    config: Any = numba.config
-    options: Any = {"error_model": "numpy", "_nrt": False}
-    users_folder, config.CACHE_DIR = config.CACHE_DIR, cache_folder()
-    try:
-        return numba.cfunc(_SIGNATURE, cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.cfunc(_SIGNATURE, **options)(function)
-    finally:
-        config.CACHE_DIR = users_folder
+    options = {"error_model": "numpy", "_nrt": False}
+    callback = CFunc(function, (_SIGNATURE.args, _SIGNATURE.return_type), {}, options)
+    keep_on_disk(callback, function)
+    callback.compile()
+    return callback
 
 
 def _array_view(element: Any) -> Any:
