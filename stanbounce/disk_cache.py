@@ -16,6 +16,8 @@ import platformdirs
 from numba.core.caching import FunctionCache
 
 _PACKAGE = Path(__file__).parent
+_COMPILED_FOLDERS = ("dynamics", "targets")  # Their records and constants are compiled in too.
+_COMPILED_MARKS = (b"@compiled", b"@implements", b"import numba", b"from numba")
 _DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 _config: Any = numba.config
 
@@ -66,7 +68,7 @@ def cache_folder() -> str | None:
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
-        if b"@compiled" in source or b"import numba" in source or b"from numba" in source:
+        if path.parent.name in _COMPILED_FOLDERS or any(mark in source for mark in _COMPILED_MARKS):
             digest.update(source)
     preferred = _config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
     for root in (preferred, _PACKAGE / "__pycache__"):

@@ -49,9 +49,7 @@ class Kernel:
     refresh_steps: int = 0  # Inertia is drawn afresh after every so many steps; never if 0.
     markov: bool = False  # Exact events come from the Poisson process that is the limit of such refreshment.
     refresh_rate: float = 0.0  # Of the velocity, in a Markov process.
-    stiffness: float = (
-        0.0  # A bound on the Hessian of `U_dif`, for exact events under the Gaussian surrogate.
-    )
+    stiffness: float = 0.0  # A bound on the Hessian of `U_dif`, for exact events under a Gaussian surrogate.
 
     def describe(self) -> dict[str, Any]:
         has_steps = self.integrator != "exact" or self.no_u_turn
@@ -77,11 +75,8 @@ class Kernel:
             return self._exact_system(handle)
         if self.surrogate == "program":
             return new_guided_system(handle, self.whitening, new_inertia(self.blocks))
-        dimension, smooth, delayed = (
-            len(self.blocks),
-            self.surrogate == "target",
-            self.integrator == "delayed",
-        )
+        dimension = len(self.blocks)
+        smooth, delayed = self.surrogate == "target", self.integrator == "delayed"
         return System(
             Traits(evaluates_ends=smooth or delayed, corrected=not delayed, bounces=not smooth),
             new_potential(handle, self.whitening),

@@ -34,22 +34,6 @@ def mcse_mean(draws: ArrayLike) -> NDArray[np.float64]:
     return _by_column(draws, lambda arviz, x: arviz.mcse(_standardised(x), method="mean") * _scale(x))
 
 
-def mcse_sd(draws: ArrayLike) -> NDArray[np.float64]:
-    """The Monte Carlo standard error of the standard deviation."""
-
-    def from_variance(arviz: Any, series: NDArray[np.float64]) -> NDArray[np.float64]:
-        # arviz-stats 0.8's own method="sd" takes the ESS of the draws for that of their squares.
-        squares = _standardised(series) ** 2
-        return arviz.mcse(squares, method="mean") / (2 * np.sqrt(squares.mean(axis=(1, 2)))) * _scale(series)
-
-    return _by_column(draws, from_variance)
-
-
-def mcse_quantile(draws: ArrayLike, prob: float) -> NDArray[np.float64]:
-    """The Monte Carlo standard error of the quantile at `prob`."""
-    return _by_column(draws, lambda arviz, x: arviz.mcse(x, method="quantile", prob=prob))
-
-
 def diagnosable(draws: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Which columns of (chain, draw, column) have diagnostics."""
     if draws.shape[1] < FEWEST_DRAWS:

@@ -1,14 +1,15 @@
 """The stanli backend: Stan's compiler and an interpreter, in one wheel."""
 
-import base64
+import ctypes
 import json
 import re
 import threading
+import weakref
 from functools import lru_cache
 
 from stanbounce.errors import ModelError
 from stanbounce.stan.adapt import adapt
-from stanbounce.stan.library import Build, open_library
+from stanbounce.stan.library import Build, captured_prints, open_library
 from stanbounce.stan.source import Source
 
 MANIFEST_KEY = "__stanli"
@@ -16,6 +17,7 @@ _REFUSAL = re.compile(
     r"^(?i:portable )?(?i:mir)\b|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)",
     re.DOTALL,
 )
+_LOSS = re.compile("carry only the constrained parameters|type S(?:Complex|Tuple)|FnFatalError")
 _compiling = threading.Lock()  # Stan's compiler keeps global state.
 
 
@@ -55,13 +57,36 @@ def manifest_of(build: Build) -> dict[str, str]:
     return json.loads(build.payload("{}"))[MANIFEST_KEY]
 
 
-def lost_feature(build: Build) -> str | None:
-    """What a translated program uses that stanli drops from its outputs with only a printed notice."""
-    program = manifest_of(build)["mir"]
-    tag, _, encoded = program.partition(":")
-    text = base64.b64decode(encoded) if tag == "STANLI2" else program.encode()
-    features = {b"SComplex": "complex numbers", b"STuple": "tuples", b"FnFatalError": "fatal_error"}
-    return next((feature for mark, feature in features.items() if mark in text), None)
+class DirectModel:
+    """A copy of a model behind stanli's own C interface. Its `pointer` is 0 if stanli refused it."""
+
+    def __init__(self, build: Build, data_json: str, seed: int) -> None:
+        import stanli
+
+        self.library = library = stanli._lib
+        program = manifest_of(build)["mir"].encode()
+        options, message = stanli._ModelOpts(seed, 1, 0), ctypes.create_string_buffer(256)
+        self.pointer: int = library.stanli_model_new_with_opts(
+            program, data_json.encode(), ctypes.byref(options), message, len(message)
+        )
+        if self.pointer:
+            weakref.finalize(self, library.stanli_model_free, self.pointer).atexit = False
+
+
+def lost_outputs(build: Build, data_json: str, seed: int) -> str | None:
+    """Why stanli would not give all of a program's outputs, for when there are no declarations to count.
+
+    Its BridgeStan interface only prints this, and any `bridgestan.StanModel` can take the printing away.
+    """
+    with captured_prints():
+        model = DirectModel(build, data_json, seed)
+    warning = (model.library.stanli_warnings(model.pointer) or b"").decode() if model.pointer else ""
+    return "; ".join(lacking(warning)) or reason(warning) if _LOSS.search(warning) else None
+
+
+def lacking(warning: str) -> list[str]:
+    """The features that one of stanli's warnings names."""
+    return list(dict.fromkeys(re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", warning)))
 
 
 def is_refusal(message: str) -> bool:

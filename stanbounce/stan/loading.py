@@ -87,8 +87,7 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
     try:
         variables = declared_variables(instance, sizes, notes)
     except LayoutError as cause:
-        detail = re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", warning)
-        raise embedded.RefusedError("; ".join([str(cause), *dict.fromkeys(detail)])) from None
+        raise embedded.RefusedError("; ".join([str(cause), *embedded.lacking(warning)])) from None
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
         printed = embedded.build(outline.through("transformed data")).bind(data_json).printed
@@ -196,11 +195,8 @@ def load_built(
             if f"variable name={name};" in str(cause):
                 raise DataError(f"Variable {name!r} in {values.label}: {reason}.") from None
         raise _data_error(cause, classifier, values) from None
-    if re.search("carry only the constrained parameters|type S(?:Complex|Tuple)", instance.printed):
-        raise ModelError(f"stanli would lose this model's outputs: {embedded.reason(instance.printed)}")
-    # That notice can go astray, since any `bridgestan.StanModel` takes the library's printing for itself.
-    if build.manifest and not outline and (feature := embedded.lost_feature(build)):
-        raise ModelError(f"stanli would lose this model's outputs: it does not fully support {feature}.")
+    if build.manifest and not outline and (lost := embedded.lost_outputs(build, data_json, seed)):
+        raise ModelError(f"stanli would lose this model's outputs: {lost}.")
     notes += _notes_on(outline) if outline else [_NO_SOURCE]
     return Loaded(
         backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes

@@ -1,6 +1,5 @@
 """A Stan model as a target, on Stan's unconstrained scale."""
 
-import ctypes
 import hashlib
 import weakref
 from collections.abc import Callable
@@ -20,8 +19,8 @@ from stanbounce.stan.loaded import Loaded, Pool
 from stanbounce.stan.model import Model
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
+from stanbounce.targets.native import FailureCallback, address_of
 
-_FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _Item = TypeVar("_Item")
 _NO_STATE = np.zeros(0, np.uint64)
 
@@ -62,14 +61,12 @@ class StanHandle(Handle):
         self._library = library = loaded.build.library
         self._instance = self._lease(loaded.pool)
         library.route_prints(self)
-        self._on_failure = _FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
+        self._on_failure = FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
         function, model = library.addresses["log_density_gradient"], self._instance.pointer
         if not library.threaded:
             self._locked = stan_calls.locked_model(self._instance)
             function, model = stan_calls.locked_density().address, self._locked.ctypes.data
-        self.native = NativeDensity(
-            function, model, ctypes.cast(self._on_failure, ctypes.c_void_p).value or 0
-        )
+        self.native = NativeDensity(function, model, address_of(self._on_failure))
         self._width = sum(variable.n_columns for variable in loaded.variables)
         self._first_generated = sum(
             v.n_columns for v in loaded.variables if v.block != "generated quantities"

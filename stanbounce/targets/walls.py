@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compiled import Floats, Integers, as_floats, call_c, compiled, compiled_entry
-from stanbounce.targets.base import Handle, Init, Outputs, Target, Walls
+from stanbounce.targets.base import Init, Outputs, Target, Walls
 from stanbounce.targets.native import Table, floats_at
+from stanbounce.targets.views import HandleView, TargetView
 
 NEAREST = 1e-300  # A point on a wall, or rounded across it, is taken to be this far inside.
 
@@ -56,55 +57,36 @@ def _free(walls: Walls, point: Floats, free: Floats) -> float:
     return log_jacobian
 
 
-class WalledTarget(Target):
+class WalledTarget(TargetView):
     def __init__(self, free: Target, walls: Walls, quadratic: Any = None) -> None:
-        self.free, self.box, self.quadratic = free, walls, quadratic
+        super().__init__(free)
+        self.box, self.quadratic = walls, quadratic
         self.walls = walls if np.isfinite(walls).any() else None
-        self.name, self.dimension, self.variables = free.name, free.dimension, free.variables
-        self.concurrent = free.concurrent
         self.hessian_bound = quadratic.multiply if quadratic else None
 
     def open(self) -> "WalledHandle":
         return WalledHandle(self)
 
-    def read_init(self, source: Any) -> Init:
-        return self.free.read_init(source)
 
-    def coordinates(self, name: str) -> Integers:
-        return self.free.coordinates(name)
-
-
-class WalledHandle(Handle):
+class WalledHandle(HandleView):
     structure_is_inferred = True
 
     def __init__(self, target: WalledTarget) -> None:
-        self.free, self._box, self.walls = target.free.open(), target.box, target.walls
-        self.halt, inner = self.free.halt, self.free.native
-        self._table = Table([inner.function, inner.model, *target.box, np.empty(target.dimension)])
-        self.native = self._table.density(_density, inner.on_failure)
+        super().__init__(target.inner.open())
+        self._box, self.walls, free = target.box, target.walls, self.inner.native
+        self._table = Table([free.function, free.model, *target.box, np.empty(target.dimension)])
+        self.native = self._table.density(_density, free.on_failure)
         self.structure = target.quadratic.native() if target.quadratic else None
-
-    @property
-    def fatal_error(self) -> BaseException | None:  # type: ignore[override]
-        return self.free.fatal_error
-
-    @property
-    def last_rejection(self) -> str:
-        return self.free.last_rejection
-
-    @last_rejection.setter
-    def last_rejection(self, reason: str) -> None:
-        self.free.last_rejection = reason
 
     def log_jacobian(self, points: Floats) -> Floats:  # type: ignore[override]
         """With it, `lp` is Stan's `lp__` whichever dynamics run."""
         return to_free(self._box, points)[1]
 
     def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
-        return to_walled(self._box, self.free.initial_point(rng, init))
+        return to_walled(self._box, self.inner.initial_point(rng, init))
 
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
-        return self.free.outputs(to_free(self._box, points)[0], columns, seed, first_draw)
+        return self.inner.outputs(to_free(self._box, points)[0], columns, seed, first_draw)
 
 
 def _density(

@@ -46,7 +46,7 @@ class Unwalled(Job):
 
     def __call__(self, handle: Handle) -> Segment:
         assert isinstance(handle, WalledHandle)
-        return self.job(handle.free)
+        return self.job(handle.inner)
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ def _explore(
     """Find the bulk by the ordinary warm-up, and fit a linear whitening, which keeps the potential convex."""
     run_jobs, free = pilot.run_jobs, target
     if isinstance(target, WalledTarget):
-        free, pilot.run_jobs = target.free, lambda jobs: run_jobs([Unwalled(job) for job in jobs])
+        free, pilot.run_jobs = target.inner, lambda jobs: run_jobs([Unwalled(job) for job in jobs])
     plain = Request(warmup=None if request.warmup is None else (request.warmup + 1) // 2)
     tuned = schedule.warm_up(free, plain, inits, seeds, pilot.run_jobs)
     pilot.states, pilot.iterations = tuned.states, tuned.iterations

@@ -11,20 +11,14 @@ EVERY = [
     diagnostics.ess_tail,
     diagnostics.rhat,
     diagnostics.mcse_mean,
-    diagnostics.mcse_sd,
 ]
 
 
 @pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8])
 def test_errors_match_the_spread_over_independent_repeats(correlation):
     draws = 3 * autoregressive(np.random.default_rng(1), correlation, (4, 500, 200))
-    pairs = [
-        (diagnostics.mcse_mean(draws), draws.mean((0, 1))),
-        (diagnostics.mcse_sd(draws), draws.std((0, 1))),
-        (diagnostics.mcse_quantile(draws, 0.9), np.quantile(draws, 0.9, axis=(0, 1))),
-    ]
-    for claimed, estimates in pairs:  # The spread of 200 estimates is itself known to 5%.
-        assert claimed.mean() == pytest.approx(estimates.std(), rel=0.2)
+    # The spread of 200 estimates is itself known to 5%.
+    assert diagnostics.mcse_mean(draws).mean() == pytest.approx(draws.mean((0, 1)).std(), rel=0.2)
 
 
 def test_ess_of_an_autoregression_is_the_analytic_one():
@@ -34,8 +28,7 @@ def test_ess_of_an_autoregression_is_the_analytic_one():
 
 def test_errors_do_not_depend_on_units():
     draws = autoregressive(np.random.default_rng(3), 0.9, (4, 200, 2))
-    for statistic in (diagnostics.mcse_mean, diagnostics.mcse_sd):
-        np.testing.assert_allclose(statistic(1e-30 * draws), 1e-30 * statistic(draws))
+    np.testing.assert_allclose(diagnostics.mcse_mean(1e-30 * draws), 1e-30 * diagnostics.mcse_mean(draws))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -75,6 +75,27 @@ def test_outputs_that_stanli_would_lose_are_an_error_that_names_the_feature(bloc
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize(
+    ("block", "feature"),
+    [
+        ("complex z = x;", "Complex"),
+        ("tuple(real, int) t = (x, 1);", "Tuple"),
+        ('real y = x; if (x > 100) fatal_error("far");', "FatalError"),
+        ("matrix[2, 2] w = wishart_rng(3, identity_matrix(2));", "wishart_rng"),
+    ],
+)
+def test_lost_outputs_are_noticed_without_the_text_or_the_printing(block, feature):
+    import stanli
+
+    def peer(statements):
+        return stanli.bridgestan_model(stan_code=f"{NORMAL} generated quantities {{ {statements} }}")
+
+    in_use = StanTarget(Model(peer("real y = normal_rng(x, 1);"))).open()  # So printing is not claimed back.
+    with pytest.raises(ModelError, match=f"would lose .*{feature}"):
+        Model(peer(block))
+    assert in_use.fatal_error is None
+
+
 def test_includes_nest_and_are_not_read_from_comments(tmp_path):
     files = {
         "main.stan": '// #include no\nfunctions { #include "my lib/a.stan" }\n'
