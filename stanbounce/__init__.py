@@ -21,15 +21,15 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce import gibbs
     from stanbounce.benchmark.compare import compare
     from stanbounce.results.fit import Fit
-    from stanbounce.results.plots import plot_trajectory
     from stanbounce.results.store import load
     from stanbounce.run.api import resume, sample
+    from stanbounce.run.bouncy_kernel import BouncyKernel
     from stanbounce.run.many import sample_many
+    from stanbounce.run.trajectory_plot import plot_trajectory
     from stanbounce.stan.model import Model
     from stanbounce.targets.factors import FactorTarget
     from stanbounce.targets.gaussian import TruncatedGaussian
     from stanbounce.targets.logistic import LogisticRegression
-    from stanbounce.warmup.manual import BouncyKernel
 
 __version__ = "0.1.0"
 
@@ -44,8 +44,8 @@ _HOMES = {
     "TruncatedGaussian": "stanbounce.targets.gaussian",
     "LogisticRegression": "stanbounce.targets.logistic",
     "FactorTarget": "stanbounce.targets.factors",
-    "BouncyKernel": "stanbounce.warmup.manual",
-    "plot_trajectory": "stanbounce.results.plots",
+    "BouncyKernel": "stanbounce.run.bouncy_kernel",
+    "plot_trajectory": "stanbounce.run.trajectory_plot",
     "compare": "stanbounce.benchmark.compare",
 }
 

@@ -15,7 +15,7 @@ from stanbounce.dynamics.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.targets.base import Target
 from stanbounce.targets.choice import choose_target
-from stanbounce.warmup.exact_kernel import exact_kernel, with_times
+from stanbounce.warmup.kernels import exact_kernel, with_times
 from stanbounce.warmup.request import Request
 
 MEAN = np.array([0.3, -0.2, 1.0])

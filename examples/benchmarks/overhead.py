@@ -18,7 +18,7 @@ from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.schedule import warm_up
+from stanbounce.warmup.routing import warm_up
 
 PROGRAM = """
 parameters { real mu; real<lower=0> tau; vector[8] eta; }

@@ -20,7 +20,7 @@ from stanbounce.run.api import sample_quietly
 from stanbounce.run.workers import single_threaded_blas
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.schedule import warm_up
+from stanbounce.warmup.routing import warm_up
 
 MODELS = Path(__file__).parents[2] / "stan_models"
 DEMO = [

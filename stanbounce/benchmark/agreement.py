@@ -171,4 +171,4 @@ def _limit(ess: Floats, comparisons: int) -> Floats:
     from scipy.special import stdtrit
 
     freedom = np.fmax(ess / _EFFECTIVE_DRAWS_PER_FREEDOM, _LEAST_FREEDOM)
-    return -stdtrit(freedom, FALSE_ALARM_RATE / (2 * comparisons))
+    return -np.asarray(stdtrit(freedom, FALSE_ALARM_RATE / (2 * comparisons)), np.float64)

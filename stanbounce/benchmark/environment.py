@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import stanbounce
+from stanbounce import __version__
 from stanbounce.benchmark.samplers import KINDS
 
 _PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "arviz-stats", "cmdstanpy", "nutpie", "walnutpie")
@@ -19,7 +19,7 @@ _PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "arviz-stats", "cmdstanpy
 @cache
 def environment() -> dict[str, Any]:
     """This machine, and the versions of the packages that are installed."""
-    versions = {"python": platform.python_version(), "stanbounce": stanbounce.__version__}
+    versions = {"python": platform.python_version(), "stanbounce": __version__}
     versions |= {package: version for package in _PACKAGES if (version := _version(package))}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     system = f"{platform.system()} {platform.machine()}"
@@ -41,7 +41,7 @@ def implementation(kind: str) -> str:
     names = sorted({"stanli", "bridgestan", KINDS[kind].package} - {"stanbounce"})
     parts = [f"{name} {_version(name)}" for name in names]
     if kind == "stanbounce":
-        root, digest = Path(stanbounce.__file__).parent, hashlib.sha256()
+        root, digest = Path(__file__).parents[1], hashlib.sha256()
         for path in sorted([*root.rglob("*.py"), *root.rglob("*.stanfunctions")], key=Path.as_posix):
             if path.relative_to(root).parts[0] not in ("benchmark", "cli"):
                 digest.update(path.read_text(encoding="utf-8").encode())

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import stanbounce
 from stanbounce.benchmark.environment import environment
 from stanbounce.benchmark.result import Result
 from stanbounce.benchmark.suite import Task
@@ -49,7 +48,7 @@ class Worker:
     def __init__(self) -> None:
         self._scratch = tempfile.TemporaryDirectory(prefix="stanbounce-", ignore_cleanup_errors=True)
         self._log = Path(self._scratch.name) / "log"
-        paths = [str(Path(stanbounce.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+        paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
         variables = {f"{library}_NUM_THREADS": "1" for library in _ONE_THREAD}
         variables |= {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "TMPDIR": self._scratch.name}
         with self._log.open("ab") as log:

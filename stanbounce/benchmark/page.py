@@ -6,9 +6,16 @@ from html import escape
 from typing import Any
 
 from stanbounce.benchmark import plots
+from stanbounce.benchmark.comparison import (
+    Comparison,
+    agreement_table,
+    efficiency_table,
+    findings,
+    remarks,
+    setting,
+)
 from stanbounce.benchmark.draws import varies
 from stanbounce.benchmark.environment import describe
-from stanbounce.benchmark.report import Report, agreement_table, efficiency_table, findings, remarks, setting
 from stanbounce.results.shapes import label
 
 _MOST_PLOTTED = 12
@@ -40,7 +47,7 @@ tbody tr:nth-child(even) { background: #f4f4f4 }
 """
 
 
-def render(report: Report) -> str:
+def render(report: Comparison) -> str:
     """The whole page. Every name and message passes through `escape`."""
     title = escape(f"{report.model}: stanbounce against {report.baseline.name}")
     parts = [
@@ -68,7 +75,7 @@ def render(report: Report) -> str:
     return "\n".join(parts)
 
 
-def _agreement(report: Report) -> Iterable[str]:
+def _agreement(report: Comparison) -> Iterable[str]:
     yield "<h2>Agreement</h2>"
     yield _note(
         "z is a difference in Monte Carlo standard errors. Its limit allows for the number of checks, and is "
@@ -79,7 +86,7 @@ def _agreement(report: Report) -> Iterable[str]:
         yield f'<h3>{escape(table.title)}</h3><div class="scroll">{table.html()}</div>'
 
 
-def _marginals(report: Report) -> Iterable[str]:
+def _marginals(report: Comparison) -> Iterable[str]:
     if not report.draws:
         return
     first = next(iter(report.draws.values()))
@@ -100,7 +107,7 @@ def _marginals(report: Report) -> Iterable[str]:
         yield _image(plots.parameter_figure(draws, colours), f"Marginals and ranks of {name}")
 
 
-def _worth_plotting(report: Report, names: list[str]) -> list[str]:
+def _worth_plotting(report: Comparison, names: list[str]) -> list[str]:
     if len(names) <= _MOST_PLOTTED:
         return names
     checks = sorted(

@@ -17,7 +17,7 @@ from stanbounce.gibbs.runner import Chain, Sampler, Scan, real_variable, run
 from stanbounce.gibbs.sweep import draw_stretch, sweep
 from stanbounce.gibbs.tuning import Stage, StepSize
 from stanbounce.results.fit import Fit
-from stanbounce.warmup.manual import BouncyKernel
+from stanbounce.run.bouncy_kernel import BouncyKernel
 
 METHODS = ("sweep", "hmc", "hbps", "bps", "polya-gamma")
 PRECONDITIONERS = ("curvature", "prior")

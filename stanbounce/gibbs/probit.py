@@ -20,7 +20,7 @@ from stanbounce.gibbs.traits import read_traits
 from stanbounce.gibbs.tree import read_tree
 from stanbounce.gibbs.tuning import Stage, StepSize
 from stanbounce.results.fit import Fit
-from stanbounce.warmup.manual import BouncyKernel
+from stanbounce.run.bouncy_kernel import BouncyKernel
 
 METHODS = ("zigzag", "hbps", "bps")
 TRAVEL_TIME = 1.0

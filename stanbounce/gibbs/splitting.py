@@ -16,7 +16,7 @@ from stanbounce.dynamics.no_u_turn import DIVERGENCE, MAX_DEPTH
 from stanbounce.gibbs.covariance import CovarianceModel
 from stanbounce.gibbs.latent import TipModel
 from stanbounce.gibbs.runner import Scan
-from stanbounce.warmup.manual import BouncyKernel, Motion
+from stanbounce.run.bouncy_kernel import BouncyKernel, Motion
 
 
 class Joint(NamedTuple):

@@ -1,4 +1,4 @@
-"""Reading a stored run. docs/long-runs.md describes the format, and `writer` writes it."""
+"""Reading a stored run. docs/formats.md describes the format, and `writer` writes it."""
 
 import hashlib
 import json

@@ -1,1 +1,1 @@
-"""Running chains: threads, progress, stopping, checkpoints and Dask."""
+"""Running dynamics: whole runs, with threads, stopping, checkpoints and Dask, or a transition at a time."""

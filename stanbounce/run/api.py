@@ -123,6 +123,11 @@ def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) ->
         manifest, path = writer.committed, writer.folder
         with storage_errors(f"read the run in {path}"):
             files = read_checkpoint(path, manifest)
+        if not manifest.checkpoint:
+            raise StorageError(
+                f"The run in {path} cannot be continued: it was saved without a checkpoint, as fits from "
+                "stanbounce.gibbs are."
+            )
         if lost := sorted({PLAN, *manifest.checkpoint} - files.keys()):
             raise StorageError(
                 f"The run in {path} cannot be continued: its checkpoint's {lost[0]} is damaged or missing. "

@@ -1,4 +1,7 @@
-"""Short runs of all chains under one kernel, and what they show of the posterior's spread."""
+"""Short runs of all chains, within the user's limit on warm-up, and what they show of the posterior.
+
+Exact events and the variants are tuned this way, on chains that need no more grouping or refitting.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +11,42 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compiled import Floats
-from stanbounce.dynamics.chain import LP, ChainState, Steering
+from stanbounce.dynamics.chain import LP, STATS, ChainState, Segment, Steering, open_stream
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.dynamics.potential import Tally, evaluate_at, new_phase, new_potential, raise_if_stopped
+from stanbounce.dynamics.whitening import Whitening
+from stanbounce.errors import SamplingError
+from stanbounce.targets.base import Handle
+from stanbounce.warmup.jobs import Explore, Job, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
-from stanbounce.warmup.schedule import Tuned
+from stanbounce.warmup.task import Tuned
 
 POOLED = 4  # Lengths are for this many chains. Fewer run for longer.
+FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.
+
+
+@dataclass(frozen=True)
+class Relocate(Job):
+    """Put a chain at a point. If that has no density, it stays where it is."""
+
+    state: ChainState
+    point: Floats
+    may_stay: bool
+
+    def __call__(self, handle: Handle) -> Segment:
+        dimension = len(self.point)
+        potential, phase = new_potential(handle, Whitening.unit(dimension)), new_phase(dimension)
+        found = evaluate_at(potential, phase, self.point)
+        raise_if_stopped(potential, handle)
+        if not (found or self.may_stay):
+            raise SamplingError(
+                "Warm-up ended so near a bound that the posterior must pile up there, which exact events "
+                "cannot follow. Use integrator='midpoint' or 'delayed'."
+            )
+        phase = phase if found else self.state.phase()
+        state = self.state.moved_to(phase, open_stream(self.state.stream), potential.tally[Tally.EVALUATIONS])
+        nothing = np.empty((0, dimension))
+        return Segment(state, nothing, nothing, np.empty((0, len(STATS))))
 
 
 class Seen(NamedTuple):
@@ -46,6 +78,10 @@ class Pilot:
         self.states, self.iterations = [segment.state for segment in segments], self.iterations + draws
         parts = zip(*((s.points, s.point_gradients, s.stats) for s in segments), strict=True)
         return Seen(*map(np.array, parts))
+
+    def relocate(self, points: Sequence[Floats], may_stay: bool) -> None:
+        jobs = [Relocate(state, point, may_stay) for state, point in zip(self.states, points, strict=True)]
+        self.states = [segment.state for segment in self.run_jobs(jobs)]
 
     def finish(self, kernels: Kernel | Sequence[Kernel], notes: Sequence[str] = ()) -> Tuned:
         """Use up any iterations that the user asked for, and hand over."""

@@ -1,14 +1,15 @@
-"""Which warm-up a request gets."""
+"""The one way into warm-up. Exact events and the variants both build on the ordinary kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from stanbounce.targets.base import Init, Target
-from stanbounce.warmup import schedule
 from stanbounce.warmup.exact import warm_up_exact
 from stanbounce.warmup.jobs import RunJobs
+from stanbounce.warmup.ordinary import warm_up_ordinary
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.variants import warm_up_variant
 
 
@@ -18,12 +19,15 @@ def warm_up(
     inits: Sequence[Init | None],
     seeds: Sequence[np.random.SeedSequence],
     run_jobs: RunJobs,
-) -> schedule.Tuned:
+) -> Tuned:
     """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
-    if target.dimension == 0:
-        return schedule.warm_up(target, Request(), inits, seeds, run_jobs)
+    task = Task(target, request if target.dimension else Request(), inits, seeds, run_jobs)
+    return _kind(task.target, task.request)(task)
+
+
+def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:
     if request.is_exact or target.walls is not None:
-        return warm_up_exact(target, request, inits, seeds, run_jobs)
+        return warm_up_exact
     if request.no_u_turn or request.refresh_interval is not None or request.surrogate_program:
-        return warm_up_variant(target, request, inits, seeds, run_jobs)
-    return schedule.warm_up(target, request, inits, seeds, run_jobs)
+        return warm_up_variant
+    return warm_up_ordinary

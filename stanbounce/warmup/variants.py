@@ -4,34 +4,26 @@ The ordinary warm-up tunes the nearest plain dynamics, and its kernels are then 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from stanbounce.dynamics.chain import STEP_SIZE, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.targets.base import Init, Target
-from stanbounce.warmup import schedule
 from stanbounce.warmup.choice import inertia_blocks
-from stanbounce.warmup.jobs import RunJobs
+from stanbounce.warmup.kernels import with_rule
+from stanbounce.warmup.ordinary import warm_up_ordinary
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.task import Task, Tuned
 
 TRIAL = 30
 AIM = 0.8
-NO_U_TURN_STEP = 0.8  # As a share of the tuned step, which counted on halving where it was too long.
-LONGEST_STEP = math.pi / 4  # A tree needs a few states in half a turn.
 MAX_EVALUATIONS_PER_DRAW = 512
 
 
-def warm_up_variant(
-    target: Target,
-    request: Request,
-    inits: Sequence[Init | None],
-    seeds: Sequence[np.random.SeedSequence],
-    run_jobs: RunJobs,
-) -> schedule.Tuned:
+def warm_up_variant(task: Task) -> Tuned:
+    target, request = task.target, task.request
     blocks = inertia_blocks(target, request, request.inertia_kind or "single")
     refreshed, guided = request.refresh_interval is not None, request.surrogate_program is not None
     plain = replace(request, travel_time=request.fixed_time, refresh_interval=None)
@@ -41,8 +33,8 @@ def warm_up_variant(
         plain = replace(plain, surrogate=request.surrogate or "gaussian")
     if request.warmup is not None and (guided or refreshed):
         plain = replace(plain, warmup=request.warmup - request.warmup // 4)
-    tuned = schedule.warm_up(target, plain, inits, seeds, run_jobs)
-    pilot, kernels = Pilot(tuned.states, run_jobs, tuned.iterations, request.warmup), tuned.kernels
+    tuned = warm_up_ordinary(replace(task, request=plain))
+    pilot, kernels = Pilot(tuned.states, task.run_jobs, tuned.iterations, request.warmup), tuned.kernels
     if guided:
         kind = request.inertia_kind or "single"
         kernels = [
@@ -68,16 +60,3 @@ def _with_steered_steps(pilot: Pilot, kernels: list[Kernel], request: Request) -
                 step_size = request.fixed_time / math.ceil(request.fixed_time / step_size)
             kernels = [replace(kernel, step_size=step_size) for kernel in kernels]
     return kernels
-
-
-def with_rule(kernel: Kernel, request: Request) -> Kernel:
-    """A stepped kernel, with the no-U-turn rule or the refreshment that is asked for."""
-    if request.no_u_turn:
-        longest = math.inf if kernel.metric == "unit" else LONGEST_STEP
-        step_size = request.step_size or min(NO_U_TURN_STEP * kernel.step_size, longest)
-        return replace(kernel, no_u_turn=True, step_size=step_size, transitions_per_draw=1)
-    interval = request.refresh_interval
-    if not interval:
-        return kernel if interval is None else replace(kernel, refresh_steps=1)
-    steps = math.ceil(interval / kernel.step_size - 1e-6)
-    return replace(kernel, refresh_steps=steps, step_size=interval / steps, step_jitter=0.0, max_steps=2**40)

@@ -14,7 +14,7 @@ from stanbounce.gibbs.splitting import Splitting
 from stanbounce.gibbs.traits import Traits, read_traits
 from stanbounce.gibbs.tree import read_tree
 from stanbounce.results.diagnostics import mcse_mean
-from stanbounce.warmup.manual import BouncyKernel
+from stanbounce.run.bouncy_kernel import BouncyKernel
 
 # With a polytomy, a node of one child, a tip and an inner branch of length zero, and a branch above the root.
 AWKWARD = "((a:1,b:0,c:2.5):0.5,((d:1):0.7,(e:0.2,f:3):0):1,g:4):9;"

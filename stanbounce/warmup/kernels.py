@@ -1,5 +1,9 @@
-"""Kernels with exact events: which ones a target allows, and how their tuning is set."""
+"""From a request and its tuning to a kernel with exact events, the no-U-turn rule or refreshment.
 
+Nothing here runs a chain, so `BouncyKernel`, which has no warm-up, builds its kernels in the same way.
+"""
+
+import math
 from dataclasses import replace
 
 from stanbounce.compiled import Floats, Integers
@@ -12,7 +16,9 @@ from stanbounce.targets.matrix import extreme_eigenvalues
 from stanbounce.warmup.request import Request
 
 BASE_STEP = 0.1  # For the no-U-turn rule, in units of the largest standard deviation.
-TIME_JITTER = 0.3
+NO_U_TURN_STEP = 0.8  # As a share of the tuned step, which counted on halving where it was too long.
+LONGEST_TREE_STEP = math.pi / 4  # A tree needs a few states in half a turn.
+EXACT_TIME_JITTER = 0.3
 STIFFNESS_MARGIN = 1.1
 
 
@@ -51,13 +57,26 @@ def exact_kernel(
 
 def with_times(kernel: Kernel, request: Request, travel_time: float, deviation: float) -> Kernel:
     """`deviation` is the largest standard deviation in whitened coordinates. What the user fixed prevails."""
-    travel_time, jitter = request.fixed_time or travel_time, 0.0 if request.fixed_time else TIME_JITTER
+    travel_time, jitter = request.fixed_time or travel_time, 0.0 if request.fixed_time else EXACT_TIME_JITTER
     kernel = replace(kernel, travel_time=travel_time, step_jitter=0.0, time_jitter=0.0)
     if request.no_u_turn:
         return replace(kernel, no_u_turn=True, step_size=request.step_size or BASE_STEP * deviation)
     if request.refresh_interval:
         return replace(kernel, step_size=request.refresh_interval, refresh_steps=1, time_jitter=jitter)
     return replace(kernel, step_size=travel_time, step_jitter=jitter)  # One step is the whole trajectory.
+
+
+def with_rule(kernel: Kernel, request: Request) -> Kernel:
+    """A stepped kernel, with the no-U-turn rule or the refreshment that is asked for."""
+    if request.no_u_turn:
+        longest = math.inf if kernel.metric == "unit" else LONGEST_TREE_STEP
+        step_size = request.step_size or min(NO_U_TURN_STEP * kernel.step_size, longest)
+        return replace(kernel, no_u_turn=True, step_size=step_size, transitions_per_draw=1)
+    interval = request.refresh_interval
+    if not interval:
+        return kernel if interval is None else replace(kernel, refresh_steps=1)
+    steps = math.ceil(interval / kernel.step_size - 1e-6)
+    return replace(kernel, refresh_steps=steps, step_size=interval / steps, step_jitter=0.0, max_steps=2**40)
 
 
 def _stiffness(target: Target, whitening: Whitening) -> float:

@@ -9,8 +9,8 @@ from stanbounce.compiled import Floats
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential, raise_if_stopped
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.errors import OptionError, require
+from stanbounce.run.bouncy_kernel import BouncyKernel, Motion
 from stanbounce.targets.base import Handle
-from stanbounce.warmup.manual import BouncyKernel, Motion
 
 PIECES = 4000  # Straight pieces in an exact trajectory: too many for a cut corner to show.
 GRID = 80

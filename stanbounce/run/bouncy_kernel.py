@@ -18,9 +18,8 @@ from stanbounce.stan.model import Model
 from stanbounce.targets.base import Handle, Target
 from stanbounce.targets.builtin import checked_point, per_coordinate
 from stanbounce.targets.stan import StanTarget
-from stanbounce.warmup.exact_kernel import check_exact, exact_kernel, with_times
+from stanbounce.warmup.kernels import check_exact, exact_kernel, with_rule, with_times
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.variants import with_rule
 
 
 class Transition(NamedTuple):
