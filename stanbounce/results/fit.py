@@ -12,7 +12,7 @@ from stanbounce.errors import OptionError
 from stanbounce.results.draws import Draws, Floats
 from stanbounce.results.info import RunInfo, select
 from stanbounce.results.shapes import declared
-from stanbounce.results.summary import Summary, describe_run, summarise
+from stanbounce.results.summary import Summary, describe_run, summarise, wrapped
 from stanbounce.results.warnings import find_warnings
 from stanbounce.stan.variables import Block, Variable
 
@@ -147,10 +147,13 @@ class Fit:
             writer.commit(self._info, checkpoint)
 
     def __repr__(self) -> str:
-        return "\n".join([*describe_run(self._info, self.draws), f"Variables: {self._declarations()}"])
+        return "\n".join(wrapped(self._description()))
 
     def _repr_html_(self) -> str:
-        return "<p>" + escape(repr(self)).replace("\n", "<br>") + "</p>"
+        return f"<p>{'<br>'.join(map(escape, self._description()))}</p>"
+
+    def _description(self) -> list[str]:
+        return [*describe_run(self._info, self.draws), f"Variables: {self._declarations()}"]
 
     def _declarations(self) -> str:
         shown = [v.name + (str(list(v.shape)) if v.shape else "") for v in self.variables]

@@ -44,9 +44,7 @@ class Summary(Mapping[str, dict[str, float]]):
 
     def __repr__(self) -> str:
         width = shutil.get_terminal_size().columns
-        lines = [
-            part for line in self._heading for part in textwrap.wrap(line, width, subsequent_indent="  ")
-        ]
+        lines = wrapped(self._heading)
         cells = [_cells(row) for row in self._table]
         columns = {name: [name, *(row[i] for row in cells)] for i, name in enumerate(STATISTICS)}
         lines += _text_tables(["", *self], columns, width)
@@ -122,6 +120,13 @@ def describe_run(info: RunInfo, count: int) -> list[str]:
         f"Dynamics: {', '.join(settings) if info.dimension else 'none, as there are no parameters'}",
         f"Cost: {counted(info.evaluations, 'evaluation')}; {warmup:.2f} s warm-up, {sampling:.2f} s sampling",
     ]
+
+
+def wrapped(lines: Sequence[str]) -> list[str]:
+    """To the terminal's width, keeping a setting such as `metric=low-rank` whole."""
+    width = shutil.get_terminal_size().columns
+    wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+    return [part for line in lines for part in wrapper.wrap(line)]
 
 
 def counted(number: int, noun: str) -> str:

@@ -156,7 +156,8 @@ class _Notebook(_Reporting):
 
         phase, fraction, details = self._state()
         value = "" if fraction is None else f' value="{fraction:.3f}"'
-        content = {"text/html": f"{phase} <progress{value}></progress> {details}", "text/plain": details}
+        bar = f'<progress{value} style="vertical-align: middle"></progress>'
+        content = {"text/html": f"{phase} {bar} {details}", "text/plain": f"{phase}: {details}"}
         if self._output is None:
             self._output = display(content, raw=True, display_id=True)
         else:
