@@ -32,6 +32,7 @@ LOGISTIC_VARIANTS = [
     {"method": "polya-gamma"},
 ]
 PROBIT_VARIANTS = [
+    {},
     {"method": "zigzag"},
     {"method": "hbps"},
     {"method": "bps", "refresh_rate": 0.5},

@@ -1,4 +1,4 @@
-"""The covariance between traits, on an unconstrained scale.
+"""The covariance between traits, on an unconstrained scale that does not depend on the tips' values.
 
 A position holds the inverse tanh of each canonical partial correlation, then the log variance of each
 continuous trait. Under LKJ(1) those correlations are independent, and one in column `j` (from 0) of `m` has
@@ -8,21 +8,19 @@ the density `sech^(m - j)` on this scale.
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
-from stanbounce.compiled import Floats
+from stanbounce.compiled import Floats, compiled_entry
+from stanbounce.dynamics.vectors import dot
+from stanbounce.gibbs.algebra import cholesky, lower_inverse
 
 
 class CovarianceModel:
     """The conditional distribution given `scatter`, which is `X' Q X` for tip values `X` of precision `Q`."""
 
     def __init__(self, continuous: np.ndarray, taxa: int) -> None:
-        self.traits, self.taxa, self.continuous = len(continuous), taxa, np.flatnonzero(continuous)
-        self._below = np.tril_indices(self.traits, -1)
-        self._pairs, self._identity = len(self._below[0]), np.eye(self.traits)
-        self._earlier = 1.0 - np.tri(self.traits)  # A product with it sums over the earlier columns.
-        self._powers = self.traits - self._below[1]
-        self.dimension = self._pairs + len(self.continuous)
+        self.traits, self.taxa, self.continuous = len(continuous), taxa, continuous
+        self._pairs = self.traits * (self.traits - 1) // 2
+        self.dimension = self._pairs + int(continuous.sum())
         # About each coordinate's conditional standard deviation.
         self.scale = np.full(self.dimension, (taxa + self.traits) ** -0.5)
         self.scale[self._pairs :] = (1 + taxa / 2) ** -0.5
@@ -32,65 +30,83 @@ class CovarianceModel:
         angles = rng.normal(0, 0.3 / math.sqrt(self.traits), self._pairs)
         return np.concatenate([angles, np.log(variances[self.continuous])])
 
-    def _parts(self, position: Floats) -> tuple[Floats, Floats, Floats]:
-        """The Cholesky factor is `partial * room`. `log_sech` is zero on and above the diagonal."""
-        angles, log_deviations = np.zeros((self.traits, self.traits)), np.zeros((self.traits, 1))
-        angles[self._below], log_deviations[self.continuous, 0] = (
-            position[: self._pairs],
-            position[self._pairs :] / 2,
-        )
-        log_sech = -np.log(np.cosh(angles))
-        return np.tanh(angles) + self._identity, np.exp(log_sech @ self._earlier + log_deviations), log_sech
+    def position_of(self, covariance: Floats) -> Floats:
+        return _position_of(covariance, self.continuous, self.dimension)
 
     def matrices(self, position: Floats) -> tuple[Floats, Floats]:
         """The covariance and its inverse."""
-        partial, room, _ = self._parts(position)
-        factor = partial * room
-        inverse = dtrtri(factor, lower=1)[0]
+        factor = _factor_at(position, self.continuous)[0]
+        inverse = lower_inverse(factor)
         return factor @ factor.T, inverse.T @ inverse
 
     def potential(self, position: Floats, scatter: Floats) -> tuple[float, Floats]:
         """Minus the log density of the position and the tip values together, and its gradient."""
-        with np.errstate(all="ignore"):
-            partial, room, log_sech = self._parts(position)
-            factor, log_variances = partial * room, position[self._pairs :]
-            inverse = dtrtri(factor, lower=1)[0]
-            whitened = inverse @ scatter @ inverse.T
-            height = self.taxa * np.log(room.diagonal()).sum() + 0.5 * whitened.trace()
-            height += 0.5 * log_variances @ log_variances - self._powers @ log_sech[self._below]
-            by_factor = inverse.T @ (self.taxa * self._identity - whitened)
-            by_log_factor = by_factor * factor
-            by_angle = by_factor * room * (1 - partial**2) - partial * (by_log_factor @ self._earlier.T)
-            gradient = np.concatenate(
-                [
-                    by_angle[self._below] + self._powers * partial[self._below],
-                    0.5 * by_log_factor.sum(axis=1)[self.continuous] + log_variances,
-                ]
-            )
-            if math.isfinite(height + gradient @ gradient):
-                return float(height), gradient
-        return math.inf, np.zeros(self.dimension)
-
-    def narrowness(self, scatter: Floats) -> float:
-        """About how much nearly collinear traits shrink the distribution's narrowest direction."""
-        ridged = scatter + np.diag(1e-12 + 1e-6 * scatter.diagonal())
-        return math.sqrt(np.linalg.eigvalsh(standardised(ridged))[max(0, self.traits - self.taxa)])
+        return _potential(position, self.continuous, scatter, self.taxa)
 
     def leapfrog(
-        self, position: Floats, momentum: Floats, scatter: Floats, step: float, steps: int
-    ) -> tuple[Floats, Floats, float, float]:
-        """The new position and momentum, the first potential, and the last, which may be infinite."""
+        self, position: Floats, momentum: Floats, scatter: Floats, step: float
+    ) -> tuple[Floats, Floats, float]:
+        """The position, momentum and potential after one step. The last may be infinite."""
         stride = step * self.scale
-        first, gradient = self.potential(position, scatter)
-        last = first
-        for _ in range(steps):
-            momentum = momentum - 0.5 * stride * gradient
-            position = position + stride * momentum
-            last, gradient = self.potential(position, scatter)
-            if last == math.inf:
-                break
-            momentum = momentum - 0.5 * stride * gradient
-        return position, momentum, first, last
+        momentum = momentum - 0.5 * stride * self.potential(position, scatter)[1]
+        position = position + stride * momentum
+        height, gradient = self.potential(position, scatter)
+        return position, momentum - 0.5 * stride * gradient, height
+
+
+@compiled_entry
+def _factor_at(position: Floats, continuous: np.ndarray) -> tuple[Floats, Floats]:
+    """The Cholesky factor, and the length of what is left of its row from each element on."""
+    traits = len(continuous)
+    factor, rooms = np.zeros((traits, traits)), np.zeros((traits, traits))
+    pair, variance = 0, traits * (traits - 1) // 2
+    for i in range(traits):
+        room = math.exp(0.5 * position[variance]) if continuous[i] else 1.0
+        variance += continuous[i]
+        for j in range(i):
+            factor[i, j], rooms[i, j] = room * math.tanh(position[pair]), room
+            room, pair = room / math.cosh(position[pair]), pair + 1
+        factor[i, i] = rooms[i, i] = room
+    return factor, rooms
+
+
+@compiled_entry
+def _position_of(covariance: Floats, continuous: np.ndarray, dimension: int) -> Floats:
+    traits, factor, position = len(continuous), cholesky(covariance), np.empty(dimension)
+    pair, variance = 0, traits * (traits - 1) // 2
+    for i in range(traits):
+        for j in range(i):
+            rest = factor[i, j + 1 :]
+            position[pair], pair = math.asinh(factor[i, j] / math.sqrt(dot(rest, rest))), pair + 1
+        if continuous[i]:
+            position[variance], variance = math.log(covariance[i, i]), variance + 1
+    return position
+
+
+@compiled_entry
+def _potential(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: int) -> tuple[float, Floats]:
+    traits, (factor, rooms) = len(continuous), _factor_at(position, continuous)
+    inverse, height, gradient = lower_inverse(factor), 0.0, np.empty(len(position))
+    whitened = inverse @ scatter @ inverse.T
+    for i in range(traits):
+        height += taxa * math.log(factor[i, i]) + 0.5 * whitened[i, i]
+        whitened[i, i] -= taxa
+    force, variance = inverse.T @ whitened, traits * (traits - 1) // 2  # Minus the gradient in the factor.
+    for i in range(traits):
+        later = force[i, i] * factor[i, i]
+        for j in range(i - 1, -1, -1):
+            tanh, sech = factor[i, j] / rooms[i, j], rooms[i, j + 1] / rooms[i, j]
+            height -= (traits - j) * math.log(sech)
+            gradient[i * (i - 1) // 2 + j] = (
+                tanh * (traits - j + later) - force[i, j] * rooms[i, j + 1] * sech
+            )
+            later += force[i, j] * factor[i, j]
+        if continuous[i]:
+            height += 0.5 * position[variance] ** 2
+            gradient[variance], variance = position[variance] - 0.5 * later, variance + 1
+    if math.isfinite(height + dot(gradient, gradient)):
+        return height, gradient
+    return math.inf, np.zeros(len(position))
 
 
 def standardised(matrix: Floats) -> Floats:

@@ -10,10 +10,13 @@ import numpy as np
 
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.no_u_turn import DIVERGENCE
-from stanbounce.errors import OptionError
+from stanbounce.errors import OptionError, SamplingError
+from stanbounce.gibbs.algebra import inverse_of
 from stanbounce.gibbs.covariance import CovarianceModel, partial_correlation, standardised
+from stanbounce.gibbs.expansion import move_covariance
 from stanbounce.gibbs.latent import TipModel
 from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_run_options, refuse_unused
+from stanbounce.gibbs.probit_sweep import Plan, Sweeper, plan_of
 from stanbounce.gibbs.runner import Chain, Sampler, Scan, real_variable, run
 from stanbounce.gibbs.splitting import NoUTurn, Splitting
 from stanbounce.gibbs.traits import read_traits
@@ -22,12 +25,12 @@ from stanbounce.gibbs.tuning import Stage, StepSize
 from stanbounce.results.fit import Fit
 from stanbounce.run.bouncy_kernel import BouncyKernel
 
-METHODS = ("zigzag", "hbps", "bps")
+METHODS = ("sweep", "zigzag", "hbps", "bps")
+SPLITTING_METHODS = ("zigzag", "hbps")  # In each, the first is the default.
+SWEEP_TIME = 1.5  # Nearly a quarter of a tip's period.
 TRAVEL_TIME = 1.0
 SPLITTING_STEP = 0.1
 REFRESH_RATE = 0.0  # Each scan draws a new velocity anyway.
-COVARIANCE_TIME = 2.0  # Of its leapfrog HMC, in conditional standard deviations.
-MOST_LEAPFROG_STEPS = 200
 
 
 def phylogenetic_probit(
@@ -35,7 +38,7 @@ def phylogenetic_probit(
     traits: Any,
     *,
     splitting: bool = False,
-    method: str = "zigzag",
+    method: str | None = None,
     travel_time: float | None = None,
     step_size: float | None = None,
     refresh_rate: float | None = None,
@@ -49,7 +52,8 @@ def phylogenetic_probit(
 
     Options:
         splitting: Whether to move the latent values and the covariance jointly, with the no-U-turn rule.
-        method: How the latent values move: "zigzag", "hbps" or "bps".
+        method: How the latent values move: "sweep", "zigzag", "hbps" or "bps". The default is "sweep", or
+            with splitting, "zigzag".
         travel_time: Of the latent values in a scan, without splitting.
         step_size: Of the latent values, with splitting.
         refresh_rate: Of the velocity, for "bps".
@@ -72,8 +76,8 @@ def phylogenetic_probit(
         "phylogenetic_probit",
         variables,
         tips.unknowns + covariance.dimension,
-        partial(_ProbitChain, tips, covariance, dynamics),
-        concurrent=False,
+        partial(_ProbitChain, tips, covariance, plan_of(tips), dynamics),
+        concurrent=True,
         notes=table.notes(),
         unknown_stat="n_bounces" if splitting else "travel_time",
     )
@@ -84,7 +88,7 @@ def phylogenetic_probit(
 class _Dynamics:
     method: str = METHODS[0]
     splitting: bool = False
-    travel_time: float | None = TRAVEL_TIME
+    travel_time: float | None = SWEEP_TIME
     step_size: float | None = None
     refresh_rate: float | None = None
 
@@ -96,12 +100,14 @@ class _Dynamics:
 
 
 def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: Any) -> _Dynamics:
-    check_choice("method", method, METHODS)
     check_flag("splitting", splitting)
+    if method is None:
+        method = (SPLITTING_METHODS if splitting else METHODS)[0]
+    check_choice("method", method, METHODS)
+    if splitting and method not in SPLITTING_METHODS:
+        raise OptionError("splitting needs deterministic dynamics: use method='hbps' or 'zigzag'.")
     if method != "bps":
         refuse_unused(f"with method={method!r}", refresh_rate=rate)
-    elif splitting:
-        raise OptionError("splitting needs deterministic dynamics: use method='hbps' or 'zigzag'.")
     elif rate is None:
         rate = REFRESH_RATE
     if splitting:
@@ -109,7 +115,8 @@ def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate:
         check_positive("step_size", step_size := SPLITTING_STEP if step_size is None else step_size)
     else:
         refuse_unused("without splitting", step_size=step_size)
-        check_positive("travel_time", time := TRAVEL_TIME if time is None else time)
+        usual = SWEEP_TIME if method == "sweep" else TRAVEL_TIME
+        check_positive("travel_time", time := usual if time is None else time)
     dynamics = _Dynamics(method, bool(splitting), time, step_size, rate)
     dynamics.kernel()  # It refuses what cannot work.
     return dynamics
@@ -117,21 +124,29 @@ def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate:
 
 class _ProbitChain(Chain):
     def __init__(
-        self, tips: TipModel, covariance: CovarianceModel, dynamics: _Dynamics, rng: np.random.Generator
+        self,
+        tips: TipModel,
+        model: CovarianceModel,
+        plan: Plan,
+        dynamics: _Dynamics,
+        rng: np.random.Generator,
     ) -> None:
-        self.tips, self.covariance, self.asked, self.rng = tips, covariance, dynamics, rng
+        self.tips, self.model, self.asked, self.rng = tips, model, dynamics, rng
         self.values, variances = tips.start(rng)
-        self.position = covariance.position_at(variances, rng)
-        self.leapfrog_step, self.joint_step = StepSize(0.5, 0.8), StepSize(0.1, 1.0)
+        self.covariance = model.matrices(model.position_at(variances, rng))[0]
+        self.leapfrog_step, self.joint_step = StepSize(0.2, 1.0), StepSize(0.1, 1.0)
+        self.sweeper = Sweeper(plan, self.leapfrog_step, rng)
 
     def scan(self, stage: Stage) -> Scan:
-        precision = self.covariance.matrices(self.position)[1]
+        precision = self._precision()
         self.tips.fill_gaps(self.values, precision, self.rng)
         dynamics = _Dynamics() if stage is Stage.SETTLING else self.asked
-        if dynamics.splitting:
-            return self._move_jointly(dynamics, stage)
         if not self.tips.binary.any():
             return self._move_covariance(stage)
+        if dynamics.splitting:
+            return self._move_jointly(dynamics, stage)
+        if dynamics.method == "sweep":
+            return self.sweeper.scan(stage, self.values, self.covariance, float(dynamics.travel_time or 0.0))
         target = self.tips.target(self.values, precision)
         moved = dynamics.kernel().transition(target, self.tips.latent(self.values), self.rng)
         self.values = self.tips.with_latent(self.values, moved.position)
@@ -140,35 +155,40 @@ class _ProbitChain(Chain):
             n_evaluations=scan.n_evaluations + moved.n_evaluations, n_bounces=moved.n_bounces
         )
 
+    def _precision(self) -> Floats:
+        precision = inverse_of(self.covariance)
+        if not math.isfinite(precision.sum()):
+            raise SamplingError(
+                "The covariance between traits became singular. Some continuous trait is probably a linear "
+                "function of others: leave it out."
+            )
+        return precision
+
     def _move_covariance(self, stage: Stage) -> Scan:
-        """By Hamiltonian Monte Carlo. A varied step passes where a fixed one would resonate or stick."""
-        rng, scatter = self.rng, self.tips.scatter(self.values)
-        step = self.leapfrog_step.at(stage) * self.covariance.narrowness(scatter)
-        steps = min(math.ceil(COVARIANCE_TIME / step), MOST_LEAPFROG_STEPS)
-        momentum = rng.standard_normal(len(self.position))
-        position, final, first, last = self.covariance.leapfrog(
-            self.position, momentum, scatter, step * rng.uniform(0.3, 1.2), steps
+        contrasts, step = self.tips.tree.contrasts, self.leapfrog_step.at(stage)
+        error, evaluations = move_covariance(
+            contrasts, self.tips.binary, self.values, self.covariance, step, self.rng
         )
-        error = last - first + 0.5 * float(final @ final - momentum @ momentum)
-        if error < rng.standard_exponential():
-            self.position = position
         acceptance = math.exp(min(0.0, -error))
         self.leapfrog_step.learn(stage, acceptance)
-        return Scan(acceptance, steps + 1, 0, error, error > DIVERGENCE)
+        return Scan(acceptance, evaluations, 0, error, error > DIVERGENCE)
 
     def _move_jointly(self, dynamics: _Dynamics, stage: Stage) -> Scan:
         step = self.joint_step.at(stage) * self.rng.uniform(0.3, 1.2)
-        splitting = Splitting(self.tips, self.covariance, dynamics.kernel(), dynamics.step_size or 0.0, step)
-        end, scan = NoUTurn(splitting, splitting.launch(self.values, self.position, self.rng), self.rng).run()
-        self.values, self.position = end.values, end.position
+        splitting = Splitting(self.tips, self.model, dynamics.kernel(), dynamics.step_size or 0.0, step)
+        start = splitting.launch(self.values, self.model.position_of(self.covariance), self.rng)
+        end, scan = NoUTurn(splitting, start, self.rng).run()
+        self.values, self.covariance = end.values, self.model.matrices(end.position)[0]
         self.joint_step.learn(stage, scan.accept_stat)
         return scan
 
     def draw(self) -> tuple[float, Floats]:
-        covariance, precision = self.covariance.matrices(self.position)
+        covariance, precision = self.covariance, self._precision()
         variances = np.where(self.tips.binary, 1.0, covariance.diagonal())
         columns = standardised(covariance).ravel(), variances, partial_correlation(precision).ravel()
-        potential, _ = self.covariance.potential(self.position, self.tips.scatter(self.values))
+        potential, _ = self.model.potential(
+            self.model.position_of(covariance), self.tips.scatter(self.values)
+        )
         return -potential, np.concatenate(columns)
 
     def dynamics(self) -> dict[str, Any]:

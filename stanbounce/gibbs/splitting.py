@@ -67,8 +67,8 @@ class Splitting:
 
     def _half_step(self, state: Joint, direction: int) -> Joint:
         step = direction * self.covariance_step
-        position, momentum, _, height = self.covariance.leapfrog(
-            state.position, state.momentum, state.scatter, step, 1
+        position, momentum, height = self.covariance.leapfrog(
+            state.position, state.momentum, state.scatter, step
         )
         return state._replace(position=position, momentum=momentum, potential=height)
 

@@ -2,7 +2,8 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -11,19 +12,18 @@ from numpy.typing import NDArray
 
 from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_sum, compiled_view
 from stanbounce.errors import DataError
-from stanbounce.targets.native import address_of, floats_at, indices_at, integers_at
+from stanbounce.targets.native import Table, address_of, floats_at, indices_at, integers_at
 
 LANCZOS_STEPS = 60
-_OperatorCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int64)
+_OperatorCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 _NO_STARTS, _NO_INDICES = np.zeros(0, np.int64), np.zeros(0, np.uint32)
 
 
 class Storage(IntEnum):
     DENSE = 0  # `values` holds the rows in turn.
     SPARSE = 1  # Compressed rows.
-    OPERATOR = (
-        2  # Symmetric. `operator(i)` fills `values` with row `i`; `operator(-1)` multiplies it in place.
-    )
+    # Symmetric. `operator(starts, i)` fills `values` with row `i`, or for `i = -1` multiplies it in place.
+    OPERATOR = 2
 
 
 class Matrix(NamedTuple):
@@ -90,7 +90,7 @@ class OperatorBridge:
         size = int(operator.shape[0])
         values = np.zeros(size)
 
-        def call(row: int) -> int:
+        def call(_table: int, row: int) -> int:
             try:
                 values[:] = operator_row(operator, row) if row >= 0 else operator.matvec(values.copy())
                 if not math.isfinite(values @ values):
@@ -103,6 +103,24 @@ class OperatorBridge:
         self._callback = _OperatorCallback(call)
         address = address_of(self._callback)
         self.matrix = Matrix(Storage.OPERATOR.value, size, size, address, values, _NO_STARTS, _NO_INDICES)
+
+
+class CompiledOperator(ABC):
+    """A symmetric operator that compiled code calls without Python, and so without the GIL."""
+
+    @abstractmethod
+    def bridge(self) -> "CompiledBridge":
+        """With working space of its own, for one thread."""
+
+
+class CompiledBridge:
+    """As `OperatorBridge`, for `function(table, row)`. The table holds the matrix's values, then `items`."""
+
+    def __init__(self, function: Callable[..., int], size: int, items: Iterable[Any]) -> None:
+        values = np.zeros(size)
+        self._table = Table([values, *items])
+        address, slots = self._table.operator(function)
+        self.matrix = Matrix(Storage.OPERATOR.value, size, size, address, values, slots, _NO_INDICES)
 
 
 def operator_row(operator: Any, row: int) -> Floats:
@@ -143,7 +161,7 @@ def matrix_at(table: Any) -> Matrix:
 def dense_row(matrix: Matrix, row: int) -> Floats:
     """A row of a matrix that is not sparse, good until the matrix is next used."""
     if matrix.storage == Storage.OPERATOR.value:
-        call_c(matrix.operator, (np.int64(row),))
+        call_c(matrix.operator, (matrix.starts.ctypes.data, np.int64(row)))
         return matrix.values
     return matrix.values[row * matrix.columns : (row + 1) * matrix.columns]
 
@@ -164,7 +182,7 @@ def multiply(matrix: Matrix, vector: Floats, out: Floats) -> None:
     if matrix.storage == Storage.OPERATOR.value:
         for i in range(len(out)):
             matrix.values[i] = vector[i]
-        call_c(matrix.operator, (np.int64(-1),))
+        call_c(matrix.operator, (matrix.starts.ctypes.data, np.int64(-1)))
         for i in range(len(out)):
             out[i] = matrix.values[i]
         return

@@ -11,12 +11,15 @@ from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
+from stanbounce.compiled import Integers
 from stanbounce.disk_cache import keep_on_disk
+from stanbounce.inner_code import EntryCompiler
 from stanbounce.targets.base import Failure, NativeDensity
 
 FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _WORD = types.int64
 _SIGNATURE = types.int32(types.CPointer(_WORD), types.boolean, types.boolean, _WORD, _WORD, _WORD, _WORD)
+_OPERATOR_SIGNATURE = types.int32(types.CPointer(_WORD), _WORD)
 _compiling = threading.Lock()
 
 
@@ -43,14 +46,21 @@ class Table:
     def density(self, function: Callable[..., int], on_failure: int | None = None) -> NativeDensity:
         """`function(table, propto, jacobian, point, log_density, gradient, message)` gets addresses."""
         with _compiling:
-            address = _compile(function).address
+            address = _compile(function, _SIGNATURE).address
         return NativeDensity(address, self._slots.ctypes.data, on_failure or address_of(_ALWAYS_REJECTED))
+
+    def operator(self, function: Callable[..., int]) -> tuple[int, Integers]:
+        """The address of `function(table, row)`, and the table to give it."""
+        with _compiling:
+            return _compile(function, _OPERATOR_SIGNATURE).address, self._slots
 
 
 @cache
-def _compile(function: Callable[..., int]) -> Any:
+def _compile(function: Callable[..., int], signature: Any) -> Any:
     options = {"error_model": "numpy", "_nrt": False}
-    callback = CFunc(function, (_SIGNATURE.args, _SIGNATURE.return_type), {}, options)
+    # Its callees must be private. The linker would otherwise join it to an entry point's own copies, which
+    # have the same names but have lost their unused arguments.
+    callback = CFunc(function, (signature.args, signature.return_type), {}, options, EntryCompiler)
     keep_on_disk(callback, function)
     callback.compile()
     return callback

@@ -7,6 +7,7 @@ from known import z_limit
 from scipy import stats
 
 from stanbounce import OptionError
+from stanbounce.compiled import compiled_entry
 from stanbounce.gibbs import phylogenetic_probit
 from stanbounce.gibbs.covariance import CovarianceModel
 from stanbounce.gibbs.latent import TipModel, TreePrecision
@@ -15,6 +16,7 @@ from stanbounce.gibbs.traits import Traits, read_traits
 from stanbounce.gibbs.tree import read_tree
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.bouncy_kernel import BouncyKernel
+from stanbounce.targets.matrix import add_row, multiply
 
 # With a polytomy, a node of one child, a tip and an inner branch of length zero, and a branch above the root.
 AWKWARD = "((a:1,b:0,c:2.5):0.5,((d:1):0.7,(e:0.2,f:3):0):1,g:4):9;"
@@ -43,6 +45,15 @@ def test_agrees_with_stan(problem, variant):
     assert ess > 20
 
 
+@compiled_entry
+def compiled_rows(matrix, vector, product):
+    multiply(matrix, vector, product)
+    rows = np.zeros((matrix.rows, matrix.rows))
+    for row in range(matrix.rows):
+        add_row(matrix, row, 1.0, rows[row])
+    return rows
+
+
 def test_the_tree_product_equals_the_dense_one(awkward, files):
     rng, between = np.random.default_rng(1), np.array([[2.0, 0.3], [0.3, 0.5]])
     assert awkward[1][0, :4] == pytest.approx([1 + 1.5 / 4, 1 + 0.5 / 4, 1 + 0.5 / 4, 1])
@@ -50,7 +61,9 @@ def test_the_tree_product_equals_the_dense_one(awkward, files):
         dense, operator = np.kron(between, np.linalg.inv(covariance)), TreePrecision(tree, between)
         vector = rng.standard_normal(len(dense))
         np.testing.assert_allclose(operator.matvec(vector), dense @ vector, atol=1e-9)
-        np.testing.assert_allclose([operator.column(i) for i in range(len(dense))], dense, atol=1e-9)
+        bridge, product = operator.bridge(), np.empty(len(dense))
+        np.testing.assert_allclose(compiled_rows(bridge.matrix, vector, product), dense, atol=1e-9)
+        np.testing.assert_allclose(product, dense @ vector, atol=1e-9)
 
 
 def test_gaps_are_filled_from_their_exact_distribution(awkward):
@@ -91,6 +104,7 @@ def test_the_covariance_density_and_its_gradient():
         jacobian = [natural(position + nudge) - natural(position - nudge) for nudge in nudges]
         lp = stats.multivariate_normal(cov=model.matrices(position)[0]).logpdf(values).sum()
         lp += stats.lognorm(1).logpdf(natural(position)[-2:]).sum() + np.linalg.slogdet(jacobian)[1]
+        np.testing.assert_allclose(model.position_of(model.matrices(position)[0]), position)
         gaps.append(lp + height(position))
         slopes = [(height(position + nudge) - height(position - nudge)) / 2e-6 for nudge in nudges]
         np.testing.assert_allclose(model.potential(position, values.T @ values)[1], slopes, 1e-5, 1e-5)
@@ -133,6 +147,7 @@ def test_continuous_traits_alone_match_quadrature(files):
     ("options", "message"),
     [
         ({"method": "bps", "splitting": True}, "deterministic"),
+        ({"method": "sweep", "splitting": True}, "deterministic"),
         ({"splitting": True, "travel_time": 1}, "no meaning"),
         ({"step_size": 1}, "without splitting"),
         ({"refresh_rate": 1}, "no meaning"),
