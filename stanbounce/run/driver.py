@@ -20,6 +20,7 @@ from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
+from stanbounce.run.clock import Clock
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Workers, single_threaded_blas
 from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
@@ -61,13 +62,12 @@ class Driver:
         self.sink, self.workers = sink, workers
         self.warmup_evaluations = 0  # A running figure, for the progress display.
         self._recording = threading.Lock()
-        self._clocks = time.perf_counter(), time.process_time()
+        self.clock = Clock()
 
     def drive(self) -> Status:
         """How the run ended. Raises `HaltedError` after `stop`."""
         try:
-            with single_threaded_blas():
-                self._clocks = time.perf_counter(), time.process_time()
+            with single_threaded_blas(), self.clock:
                 if not self.checkpoint.states:
                     self._warm_up()
                 return self._sample()
@@ -89,10 +89,9 @@ class Driver:
 
     def _timed(self, phase: str) -> dict[str, float]:
         """The run's timing, with the time since the last call charged to `phase`."""
-        (wall, cpu), self._clocks = self._clocks, (time.perf_counter(), time.process_time())
-        timing = dict(self.info.timing)
-        timing[f"{phase}_wall"] += self._clocks[0] - wall
-        timing[f"{phase}_cpu"] += self._clocks[1] - cpu
+        timing, (wall, cpu) = dict(self.info.timing), self.clock.lap()
+        timing[f"{phase}_wall"] += wall
+        timing[f"{phase}_cpu"] += cpu
         return timing
 
     def _evaluations(self) -> int:

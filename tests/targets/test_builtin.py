@@ -61,6 +61,18 @@ def test_sample_is_right_and_obeys_what_is_fixed(name, options):
     assert fit._info.warmup_iterations == options.get("warmup", fit._info.warmup_iterations)
 
 
+def test_fresh_inertia_along_the_way_frees_coordinates_that_are_pressed_against_a_wall():
+    target = TruncatedGaussian(-5.0, np.eye(20), lower=0)
+    default, plain = sample(target, seed=1), sample(target, seed=1, inertia="coordinate")
+    assert "refresh_interval" in default.dynamics
+    assert "refresh_interval" not in plain.dynamics
+    assert_matches(default["x"], [stats.truncnorm(5, np.inf, loc=-5)] * 20)
+    ours, theirs = (
+        np.corrcoef(f["x"][:, 1:].ravel(), f["x"][:, :-1].ravel())[0, 1] for f in (default, plain)
+    )
+    assert ours < theirs - 0.05  # Each has a standard error below 0.01.
+
+
 def test_the_no_u_turn_step_is_a_tenth_of_the_largest_standard_deviation():
     fit = sample(small("sparse").target, travel_time="no-u-turn", metric="unit", seed=1, draws=200)
     largest = np.linalg.eigvalsh(np.cov(small("sparse").reference.T)).max() ** 0.5
