@@ -1,6 +1,7 @@
 """Choosing the dynamics within what the user fixed, and tuning them."""
 
 import math
+from bisect import bisect
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,9 +33,10 @@ from stanbounce.warmup.tuning import (
 TRIAL = 60  # Iterations for each candidate, when the user does not set the length of warm-up.
 TRIAL_TIMES = 15  # The winner's trial goes on until it spans this many autocorrelation times,
 LONGEST_TRIAL = 500  # or this many iterations.
-# Bounds on the discrepancy. Under the first, one delayed quarter turn is nearly an independent draw. Under
-# the second, two are. Beyond that the chain would stick in the tails.
-VERY_NEARLY_GAUSSIAN, NEARLY_GAUSSIAN = 0.1, 0.18
+# Under these bounds on the discrepancy, one, two and three delayed quarter turns make a nearly independent
+# draw, for no more evaluations than leapfrog needs. Beyond them the chain would stick in the tails.
+DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
+NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
 
 
 class Dynamics(NamedTuple):
@@ -126,7 +128,7 @@ class Choice:
         nearly_gaussian = self.discrepancy < NEARLY_GAUSSIAN
         tried = candidates(request, self.discrepancy)
         if tried == [DELAYED] and nearly_gaussian and not (request.step_size or request.travel_time):
-            transitions = 1 if self.discrepancy < VERY_NEARLY_GAUSSIAN else 2
+            transitions = 1 + bisect(DISCREPANCY_BOUNDS, self.discrepancy)
             kernel = self._new(DELAYED, QUARTER_TURN, QUARTER_TURN)
             kernel = replace(kernel, step_jitter=0.0, time_jitter=0.0, transitions_per_draw=transitions)
             if iterations:
