@@ -25,10 +25,19 @@ PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards n
 
 
 def fit_coefficients(
-    warped: Floats, gradients: Floats, layout: Layout, start: Warp | None
+    warped: Floats,
+    gradients: Floats,
+    layout: Layout,
+    start: Warp | None,
+    held: NDArray[np.bool_] | None = None,
 ) -> tuple[Warp, float]:
-    """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual."""
+    """Damped Gauss-Newton steps, for all coordinates at once but each on its own residual.
+
+    The coordinates marked in `held` keep the shift that they have in `start`.
+    """
     problem, warped, gradients = Problem(warped, layout), as_floats(warped), as_floats(gradients)
+    if held is not None:
+        problem.free[held, problem.places[0]] = False
     if start:
         coefficients = problem.coefficients_of(start)
     elif layout.funnel:

@@ -15,7 +15,7 @@ POINTS_PER_HUB = 24
 LEAST_GAIN = 0.01  # The share of the errors that a hub must explain.
 LUCK = 3.0  # Times what a hub would explain of independent noise.
 FUNNEL = 0.5  # The misfit due to one hub's effect on scales, beyond which it forms a funnel.
-PIVOT = 3.0  # A pivot feels this many times the pull of a typical coordinate.
+PIVOT = 1.5  # A pivot feels this many times the pull of a typical coordinate.
 
 
 class Layout(NamedTuple):

@@ -7,11 +7,13 @@ import numpy as np
 from stanbounce.compiled import Floats, Integers
 from stanbounce.dynamics.warp import Warp, features_of
 from stanbounce.dynamics.whitening import Whitening
+from stanbounce.warmup.anchors import anchored
 from stanbounce.warmup.coefficients import Problem, fit_coefficients
 from stanbounce.warmup.gaussian import Cloud, add_directions, fit_gaussian, search_width
 from stanbounce.warmup.hubs import Layout, standardised
 
 MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
+ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
 
 
@@ -33,6 +35,12 @@ def fit_warped(
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
     warp, loss = fit_coefficients(warped, gradients, layout, start.warp if start else None)
+    if layout.funnel and np.isfinite(loss):
+        guess, held = anchored(warp, outer, warped, layout)
+        if held.any():
+            exact, exact_loss = fit_coefficients(warped, gradients, layout, guess, held)
+            if exact_loss < ANCHOR_ALLOWANCE * loss:
+                warp, loss = exact, min(loss, exact_loss)
     whitening = replace(outer, warp=_limit_growth(warp, warped[:, hubs], layout, loss))
     if layout.funnel and np.isfinite(loss):
         found = warp.undo(warped, gradients)

@@ -8,6 +8,8 @@ from known import KNOWN, MODELS, assert_matches
 from scipy import stats
 
 import stanbounce
+from stanbounce.warmup import chains as window
+from stanbounce.warmup import exploration
 
 
 def sample_code(tmp_path, code, **options):
@@ -90,3 +92,14 @@ def test_an_improper_posterior_ends_with_a_warning(tmp_path):
 def test_any_number_of_chains(chains):
     fit = stanbounce.sample(KNOWN["skewed"].target.model, seed=1, chains=chains, draws=3000)
     assert_matches(fit["x"], KNOWN["skewed"].marginals)
+
+
+def test_warm_up_with_a_thinned_window_is_right_and_ends_on_a_full_round(monkeypatch):
+    """As in many dimensions. 103 iterations end on a round that the thinning does not divide."""
+    monkeypatch.setattr(window, "MAX_STORED", 0)
+    monkeypatch.setattr(window, "FEWEST_STORED", 16)
+    fresh_draws, assess = [], exploration.assess
+    monkeypatch.setattr(exploration, "assess", lambda *given: fresh_draws.append(given[1]) or assess(*given))
+    fit = stanbounce.sample(KNOWN["skewed"].target.model, seed=1, warmup=137, draws=4000)
+    assert_matches(fit["x"], KNOWN["skewed"].marginals)
+    assert 10 <= min(fresh_draws) <= max(fresh_draws) <= 16

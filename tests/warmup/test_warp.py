@@ -12,7 +12,7 @@ from stanbounce.dynamics.warp import Warp
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.records import from_arrays, to_arrays
 from stanbounce.warmup.gaussian import Cloud, fit_gaussian, misfit
-from stanbounce.warmup.hubs import choose_layout
+from stanbounce.warmup.hubs import Layout, choose_layout
 from stanbounce.warmup.warping import fit_warped
 
 either_order = pytest.mark.parametrize("warps_last", [False, True])
@@ -90,3 +90,26 @@ def test_the_fit_finds_the_funnel_and_makes_it_gaussian():
     unseen = funnel_cloud(5)
     assert misfit(warped, unseen) < 0.01
     assert misfit(linear, unseen) > 10
+
+
+def group_cloud(seed, gap, log_scales):
+    """`mu` and `log tau` are standard normal, and 12 members are normal(mu + gap, tau)."""
+    rng = np.random.default_rng(seed)
+    mu, standard = rng.standard_normal((len(log_scales), 1)), rng.standard_normal((len(log_scales), 12))
+    log_tau = log_scales[:, None]
+    pull = standard / np.exp(log_tau)
+    by_log_tau = (standard**2 - 1).sum(1, keepdims=True) - log_tau
+    points = np.hstack([mu, log_tau, mu + gap + np.exp(log_tau) * standard])
+    return Cloud(points, np.hstack([pull.sum(1, keepdims=True) - mu, by_log_tau, -pull]))
+
+
+@pytest.mark.parametrize("gap", [0, 3])
+def test_a_funnel_closes_exactly_on_its_pivot_only_if_it_really_does(gap):
+    cloud = group_cloud(6, gap, np.random.default_rng(7).standard_normal(300))
+    noisy = Cloud(cloud.points, cloud.gradients + 0.05 * np.random.default_rng(8).standard_normal((300, 14)))
+    linear, _ = fit_gaussian(noisy, Whitening.unit(14))
+    warped, _ = fit_warped(noisy, linear, Layout((1, 0), funnel=True, pivots=(0,)))
+    position = np.zeros(14)
+    position[:2] = 1.0, -25.0  # Far deeper than any draw.
+    mu, _, *members = warped.to_points(position)
+    np.testing.assert_allclose(np.array(members) - mu, gap, atol=0.05 if gap else 1e-8)
