@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce import gibbs
     from stanbounce.benchmark.compare import compare
     from stanbounce.results.fit import Fit
-    from stanbounce.results.store import load
+    from stanbounce.results.loading import load
     from stanbounce.run.api import resume, sample
     from stanbounce.run.bouncy_kernel import BouncyKernel
     from stanbounce.run.many import sample_many
@@ -37,7 +37,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Model": "stanbounce.stan.model",
     "Fit": "stanbounce.results.fit",
-    "load": "stanbounce.results.store",
+    "load": "stanbounce.results.loading",
     "sample": "stanbounce.run.api",
     "resume": "stanbounce.run.api",
     "sample_many": "stanbounce.run.many",

@@ -13,7 +13,8 @@ from stanbounce.cli import options as opt
 from stanbounce.cli.output import print_aside, print_json, print_warnings
 from stanbounce.errors import OptionError
 from stanbounce.results.fit import Fit
-from stanbounce.results.store import MANIFEST, load
+from stanbounce.results.loading import load
+from stanbounce.results.store import MANIFEST
 from stanbounce.run.options import Options
 
 

@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from stanbounce import __version__
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.draws import STORED_FLOAT, Draws, FileDraws, Floats, MemoryDraws
-from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo
 
 FORMAT_VERSION = 1
@@ -101,26 +100,6 @@ def storage_errors(action: str, advice: str = "") -> Iterator[None]:
         yield
     except OSError as error:
         raise StorageError(f"Could not {action}: {error.strerror or error}. {advice}".strip()) from error
-
-
-def load(folder: str | os.PathLike[str]) -> Fit:
-    """Open a run that `output=` or `Fit.save` wrote, even one that is unfinished or still running.
-
-    Every draw is checked against its checksum. Those of a large run then stay on disk until they are used.
-    """
-    path = as_folder(folder)
-    with storage_errors(f"read the run in {path}"):
-        manifest = Manifest.read(path)
-        if manifest.draws == 0:
-            raise StorageError(f"The run in {path} has no draws yet. If it has stopped, resume continues it.")
-        draws = intact_draws(path, manifest)
-        if draws.count == 0:
-            raise StorageError(f"The draws in {path / DRAWS} are damaged or missing, from the first one on.")
-        if draws.count < manifest.draws:
-            return Fit(replace(manifest.info, status="damaged", failed_draws=0), draws)
-        files = read_checkpoint(path, manifest)
-        # Saved elsewhere, part of a checkpoint could pass for the whole of an earlier one.
-        return Fit(manifest.info, draws, files.copy if len(files) == len(manifest.checkpoint) else dict)
 
 
 def intact_draws(folder: Path, manifest: Manifest) -> Draws:

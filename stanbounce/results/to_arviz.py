@@ -1,17 +1,21 @@
 """A `Fit` as ArviZ's container. The datasets are built here because `from_dict` differs between versions."""
 
+from __future__ import annotations
+
 import logging
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce import __version__
 from stanbounce.errors import OptionError, require
-from stanbounce.results.fit import Fit
 from stanbounce.results.info import select, suggestion
+
+if TYPE_CHECKING:
+    from stanbounce.results.fit import Fit
 
 _ARVIZ_STATS = {"accept_stat": "acceptance_rate", "divergent": "diverging"}
 _SAMPLE_DIMS = ("chain", "draw")

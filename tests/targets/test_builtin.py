@@ -73,6 +73,15 @@ def test_fresh_inertia_along_the_way_frees_coordinates_that_are_pressed_against_
     assert ours < theirs - 0.05  # Each has a standard error below 0.01.
 
 
+def test_the_manuals_recipe_for_a_new_target():
+    page, names = (MODELS.parent / "docs" / "architecture.md").read_text("utf-8"), {}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    target = names["HyperbolicSecant"]([1.0, -2.0], 2)
+    assert_matches(sample(target, seed=1)["x"], [stats.hypsecant(1.0), stats.hypsecant(-2.0)])
+    moved = BouncyKernel(1.0).transition(target, [0.0, 0.0], np.random.default_rng(1))
+    assert moved.lp == pytest.approx(-np.log(np.cosh(moved.position - [1.0, -2.0])).sum())
+
+
 def test_the_no_u_turn_step_is_a_tenth_of_the_largest_standard_deviation():
     fit = sample(small("sparse").target, travel_time="no-u-turn", metric="unit", seed=1, draws=200)
     largest = np.linalg.eigvalsh(np.cov(small("sparse").reference.T)).max() ** 0.5
