@@ -69,7 +69,7 @@ def test_a_late_import_would_be_noticed(statement):
 def test_no_modules_import_each_other_in_a_ring():
     # Imports for annotations never run, and Python has always imported a module's own package first.
     run = {
-        name: re.sub(r"\nif TYPE_CHECKING:.*\n(    .*\n)+", "\n", code) for k, code in sources().items()
+        name: re.sub(r"\nif TYPE_CHECKING:.*\n(    .*\n)+", "\n", code) for name, code in sources().items()
     }
     edges = {name: used - {name.rpartition(".")[0]} for name, used in graph(run).items()}
     assert set(graphlib.TopologicalSorter(edges).static_order()) == edges.keys()  # Or it names the ring.
