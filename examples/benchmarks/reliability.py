@@ -4,7 +4,7 @@ A run is right when every mean, variance and 5% and 95% tail probability is with
 the analytic value, at a level of 0.1% for the whole run. Each is checked on a scale where it is standard
 normal.
 
-python examples/benchmarks/reliability.py [--seeds 20]
+python examples/benchmarks/reliability.py [--seeds 20] [--only NAME]
 """
 
 import argparse
@@ -61,15 +61,17 @@ def is_right(scores):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seeds", type=int, default=20)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--only", choices=POSTERIORS)
+    given = parser.parse_args()
     print("| Posterior | Right, no warning | Warned | Wrong, no warning |\n| --- | --- | --- | --- |")
-    for name, (code, to_scores) in POSTERIORS.items():
+    for name in [given.only] if given.only else POSTERIORS:
+        code, to_scores = POSTERIORS[name]
         with tempfile.TemporaryDirectory() as folder:
             program = Path(folder) / "program.stan"
             program.write_text(code or (MODELS / f"{name}.stan").read_text())
             model = Model(program)
         outcomes = []
-        for seed in range(1, seeds + 1):
+        for seed in range(1, given.seeds + 1):
             fit = sample_quietly(model, seed=seed, progress=False)
             outcomes.append(1 if fit.warnings else 0 if is_right(to_scores(fit)) else 2)
         print(f"| {name} |", " | ".join(map(str, np.bincount(outcomes, minlength=3))), "|", flush=True)

@@ -87,6 +87,7 @@ def plain(value: Any) -> Any:
 
 def name_dynamics(dynamics: dict[str, Any]) -> str:
     """The choices in `Fit.dynamics`, without their tuning."""
-    return ", ".join(
+    choices = [
         f"{value} {key.replace('_', ' ')}" for key, value in dynamics.items() if isinstance(value, str)
-    )
+    ]
+    return ", ".join(choices + ["warp"] * (dynamics.get("warp") is True))
