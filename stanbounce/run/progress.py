@@ -3,11 +3,11 @@
 import math
 import sys
 import time
+from contextlib import ExitStack
 from typing import Any
 
-from numba.core import event
-
 from stanbounce.results.summary import counted
+from stanbounce.run.clock import Clock
 from stanbounce.run.driver import Driver
 
 _LOG_SECONDS = 10.0
@@ -39,37 +39,17 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-class _Compiling(event.Listener):
-    """The time that Numba spends compiling, which on a first run is nearly all of it."""
-
-    def __init__(self) -> None:
-        self.depth, self._since, self._seconds = 0, 0.0, 0.0
-
-    def on_start(self, _event: Any) -> None:
-        if self.depth == 0:
-            self._since = time.monotonic()
-        self.depth += 1
-
-    def on_end(self, _event: Any) -> None:
-        if self.depth == 1:
-            self._seconds += time.monotonic() - self._since
-        self.depth = max(0, self.depth - 1)  # It may have begun to listen in the middle of a compilation.
-
-    def seconds(self) -> float:
-        return self._seconds + (time.monotonic() - self._since if self.depth else 0.0)
-
-
 class _Reporting(Display):
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._pace: tuple[float, int] | None = None  # The time and the draws when sampling was first seen.
-        self._compiling = _Compiling()
-        event.register("numba:compile", self._compiling)
+        self._open = ExitStack()
+        self._clock = self._open.enter_context(Clock())
 
     def close(self) -> None:
-        event.unregister("numba:compile", self._compiling)
-        seconds = self._compiling.seconds()
-        note = f"Compiling took {_duration(seconds)} of this run. It is done once for each kind of dynamics."
+        self._open.close()
+        seconds = self._clock.compiling_seconds
+        note = f"Compiling took {_duration(seconds)}. It is done once for each kind of dynamics."
         self._finish(note if seconds >= _NOTICEABLE_SECONDS else "")
 
     def _finish(self, note: str) -> None:
@@ -80,8 +60,8 @@ class _Reporting(Display):
     def _state(self) -> tuple[str, float | None, str]:
         """The phase, the fraction of it that is done if that is known, and the details."""
         driver = self._driver
-        if self._compiling.depth:
-            return "Compiling", None, f"first use only, {_duration(self._compiling.seconds())} so far"
+        if self._clock.is_compiling:
+            return "Compiling", None, f"first use only, {_duration(self._clock.compiling_seconds)} so far"
         if not driver.checkpoint.states:
             return "Warming up", None, counted(driver.warmup_evaluations, "evaluation")
         count, goal = driver.sink.count, driver.checkpoint.plan.goal
