@@ -43,8 +43,8 @@ class _Reporting(Display):
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._pace: tuple[float, int] | None = None  # The time and the draws when sampling was first seen.
-        self._open = ExitStack()
-        self._clock = self._open.enter_context(Clock())
+        self._clock, self._open = Clock(), ExitStack()
+        self._open.enter_context(self._clock)
 
     def close(self) -> None:
         self._open.close()
