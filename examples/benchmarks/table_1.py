@@ -17,7 +17,7 @@ REFRESH_RATES = (1.2, 1, 0.8, 0.6, 0.4, 0.2, 0.1, 0.05, 0.01, 0.005)
 HBPS, BPS = ({"method": method, "preconditioner": "prior"} for method in ("hbps", "bps"))
 PAPER_TIME = 1.5
 RUN_OFF = 3  # How many times as long as a pilot.
-# A sampler's final runs last --seconds times this, so that each reaches an ESS of 100 and little time is idle.
+# A sampler's final runs last --seconds times this, so that each reaches an ESS of 100.
 DURATIONS = {"HBPS, no-U-turn": 2.5, "Default": 0.5}
 
 

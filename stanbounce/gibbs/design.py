@@ -23,6 +23,8 @@ class Design:
     def __init__(self, predictors: Any, outcomes: Any, intercept: bool) -> None:
         matrix = read_matrix(predictors, "X")
         self.rows, self.predictors = map(int, matrix.shape)
+        if self.rows == 0:
+            raise DataError("X must have at least one row.")
         self.outcomes = _read_outcomes(outcomes, self.rows, intercept)
         self.intercept, self.offsets = intercept, np.zeros(self.predictors)
         if intercept:

@@ -15,7 +15,7 @@ from stanbounce.gibbs.loss import Line, expand, rise, rise_bounds
 
 _WINDOW = 12.0  # Of a slice, in `asinh(coefficient / unit)`.
 _STRETCH_WINDOW = 4.0  # In the log of the global scale.
-_NARROWEST = 1e-13  # A slice that shrinks to this has been lost to rounding, and nothing moves.
+_NARROWEST = 1e-13  # A slice that shrinks to this share has been lost to rounding, and nothing moves.
 _ROWS_PER_UPDATE = 500  # Once a column has been read, more updates are cheap. A long one gets more.
 _FEWEST_UPDATES, _MOST_UPDATES = 2, 6
 
@@ -92,6 +92,13 @@ def _prior_cost(own: _Coefficient, value: float) -> float:
 
 
 @compiled
+def _sinh(place: float) -> float:
+    """Faster than the library's, which is needed only where the difference would cancel."""
+    growth = math.exp(place)
+    return 0.5 * (growth - 1 / growth) if abs(place) > 0.01 else math.sinh(place)
+
+
+@compiled
 def _slice(line: Line, own: _Coefficient, updates: int, rng: np.random.Generator) -> float:
     """Slice sample `asinh(coefficient / unit)`.
 
@@ -103,10 +110,9 @@ def _slice(line: Line, own: _Coefficient, updates: int, rng: np.random.Generator
     for _ in range(updates):
         budget, low = cost + rng.standard_exponential(), place - _WINDOW * rng.random()
         high = low + _WINDOW
-        while high - low > _NARROWEST * (1 + abs(place)):
+        while high - low > _NARROWEST * (abs(place) + 1e-290):
             trial = low + (high - low) * rng.random()
-            growth = math.exp(trial)
-            new_value = 0.5 * own.unit * (growth - 1 / growth)
+            new_value = own.unit * _sinh(trial)
             new_cost = _prior_cost(own, new_value)
             new_least, new_most = rise_bounds(line, expansion, new_value - own.start)
             allowed = budget - new_cost

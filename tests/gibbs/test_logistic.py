@@ -145,6 +145,7 @@ def test_bad_options(options, message):
         ((X, 2 * y - 1), "0s and 1s"),
         ((X, 0 * y), "both 0s and 1s"),
         ((X * np.nan, y), "X must be finite"),
+        ((X[:0], y[:0]), "at least one row"),
         ((y, y), "X must be a matrix"),
     ],
 )

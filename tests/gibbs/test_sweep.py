@@ -69,6 +69,19 @@ def test_a_sweep_draws_from_the_conditional_distribution(values, outcomes, expon
     assert p_value(beta, grid, -true_rise(offsets, values, outcomes, grid) - penalties) > SMALLEST_P_VALUE
 
 
+@pytest.mark.parametrize("exponent", [0.5, 0.002])
+def test_without_data_a_sweep_leaves_the_prior_exact(exponent):
+    rng, count, log_scale = np.random.default_rng(1), 5000, bridge.log_scale_for(0.3, exponent)
+    columns = Design(np.zeros((1, count)), [0], intercept=False).columns
+    start = np.exp(log_scale + np.log(rng.standard_gamma(1 / exponent, count)) / exponent)
+    beta = start.copy()
+    for _ in range(20):
+        sweep.sweep(columns, count, exponent, log_scale, beta, np.zeros(1), rng)
+    assert (beta != start).all()
+    penalties = bridge.penalties(beta, log_scale, exponent)
+    assert stats.kstest(penalties, stats.gamma(1 / exponent).cdf).pvalue > SMALLEST_P_VALUE
+
+
 def test_a_stretch_draws_from_the_conditional_distribution():
     rng = np.random.default_rng(1)
     values = rng.normal(0, 1, 40)
