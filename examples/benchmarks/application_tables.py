@@ -26,6 +26,7 @@ def new_parser(description, pilot_seconds, seconds, seeds=5, warmup=100, stan_dr
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--pilot-seconds", type=float, default=pilot_seconds, help="for each point of a grid")
     parser.add_argument("--seconds", type=float, default=seconds, help="for each final run")
+    parser.add_argument("--draws", type=int, default=NO_LIMIT, help="stop a run at this many, if sooner")
     parser.add_argument("--seeds", type=int, default=seeds, help="final runs of each sampler")
     parser.add_argument("--warmup", type=int, default=warmup, help="scans, within a run's seconds")
     parser.add_argument(
@@ -53,7 +54,7 @@ def _prepare_worker():
 def _run_gibbs(label, sample, names, options, **run):
     sample(chains=1, warmup=2, draws=1, seed=run["seed"], progress=False, **options)  # Compiles.
     try:
-        fit = sample(chains=1, cores=1, draws=NO_LIMIT, progress=False, **run, **options)
+        fit = sample(chains=1, cores=1, progress=False, **run, **options)
     except SamplingError as error:
         print(f"{label}: failed. {error}", flush=True)
         return Run([0.0] * len(names), run["max_time"], {})
@@ -88,7 +89,7 @@ class Table:
         self.pool = new_pool(given.workers)
 
     def _submit(self, label, options, seed, seconds):
-        run = {"warmup": self.given.warmup, "max_time": seconds, "seed": seed}
+        run = {"warmup": self.given.warmup, "draws": self.given.draws, "max_time": seconds, "seed": seed}
         return self.pool.submit(_run_gibbs, label, self.sample, self.names, options, **run)
 
     def pilots(self, grid, seconds=None):

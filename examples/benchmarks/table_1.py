@@ -49,7 +49,7 @@ def tune(table):
 
 
 def main():
-    parser = new_parser(__doc__, pilot_seconds=3, seconds=20, seeds=3, warmup=80, stan_draws=1000)
+    parser = new_parser(__doc__, pilot_seconds=3, seconds=20, seeds=3, warmup=80, stan_draws=1500)
     parser.add_argument("--rows", type=int, default=3000)
     parser.add_argument("--columns", type=int, default=900)
     parser.add_argument("--density", type=float, default=0.04)
