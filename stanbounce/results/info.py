@@ -14,6 +14,7 @@ from stanbounce.stan.variables import Variable
 
 Status = Literal["finished", "unfinished", "interrupted", "max_time", "memory", "target_missed", "damaged"]
 TIMINGS = ("warmup_wall", "warmup_cpu", "sampling_wall", "sampling_cpu")
+_MOST_LISTED = 30  # Enough for all of the options.
 
 
 class UnknownVariableError(OptionError, KeyError):
@@ -97,4 +98,4 @@ def suggestion(name: object, known: list[str]) -> str:
         return f"Did you mean {close[0]!r}?"
     if not known:
         return "There are none at all."
-    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    return f"Choose from: {', '.join(known[:_MOST_LISTED])}{', ...' if len(known) > _MOST_LISTED else '.'}"

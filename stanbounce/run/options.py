@@ -28,6 +28,7 @@ _OTHER_SAMPLERS_WORDS = {
     "output_dir": "output",
     "show_progress": "progress",
 }
+_NUTS_WORDS = ("adapt_delta", "target_accept", "max_treedepth", "maxdepth")
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,11 @@ def parse(given: Mapping[str, Any]) -> tuple[Options, Request]:
     """Keyword arguments, parted between the run and the dynamics. None stands for the default."""
     of_run, of_dynamics = [f.name for f in fields(Options)], [f.name for f in fields(Request)]
     for name in given:
+        if name in _NUTS_WORDS:
+            raise OptionError(
+                f"There is no option {name!r}. It tunes NUTS, and has no counterpart here: leave it out. "
+                "fit.warnings says what to try."
+            )
         if name not in of_run + of_dynamics:
             hint = suggestion(_OTHER_SAMPLERS_WORDS.get(name, name), of_run + of_dynamics)
             raise OptionError(f"There is no option {name!r}. {hint}")

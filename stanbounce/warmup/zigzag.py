@@ -16,16 +16,20 @@ from stanbounce.warmup.request import Request
 
 ZIGZAG_TRAVEL = 2.8  # In largest standard deviations. It is near the best ESS for the time.
 LEGS = 3  # Each lasts one largest standard deviation: shorter ones would make a random walk along it.
+LONGEST_LEG = 5.0
 ROUNDS = (8, 16, 24, *[32] * 12)
 
 
-def in_legs(kernel: Kernel, leg: float) -> Kernel:
+def in_legs(kernel: Kernel, deviation: float) -> Kernel:
     """Draw the inertia afresh along the way, which adds no events.
 
     A coordinate that the others hardly disturb keeps its own energy, and so its amplitude, however far it
-    travels. Against a wall, that alone gives successive draws a correlation of up to a half.
+    travels. Against a wall, that alone gives successive draws a correlation of up to a half. But on a long
+    trajectory the coordinates have time to trade energy, and refreshment only brakes the widest direction.
     """
-    return replace(kernel, step_size=leg, travel_time=LEGS * leg, refresh_steps=1)
+    if deviation > LONGEST_LEG:
+        return kernel
+    return replace(kernel, step_size=deviation, travel_time=LEGS * deviation, refresh_steps=1)
 
 
 def explore_gaussian(target: Target, pilot: Pilot) -> tuple[Whitening, Floats | None]:

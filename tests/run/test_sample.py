@@ -139,6 +139,8 @@ def test_a_target_with_no_program_saves_and_resumes(tmp_path):
         ({"keep": 3}, "keep must be a list"),
         ({"progress": "yes"}, "True or False"),
         ({"executor": "cluster"}, "Dask client"),
+        ({"target_accept": 0.9}, "It tunes NUTS"),
+        ({"zzz": 1}, r"Choose from: chains, .*warmup.*\w\.$"),
         ({"iter_sampling": 5}, "Did you mean 'draws'"),
         ({"output": 3}, "must be a path"),
         ({"data": {"N": 3}}, "already loaded"),
