@@ -1,37 +1,63 @@
 """The comparison of the paper's Table 2, the phylogenetic probit model, on simulated data or on yours.
 
-python examples/benchmarks/table_2.py
+python examples/benchmarks/table_2.py --workers 2
 python examples/benchmarks/table_2.py --tree tree.nwk --traits traits.csv --seconds 3600 --stan-draws 0
 """
 
 import tempfile
 from functools import partial
 
+import numpy as np
 from application_data import probit_stan_data, simulate_probit
-from application_tables import Table, new_parser
+from application_tables import PILOT_SEED, Table, new_parser
 
 from stanbounce.gibbs import phylogenetic_probit
+from stanbounce.gibbs.latent import TipModel
+from stanbounce.gibbs.probit import SWEEP_TIME
+from stanbounce.gibbs.probit_sweep import Sweeper, plan_of
+from stanbounce.gibbs.traits import read_traits
+from stanbounce.gibbs.tree import read_tree
+from stanbounce.gibbs.tuning import Stage, StepSize
 
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}
+DEFAULT_SHARE = 0.1  # Of --seconds, which is ample for the default.
+SPLITTING_SHARE = 1.5
 
 
-def tune(table):
-    """HBPS by the grid of the paper's section 5.1.
+def base_step(tree, table, scans=400):
+    """The paper's rule: a tenth of the latent values' largest standard deviation in any direction."""
+    tree, rng = read_tree(tree), np.random.default_rng(PILOT_SEED)
+    tips = TipModel(tree, read_traits(table, tree.taxa))
+    sweeper, (values, variances), draws = Sweeper(plan_of(tips), StepSize(0.2, 1.0), rng), tips.start(rng), []
+    covariance = np.diag(np.where(tips.binary, 1.0, variances))
+    for _ in range(scans):
+        tips.fill_gaps(values, np.linalg.inv(covariance), rng)
+        sweeper.scan(Stage.TUNING, values, covariance, SWEEP_TIME)
+        draws.append(tips.latent(values))
+    kept = np.array(draws[scans // 4 :])
+    return round(0.1 * float(np.linalg.norm(kept - kept.mean(axis=0), 2)) / len(kept) ** 0.5, 3)
+
+
+def compare(table, step_size, seconds):
+    """HBPS is tuned by the grid of the paper's section 5.1.
 
     The paper took the settings of BPS from earlier work on its own data. Here BPS gets a grid too.
     """
-    splitting = {"method": "hbps", "splitting": True}
+    splitting = {"method": "hbps", "splitting": True, "step_size": step_size}
     chosen_time = float(table.run(splitting).stats["travel_time"].mean())
+    table.add("HBPS, splitting", splitting, SPLITTING_SHARE * seconds)
     hbps = table.best([{"method": "hbps", "travel_time": round(chosen_time * j / 4, 2)} for j in range(1, 8)])
-    times = [round(hbps["travel_time"] * factor, 2) for factor in (0.5, 1, 1.5)]
+    table.add("HBPS", hbps)
+    times = [round(chosen_time * factor, 2) for factor in (0.5, 1, 1.75)]
     grid = [
-        {"method": "bps", "travel_time": time, "refresh_rate": rate} for time in times for rate in (0, 0.2, 1)
+        {"method": "bps", "travel_time": time, "refresh_rate": rate} for time in times for rate in (0, 0.5)
     ]
-    return {"BPS": table.best(grid), "HBPS": hbps, "HBPS, splitting": splitting}
+    table.add("BPS", table.best(grid))
+    table.add("Default", {}, DEFAULT_SHARE * seconds)
 
 
 def main():
-    parser = new_parser(__doc__, pilot_seconds=15, seconds=60)
+    parser = new_parser(__doc__, pilot_seconds=10, seconds=140, seeds=1, stan_draws=6000)
     parser.add_argument("--tree")
     parser.add_argument("--traits")
     parser.add_argument("--taxa", type=int, default=60)
@@ -45,11 +71,9 @@ def main():
         if not given.tree:
             files = simulate_probit(folder, given.taxa, given.binary, given.continuous, seed=1)
         table = Table(partial(phylogenetic_probit, *files), ["correlation", "partial_correlation"], given)
-        default = {"Default": {}}
-        for label, options in (tune(table) | default).items():
-            table.add(label, options)
         table.add_stan("phylogenetic_probit", probit_stan_data(*files))
-    table.show("BPS", PAPER)
+        compare(table, base_step(*files), given.seconds)
+        table.show("BPS", PAPER)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from stanbounce.gibbs.algebra import combine_rows, transpose
 from stanbounce.gibbs.passes import Contrasts, apply_precision, descent_of, fill_in
 from stanbounce.gibbs.traits import Traits
 from stanbounce.gibbs.tree import Tree
-from stanbounce.targets.gaussian import TruncatedGaussian
 from stanbounce.targets.matrix import CompiledBridge, CompiledOperator
 from stanbounce.targets.native import floats_at, integers_at
 
@@ -96,15 +95,6 @@ class TipModel:
 
     def scatter(self, values: Floats) -> Floats:
         return values.T @ self.tree.precision_times(values)
-
-    def target(self, values: Floats, precision: Floats) -> TruncatedGaussian:
-        """The distribution of the latent values, given the continuous traits."""
-        rows = precision[self.binary]
-        own, across = rows[:, self.binary], rows[:, ~self.binary]
-        mean = -np.linalg.solve(own, across) @ values.T[~self.binary]
-        return TruncatedGaussian(
-            mean.ravel(), TreePrecision(self.tree, own), lower=self.lower, upper=self.upper
-        )
 
     def fill_gaps(self, values: Floats, precision: Floats, rng: np.random.Generator) -> None:
         """Draw each continuous trait's unobserved cells exactly, given everything else. Changes `values`."""

@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from stanbounce.compiled import Floats
 from stanbounce.dynamics.no_u_turn import DIVERGENCE
 from stanbounce.errors import OptionError, SamplingError
 from stanbounce.gibbs.algebra import inverse_of
+from stanbounce.gibbs.conditional import Conditional
 from stanbounce.gibbs.covariance import CovarianceModel, partial_correlation, standardised
 from stanbounce.gibbs.expansion import move_covariance
 from stanbounce.gibbs.latent import TipModel
@@ -92,12 +93,6 @@ class _Dynamics:
     step_size: float | None = None
     refresh_rate: float | None = None
 
-    def kernel(self) -> BouncyKernel:
-        time = self.travel_time or self.step_size or 0.0
-        if self.method == "bps":
-            return BouncyKernel(time, refresh_interval=0, refresh_rate=self.refresh_rate)
-        return BouncyKernel(time, inertia="coordinate" if self.method == "zigzag" else "single")
-
 
 def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: Any) -> _Dynamics:
     check_flag("splitting", splitting)
@@ -117,9 +112,9 @@ def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate:
         refuse_unused("without splitting", step_size=step_size)
         usual = SWEEP_TIME if method == "sweep" else TRAVEL_TIME
         check_positive("travel_time", time := usual if time is None else time)
-    dynamics = _Dynamics(method, bool(splitting), time, step_size, rate)
-    dynamics.kernel()  # It refuses what cannot work.
-    return dynamics
+    if method == "bps":
+        BouncyKernel(time, refresh_interval=0, refresh_rate=rate)  # It refuses a rate that cannot work.
+    return _Dynamics(method, bool(splitting), time, step_size, rate)
 
 
 class _ProbitChain(Chain):
@@ -147,12 +142,20 @@ class _ProbitChain(Chain):
             return self._move_jointly(dynamics, stage)
         if dynamics.method == "sweep":
             return self.sweeper.scan(stage, self.values, self.covariance, float(dynamics.travel_time or 0.0))
-        target = self.tips.target(self.values, precision)
-        moved = dynamics.kernel().transition(target, self.tips.latent(self.values), self.rng)
-        self.values = self.tips.with_latent(self.values, moved.position)
-        scan = self._move_covariance(stage)
+        return self._move_in_turn(precision, stage)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return Conditional(self.tips, self.asked.method, self.asked.refresh_rate or 0.0, self.rng)
+
+    def _move_in_turn(self, precision: Floats, stage: Stage) -> Scan:
+        conditional, (evaluations, bounces) = self.conditional, self.conditional.counts
+        conditional.condition(self.values, precision)
+        motion = conditional.simulate(conditional.launch(self.values), self.asked.travel_time or 0.0)
+        self.values = self.tips.with_latent(self.values, motion.position)
+        scan, after = self._move_covariance(stage), conditional.counts
         return scan._replace(
-            n_evaluations=scan.n_evaluations + moved.n_evaluations, n_bounces=moved.n_bounces
+            n_evaluations=scan.n_evaluations + after[0] - evaluations, n_bounces=after[1] - bounces
         )
 
     def _precision(self) -> Floats:
@@ -175,7 +178,7 @@ class _ProbitChain(Chain):
 
     def _move_jointly(self, dynamics: _Dynamics, stage: Stage) -> Scan:
         step = self.joint_step.at(stage) * self.rng.uniform(0.3, 1.2)
-        splitting = Splitting(self.tips, self.model, dynamics.kernel(), dynamics.step_size or 0.0, step)
+        splitting = Splitting(self.tips, self.model, self.conditional, dynamics.step_size or 0.0, step)
         start = splitting.launch(self.values, self.model.position_of(self.covariance), self.rng)
         end, scan = NoUTurn(splitting, start, self.rng).run()
         self.values, self.covariance = end.values, self.model.matrices(end.position)[0]

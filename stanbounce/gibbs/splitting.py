@@ -13,10 +13,11 @@ import numpy as np
 
 from stanbounce.compiled import Floats
 from stanbounce.dynamics.no_u_turn import DIVERGENCE, MAX_DEPTH
+from stanbounce.gibbs.conditional import Conditional
 from stanbounce.gibbs.covariance import CovarianceModel
 from stanbounce.gibbs.latent import TipModel
 from stanbounce.gibbs.runner import Scan
-from stanbounce.run.bouncy_kernel import BouncyKernel, Motion
+from stanbounce.run.bouncy_kernel import Motion
 
 
 class Joint(NamedTuple):
@@ -41,13 +42,12 @@ class Joint(NamedTuple):
 class Splitting:
     tips: TipModel
     covariance: CovarianceModel
-    kernel: BouncyKernel
+    conditional: Conditional
     latent_step: float
     covariance_step: float  # Of each half. The ratio of the two steps acts as the covariance's mass.
 
     def launch(self, values: Floats, position: Floats, rng: np.random.Generator) -> Joint:
-        target = self.tips.target(values, self.covariance.matrices(position)[1])
-        motion, scatter = self.kernel.launch(target, self.tips.latent(values), rng), self.tips.scatter(values)
+        motion, scatter = self.conditional.launch(values), self.tips.scatter(values)
         potential, _ = self.covariance.potential(position, scatter)
         return Joint(values, scatter, motion, position, rng.standard_normal(len(position)), potential)
 
@@ -58,8 +58,8 @@ class Splitting:
         # way back to stop at the same place.
         if not abs(halfway.energy - state.energy) < DIVERGENCE:
             return None
-        target = self.tips.target(state.values, self.covariance.matrices(halfway.position)[1])
-        motion = self.kernel.simulate(target, state.motion, direction * self.latent_step)
+        self.conditional.condition(state.values, self.covariance.matrices(halfway.position)[1])
+        motion = self.conditional.simulate(state.motion, direction * self.latent_step)
         values = self.tips.with_latent(state.values, motion.position)
         moved = halfway._replace(values=values, scatter=self.tips.scatter(values), motion=motion)
         end = self._half_step(moved, direction)

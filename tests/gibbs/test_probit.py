@@ -6,9 +6,10 @@ import pytest
 from known import z_limit
 from scipy import stats
 
-from stanbounce import OptionError
+from stanbounce import OptionError, SamplingError
 from stanbounce.compiled import compiled_entry
 from stanbounce.gibbs import phylogenetic_probit
+from stanbounce.gibbs.conditional import Conditional
 from stanbounce.gibbs.covariance import CovarianceModel
 from stanbounce.gibbs.latent import TipModel, TreePrecision
 from stanbounce.gibbs.splitting import Splitting
@@ -16,6 +17,7 @@ from stanbounce.gibbs.traits import Traits, read_traits
 from stanbounce.gibbs.tree import read_tree
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.bouncy_kernel import BouncyKernel
+from stanbounce.targets.gaussian import TruncatedGaussian
 from stanbounce.targets.matrix import add_row, multiply
 
 # With a polytomy, a node of one child, a tip and an inner branch of length zero, and a branch above the root.
@@ -111,12 +113,12 @@ def test_the_covariance_density_and_its_gradient():
     assert np.ptp(gaps) < 1e-6
 
 
-@pytest.mark.parametrize("inertia", ["single", "coordinate"])
-def test_splitting_is_reversible_and_only_the_leapfrog_errs(files, inertia):
+@pytest.mark.parametrize("method", ["hbps", "zigzag"])
+def test_splitting_is_reversible_and_only_the_leapfrog_errs(files, method):
     tree, rng = read_tree(files[0]), np.random.default_rng(1)
     tips = TipModel(tree, read_traits(files[1], tree.taxa))
     covariance, (values, variances) = CovarianceModel(~tips.binary, 30), tips.start(rng)
-    splitting = Splitting(tips, covariance, BouncyKernel(1.0, inertia=inertia), 0.1, 0.003)
+    splitting = Splitting(tips, covariance, Conditional(tips, method, 0.0, rng), 0.1, 0.003)
     state = start = splitting.launch(values, covariance.position_at(variances, rng), rng)
     for _ in range(4):
         state = splitting.step(state, 1)
@@ -141,6 +143,51 @@ def test_continuous_traits_alone_match_quadrature(files):
     assert np.abs(errors / mcse_mean(draws)).max() < z_limit(2)
     with pytest.raises(OptionError, match="no trait is binary"):
         phylogenetic_probit(files[0], frame, splitting=True)
+
+
+@pytest.mark.parametrize("method", ["zigzag", "hbps"])
+def test_the_latent_dynamics_are_those_of_the_public_kernel(files, method):
+    tree, rng = read_tree(files[0]), np.random.default_rng(1)
+    tips = TipModel(tree, read_traits(files[1], tree.taxa))
+    values, conditional, root = (
+        tips.start(rng)[0],
+        Conditional(tips, method, 0.0, rng),
+        rng.normal(size=(5, 9)),
+    )
+    precision = np.kron(root @ root.T / 9, np.linalg.inv(application_data.tip_covariance(files[0])))
+    own, across = precision[:90, :90], precision[:90, 90:]
+    mean = -np.linalg.solve(own, across @ values.T[3:].ravel())
+    target, start = (
+        TruncatedGaussian(mean, own, lower=tips.lower, upper=tips.upper),
+        conditional.launch(values),
+    )
+    kernel = BouncyKernel(1.0, inertia="coordinate" if method == "zigzag" else "single")
+    conditional.condition(values, root @ root.T / 9)
+    for ours, public in zip(
+        conditional.simulate(start, 0.2), kernel.simulate(target, start, 0.2), strict=True
+    ):
+        np.testing.assert_allclose(ours, public, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "hbps"}], ids=str)
+def test_draws_do_not_depend_on_the_cores(files, options):
+    one, two = (
+        phylogenetic_probit(*files, chains=2, warmup=10, draws=30, seed=1, cores=cores, **options)
+        for cores in (1, 2)
+    )
+    np.testing.assert_array_equal(one["correlation"], two["correlation"])
+    assert one.stats["n_bounces"].mean() > 1
+
+
+def test_splitting_alone_uses_the_zigzag(files):
+    fit = phylogenetic_probit(*files, splitting=True, chains=1, warmup=4, draws=2, seed=1)
+    assert fit.dynamics["method"] == "zigzag"
+
+
+def test_collinear_traits_are_named_as_the_cause(files):
+    frame = pd.read_csv(files[1]).fillna(1).assign(twice=lambda frame: 2 * frame["trait_5"])
+    with pytest.raises(SamplingError, match="linear function"):
+        phylogenetic_probit(files[0], frame, chains=1, seed=1)
 
 
 @pytest.mark.parametrize(
