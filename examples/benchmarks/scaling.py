@@ -38,8 +38,11 @@ def measure(dimension, draws):
     fit = sample_quietly(model, **options)
     seconds = time.process_time() - started
     each = 1e9 * seconds / fit.evaluations / dimension
+    sampling = 1e9 * fit.timing["sampling_cpu"] / fit.stats["n_evaluations"].sum() / dimension
     added = peak_megabytes() - before
-    return f"| {dimension:,} | {fit.evaluations:,} | {seconds:.1f} | {each:.0f} | {added:.0f} |"
+    return (
+        f"| {dimension:,} | {fit.evaluations:,} | {seconds:.1f} | {each:.0f} | {sampling:.0f} | {added:.0f} |"
+    )
 
 
 def main():
@@ -47,8 +50,10 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 10_000, 100_000])
     parser.add_argument("--draws", type=int, default=100)
     options = parser.parse_args()
-    print("| d | Evaluations | CPU seconds | ns for each evaluation and coordinate | Added peak MB |")
-    print("| --- | --- | --- | --- | --- |")
+    print(
+        "| d | Evaluations | CPU seconds | ns an evaluation and coordinate | Sampling alone | Added peak MB |"
+    )
+    print("| ---: " * 6 + "|")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for dimension in options.sizes:
             print(pool.apply(measure, (dimension, options.draws)), flush=True)

@@ -37,7 +37,7 @@ class Chain:
 
     def remember(self, segment: Segment, window: int, thin: int) -> None:
         """Take the segment's state and step size, and keep the last `window` draws."""
-        self.state, self.step_size = segment.state, steered_step(segment)
+        self.state, self.step_size = segment.state, steered_step(segment.stats)
         self.turned_back = _turned_back(segment) if thin == 1 else self.turned_back
         kept = slice(max(0, len(self.lp) + len(segment.stats) - window), None)
         self.points = np.concatenate([self.points[kept], segment.points[-window:]])
@@ -88,12 +88,12 @@ def thinning_for(length: int, dimension: int) -> int:
     return math.ceil(length / capacity(dimension))
 
 
-def steered_step(segment: Segment) -> float:
+def steered_step(stats: Floats) -> float:
     """The step that steering settled on, or a longer one if it had not caught up.
 
     Steering shrinks a step quickly but lengthens it slowly. The energy error grows as the square of the step.
     """
-    late = segment.stats[len(segment.stats) // 2 :]
+    late = stats[len(stats) // 2 :]
     refused = 1 - late[:, ACCEPT_STAT].mean()
     catch_up = np.clip(np.sqrt(0.03 / (refused + 1e-9)), 1, 30)
     step = float(np.exp(np.log(late[:, STEP_SIZE]).mean()))

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Integers
-from stanbounce.dynamics.chain import LP, Segment, Steering
+from stanbounce.dynamics.chain import LP, Steering
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.targets.base import Target
 from stanbounce.warmup.chains import steered_step, thinning_for
 from stanbounce.warmup.gaussian import fit_gaussian
-from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.warmup.jobs import RunJobs
+from stanbounce.warmup.kernels import inertia_blocks, metric_name
 from stanbounce.warmup.mixing import slowest_time, watched_series
+from stanbounce.warmup.pilot import Pilot, Seen
 from stanbounce.warmup.region import Region, discrepancy
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.tuning import (
@@ -68,28 +69,14 @@ def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
     return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias] + [delayed] * may_delay
 
 
-def inertia_blocks(target: Target, request: Request, kind: str) -> Integers:
-    """The block of each coordinate. Parameters that the user's blocks leave out share one more."""
-    if kind == "coordinate":
-        return np.arange(target.dimension)
-    blocks = np.zeros(target.dimension, np.int64)
-    if kind == "blocks":
-        for number, names in enumerate(request.inertia or (), 1):
-            for name in names:
-                blocks[target.coordinates(name)] = number
-    return np.unique(blocks, return_inverse=True)[1]
-
-
 def new_kernel(
     target: Target, request: Request, dynamics: Dynamics, whitening: Whitening, step_size: float, time: float
 ) -> Kernel:
     """A kernel with the given tuning, except where the user fixed it."""
-    rank, dimension = whitening.rank, target.dimension
-    fitted = "diagonal" if rank == 0 else "dense" if rank == dimension else "low-rank"
     kernel = Kernel(
         *dynamics,
         blocks=inertia_blocks(target, request, dynamics.inertia),
-        metric=request.metric or fitted,
+        metric=metric_name(request, whitening),
         whitening=whitening,
         step_size=step_size,
         travel_time=request.travel_time or time,
@@ -114,8 +101,8 @@ class Choice:
     """Turns a region's exploration into a frozen kernel."""
 
     def __init__(self, target: Target, request: Request, region: Region, run_jobs: RunJobs) -> None:
-        self.target, self.request, self.region, self.run_jobs = target, request, region, run_jobs
-        self.iterations = 0
+        self.target, self.request, self.region = target, request, region
+        self.pilot = Pilot([chain.state for chain in region.chains], run_jobs)
         self.whitening, self.discrepancy = region.whitening, region.discrepancy
         if request.metric:
             self.whitening = fit_gaussian(region.cloud, region.whitening, request.metric)[0]
@@ -175,21 +162,16 @@ class Choice:
     def _steer(self, kernel: Kernel, length: int, gain: float) -> tuple[Kernel, float]:
         aim = SMOOTH_AIM if kernel.surrogate == "target" else BOUNCING_AIM
         longest = kernel.travel_time if self._unscaled(kernel.surrogate) else LONGEST_STEP
-        segments = self._run(kernel, length, Steering(0.0 if self.request.step_size else gain, aim, longest))
-        step_size = float(np.exp(np.mean([np.log(steered_step(segment)) for segment in segments])))
-        positions = np.array([self.whitening.to_positions(segment.points) for segment in segments])
-        lp = np.array([segment.stats[:, LP] for segment in segments])
+        seen = self._run(kernel, length, Steering(0.0 if self.request.step_size else gain, aim, longest))
+        step_size = float(np.exp(np.mean([np.log(steered_step(stats)) for stats in seen.stats])))
+        positions = np.array([self.whitening.to_positions(points) for points in seen.points])
+        lp = seen.stats[:, :, LP]
         time = length / lp.shape[1] * slowest_time(watched_series(positions, lp))
         return with_step(kernel, self.request, step_size), time
 
-    def _run(self, kernel: Kernel, length: int, steering: Steering) -> list[Segment]:
-        chains, thin = self.region.chains, thinning_for(length, self.target.dimension)
-        jobs = [Explore(kernel, chain.state, length // thin, thin, steering) for chain in chains]
-        segments = self.run_jobs(jobs)
-        for chain, segment in zip(chains, segments, strict=True):
-            chain.state = segment.state
-        self.iterations += length // thin * thin
-        return segments
+    def _run(self, kernel: Kernel, length: int, steering: Steering) -> Seen:
+        thin = thinning_for(length, self.target.dimension)
+        return self.pilot.run(kernel, length // thin, steering, thin)
 
     def _thinned(self, kernel: Kernel, time: float) -> Kernel:
         if math.isinf(time):  # Too short a warm-up to tell.

@@ -17,10 +17,9 @@ from stanbounce.errors import DataError
 from stanbounce.targets.base import Handle
 from stanbounce.targets.logistic import LogisticRegression
 from stanbounce.targets.walls import WalledHandle, WalledTarget, to_walled
-from stanbounce.warmup.choice import inertia_blocks
 from stanbounce.warmup.gaussian import Cloud, fit_gaussian
 from stanbounce.warmup.jobs import Job
-from stanbounce.warmup.kernels import check_exact, exact_kernel, with_times
+from stanbounce.warmup.kernels import check_exact, exact_kernel, inertia_blocks, metric_name, with_times
 from stanbounce.warmup.ordinary import warm_up_ordinary
 from stanbounce.warmup.pilot import FEWEST_DRAWS, Pilot, largest_deviation
 from stanbounce.warmup.request import Request
@@ -63,10 +62,7 @@ def warm_up_exact(task: Task) -> Tuned:
 
     if request.metric == "unit":
         whitening = Whitening.diagonal(whitening.centre, np.ones(target.dimension))
-    fitted = (
-        "diagonal" if whitening.rank == 0 else "dense" if whitening.rank == target.dimension else "low-rank"
-    )
-    metric = request.metric or ("unit" if request.warmup == 0 else fitted)
+    metric = "unit" if request.warmup == 0 and not request.metric else metric_name(request, whitening)
     kernel = exact_kernel(target, request, inertia, blocks, whitening, metric)
     deviation = 1.0 if points is None else largest_deviation(whitening.to_positions(points)) or 1.0
     if kernel.surrogate == "gaussian":

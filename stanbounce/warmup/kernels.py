@@ -1,10 +1,12 @@
-"""From a request and its tuning to a kernel with exact events, the no-U-turn rule or refreshment.
+"""From a request and its tuning to a kernel: its inertia, exact events, the no-U-turn rule, refreshment.
 
 Nothing here runs a chain, so `BouncyKernel`, which has no warm-up, builds its kernels in the same way.
 """
 
 import math
 from dataclasses import replace
+
+import numpy as np
 
 from stanbounce.compiled import Floats, Integers
 from stanbounce.dynamics.kernel import Kernel
@@ -20,6 +22,24 @@ NO_U_TURN_STEP = 0.8  # As a share of the tuned step, which counted on halving w
 LONGEST_TREE_STEP = math.pi / 4  # A tree needs a few states in half a turn.
 EXACT_TIME_JITTER = 0.3
 STIFFNESS_MARGIN = 1.1
+
+
+def inertia_blocks(target: Target, request: Request, kind: str) -> Integers:
+    """The block of each coordinate. Parameters that the user's blocks leave out share one more."""
+    if kind == "coordinate":
+        return np.arange(target.dimension)
+    blocks = np.zeros(target.dimension, np.int64)
+    if kind == "blocks":
+        for number, names in enumerate(request.inertia or (), 1):
+            for name in names:
+                blocks[target.coordinates(name)] = number
+    return np.unique(blocks, return_inverse=True)[1]
+
+
+def metric_name(request: Request, whitening: Whitening) -> str:
+    """The one asked for, or else the one that was fitted."""
+    rank, dimension = whitening.rank, len(whitening.scale)
+    return request.metric or ("diagonal" if rank == 0 else "dense" if rank == dimension else "low-rank")
 
 
 def check_exact(target: Target, request: Request) -> None:

@@ -8,8 +8,9 @@ from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.whitening import Whitening
 from stanbounce.warmup.approach import first_whitening
 from stanbounce.warmup.chains import Chain
-from stanbounce.warmup.choice import Choice, candidates, inertia_blocks, new_kernel
+from stanbounce.warmup.choice import Choice, candidates, new_kernel
 from stanbounce.warmup.exploration import Exploration
+from stanbounce.warmup.kernels import inertia_blocks
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.tuning import QUARTER_TURN
 
@@ -44,7 +45,9 @@ def _adapt(task: Task, chains: list[Chain]) -> Tuned:
     for region in exploration.regions:
         choice = Choice(target, request, region, run_jobs)
         kernels.update(dict.fromkeys(region.chains, choice.kernel(for_trials)))
-        trial_iterations = max(trial_iterations, choice.iterations)
+        for chain, state in zip(region.chains, choice.pilot.states, strict=True):
+            chain.state = state
+        trial_iterations = max(trial_iterations, choice.pilot.iterations)
     notes = []
     if len(exploration.trapped) > len(chains) / 2:
         notes.append(

@@ -1,6 +1,6 @@
 """Short runs of all chains, within the user's limit on warm-up, and what they show of the posterior.
 
-Exact events and the variants are tuned this way, on chains that need no more grouping or refitting.
+Every kind of dynamics is tuned this way, on chains that need no more grouping or refitting.
 """
 
 import math
@@ -71,11 +71,16 @@ class Pilot:
         wanted = math.ceil(wanted * max(1.0, POOLED / len(self.states)))
         return wanted if self.limit is None else max(0, min(wanted, self.limit - self.iterations))
 
-    def run(self, kernels: Kernel | Sequence[Kernel], draws: int, steering: Steering | None = None) -> Seen:
+    def run(
+        self, kernels: Kernel | Sequence[Kernel], draws: int, steering: Steering | None = None, thin: int = 1
+    ) -> Seen:
         kernels = [kernels] * len(self.states) if isinstance(kernels, Kernel) else kernels
         pairs = zip(kernels, self.states, strict=True)
-        segments = self.run_jobs([Explore(k, state, draws, 1, steering or Steering()) for k, state in pairs])
-        self.states, self.iterations = [segment.state for segment in segments], self.iterations + draws
+        segments = self.run_jobs(
+            [Explore(k, state, draws, thin, steering or Steering()) for k, state in pairs]
+        )
+        self.states = [segment.state for segment in segments]
+        self.iterations += draws * thin
         parts = zip(*((s.points, s.point_gradients, s.stats) for s in segments), strict=True)
         return Seen(*map(np.array, parts))
 

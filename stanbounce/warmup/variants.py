@@ -10,8 +10,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import STEP_SIZE, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.warmup.choice import inertia_blocks
-from stanbounce.warmup.kernels import with_rule
+from stanbounce.warmup.kernels import inertia_blocks, with_rule
 from stanbounce.warmup.ordinary import warm_up_ordinary
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.request import Request
