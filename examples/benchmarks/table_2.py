@@ -20,8 +20,8 @@ from stanbounce.gibbs.tree import read_tree
 from stanbounce.gibbs.tuning import Stage, StepSize
 
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}
-DEFAULT_SHARE = 0.1  # Of --seconds, which is ample for the default.
-SPLITTING_SHARE = 1.5
+# Multiples of --seconds: the default needs far less time to reach an ESS of 100, and splitting needs more.
+DEFAULT_SHARE, SPLITTING_SHARE = 0.1, 1.5
 
 
 def base_step(tree, table, scans=400):
@@ -57,11 +57,11 @@ def compare(table, step_size, seconds):
 
 
 def main():
-    parser = new_parser(__doc__, pilot_seconds=10, seconds=140, seeds=1, stan_draws=6000)
+    parser = new_parser(__doc__, pilot_seconds=12, seconds=60, seeds=2, stan_draws=2000)
     parser.add_argument("--tree")
     parser.add_argument("--traits")
-    parser.add_argument("--taxa", type=int, default=60)
-    parser.add_argument("--binary", type=int, default=4)
+    parser.add_argument("--taxa", type=int, default=200)
+    parser.add_argument("--binary", type=int, default=5)
     parser.add_argument("--continuous", type=int, default=1)
     given = parser.parse_args()
     if bool(given.tree) != bool(given.traits):
