@@ -4,6 +4,7 @@ python examples/benchmarks/table_2.py --workers 2
 python examples/benchmarks/table_2.py --tree tree.nwk --traits traits.csv --seconds 3600 --stan-draws 0
 """
 
+import sys
 import tempfile
 from functools import partial
 
@@ -22,6 +23,7 @@ from stanbounce.gibbs.tuning import Stage, StepSize
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}
 # Multiples of --seconds: the default needs far less time to reach an ESS of 100, and splitting needs more.
 DEFAULT_SHARE, SPLITTING_SHARE = 0.1, 1.5
+LEAST_FIRST_PILOT = 2.0  # Seconds.
 
 
 def base_step(tree, table, scans=400):
@@ -44,7 +46,11 @@ def compare(table, step_size, seconds):
     The paper took the settings of BPS from earlier work on its own data. Here BPS gets a grid too.
     """
     splitting = {"method": "hbps", "splitting": True, "step_size": step_size}
-    chosen_time = float(table.run(splitting).stats["travel_time"].mean())
+    # The grids rest on this run, so it must finish its warm-up.
+    (pilot,) = table.pilots([splitting], max(table.given.pilot_seconds, LEAST_FIRST_PILOT))
+    if not pilot.stats:
+        sys.exit("Splitting made no draw in its pilot run. Allow more --pilot-seconds.")
+    chosen_time = float(pilot.stats["travel_time"].mean())
     table.add("HBPS, splitting", splitting, SPLITTING_SHARE * seconds)
     hbps = table.best([{"method": "hbps", "travel_time": round(chosen_time * j / 4, 2)} for j in range(1, 8)])
     table.add("HBPS", hbps)
