@@ -22,7 +22,7 @@ from stanbounce.gibbs.tuning import Stage, StepSize
 
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}
 # Multiples of --seconds: the default needs far less time to reach an ESS of 100, and splitting needs more.
-DEFAULT_SHARE, SPLITTING_SHARE = 0.1, 1.5
+DEFAULT_SHARE, SPLITTING_SHARE = 0.1, 2.0
 LEAST_FIRST_PILOT = 2.0  # Seconds.
 
 
