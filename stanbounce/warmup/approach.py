@@ -51,7 +51,7 @@ class Approach(Job):
     def __call__(self, handle: Handle) -> Segment:
         rng = open_stream(self.stream)
         point = handle.initial_point(rng, self.init)
-        scout, phase = _Scout(handle, len(point), rng), new_phase(len(point))
+        scout, phase = Scout(handle, len(point), rng), new_phase(len(point))
         handle.last_rejection = ""
         tries = 1
         while not evaluate_at(scout.potential, phase, point):
@@ -77,7 +77,7 @@ class Approach(Job):
         )
 
 
-class _Scout:
+class Scout:
     def __init__(self, handle: Handle, dimension: int, rng: np.random.Generator) -> None:
         self.dimension, self.rng = dimension, rng
         self.potential = new_potential(handle, Whitening.unit(dimension))
@@ -92,16 +92,16 @@ class _Scout:
         scale = np.ones(self.dimension)
         climb(self.potential, phase, scale, 4 * self.dimension, MAX_CLIMB)
         mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
-        if probes := self._finish(mode, mode_scale):
+        if probes := self.finish(mode, mode_scale):
             return mode, probes
         probes = self._probes(phase, scale)
         if self._on_a_slope(phase, probes):
             mode_scale = self._follow_signs(mode)
-            if at_mode := self._finish(mode, mode_scale):
+            if at_mode := self.finish(mode, mode_scale):
                 return mode, at_mode
         return phase, probes
 
-    def _finish(self, phase: Phase, scale: Floats) -> Cloud | None:
+    def finish(self, phase: Phase, scale: Floats) -> Cloud | None:
         """Climb to a mode. Its probes are returned only if the posterior is nearly Gaussian around it."""
         if not climb(self.potential, phase, scale, 0.01 * self.dimension, MAX_CLIMB // 2):
             return None

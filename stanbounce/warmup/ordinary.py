@@ -11,6 +11,7 @@ from stanbounce.warmup.chains import Chain
 from stanbounce.warmup.choice import Choice, candidates, new_kernel
 from stanbounce.warmup.exploration import Exploration
 from stanbounce.warmup.kernels import inertia_blocks
+from stanbounce.warmup.modes import missed_modes
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.tuning import QUARTER_TURN
 
@@ -48,7 +49,9 @@ def _adapt(task: Task, chains: list[Chain]) -> Tuned:
         for chain, state in zip(region.chains, choice.pilot.states, strict=True):
             chain.state = state
         trial_iterations = max(trial_iterations, choice.pilot.iterations)
-    notes = []
+    # Inits say which mode the user wants, and chains that stayed apart are for R-hat to report.
+    searches = len(exploration.regions) == 1 and all(init is None for init in task.inits)
+    notes = missed_modes(chains, run_jobs) if searches else []
     if len(exploration.trapped) > len(chains) / 2:
         notes.append(
             f"{len(exploration.trapped)} of {len(chains)} chains found local modes with almost no "

@@ -84,6 +84,22 @@ def test_chains_in_a_negligible_mode_are_moved(tmp_path, trapped):
     assert ["local modes" in warning for warning in fit.warnings] == [True] * (trapped == 3)
 
 
+def test_a_mode_that_every_chain_missed_is_reported(tmp_path):
+    """Both chains pick the same well in half the runs, and eight more starts all do so in 1 of 256."""
+    (tmp_path / "wells.stan").write_text(TWO_WELLS % 0)
+    model = stanbounce.Model(tmp_path / "wells.stan")
+    fits = [stanbounce.sample(model, seed=seed, chains=2, draws=500) for seed in range(30)]
+    missed = [fit for fit in fits if np.ptp(np.sign(fit["x"])) == 0]
+    assert len(missed) >= 5
+    silent = [fit for fit in missed if not any("roughly 50%" in warning for warning in fit.warnings)]
+    assert len(silent) <= 2
+
+
+def test_a_mode_with_little_probability_or_one_left_out_by_inits_is_not_reported(tmp_path):
+    assert not any("another mode" in text for text in sample_code(tmp_path, TWO_WELLS % -100).warnings)
+    assert sample_code(tmp_path, TWO_WELLS % 0, inits={"x": 30}).warnings == []
+
+
 def test_an_improper_posterior_ends_with_a_warning(tmp_path):
     assert sample_code(tmp_path, "parameters { real x; real y; } model { x ~ std_normal(); }").warnings
 
