@@ -1,5 +1,6 @@
 """Every script in examples/, at a small size."""
 
+import json
 import os
 import re
 import runpy
@@ -12,6 +13,9 @@ import pytest
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
 
+DESIGN = "--rows 60 --columns 4 --density 0.4"
+TABLE = "--draws 20 --warmup 4 --seeds 1 --stan-draws 20"
+
 # A script with its arguments, and a pattern for the last thing that it has to report.
 COMMANDS = {
     "calibration.py --simulations 3": r"logistic: p = \d",
@@ -21,6 +25,16 @@ COMMANDS = {
     "benchmarks/reliability.py --seeds 1": r"rejects below -0.5 \| \d",
     "benchmarks/sparse_gaussian.py --rows 5 --columns 4 --draws 100 --stan": r"Peak memory: \d",
     "benchmarks/startup.py --repeats 1": r"A default run: \d",
+    "benchmarks/scaling.py --sizes 30 --draws 20": r"\| 30 \| \d",
+    "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
+        r"\| 4 \| stan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"
+    ),
+    "benchmarks/applications_agree.py logistic --draws 300": r"polya-gamma.*: ESS \d",
+    f"benchmarks/applications_at_scale.py logistic {DESIGN} --warmup 4 --seconds 60 --draws 8": (
+        r"diagnostics: \d"
+    ),
+    f"benchmarks/table_1.py {DESIGN} {TABLE}": r"\| Default \| \d",
+    f"benchmarks/table_2.py --taxa 8 --binary 1 {TABLE}": r"on partial_correlation[\s\S]*\| Default \| \d",
 }
 
 
@@ -28,7 +42,7 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: Path(command.split()[0]).stem)
 def test_a_script_runs_to_its_end(command, tmp_path):
     script, *arguments = command.split()
     done = subprocess.run(
@@ -40,6 +54,7 @@ def test_a_script_runs_to_its_end(command, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert re.search(COMMANDS[command], done.stdout), done.stdout
+    assert ": failed." not in done.stdout  # The tables' scripts carry on without a sampler that fails.
 
 
 def test_long_run():
@@ -63,3 +78,41 @@ def test_sparse_logistic():
 def test_phylogenetic_probit():
     correlation = run("phylogenetic_probit.py")["fit"]["correlation"].mean(axis=(0, 1))
     assert correlation[0, 2] > 0 > correlation[1, 2]
+
+
+def test_gains(capsys, monkeypatch):
+    folder = ROOT / "tests" / "fixtures" / "more_of_format_1" / "bench"
+    runs = {
+        run["sampler"]: run["result"] for run in (json.loads(p.read_text()) for p in folder.glob("runs/*"))
+    }
+    ratio = runs["stanbounce"]["ess_per_evaluation"] / runs["stan"]["ess_per_evaluation"]
+    monkeypatch.setattr(sys, "argv", ["gains.py", str(folder)])
+    run("benchmarks/gains.py")
+    assert re.search(rf"\| orthant \|.* {ratio:.3g} \|", capsys.readouterr().out)
+
+
+def test_hard_set(tmp_path, capsys, monkeypatch):
+    files = {
+        "posteriors/d-m.json": '{"model_name": "m", "data_name": "d"}',
+        "models/stan/m.stan": "data { real c; } parameters { real x; } model { x ~ normal(c, 2); }",
+        "data/data/d.json": '{"c": 3}',
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(
+        sys, "argv", ["hard_set.py", str(tmp_path), "--model=d-m", "--seeds=2", "--nuts-draws=1000"]
+    )
+    monkeypatch.setattr("logging.Logger.setLevel", lambda *_: None)  # It would silence later tests' warnings.
+    run("benchmarks/hard_set.py")
+    assert re.search(r"\| d-m \| 1 \| [12] \| [01] \| 0 \|", capsys.readouterr().out)
+
+
+def test_no_script_is_left_out():
+    """Each is named by a test, or is a module that another script imports."""
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    scripts = {path.stem: path.read_text() for path in EXAMPLES.rglob("*.py")}
+    imported = set(re.findall(r"^(?:from|import) (\w+)", "".join(scripts.values()), re.MULTILINE))
+    imported -= {name for name, text in scripts.items() if "__main__" in text}
+    named = set(re.findall(r"(\w+)\.py\b", tests))
+    assert scripts.keys() - imported - named == set()
