@@ -22,8 +22,11 @@ from stanbounce.benchmark.problems import from_posteriordb, read_names
 from stanbounce.results.diagnostics import ess_bulk, rhat
 
 HERE = Path(__file__).parent
-# NUTS is itself wrong in this posterior's funnels, so it gets an equivalent program that has none.
-EASIER_PROGRAMS = {"pilots-pilots": HERE / "crossed_effects_marginal.stan"}
+# NUTS is itself wrong or very slow in these posteriors' funnels, so it gets equivalent programs without them.
+EASIER_PROGRAMS = {
+    "pilots-pilots": HERE / "crossed_effects_marginal.stan",
+    "election88-election88_full": HERE / "survey_cells.stan",
+}
 # This posterior is unchanged by swapping its labels, which a finite run of NUTS does not do evenly.
 SWAPS = {
     "low_dim_gauss_mix_collapse-low_dim_gauss_mix_collapse": lambda x: np.dstack(
