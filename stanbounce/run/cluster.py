@@ -5,6 +5,7 @@ import threading
 import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, nullcontext, suppress
@@ -63,7 +64,7 @@ class Cluster(Workers):
         if self._remote is not None:
             with suppress(Exception):  # A cluster that has gone has nothing left to free.
                 self._client.run(evict, self._token, on_error="ignore")
-        self._remote = None
+        self._remote, self._token = None, uuid.uuid4().hex
 
 
 @contextmanager
@@ -92,6 +93,7 @@ class _Resident:
 
 _residents: dict[str, _Resident] = {}
 _residents_lock = threading.Lock()
+_ended: deque[str] = deque(maxlen=1000)  # Runs whose queued jobs may yet start, cancelled or not.
 
 
 def _work(token: str, pickled: bytes, job: Job) -> tuple[Any, float]:
@@ -104,12 +106,19 @@ def _work(token: str, pickled: bytes, job: Job) -> tuple[Any, float]:
         thread = threading.get_ident()
         if thread not in resident.handles:
             resident.handles[thread] = resident.target.open()
+        with _residents_lock:
+            if token in _ended:  # Checked once the handle is there for `evict` to halt.
+                _residents.pop(token, None)
+                raise HaltedError
         started = time.perf_counter()
         return job(resident.handles[thread]), time.perf_counter() - started
 
 
 def evict(token: str) -> None:
     """On a worker: forget a run's target, and halt its jobs. Cancelling a task does not stop it."""
-    if resident := _residents.pop(token, None):
+    with _residents_lock:
+        _ended.append(token)
+        resident = _residents.pop(token, None)
+    if resident:
         for handle in list(resident.handles.values()):
             handle.halt[0] = 1

@@ -1,11 +1,15 @@
 import json
+import pickle
 
 import pytest
 from fits import FORECAST, assert_same, assert_starts_with, case, forecast
 
 import stanbounce
 from stanbounce.cli import run
+from stanbounce.run import cluster
 from stanbounce.run.api import sample_quietly
+from stanbounce.targets.base import HaltedError
+from stanbounce.targets.stan import StanTarget
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +55,13 @@ def test_stopping_frees_the_workers(client):
     with pytest.raises(stanbounce.SamplingError, match="max_time"):
         stanbounce.sample(forecast(), warmup=0, thin=10**10, draws=1, max_time=0.5, executor=client)
     assert client.submit(int, "3", pure=False).result(timeout=60) == 3
+
+
+def test_a_job_that_starts_after_its_run_ended_does_nothing():
+    cluster.evict("ended")
+    with pytest.raises(HaltedError):
+        cluster._work("ended", pickle.dumps(StanTarget(forecast())), lambda handle: pytest.fail("It ran."))
+    assert "ended" not in cluster._residents
 
 
 def test_the_command_line_takes_a_scheduler_address(client, program, tmp_path):
