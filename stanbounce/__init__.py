@@ -19,7 +19,7 @@ from stanbounce.errors import (
 
 if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getattr__`.
     from stanbounce import gibbs
-    from stanbounce.benchmark.compare import compare
+    from stanbounce.benchmark.compare.api import compare
     from stanbounce.results.fit import Fit
     from stanbounce.results.loading import load
     from stanbounce.run.api import resume, sample
@@ -46,7 +46,7 @@ _HOMES = {
     "FactorTarget": "stanbounce.targets.factors",
     "BouncyKernel": "stanbounce.run.bouncy_kernel",
     "plot_trajectory": "stanbounce.run.trajectory_plot",
-    "compare": "stanbounce.benchmark.compare",
+    "compare": "stanbounce.benchmark.compare.api",
 }
 
 __all__ = [

@@ -2,7 +2,7 @@ import weakref
 
 import pytest
 
-from stanbounce.stan import library
+from stanbounce.stan.backends import bridgestan as library
 
 
 @pytest.fixture(autouse=True)

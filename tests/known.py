@@ -10,7 +10,7 @@ from scipy import stats
 
 from stanbounce.dynamics.chain import ChainState, save_stream
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.stan.model import Model
 from stanbounce.targets.stan import StanTarget

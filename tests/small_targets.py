@@ -11,11 +11,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 from stanbounce import FactorTarget, LogisticRegression, Model, TruncatedGaussian
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.targets.base import Target
-from stanbounce.targets.choice import choose_target
-from stanbounce.warmup.kernels import exact_kernel, with_times
+from stanbounce.targets.view_choice import choose_target
+from stanbounce.warmup.kernel_settings import exact_kernel, with_times
 from stanbounce.warmup.request import Request
 
 MEAN = np.array([0.3, -0.2, 1.0])

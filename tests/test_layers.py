@@ -8,7 +8,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ["stan", "targets", "dynamics", "warmup", "results", "run", "gibbs", "benchmark", "cli"]
+FOLDERS = [
+    "compilation",
+    "stan",
+    "targets",
+    "geometry",
+    "dynamics",
+    "warmup",
+    "results",
+    "run",
+    "gibbs",
+    "benchmark",
+    "cli",
+]
 ENTRANCES = {"stanbounce", "stanbounce.__main__"}  # They stand above everything.
 
 
@@ -67,11 +79,12 @@ def test_a_late_import_would_be_noticed(statement):
 
 
 def test_no_modules_import_each_other_in_a_ring():
-    # Imports for annotations never run, and Python has always imported a module's own package first.
-    run = {
-        name: re.sub(r"\nif TYPE_CHECKING:.*\n(    .*\n)+", "\n", code) for name, code in sources().items()
+    # Python has always imported a module's own package first.
+    edges = {
+        name: used - {name.rpartition(".")[0]}
+        for name, used in graph(sources()).items()
+        if name not in ENTRANCES
     }
-    edges = {name: used - {name.rpartition(".")[0]} for name, used in graph(run).items()}
     assert set(graphlib.TopologicalSorter(edges).static_order()) == edges.keys()  # Or it names the ring.
 
 

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.special import expit
 
 from stanbounce import Model
-from stanbounce.benchmark.nuts import load_stanli
-from stanbounce.gibbs.traits import read_traits
-from stanbounce.gibbs.tree import read_tree
+from stanbounce.benchmark.samplers.stan_nuts import load_stanli
+from stanbounce.gibbs.phylogenetic.newick import read_tree
+from stanbounce.gibbs.phylogenetic.traits import read_traits
 from stanbounce.results.diagnostics import ess_bulk
 
 PROGRAMS = Path(__file__).parents[2] / "stan_models" / "applications"

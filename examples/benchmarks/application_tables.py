@@ -15,7 +15,7 @@ from application_data import least_ess, nuts
 from threadpoolctl import threadpool_limits
 
 from stanbounce import SamplingError
-from stanbounce.benchmark.draws import Settings
+from stanbounce.benchmark.samplers.settings import Settings
 
 NO_LIMIT = 10**9
 PILOT_SEED = 0

@@ -20,7 +20,7 @@ from application_data import (
 )
 
 from stanbounce.benchmark.agreement import compare_draws, worst
-from stanbounce.benchmark.draws import Settings
+from stanbounce.benchmark.samplers.settings import Settings
 from stanbounce.gibbs import phylogenetic_probit, sparse_logistic
 
 LOGISTIC_VARIANTS = [

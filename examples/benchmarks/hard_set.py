@@ -16,9 +16,9 @@ import numpy as np
 
 import stanbounce
 from stanbounce.benchmark.agreement import compare_draws, compare_moments, worst
-from stanbounce.benchmark.draws import Settings
-from stanbounce.benchmark.nuts import load_stanli
-from stanbounce.benchmark.problems import from_posteriordb, read_names
+from stanbounce.benchmark.samplers.settings import Settings
+from stanbounce.benchmark.samplers.stan_nuts import load_stanli
+from stanbounce.benchmark.suite.problems import from_posteriordb, read_names
 from stanbounce.results.diagnostics import ess_bulk, rhat
 
 HERE = Path(__file__).parent

@@ -13,12 +13,12 @@ import numba
 import numpy as np
 
 from stanbounce import Model
-from stanbounce.compiled import call_c
+from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.routing import warm_up
 
 PROGRAM = """
 parameters { real mu; real<lower=0> tau; vector[8] eta; }

@@ -19,8 +19,8 @@ from stanbounce.dynamics.chain import advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.workers import single_threaded_blas
 from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.routing import warm_up
 
 MODELS = Path(__file__).parents[2] / "stan_models"
 DEMO = [

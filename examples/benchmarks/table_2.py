@@ -13,11 +13,11 @@ from application_data import probit_stan_data, simulate_probit
 from application_tables import PILOT_SEED, Table, new_parser
 
 from stanbounce.gibbs import phylogenetic_probit
-from stanbounce.gibbs.latent import TipModel
-from stanbounce.gibbs.probit import SWEEP_TIME
-from stanbounce.gibbs.probit_sweep import Sweeper, plan_of
-from stanbounce.gibbs.traits import read_traits
-from stanbounce.gibbs.tree import read_tree
+from stanbounce.gibbs.phylogenetic.newick import read_tree
+from stanbounce.gibbs.phylogenetic.sampler import SWEEP_TIME
+from stanbounce.gibbs.phylogenetic.sweep import Sweeper, plan_of
+from stanbounce.gibbs.phylogenetic.tip_model import TipModel
+from stanbounce.gibbs.phylogenetic.traits import read_traits
 from stanbounce.gibbs.tuning import Stage, StepSize
 
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}

@@ -22,12 +22,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stanbounce import Model
-from stanbounce.benchmark import peers
-from stanbounce.benchmark.draws import Settings
-from stanbounce.benchmark.samplers import Sampler
+from stanbounce.benchmark.samplers import interface
+from stanbounce.benchmark.samplers.names import Sampler
+from stanbounce.benchmark.samplers.settings import Settings
 from stanbounce.results import diagnostics
 from stanbounce.results.draws import MemoryDraws
-from stanbounce.results.screen import screen
+from stanbounce.results.worst_columns import screen
 from stanbounce.run.options import Options
 
 # The quickest forms for Stan: multi_normal_prec would factorise the matrix at every gradient.
@@ -70,7 +70,7 @@ def run_on_stan_file(kind, structure, precision, seed, chains):
         chained = structure == "autoregressive"
         path.write_text(CHAIN_PROGRAM if chained else PROGRAM)
         model = Model(path, {"d": len(precision)} | ({"rho": RHO} if chained else {"precision": precision}))
-        loaded, settings = peers.load(Sampler(kind, kind), model), Settings(chains, Options.draws, seed)
+        loaded, settings = interface.load(Sampler(kind, kind), model), Settings(chains, Options.draws, seed)
         if kind == "stanbounce":  # Compile, outside the clock.
             loaded.sample(Settings(2, 10, seed), model.variables)
         draws = loaded.sample(settings, model.variables)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.benchmark.draws import varies
-from stanbounce.compiled import Floats
+from stanbounce.benchmark.samplers.settings import varies
+from stanbounce.compilation.decorators import Floats
 from stanbounce.results.shapes import label
 
 # The chance that a whole family of checks raises a false alarm, shared equally among them (Bonferroni).

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stanbounce import __version__
-from stanbounce.benchmark.samplers import KINDS
+from stanbounce.benchmark.samplers.names import KINDS
 
 _PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "arviz-stats", "cmdstanpy", "nutpie", "walnutpie")
 

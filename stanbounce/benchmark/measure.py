@@ -13,17 +13,17 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stanbounce.benchmark import peers
 from stanbounce.benchmark.agreement import Moment, compare_moments, worst
-from stanbounce.benchmark.clock import cpu_seconds
-from stanbounce.benchmark.draws import Draws, Settings, column_names, varies
-from stanbounce.benchmark.result import FAILING_RHAT, Result
-from stanbounce.benchmark.samplers import Sampler
-from stanbounce.compiled import Floats, Integers
+from stanbounce.benchmark.measurement import FAILING_RHAT, Result
+from stanbounce.benchmark.samplers import interface
+from stanbounce.benchmark.samplers.clock import cpu_seconds
+from stanbounce.benchmark.samplers.names import Sampler
+from stanbounce.benchmark.samplers.settings import Draws, Settings, column_names, varies
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, SamplingError, require
 from stanbounce.results.draws import MemoryDraws
-from stanbounce.results.screen import screen
 from stanbounce.results.shapes import label
+from stanbounce.results.worst_columns import screen
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -57,7 +57,7 @@ def measure(
         first_use = first_use_seconds(sampler.kind)
         with _prints_on_standard_error(), threadpool_limits(1):
             announce("loading")
-            loaded = peers.load(sampler, model, cmdstan_exe)
+            loaded = interface.load(sampler, model, cmdstan_exe)
             announce("sampling")
             draws = loaded.sample(settings, variables)
             if draws.elapsed.first_use:
@@ -87,7 +87,9 @@ def first_use_seconds(kind: str) -> float:
     model = rehearsal_model()
     started = cpu_seconds()
     with suppress(SamplingError), threadpool_limits(1):  # The real run may yet succeed.
-        peers.load(Sampler(kind, kind), model).sample(Settings(chains=2, draws=10, seed=1), model.variables)
+        interface.load(Sampler(kind, kind), model).sample(
+            Settings(chains=2, draws=10, seed=1), model.variables
+        )
     return cpu_seconds() - started
 
 

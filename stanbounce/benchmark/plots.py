@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stanbounce.benchmark.result import Result
+from stanbounce.benchmark.measurement import Result
 from stanbounce.benchmark.tables import number, printable
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import require
 
 if TYPE_CHECKING:
-    from stanbounce.benchmark.summary import Summary
+    from stanbounce.benchmark.suite.summary import Summary
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")

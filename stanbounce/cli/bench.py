@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from stanbounce.benchmark.defaults import DEFAULTS
+from stanbounce.benchmark.suite.defaults import DEFAULTS
 from stanbounce.cli import INTERRUPTED
 from stanbounce.cli import options as opt
 from stanbounce.cli.compare import SAMPLER_HELP, print_text, progress_lines
@@ -68,10 +68,10 @@ def bench(
     Each run is stored as it ends. The same command continues a stopped benchmark, and a wider one runs only
     what is new.
     """
-    from stanbounce.benchmark.bench import run_suite
-    from stanbounce.benchmark.problems import read_names
-    from stanbounce.benchmark.suite import load_suite
-    from stanbounce.benchmark.summary_text import as_text
+    from stanbounce.benchmark.suite.definition import load_suite
+    from stanbounce.benchmark.suite.problems import read_names
+    from stanbounce.benchmark.suite.run import run_suite
+    from stanbounce.benchmark.suite.summary_text import as_text
 
     if seed and seeds is not None:
         raise OptionError("Give --seeds for a count or --seed for particular seeds, not both.")

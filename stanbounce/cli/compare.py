@@ -10,7 +10,7 @@ from typing import Annotated
 
 from typer import Option
 
-from stanbounce.benchmark.samplers import KINDS
+from stanbounce.benchmark.samplers.names import KINDS
 from stanbounce.cli import options as opt
 from stanbounce.cli.output import print_aside, print_json
 from stanbounce.errors import StorageError, require
@@ -60,7 +60,7 @@ def compare(
     arguments = {name: value for name, value in locals().items() if name not in ("report", "sampler", "json")}
     if report is not None:
         _check_report(report, [program, data, cmdstan_exe])
-    from stanbounce.benchmark.compare import compare as run_comparison
+    from stanbounce.benchmark.compare.api import compare as run_comparison
 
     with progress_lines():
         found = run_comparison(samplers=sampler or (), **opt.for_library(arguments))

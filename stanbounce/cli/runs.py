@@ -14,7 +14,7 @@ from stanbounce.cli.output import print_aside, print_json, print_warnings
 from stanbounce.errors import OptionError
 from stanbounce.results.fit import Fit
 from stanbounce.results.loading import load
-from stanbounce.results.store import MANIFEST
+from stanbounce.results.storage.reader import MANIFEST
 from stanbounce.run.options import Options
 
 

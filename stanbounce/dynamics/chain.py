@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.compiled import Floats, compiled, compiled_entry
+from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
+from stanbounce.compilation.vectors import copy
 from stanbounce.dynamics.faults import raise_if_failed
 from stanbounce.dynamics.integrators import AnySystem
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, stopped
 from stanbounce.dynamics.transition import Travel, transition, with_step_size
-from stanbounce.dynamics.vectors import copy
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 
 # Over the transitions of one draw: the mean accept_stat, the total counts, and the largest energy error.

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from stanbounce.compiled import compiled
+from stanbounce.compilation.decorators import compiled
 from stanbounce.dynamics.potential import Potential, Tally, raise_if_stopped, stopped
 from stanbounce.errors import SamplingError
 from stanbounce.targets.base import Handle

@@ -3,9 +3,9 @@
 import math
 from enum import IntEnum
 
-from stanbounce.compiled import Floats, compiled
+from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.potential import Phase
-from stanbounce.dynamics.vectors import add_scaled, copy, dot
 
 
 class Surrogate(IntEnum):

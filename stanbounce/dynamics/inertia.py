@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, as_integers, compiled, private_zeros
-from stanbounce.dynamics.vectors import add_scaled, dot
+from stanbounce.compilation.decorators import Floats, Integers, as_integers, compiled, private_zeros
+from stanbounce.compilation.vectors import add_scaled, dot
 
 
 class Inertia(NamedTuple):

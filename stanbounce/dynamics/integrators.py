@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
-from stanbounce.dynamics.dispatch import by_type, implements
+from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.vectors import add_scaled, dot, negate
 from stanbounce.dynamics.flows import Surrogate, discrepancy, discrepancy_gradient, flow, leapfrog_lengths
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
 from stanbounce.dynamics.potential import Phase, Potential, Tally, copy_phase, evaluate
-from stanbounce.dynamics.vectors import add_scaled, dot, negate
 
 # The dynamics on one target, with the space that a step works in: a record that starts with the fields
 # `traits`, `potential` and `inertia`, and for which `step` is implemented.

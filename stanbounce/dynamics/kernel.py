@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Integers, private_zeros
-from stanbounce.dynamics.arcs import new_arcs
-from stanbounce.dynamics.exact import ExactSystem
+from stanbounce.compilation.decorators import Integers, private_zeros
+from stanbounce.dynamics.exact.events import ExactSystem
+from stanbounce.dynamics.exact.gaussian_surrogate import new_arcs
+from stanbounce.dynamics.exact.local_factors import new_local
+from stanbounce.dynamics.exact.log_concave import DensityLine, new_density_line, new_logistic_line
+from stanbounce.dynamics.exact.truncated_gaussian import Particle, new_particle
+from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
-from stanbounce.dynamics.guided import new_guided_system
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits
-from stanbounce.dynamics.lines import DensityLine, new_density_line, new_logistic_line
-from stanbounce.dynamics.local import new_local
 from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
-from stanbounce.dynamics.quadratic import Particle, new_particle
+from stanbounce.dynamics.program_surrogate import new_guided_system
 from stanbounce.dynamics.transition import Travel, Workspace
-from stanbounce.dynamics.whitening import Whitening
-from stanbounce.dynamics.zigzag import Zigzag, new_zigzag
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.targets.gaussian import NativeQuadratic
 from stanbounce.targets.logistic import NativeLogistic

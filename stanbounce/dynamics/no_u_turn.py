@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
-from stanbounce.dynamics.dispatch import implements
+from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.vectors import copy, dot, negate
 from stanbounce.dynamics.inertia import total
 from stanbounce.dynamics.integrators import AnySystem, energy, step
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, new_phase, stopped
 from stanbounce.dynamics.transition import Outcome, Travel, refresh, settle_exact, transition
-from stanbounce.dynamics.vectors import copy, dot, negate
 
 MAX_DEPTH = 10
 DIVERGENCE = 1000.0  # A rise in the energy.

@@ -6,9 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry, private_zeros
-from stanbounce.dynamics.vectors import copy, dot
-from stanbounce.dynamics.whitening import NativeWhitening, Whitening, to_gradient, to_point
+from stanbounce.compilation.decorators import (
+    Floats,
+    Integers,
+    call_c,
+    compiled,
+    compiled_entry,
+    private_zeros,
+)
+from stanbounce.compilation.vectors import copy, dot
+from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_gradient, to_point
 from stanbounce.targets.base import Failure, HaltedError, Handle, NativeDensity
 
 

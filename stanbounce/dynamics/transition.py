@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled
-from stanbounce.dynamics.dispatch import by_type, implements
+from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.vectors import copy, negate
 from stanbounce.dynamics.faults import Fault, stop
 from stanbounce.dynamics.inertia import redraw_if_due
 from stanbounce.dynamics.integrators import AnySystem, energy, step
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, stopped
-from stanbounce.dynamics.vectors import copy, negate
 
 EXACT_ENERGY = 1e-4  # Exact dynamics may change the energy by this much through rounding and root finding.
 

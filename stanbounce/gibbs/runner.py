@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import OptionError, SamplingError
 from stanbounce.gibbs.tuning import Stage
 from stanbounce.results.fit import Fit

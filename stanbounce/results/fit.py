@@ -134,11 +134,14 @@ class Fit:
         """
         from stanbounce.results.to_arviz import to_arviz
 
-        return to_arviz(self, dims or {}, coords or {}, log_likelihood, posterior_predictive)
+        values = {name: self[name] for name in self}
+        return to_arviz(
+            self._info, values, self.stats, dims or {}, coords or {}, log_likelihood, posterior_predictive
+        )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that `output=` would have written: for `load`, `resume` and Stan CSV readers."""
-        from stanbounce.results.writer import Writer
+        from stanbounce.results.storage.writer import Writer
 
         checkpoint = self._checkpoint()
         with Writer.create(folder, self._info, {}, overwrite=overwrite) as writer:

@@ -5,7 +5,14 @@ from dataclasses import replace
 
 from stanbounce.errors import StorageError
 from stanbounce.results.fit import Fit
-from stanbounce.results.store import DRAWS, Manifest, as_folder, intact_draws, read_checkpoint, storage_errors
+from stanbounce.results.storage.reader import (
+    DRAWS,
+    Manifest,
+    as_folder,
+    intact_draws,
+    read_checkpoint,
+    storage_errors,
+)
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

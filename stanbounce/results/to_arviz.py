@@ -1,28 +1,25 @@
-"""A `Fit` as ArviZ's container. The datasets are built here because `from_dict` differs between versions."""
-
-from __future__ import annotations
+"""A run as ArviZ's container. The datasets are built here because `from_dict` differs between versions."""
 
 import logging
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce import __version__
 from stanbounce.errors import OptionError, require
-from stanbounce.results.info import select, suggestion
-
-if TYPE_CHECKING:
-    from stanbounce.results.fit import Fit
+from stanbounce.results.info import RunInfo, select, suggestion
 
 _ARVIZ_STATS = {"accept_stat": "acceptance_rate", "divergent": "diverging"}
 _SAMPLE_DIMS = ("chain", "draw")
 
 
 def to_arviz(
-    fit: Fit,
+    info: RunInfo,
+    values: Mapping[str, NDArray[Any]],
+    stats: Mapping[str, NDArray[Any]],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any],
     log_likelihood: str | Iterable[str] | None,
@@ -31,16 +28,16 @@ def to_arviz(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 when imported.
         arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
-    arrays = {v.name: dict(_members(v.name, fit[v.name])) for v in fit.variables}
+    arrays = {v.name: dict(_members(v.name, values[v.name])) for v in info.variables}
     axes = _axes({name: a for members in arrays.values() for name, a in members.items()}, dims, coords)
     groups = {
         group: {_free_name(n, arrays): (axes[n], a) for name in names for n, a in arrays[name].items()}
-        for group, names in _groups(fit, log_likelihood, posterior_predictive).items()
+        for group, names in _groups(info, log_likelihood, posterior_predictive).items()
     }
-    groups["sample_stats"] = {_ARVIZ_STATS.get(n, n): (_SAMPLE_DIMS, a.copy()) for n, a in fit.stats.items()}
+    groups["sample_stats"] = {_ARVIZ_STATS.get(n, n): (_SAMPLE_DIMS, a.copy()) for n, a in stats.items()}
     datasets = {}
     for group, variables in groups.items():
-        dataset = xarray.Dataset(variables, attrs=_attributes(fit))
+        dataset = xarray.Dataset(variables, attrs=_attributes(info))
         datasets[group] = dataset.assign_coords(
             {dim: np.asarray(coords.get(dim, np.arange(size))) for dim, size in dataset.sizes.items()}
         )
@@ -50,13 +47,13 @@ def to_arviz(
 
 
 def _groups(
-    fit: Fit, log_likelihood: str | Iterable[str] | None, posterior_predictive: str | Iterable[str]
+    info: RunInfo, log_likelihood: str | Iterable[str] | None, posterior_predictive: str | Iterable[str]
 ) -> dict[str, list[str]]:
     if log_likelihood is None:
-        log_likelihood = [v.name for v in fit.variables if v.name == "log_lik" and v.block != "parameters"]
+        log_likelihood = [v.name for v in info.variables if v.name == "log_lik" and v.block != "parameters"]
     named = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-    moved = {group: [v.name for v in select(fit.variables, names)] for group, names in named.items()}
-    rest = [name for name in fit if not any(name in names for names in moved.values())]
+    moved = {group: [v.name for v in select(info.variables, names)] for group, names in named.items()}
+    rest = [v.name for v in info.variables if not any(v.name in names for names in moved.values())]
     return {"posterior": rest} | {group: names for group, names in moved.items() if names}
 
 
@@ -114,12 +111,12 @@ def _unused(name: str, taken: Iterable[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def _attributes(fit: Fit) -> dict[str, Any]:
+def _attributes(info: RunInfo) -> dict[str, Any]:
     """Strings and floats only, so that netCDF can store them."""
     return {
         "inference_library": "stanbounce",
         "inference_library_version": __version__,
-        "seed": str(fit.seed),
-        "dynamics": ", ".join(f"{key}={value}" for key, value in fit.dynamics.items()),
-        "sampling_time": fit.timing["warmup_wall"] + fit.timing["sampling_wall"],
+        "seed": str(info.seed),
+        "dynamics": ", ".join(f"{key}={value}" for key, value in info.dynamics.items()),
+        "sampling_time": info.timing["warmup_wall"] + info.timing["sampling_wall"],
     }

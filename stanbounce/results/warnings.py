@@ -9,9 +9,9 @@ import numpy as np
 from stanbounce.results import diagnostics
 from stanbounce.results.draws import Draws, Floats, Indices
 from stanbounce.results.info import RunInfo
-from stanbounce.results.screen import Mixing, screen
 from stanbounce.results.shapes import label
 from stanbounce.results.summary import counted, fair_shares
+from stanbounce.results.worst_columns import Mixing, screen
 
 GOOD_RHAT = 1.01
 BAD_RHAT = 1.05  # Never put down to chance, however many columns there are.

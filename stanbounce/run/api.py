@@ -13,7 +13,7 @@ from stanbounce.dynamics.chain import STATS
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, select
-from stanbounce.results.store import read_checkpoint, storage_errors
+from stanbounce.results.storage.reader import read_checkpoint, storage_errors
 from stanbounce.results.warnings import early_stop
 from stanbounce.run import origin
 from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
@@ -24,7 +24,7 @@ from stanbounce.run.sinks import FolderSink, MemorySink, Sink
 from stanbounce.run.supervisor import supervise
 from stanbounce.run.workers import Threads, Workers, single_threaded_blas
 from stanbounce.targets.base import Target
-from stanbounce.targets.choice import choose_target
+from stanbounce.targets.view_choice import choose_target
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
@@ -102,7 +102,7 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
             # With a time limit, `draws` may be a ceiling that is never meant to be reached.
             sink = MemorySink(info, options.draws if options.max_time is None else None)
         else:
-            from stanbounce.results.writer import Writer
+            from stanbounce.results.storage.writer import Writer
 
             files = origin.origin_files(source) | checkpoint.files()
             writer = Writer.create(options.output, info, files, overwrite=options.overwrite)
@@ -112,7 +112,7 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
 
 def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) -> Fit:
     """`resume`, without its report."""
-    from stanbounce.results.writer import Writer
+    from stanbounce.results.storage.writer import Writer
 
     began = time.monotonic()
     options, _ = parse(given)

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ACCEPT_STAT, DIVERGENT, ENERGY_ERROR, LP, N_BOUNCES
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.one_transition import one_transition, trace
 from stanbounce.dynamics.potential import new_phase
-from stanbounce.dynamics.single import one_transition, trace
-from stanbounce.dynamics.whitening import Whitening
 from stanbounce.errors import DataError, InitializationError, OptionError
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Handle, Target
 from stanbounce.targets.builtin import checked_point, per_coordinate
 from stanbounce.targets.stan import StanTarget
-from stanbounce.warmup.kernels import check_exact, exact_kernel, with_rule, with_times
+from stanbounce.warmup.kernel_settings import check_exact, exact_kernel, with_rule, with_times
 from stanbounce.warmup.request import Request
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 
 
 def _now() -> Floats:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import STATS, ChainState, Segment, advance
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
@@ -24,7 +24,7 @@ from stanbounce.run.clock import Clock
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Workers, single_threaded_blas
 from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
-from stanbounce.warmup.routing import warm_up
+from stanbounce.warmup.entry import warm_up
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.

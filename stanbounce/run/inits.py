@@ -7,8 +7,8 @@ from typing import Any
 from stanbounce.errors import InitializationError
 from stanbounce.results.fit import Fit, values_at
 from stanbounce.results.loading import load
-from stanbounce.results.store import MANIFEST
-from stanbounce.stan.values import read_values
+from stanbounce.results.storage.reader import MANIFEST
+from stanbounce.stan.data.reading import read_values
 from stanbounce.targets.base import Init, Target
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 from stanbounce.errors import DataError, OptionError, StanBounceError, StorageError
 from stanbounce.results.fit import Fit
-from stanbounce.results.store import MANIFEST, as_folder
+from stanbounce.results.storage.reader import MANIFEST, as_folder
 from stanbounce.run.api import report, sample_quietly
 from stanbounce.run.inits import portable
 from stanbounce.run.options import parse, seed_or_random
+from stanbounce.stan.data.reading import read_values
+from stanbounce.stan.file_text import absolute
 from stanbounce.stan.model import Model
 from stanbounce.stan.source import Source
-from stanbounce.stan.text import absolute
-from stanbounce.stan.values import read_values
 
 
 @dataclass(frozen=True)

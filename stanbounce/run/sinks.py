@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import OptionError
 from stanbounce.results.draws import STORED_FLOAT, Draws, MemoryDraws
 from stanbounce.results.info import RunInfo
 from stanbounce.run.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
-    from stanbounce.results.writer import Writer
+    from stanbounce.results.storage.writer import Writer
 
 CHECKPOINT_SECONDS = 0.5
 _ALWAYS_FITS = 2**26  # Bytes too few to be worth asking the system about.

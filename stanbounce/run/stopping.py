@@ -7,8 +7,8 @@ import numpy as np
 from stanbounce.results.diagnostics import FEWEST_DRAWS
 from stanbounce.results.draws import Draws
 from stanbounce.results.info import RunInfo
-from stanbounce.results.screen import screen
 from stanbounce.results.warnings import GOOD_RHAT, checked_columns
+from stanbounce.results.worst_columns import screen
 
 # Chains in separate modes never reach the target. Give up at this many times the draws that were asked for,
 # or that independent draws would need, whichever is more.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential, raise_if_stopped
-from stanbounce.dynamics.whitening import Whitening
 from stanbounce.errors import OptionError, require
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.run.bouncy_kernel import BouncyKernel, Motion
 from stanbounce.targets.base import Handle
 

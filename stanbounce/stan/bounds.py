@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.stan.layout import root
-from stanbounce.stan.library import StanError
-from stanbounce.stan.loaded import Loaded
-from stanbounce.stan.syntax import Declaration
+from stanbounce.stan.backends.bridgestan import StanError
+from stanbounce.stan.loaded_model import Loaded
+from stanbounce.stan.output_layout import root
+from stanbounce.stan.program.declarations import Declaration
 from stanbounce.stan.variables import Variable
 
 _Floats = NDArray[np.float64]

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from stanbounce.errors import DataError, ModelError, StanBounceError
-from stanbounce.stan import cpp, embedded
-from stanbounce.stan.data import clean_data, clean_undeclared
-from stanbounce.stan.failures import Classifier, is_index_or_size_error
-from stanbounce.stan.layout import LayoutError, declared_variables, variables_from_names
-from stanbounce.stan.library import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
-from stanbounce.stan.loaded import Loaded
+from stanbounce.stan.backends import cpp, embedded
+from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
+from stanbounce.stan.backends.failures import Classifier, is_index_or_size_error
+from stanbounce.stan.data.binding import clean_data, clean_undeclared
+from stanbounce.stan.data.reading import Values, read_values
+from stanbounce.stan.loaded_model import Loaded
+from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names
+from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline, nesting, tokenize
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import Source
-from stanbounce.stan.syntax import OUTPUT_BLOCKS, Outline, nesting, tokenize
-from stanbounce.stan.values import Values, read_values
 
 MAX_PROGRAM_NESTING = 200
 MAX_COLUMNS = 20_000_000

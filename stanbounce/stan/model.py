@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stanbounce.errors import DataError, ModelError, OptionError
-from stanbounce.stan import cpp, embedded, loading
-from stanbounce.stan.library import Build, captured_prints, open_library, show
-from stanbounce.stan.loaded import Loaded
+from stanbounce.stan import loading
+from stanbounce.stan.backends import cpp, embedded
+from stanbounce.stan.backends.bridgestan import Build, captured_prints, open_library, show
+from stanbounce.stan.data.reading import Values, read_values
+from stanbounce.stan.file_text import absolute
+from stanbounce.stan.loaded_model import Loaded
+from stanbounce.stan.program.declarations import Outline
 from stanbounce.stan.source import Source
-from stanbounce.stan.syntax import Outline
-from stanbounce.stan.text import absolute
-from stanbounce.stan.values import Values, read_values
 from stanbounce.stan.variables import Variable
 
 if TYPE_CHECKING:

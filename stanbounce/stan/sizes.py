@@ -8,9 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from stanbounce.stan import embedded
-from stanbounce.stan.library import StanError
-from stanbounce.stan.syntax import Declaration, Outline
+from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends.bridgestan import StanError
+from stanbounce.stan.program.declarations import Declaration, Outline
 
 _OPERATORS: dict[type, Callable[[int, int], int]] = {
     ast.Add: operator.add,

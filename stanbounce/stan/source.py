@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stanbounce.errors import ModelError
-from stanbounce.stan.text import absolute, read_text
+from stanbounce.stan.file_text import absolute, read_text
 
 MAX_PROGRAM_BYTES = 16 * 2**20
 MAX_INCLUDES = 1000

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.stan.variables import Variable
 
 Init = Mapping[str, Any]

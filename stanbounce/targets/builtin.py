@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import DataError, InitializationError, OptionError
-from stanbounce.stan.inits import INIT_RADIUS
-from stanbounce.stan.values import read_values
+from stanbounce.stan.data.inits import INIT_RADIUS
+from stanbounce.stan.data.reading import read_values
 from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import Handle, Init, Outputs, Target
 from stanbounce.targets.matrix import read_floats

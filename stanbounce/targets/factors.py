@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled
+from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled
 from stanbounce.errors import DataError
 from stanbounce.stan.bounds import is_unconstrained
 from stanbounce.stan.model import Model

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import DataError
 from stanbounce.targets.base import Handle, Walls
 from stanbounce.targets.builtin import VectorHandle, VectorTarget, per_coordinate

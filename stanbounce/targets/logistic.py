@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats, compiled, compiled_sum
+from stanbounce.compilation.decorators import Floats, compiled, compiled_sum
 from stanbounce.errors import DataError
 from stanbounce.targets.base import Handle
 from stanbounce.targets.builtin import VectorHandle, VectorTarget, per_coordinate

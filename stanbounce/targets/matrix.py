@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_sum, compiled_view
+from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled, compiled_sum, compiled_view
 from stanbounce.errors import DataError
 from stanbounce.targets.native import Table, address_of, floats_at, indices_at, integers_at
 

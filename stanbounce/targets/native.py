@@ -11,9 +11,9 @@ from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from stanbounce.compiled import Integers
-from stanbounce.disk_cache import keep_on_disk
-from stanbounce.inner_code import EntryCompiler
+from stanbounce.compilation.decorators import Integers
+from stanbounce.compilation.disk_cache import keep_on_disk
+from stanbounce.compilation.inner_code import EntryCompiler
 from stanbounce.targets.base import Failure, NativeDensity
 
 FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats
-from stanbounce.stan.library import Instance, StanError
+from stanbounce.compilation.decorators import Floats
+from stanbounce.stan.backends.bridgestan import Instance, StanError
 from stanbounce.targets.base import Walls
 from stanbounce.targets.gaussian import Quadratic
 from stanbounce.targets.walls import to_walled

@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, OptionError, SamplingError
-from stanbounce.stan import inits
-from stanbounce.stan.data import suggestion
-from stanbounce.stan.failures import has_location
-from stanbounce.stan.layout import root
-from stanbounce.stan.library import StanError, captured_prints
-from stanbounce.stan.loaded import Loaded, Pool
+from stanbounce.stan.backends.bridgestan import StanError, captured_prints
+from stanbounce.stan.backends.failures import has_location
+from stanbounce.stan.data import inits
+from stanbounce.stan.data.binding import suggestion
+from stanbounce.stan.loaded_model import Loaded, Pool
 from stanbounce.stan.model import Model
+from stanbounce.stan.output_layout import root
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
 from stanbounce.targets.native import FailureCallback, address_of

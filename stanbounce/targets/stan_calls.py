@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from stanbounce.compiled import Floats, Integers, call_c, compiled, compiled_entry
-from stanbounce.stan.library import Instance
+from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.stan.backends.bridgestan import Instance
 
 NO_RANDOMNESS, OVERWRITE_STATE, CONSTRUCT = range(3)  # How each draw gets its own random stream.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.targets.base import Handle, Init, Outputs, Target
 
 

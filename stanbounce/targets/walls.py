@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compiled import Floats, Integers, as_floats, call_c, compiled, compiled_entry
+from stanbounce.compilation.decorators import Floats, Integers, as_floats, call_c, compiled, compiled_entry
 from stanbounce.targets.base import Init, Outputs, Target, Walls
 from stanbounce.targets.native import Table, floats_at
 from stanbounce.targets.views import HandleView, TargetView

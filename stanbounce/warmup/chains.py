@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, ChainState, Segment
-from stanbounce.dynamics.whitening import Whitening
-from stanbounce.warmup.gaussian import Cloud
-from stanbounce.warmup.hubs import Layout
+from stanbounce.geometry.gaussian import Cloud
+from stanbounce.geometry.warp.hubs import Layout
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
 
 MAX_STORED = 500_000  # Numbers in one chain's window of points,

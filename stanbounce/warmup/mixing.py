@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 
 MAX_WATCHED = 256  # Only the widest coordinates of a large posterior are watched: they are the slowest.
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compiled import Floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import LP, STATS, ChainState, Segment, Steering, open_stream
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.potential import Tally, evaluate_at, new_phase, new_potential, raise_if_stopped
-from stanbounce.dynamics.whitening import Whitening
 from stanbounce.errors import SamplingError
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
+from stanbounce.warmup.handover import Tuned
 from stanbounce.warmup.jobs import Explore, Job, RunJobs
 from stanbounce.warmup.mixing import slowest_time, watched_series
-from stanbounce.warmup.task import Tuned
 
 POOLED = 4  # Lengths are for this many chains. Fewer run for longer.
 FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.

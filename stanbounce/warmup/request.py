@@ -167,8 +167,8 @@ def _as_surrogate(value: Any) -> Any:
     if isinstance(value, dict) and value.keys() == {"name", "code", "data"}:
         return value
     if isinstance(value, os.PathLike) or (isinstance(value, str) and value.endswith(".stan")):
+        from stanbounce.stan.file_text import absolute
         from stanbounce.stan.source import Source
-        from stanbounce.stan.text import absolute
 
         path = absolute(value)
         return {"name": path.stem, "code": Source.from_file(path).code, "data": None}

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from stanbounce.compiled import Floats
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.whitening import Whitening
 
 QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
 LONGEST_STEP = QUARTER_TURN

@@ -13,7 +13,7 @@ from fits import CASES, assert_same, case, csv_values, hearing_ctrl_c
 
 import stanbounce
 from stanbounce.cli import run, runs
-from stanbounce.results.store import Manifest
+from stanbounce.results.storage.reader import Manifest
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.options import Options
 from stanbounce.warmup.request import Request

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import BOUNCING, DYNAMICS, KNOWN, kernel_for, rough_whitening
 
-from stanbounce.compiled import compiled_entry
+from stanbounce.compilation.decorators import compiled_entry
 from stanbounce.dynamics.integrators import step
 from stanbounce.dynamics.potential import Tally, evaluate, new_phase
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.stan.model import Model
 from stanbounce.targets.stan import StanTarget
 

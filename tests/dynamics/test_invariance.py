@@ -24,7 +24,7 @@ from scipy import stats
 
 import stanbounce
 from stanbounce.dynamics.chain import DIVERGENT, N_EVALUATIONS, advance
-from stanbounce.dynamics.whitening import Whitening
+from stanbounce.geometry.whitening import Whitening
 
 every_target = pytest.mark.parametrize("name", KNOWN)
 every_dynamics = pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)

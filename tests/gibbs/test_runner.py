@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import stanbounce
-from stanbounce.gibbs import logistic, sparse_logistic
+from stanbounce.gibbs import sparse_logistic
+from stanbounce.gibbs.logistic import sampler as logistic
 
 DATA = application_data.simulate_logistic(60, 3, 0.5, seed=2)
 SHORT = {"chains": 2, "draws": 12, "warmup": 10, "seed": 1}

@@ -9,8 +9,8 @@ import pytest
 from fits import assert_starts_with, csv_values
 
 import stanbounce
-from stanbounce.benchmark.folder import open_folder
-from stanbounce.benchmark.suite import load_suite
+from stanbounce.benchmark.suite.definition import load_suite
+from stanbounce.benchmark.suite.folder import open_folder
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.origin import origin_files
 
@@ -89,7 +89,9 @@ def test_a_benchmark_finds_its_runs_again(copy_of, tmp_path, monkeypatch):
     """Under the sampler versions that made them, since a run's key includes those."""
     path = copy_of("bench")
     stored = {run["sampler"]: run for run in (json.loads(p.read_text()) for p in path.glob("runs/*"))}
-    monkeypatch.setattr("stanbounce.benchmark.suite.implementation", lambda k: stored[k]["implementation"])
+    monkeypatch.setattr(
+        "stanbounce.benchmark.suite.definition.implementation", lambda k: stored[k]["implementation"]
+    )
     (program,) = FIXTURES.glob("zigzag/checkpoint/*-program.stan")
     tasks = load_suite(shutil.copy(program, tmp_path / "orthant.stan"), seeds=1).tasks()
     with open_folder(path) as folder:

@@ -4,7 +4,7 @@ from fits import autoregressive
 
 from stanbounce.results import diagnostics
 from stanbounce.results.draws import MemoryDraws
-from stanbounce.results.screen import screen
+from stanbounce.results.worst_columns import screen
 
 EVERY = [
     diagnostics.ess_bulk,

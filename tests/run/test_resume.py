@@ -11,8 +11,8 @@ import pytest
 from fits import FORECAST, assert_same, assert_starts_with, csv_values, forecast
 
 import stanbounce
-from stanbounce.results import writer
-from stanbounce.results.store import Manifest
+from stanbounce.results.storage import writer
+from stanbounce.results.storage.reader import Manifest
 from stanbounce.run import driver, sinks, workers
 from stanbounce.run.api import restart, sample_quietly
 

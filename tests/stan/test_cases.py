@@ -13,7 +13,7 @@ from stan_programs import CASES, MODELS, assert_moments, needs_cpp, without_cpp
 
 import stanbounce
 from stanbounce import DataError, InitializationError, Model, ModelError, SamplingError
-from stanbounce.stan import cpp
+from stanbounce.stan.backends import cpp
 
 BOTH = pytest.mark.parametrize("backend", ["stanli", pytest.param("cpp", marks=needs_cpp)])
 

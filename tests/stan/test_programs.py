@@ -13,7 +13,7 @@ from scipy import special, stats
 from stan_programs import CASES, MODELS, evaluate, load, named_outputs, outputs, without_cpp
 
 from stanbounce import DataError, Model, ModelError, OptionError
-from stanbounce.stan import adapt
+from stanbounce.stan.program import rewrites as adapt
 from stanbounce.targets.stan import StanTarget
 
 NORMAL = "parameters { real x; } model { x ~ std_normal(); }"

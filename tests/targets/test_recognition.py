@@ -8,7 +8,7 @@ from small_targets import GAUSSIAN_DATA, GAUSSIAN_PROGRAM, LOWER, PRECISION, UPP
 
 from stanbounce import Model, load, resume, sample
 from stanbounce.stan.bounds import find_walls
-from stanbounce.targets.choice import choose_target
+from stanbounce.targets.view_choice import choose_target
 from stanbounce.warmup.request import Request
 
 inf = np.inf

@@ -4,8 +4,8 @@ from scipy import stats
 from stan_programs import CASES, all_columns, evaluate, load, outputs
 
 from stanbounce import Model, SamplingError
-from stanbounce.stan.failures import Classifier
-from stanbounce.stan.syntax import Outline
+from stanbounce.stan.backends.failures import Classifier
+from stanbounce.stan.program.declarations import Outline
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError
 from stanbounce.targets.stan import StanTarget
@@ -141,7 +141,7 @@ def test_failed_generated_quantities_are_nan_and_the_rest_is_kept():
 
 
 def test_the_shortcut_changes_no_value_and_no_failure(monkeypatch, capfd):
-    monkeypatch.setattr("stanbounce.stan.loaded._SHORTCUT_SECONDS", np.inf)
+    monkeypatch.setattr("stanbounce.stan.loaded_model._SHORTCUT_SECONDS", np.inf)
     model = load("""transformed data { real c = normal_rng(0, 1); }
         parameters { array[2] vector<lower=0>[3] a; simplex[3] s; }
         transformed parameters { matrix[3, 2] m = append_col(a[1] + c, a[2] .* s); }

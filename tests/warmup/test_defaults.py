@@ -9,7 +9,7 @@ from scipy import stats
 
 import stanbounce
 from stanbounce.warmup import chains as window
-from stanbounce.warmup import exploration
+from stanbounce.warmup.stages import exploration
 
 
 def sample_code(tmp_path, code, **options):

@@ -1,0 +1,1 @@
+"""`compare`: several samplers on one model."""

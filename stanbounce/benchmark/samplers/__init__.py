@@ -1,0 +1,1 @@
+"""The samplers that can be measured, behind one interface."""

@@ -1,0 +1,1 @@
+"""`bench`: many models, samplers and seeds."""

@@ -1,0 +1,1 @@
+"""Compiled code: its decorators, its dispatch, its cache, and vector arithmetic."""

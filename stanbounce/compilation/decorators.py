@@ -1,0 +1,101 @@
+"""How the inner loops are compiled, cached and joined to C functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from stanbounce.compilation.disk_cache import keep_on_disk
+from stanbounce.compilation.inner_code import EntryCompiler, InnerCompiler
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+_LINE = 8  # The floats in a cache line.
+_njit: Any = numba.njit  # Its annotations leave out some of its options.
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+INNER_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": InnerCompiler,
+}
+
+
+def compiled_entry(function: _Function) -> _Function:
+    """Compile a function that Python calls. It releases the GIL, may allocate, and is cached on disk."""
+    dispatcher = _njit(
+        nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True, pipeline_class=EntryCompiler
+    )(function)
+    keep_on_disk(dispatcher, function)
+    return dispatcher
+
+
+def _inner(**options: Any) -> Callable[[_Function], _Function]:
+    return _njit(**INNER_OPTIONS, **options)
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile a function that only compiled code may call.
+
+    It cannot allocate, and so it counts no references: counting them on records of arrays costs more than a
+    small model's gradient.
+    """
+    return _inner()(function)
+
+
+def compiled_view(function: _Function) -> _Function:
+    """As `compiled`, for a function that returns part of an array, which is possible only by inlining it."""
+    return _inner(inline="always")(function)
+
+
+def compiled_sum(function: _Function) -> _Function:
+    """As `compiled`, for a loop whose sums may be reordered so that it vectorises."""
+    return _inner(fastmath={"reassoc", "contract"})(function)
+
+
+def _call_c(_context: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at an integer address, and return its `int` result.
+
+    `arguments` is a tuple of booleans and pointer-sized integers. An address passed at run time, unlike a
+    ctypes function, leaves the caller cacheable.
+    """
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        passed = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        passed = [builder.zext(v, ir.IntType(32)) if v.type == ir.IntType(1) else v for v in passed]
+        prototype = ir.FunctionType(ir.IntType(32), [v.type for v in passed])
+        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
+
+    return types.int32(address, arguments), generate
+
+
+call_c: Any = intrinsic(_call_c)
+
+
+def as_floats(array: Any) -> Floats:
+    """Contiguous and writable, copied only if need be. Any other array would compile its own version."""
+    return np.require(array, np.float64, ["C", "W"])
+
+
+def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
+    """Zeros that share no cache line with other arrays, for what one thread writes at every step."""
+    return np.zeros(math.prod(shape) + 32, dtype)[16:-16].reshape(shape)
+
+
+def aligned_zeros(rows: int, length: int) -> Floats:
+    """Rows of at least `length` that each start a cache line, so that no vector store straddles two."""
+    padded = -(-length // _LINE) * _LINE
+    block = np.zeros(rows * padded + _LINE)
+    start = -(block.ctypes.data // block.itemsize) % _LINE
+    return block[start : start + rows * padded].reshape(rows, padded)
+
+
+def as_integers(array: Any) -> Integers:
+    return np.require(array, np.int64, ["C", "W"])

@@ -1,0 +1,1 @@
+"""Exact dynamics (Algorithm 1): each way of finding the time of the next event."""

@@ -1,0 +1,75 @@
+"""Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.geometry.gaussian import Cloud, centred, fit_gaussian
+from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
+from stanbounce.geometry.warp.hubs import Layout, choose_layout
+from stanbounce.geometry.whitening import Whitening
+
+FEWEST_FOR_WARP = 60
+NEGLIGIBLE_MISFIT = 0.02
+LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
+
+
+class Candidate(NamedTuple):
+    whitening: Whitening
+    misfit: float
+    layout: Layout | None  # Of the warp, if there is one.
+
+
+def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
+    stride = math.ceil(len(cloud.points) / _points_to_use(previous.whitening))
+    cloud = Cloud(cloud.points[::stride], cloud.gradients[::stride])
+    candidates = []
+    with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
+        linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
+        candidates.append(linear)
+        # From few points, a warp pays only where the linear fit is very poor.
+        worthwhile = (
+            NEGLIGIBLE_MISFIT if len(cloud.points) >= 2 * FEWEST_FOR_WARP else len(linear.whitening.scale) / 3
+        )
+        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > worthwhile:
+            candidates.extend(_warped(cloud, linear, previous))
+    best = min(candidates, key=_preference, default=previous)
+    if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
+        return best if np.isfinite(best.misfit) else previous
+    return previous if previous.layout else previous._replace(whitening=centred(previous.whitening, cloud))
+
+
+def _points_to_use(previous: Whitening) -> int:
+    """Neighbouring draws add more time than information, and in many dimensions each costs much memory."""
+    dimension = len(previous.scale)
+    wanted = max(min(500, 200_000 // dimension), 200, 5 * previous.rank)
+    return max(128, min(wanted, 1_000_000 // dimension))
+
+
+def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:
+    def fit(layout: Layout, start: Whitening | None = None) -> Candidate:
+        layout = with_true_pivots(
+            cloud, linear.whitening, layout, previous.layout.pivots if previous.layout else ()
+        )
+        return Candidate(*fit_warped(cloud, linear.whitening, layout, start), layout)
+
+    layout = choose_layout(cloud, linear.whitening)
+    yield (fresh := fit(layout))
+    if layout.funnel and linear.whitening.rank and fresh.misfit > 0.3 * linear.misfit:
+        yield fit(Layout(layout.hubs))
+    if previous.layout and fresh.misfit > 0.5 * previous.misfit:
+        # One strong effect hides weaker ones, until a warp has removed it.
+        wider = previous.layout.extended(choose_layout(cloud, previous.whitening))
+        if previous.layout.funnel:
+            yield fit(wider, previous.whitening)
+        elif wider != layout:
+            yield fit(wider)
+
+
+def _preference(candidate: Candidate) -> float:
+    """A warp costs time and may extrapolate badly, but a funnel goes deeper than warm-up has seen."""
+    handicap = 1.0 if candidate.layout is None else 0.9 if candidate.layout.funnel else 1.25
+    return handicap * candidate.misfit if np.isfinite(candidate.misfit) else np.inf

@@ -1,0 +1,1 @@
+"""The warp: a map that straightens funnels and curved ridges, and its fit."""

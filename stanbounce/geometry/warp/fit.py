@@ -1,0 +1,104 @@
+"""Fitting a warped whitening: its linear part, the order of the two, and how far it may extrapolate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.gaussian import Cloud, add_directions, fit_gaussian, search_width
+from stanbounce.geometry.warp.anchors import anchored
+from stanbounce.geometry.warp.coefficients import Problem, fit_coefficients
+from stanbounce.geometry.warp.hubs import Layout, standardised
+from stanbounce.geometry.warp.transform import Warp, features_of
+from stanbounce.geometry.whitening import Whitening
+
+MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
+ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
+OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
+
+
+def fit_warped(
+    cloud: Cloud, linear: Whitening, layout: Layout, start: Whitening | None = None
+) -> tuple[Whitening, float]:
+    """A warped whitening that builds on a linear fit to the same points, and its misfit on new ones.
+
+    Warping before the stretch lets correlated coordinates scale together. But in the neck of a funnel the
+    stretch would then leak wide coordinates into narrow ones, so there the warp comes last. Such a
+    fit can go on from `start`, whose layout must be the beginning of this one.
+    """
+    hubs = np.array(layout.hubs, np.int64)
+    if layout.funnel:
+        outer = (
+            Whitening.diagonal(start.centre, start.scale) if start else _standardising(cloud, linear, hubs)
+        )
+    else:
+        outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
+    warped, gradients, _ = outer.whiten(*cloud)
+    warp, loss = fit_coefficients(warped, gradients, layout, start.warp if start else None)
+    if layout.funnel and np.isfinite(loss):
+        guess, held = anchored(warp, outer, warped, layout)
+        if held.any():
+            exact, exact_loss = fit_coefficients(warped, gradients, layout, guess, held)
+            if exact_loss < ANCHOR_ALLOWANCE * loss:
+                warp, loss = exact, min(loss, exact_loss)
+    whitening = replace(outer, warp=_limit_growth(warp, warped[:, hubs], layout, loss))
+    if layout.funnel and np.isfinite(loss):
+        found = warp.undo(warped, gradients)
+        unwarped = Cloud(found.positions, -found.gradients)
+        inner, loss = add_directions(unwarped, Whitening.unit(len(outer.scale)), search_width(linear))
+        whitening = replace(whitening, directions=inner.directions, stretch=inner.stretch, warps_last=True)
+    coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
+    return whitening, loss * (1 + OPTIMISM * coefficients / len(warped))
+
+
+def with_true_pivots(cloud: Cloud, linear: Whitening, layout: Layout, trusted: tuple[int, ...]) -> Layout:
+    """Keep a new pivot only if it moves some coordinates by much more than their width in the neck."""
+    if set(layout.pivots) <= set(trusted):
+        return layout
+    warped, gradients, _ = _standardising(cloud, linear, np.array(layout.hubs)).whiten(*cloud)
+    problem = Problem(warped, layout)
+    guess = problem.warp(problem.funnel_guess(warped, gradients))
+    narrowest = np.exp((problem.features @ guess.log_scale).min(0))
+
+    def matters(pivot: int) -> bool:
+        moves = np.abs(guess.shift[1 + 2 * layout.hubs.index(pivot)]) / narrowest
+        return bool(np.sort(moves)[-3:].mean() > 3)
+
+    pivots = tuple(pivot for pivot in layout.pivots if pivot in trusted or matters(pivot))
+    return layout._replace(pivots=pivots)
+
+
+def _standardising(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
+    scale = linear.scale.copy()
+    scale[hubs] = cloud.points[:, hubs].std(0)
+    return Whitening.diagonal(cloud.points.mean(0), scale)
+
+
+def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -> Warp:
+    """Stop extrapolating a little beyond what was seen, on a side where a hub makes the scales grow.
+
+    A prior or the data cap most scales, and one that is too large needs tiny steps. One that is too small is
+    merely slow. A fit that explains nearly all of the hub's effect is trusted further.
+    """
+    reach, seen = warp.reach.copy(), np.array([hub_values.min(0), hub_values.max(0)])
+    for k, hub in enumerate(layout.hubs):
+        for side, sign in enumerate((-1, 1)):
+            growth = (sign * warp.log_scale[1 + 2 * k] + warp.log_scale[2 + 2 * k]).mean()
+            strength = (warp.log_scale[1 + 2 * k] ** 2).sum()
+            if growth > 0 and 0.1 < strength < 1000 * loss and hub not in layout.pivots:
+                reach[side, k] = sign * max(sign * seen[side, k] + MARGIN, LEAST_REACH)
+    return replace(warp, reach=reach)
+
+
+def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
+    """Standardises each hub by itself, and whitens what the hubs do not explain of the other coordinates."""
+    rest = np.delete(np.arange(len(linear.scale)), hubs)
+    if not len(rest):
+        return Whitening.diagonal(cloud.points.mean(0), cloud.points.std(0))
+    basis = np.linalg.qr(features_of(standardised(cloud.points[:, hubs])))[0]
+    unexplained = Cloud(*(values[:, rest] - basis @ (basis.T @ values[:, rest]) for values in cloud))
+    earlier = Whitening(linear.centre[rest], linear.scale[rest], linear.directions[:, rest], linear.stretch)
+    inner, _ = fit_gaussian(unexplained, earlier)
+    scale, directions = cloud.points.std(0), np.zeros((inner.rank, len(linear.scale)))
+    scale[rest], directions[:, rest] = inner.scale, inner.directions
+    return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)

@@ -1,0 +1,87 @@
+"""Choosing the few coordinates on which the others' locations and scales depend."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.gaussian import Cloud
+from stanbounce.geometry.warp.transform import HUB_RADIUS, bend
+from stanbounce.geometry.whitening import Whitening
+
+MAX_HUBS = 8
+MAX_CANDIDATES = 64
+POINTS_PER_HUB = 24
+LEAST_GAIN = 0.01  # The share of the errors that a hub must explain.
+LUCK = 3.0  # Times what a hub would explain of independent noise.
+FUNNEL = 0.5  # The misfit due to one hub's effect on scales, beyond which it forms a funnel.
+PIVOT = 1.5  # A pivot feels this many times the pull of a typical coordinate.
+
+
+class Layout(NamedTuple):
+    """The form of a warp, apart from its coefficients."""
+
+    hubs: tuple[int, ...]
+    funnel: bool = False  # A hub changes scales so much that the warp should come last.
+    pivots: tuple[int, ...] = ()  # Hubs on which a funnel closes, such as the mean of a group.
+
+    def extended(self, more: "Layout") -> "Layout":
+        hubs = tuple(dict.fromkeys(self.hubs + more.hubs))[:MAX_HUBS]
+        pivots = tuple(hub for hub in hubs if hub in self.pivots + more.pivots)
+        return Layout(hubs, self.funnel or more.funnel, pivots)
+
+
+def choose_layout(cloud: Cloud, whitening: Whitening) -> Layout:
+    """The hubs that would mend the errors of a whitening."""
+    gains = _choose_hubs(cloud, whitening)
+    scales = [hub for hub, gain in gains.items() if gain > FUNNEL]
+    if not (scales or whitening.warps_last):
+        return Layout(tuple(gains))
+    # A pivot feels the pull of everything in its funnel. Shares keep the neck from drowning out the rest.
+    pull = cloud.gradients**2 * cloud.points.var(0)
+    pull[:, [*scales, *whitening.warp.hubs.tolist()]] = 0
+    share = (pull / pull.sum(1, keepdims=True)).mean(0)
+    pivots = [int(i) for i in np.argsort(-share)[: len(scales) or 1] if share[i] > PIVOT * np.median(share)]
+    return Layout(()).extended(Layout((*scales, *pivots, *gains), True, tuple(pivots)))
+
+
+def standardised(values: Floats) -> Floats:
+    deviations = values - values.mean(0)
+    return deviations / (np.sqrt((deviations**2).mean(0)) + 1e-300)
+
+
+def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
+    """Greedily, those that best predict the errors. Each maps to its gain if that is mainly in scales."""
+    positions, gradients, _ = whitening.whiten(*cloud)
+    count, dimension = positions.shape
+    residual = gradients - positions
+    # Near the error in the log scale, but bounded. An error `e` there adds `6 e^2` to the misfit.
+    scale_error = np.sqrt(6) * (gradients**2 - positions**2) / (gradients**2 + positions**2 + 1)
+    errors = np.array([scale_error, residual.clip(-2, 2)])
+    errors -= errors.mean(1, keepdims=True)
+
+    candidates = np.arange(dimension)
+    if dimension > MAX_CANDIDATES:
+        scores = residual.var(0), cloud.points.var(0) * cloud.gradients.var(0)
+        candidates = np.union1d(*(np.argsort(-score)[: MAX_CANDIDATES // 2] for score in scores))
+    values = standardised(cloud.points[:, candidates])
+    predictors = np.array([values.T, standardised(bend(values, HUB_RADIUS)).T])
+    worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
+    # A hub's own errors echo its effects on the others, and a later hub could not mend them anyway.
+    errors[:, :, whitening.warp.hubs] = 0
+    hubs: list[int] = []
+    scale_gains = {}
+    while len(hubs) < min(MAX_HUBS, dimension - 1, count // POINTS_PER_HUB):
+        slopes = predictors @ errors / count
+        explained = slopes**2
+        explained[:, np.arange(len(candidates)), candidates] = 0  # That is skew, which needs no hub.
+        gains = explained.sum(2) - LUCK * np.einsum("kni,kni->k", errors, errors)[:, None] / count**2
+        gains[:, hubs] = 0
+        best = int(gains.sum(0).argmax())
+        if not gains[:, best].sum() > worthwhile:
+            break
+        scale_gains[int(candidates[best])] = gains[0, best] if gains[0, best] > gains[1, best] else 0.0
+        hubs.append(best)
+        errors -= predictors[:, best, :, None] * slopes[:, best, None, :]
+        errors[:, :, candidates[best]] = 0
+    return scale_gains

@@ -1,0 +1,1 @@
+"""Sparse logistic regression under the bridge prior."""

@@ -1,0 +1,70 @@
+"""The update of logistic coefficients by Pólya-Gamma augmentation, under which they are Gaussian."""
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.errors import SamplingError, require
+from stanbounce.gibbs.logistic.design import Design
+from stanbounce.targets.matrix import is_sparse
+
+MOST_FACTORED = 100  # Coefficients. More are solved for by conjugate gradients.
+RESIDUAL = 1e-6  # Root mean square, in units of the noise on the right-hand side.
+
+
+def draw_weights(predictor: Floats, rng: np.random.Generator) -> Floats:
+    # The package's default method gives wrong draws where the predictor is in the hundreds.
+    draw = require("polyagamma", "gibbs").random_polyagamma
+    return draw(1.0, predictor, method="alternate", random_state=rng)
+
+
+def draw_coefficients(
+    design: Design, weights: Floats, prior_scales: Floats, rng: np.random.Generator
+) -> tuple[Floats, int]:
+    """With the number of pairs of products with the design.
+
+    The precision is `X' W X + D`. A solution whose right-hand side has that covariance is an exact draw.
+    """
+    matrix, prior = design.matrix, prior_scales**-2.0
+    noisy = design.outcomes - 0.5 + np.sqrt(weights) * rng.standard_normal(len(weights))
+    scale = (prior + design.weighted_squares(weights)) ** -0.5
+    right = scale * (noisy @ matrix + rng.standard_normal(len(prior)) / prior_scales)
+    solve = _by_factoring if len(prior) <= MOST_FACTORED else _by_conjugate_gradients
+    solution, products = solve(design, weights, prior, scale, right)
+    return scale * solution, 1 + products
+
+
+def _by_factoring(
+    design: Design, weights: Floats, prior: Floats, scale: Floats, right: Floats
+) -> tuple[Floats, int]:
+    gram = design.matrix.T @ (design.matrix * weights[:, None])
+    precision = (gram.toarray() if is_sparse(gram) else gram) + np.diag(prior)
+    try:
+        return linalg.cho_solve(linalg.cho_factor(scale[:, None] * precision * scale), right), len(prior) // 2
+    except linalg.LinAlgError:
+        raise _ill_conditioned() from None
+
+
+def _by_conjugate_gradients(
+    design: Design, weights: Floats, prior: Floats, scale: Floats, right: Floats
+) -> tuple[Floats, int]:
+    matrix, transpose, size, products = design.matrix, design.matrix.T, len(prior), 0
+
+    def multiply(vector: Floats) -> Floats:
+        nonlocal products
+        products += 1
+        coefficients = scale * vector
+        return scale * (transpose @ (weights * (matrix @ coefficients)) + prior * coefficients)
+
+    operator = LinearOperator((size, size), multiply, dtype=np.float64)
+    solution, failed = cg(operator, right, rtol=0.0, atol=RESIDUAL * size**0.5)
+    if failed:
+        raise _ill_conditioned()
+    return solution, products
+
+
+def _ill_conditioned() -> SamplingError:
+    return SamplingError(
+        "The coefficients' precision is singular to rounding. Drop collinear columns of X, or rescale them."
+    )

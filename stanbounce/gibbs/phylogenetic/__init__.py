@@ -1,0 +1,1 @@
+"""The phylogenetic probit model."""

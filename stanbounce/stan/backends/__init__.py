@@ -1,0 +1,1 @@
+"""stanli and the C++ build, both behind BridgeStan's interface."""

@@ -1,0 +1,113 @@
+"""The stanli backend: Stan's compiler and an interpreter, in one wheel."""
+
+import ctypes
+import json
+import re
+import threading
+import weakref
+from functools import lru_cache
+
+from stanbounce.errors import ModelError
+from stanbounce.stan.backends.bridgestan import Build, captured_prints, open_library
+from stanbounce.stan.program.rewrites import adapt
+from stanbounce.stan.source import Source
+
+MANIFEST_KEY = "__stanli"
+_REFUSAL = re.compile(
+    r"^(?i:portable )?(?i:mir)\b|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)",
+    re.DOTALL,
+)
+_LOSS = re.compile("carry only the constrained parameters|type S(?:Complex|Tuple)|FnFatalError")
+_compiling = threading.Lock()  # Stan's compiler keeps global state.
+
+
+class RefusedError(Exception):
+    """stanli cannot run this program in full, though it may be good Stan."""
+
+
+def check_syntax(source: Source) -> None:
+    try:
+        _translate(source.code)
+    except RefusedError as refusal:
+        if re.search(r"(?:Syntax|Semantic) error", str(refusal)):
+            raise ModelError(source.explain_syntax(str(refusal))) from None
+
+
+def build(code: str, name: str = "model") -> Build:
+    import stanli
+
+    try:
+        translated = _translate(adapt(code))
+    except RefusedError:
+        translated = _translate(code)  # A stand-in does not fit, so stanli will name what it lacks.
+    label = re.sub(r"\W", "_", name, flags=re.ASCII)  # A file's name need not even be valid Unicode.
+    return from_manifest({"build_id": stanli.build_id(), "mir": translated, "name": label})
+
+
+def from_manifest(manifest: dict[str, str]) -> Build:
+    """stanli has one library for all programs, and takes the program as an entry in the data."""
+    import stanli
+
+    library = open_library(str(stanli._runtime_lib_path()))
+    library.threaded = stanli.thread_safe()
+    return Build(library, f'"{MANIFEST_KEY}":{json.dumps(manifest)}')
+
+
+def manifest_of(build: Build) -> dict[str, str]:
+    return json.loads(build.payload("{}"))[MANIFEST_KEY]
+
+
+class DirectModel:
+    """A copy of a model behind stanli's own C interface. Its `pointer` is 0 if stanli refused it."""
+
+    def __init__(self, build: Build, data_json: str, seed: int) -> None:
+        import stanli
+
+        self.library = library = stanli._lib
+        program = manifest_of(build)["mir"].encode()
+        options, message = stanli._ModelOpts(seed, 1, 0), ctypes.create_string_buffer(256)
+        self.pointer: int = library.stanli_model_new_with_opts(
+            program, data_json.encode(), ctypes.byref(options), message, len(message)
+        )
+        if self.pointer:
+            weakref.finalize(self, library.stanli_model_free, self.pointer).atexit = False
+
+
+def lost_outputs(build: Build, data_json: str, seed: int) -> str | None:
+    """Why stanli would not give all of a program's outputs, for when there are no declarations to count.
+
+    Its BridgeStan interface only prints this, and any `bridgestan.StanModel` can take the printing away.
+    """
+    with captured_prints():
+        model = DirectModel(build, data_json, seed)
+    warning = (model.library.stanli_warnings(model.pointer) or b"").decode() if model.pointer else ""
+    return "; ".join(lacking(warning)) or reason(warning) if _LOSS.search(warning) else None
+
+
+def lacking(warning: str) -> list[str]:
+    """The features that one of stanli's warnings names."""
+    return list(dict.fromkeys(re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", warning)))
+
+
+def is_refusal(message: str) -> bool:
+    """Whether a failure to load is stanli's own, rather than a fault in the data."""
+    return _REFUSAL.search(message) is not None
+
+
+def reason(message: str) -> str:
+    """What stanli lacks, without its advice to its own users."""
+    message = message[max(message.find("stanli"), 0) :].partition(" Please report this")[0]
+    return message.partition(" | in:")[0].removeprefix("stanli compile: ").removeprefix("stanli: ")[:500]
+
+
+@lru_cache(maxsize=32)
+def _translate(code: str) -> str:
+    import stanli
+
+    try:
+        with _compiling:
+            return stanli.stan_to_mir(code or " ")
+    except (RuntimeError, UnicodeError) as cause:
+        # The compiler cuts its messages at a byte count, which can fall inside a character.
+        cut = isinstance(cause, UnicodeDecodeError) and cause.object.decode(errors="replace")
+        raise RefusedError(cut or str(cause)) from None

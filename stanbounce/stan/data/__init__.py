@@ -1,0 +1,1 @@
+"""Data and inits: from the user's files and objects to what Stan expects."""

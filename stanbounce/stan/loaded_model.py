@@ -1,0 +1,102 @@
+"""What loading leaves behind: a compiled program, its data, and instances that are ready for use."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Generic, TypeVar
+
+from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
+from stanbounce.stan.backends.failures import Classifier
+from stanbounce.stan.backends.stanli_outputs import Shortcut
+from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline
+from stanbounce.stan.variables import Block, Variable
+
+_Item = TypeVar("_Item")
+_SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make, or has more columns, would not repay its cost.
+_SHORTCUT_COLUMNS = 2000
+
+
+class Pool(Generic[_Item]):
+    """Copies of a model, kept for reuse because binding data can be slow."""
+
+    def __init__(self, make: Callable[[], _Item], first: _Item) -> None:
+        self._make = make
+        self._idle = deque([first])
+
+    def take(self) -> _Item:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._make()
+
+    def give_back(self, item: _Item) -> None:
+        self._idle.append(item)
+
+    @contextmanager
+    def borrow(self) -> Iterator[_Item]:
+        item = self.take()
+        try:
+            yield item
+        finally:
+            self.give_back(item)
+
+
+@dataclass
+class Loaded:
+    """A program that a backend has accepted, with its data."""
+
+    backend: str
+    build: Build
+    data_json: str
+    instance: Instance
+    variables: tuple[Variable, ...]
+    outline: Outline | None
+    classifier: Classifier
+    program_hash: str
+    seed: int = TRANSFORMED_DATA_SEED
+    notes: list[str] = field(default_factory=list)
+    printed: str = ""  # By the transformed data block.
+
+    def __post_init__(self) -> None:
+        self.pool = Pool(partial(self.build.bind, self.data_json, self.seed), self.instance)
+        self._variants: dict[str, Pool[Instance] | None] = {}
+        generated = self.outline.words("generated quantities") if self.outline else {"_rng"}
+        self.random_outputs = any(word.endswith("_rng") for word in generated)
+        self.shortcuts = self._shortcuts()
+
+    def _shortcuts(self) -> Pool[Shortcut] | None:
+        """Where they are safe and worth having. They change the speed, and never a value."""
+        if self.backend != "stanli" or self.outline is None or self.random_outputs:
+            return None
+        if self.instance.printed or any(token.text == "print" for token in self.outline.tokens):
+            return None
+        width = sum(variable.n_columns for variable in self.variables)
+        if self.instance.bind_seconds > _SHORTCUT_SECONDS or not 0 < width <= _SHORTCUT_COLUMNS:
+            return None
+        make = partial(Shortcut, self.build, self.data_json, self.seed)
+        first = make()
+        return Pool(make, first) if first.columns == self.instance.names("param_names", True, True) else None
+
+    def variant(self, code: str) -> Pool[Instance] | None:
+        """Another program on stanli with the same data, usually a part of this one. None if it is refused."""
+        if code not in self._variants:
+            try:
+                make = partial(embedded.build(code).bind, self.data_json, self.seed)
+                self._variants[code] = Pool(make, make())
+            except (embedded.RefusedError, StanError):
+                self._variants[code] = None
+        return self._variants[code]
+
+    def through(self, block: Block) -> Pool[Instance]:
+        """Instances that give the outputs up to `block` without running the blocks after it.
+
+        The C++ build does that when asked. stanli does not, so it gets a copy of the program that ends there.
+        """
+        if self.backend == "cpp" or self.outline is None:
+            return self.pool
+        if not any(map(self.outline.words, OUTPUT_BLOCKS[OUTPUT_BLOCKS.index(block) + 1 :])):
+            return self.pool
+        return self.variant(self.outline.through(block)) or self.pool

@@ -1,0 +1,33 @@
+"""The one way into warm-up. Exact events and the variants both build on the ordinary kind."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from stanbounce.targets.base import Init, Target
+from stanbounce.warmup.exact_events import warm_up_exact
+from stanbounce.warmup.handover import Task, Tuned
+from stanbounce.warmup.jobs import RunJobs
+from stanbounce.warmup.request import Request
+from stanbounce.warmup.stepped import warm_up_ordinary
+from stanbounce.warmup.stepped_options import warm_up_variant
+
+
+def warm_up(
+    target: Target,
+    request: Request,
+    inits: Sequence[Init | None],
+    seeds: Sequence[np.random.SeedSequence],
+    run_jobs: RunJobs,
+) -> Tuned:
+    """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
+    task = Task(target, request if target.dimension else Request(), inits, seeds, run_jobs)
+    return _kind(task.target, task.request)(task)
+
+
+def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:
+    if request.is_exact or target.walls is not None:
+        return warm_up_exact
+    if request.no_u_turn or request.refresh_interval is not None or request.surrogate_program:
+        return warm_up_variant
+    return warm_up_ordinary

@@ -1,0 +1,123 @@
+"""Warm-up for exact events. They have no step to tune: only a metric, a travel time and the thinning.
+
+A trajectory with one inertia changes the potential by about 1, so it would take for ever to reach the bulk.
+Other dynamics do that: the Hamiltonian zigzag on a Gaussian, and otherwise those of the ordinary warm-up.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import Segment
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.errors import DataError
+from stanbounce.geometry.gaussian import Cloud, fit_gaussian
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.targets.base import Handle
+from stanbounce.targets.logistic import LogisticRegression
+from stanbounce.targets.walls import WalledHandle, WalledTarget, to_walled
+from stanbounce.warmup.handover import Task, Tuned
+from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.kernel_settings import (
+    check_exact,
+    exact_kernel,
+    inertia_blocks,
+    metric_name,
+    with_times,
+)
+from stanbounce.warmup.pilot import FEWEST_DRAWS, Pilot, largest_deviation
+from stanbounce.warmup.request import Request
+from stanbounce.warmup.stepped import warm_up_ordinary
+from stanbounce.warmup.zigzag_tuning import ZIGZAG_TRAVEL, explore_gaussian, in_legs
+
+TRAVEL = 2.0  # The travel time, in units of the largest standard deviation.
+SURVEY = 60
+MAX_TRANSITIONS_PER_DRAW = 200
+
+
+@dataclass(frozen=True)
+class Unwalled(Job):
+    """A job on Stan's unconstrained scale."""
+
+    job: Job
+
+    def __call__(self, handle: Handle) -> Segment:
+        assert isinstance(handle, WalledHandle)
+        return self.job(handle.inner)
+
+
+def warm_up_exact(task: Task) -> Tuned:
+    target, request = task.target, task.request
+    check_exact(target, request)
+    closed_form = target.quadratic is not None and request.suits_walls
+    inertia = request.inertia_kind or ("coordinate" if closed_form and not request.refresh_rate else "single")
+    blocks = inertia_blocks(target, request, inertia)
+    pilot = Pilot([], task.run_jobs, limit=request.warmup)
+    notes: list[str] = []
+    whitening, points = Whitening.unit(target.dimension), None
+    if closed_form or request.warmup == 0:
+        pilot.states = [arrival.state for arrival in task.start_chains(climb=False)]
+        if closed_form and not target.quadratic.least_eigenvalue > 1e-14:
+            raise DataError("precision must be positive definite.")
+        if request.warmup != 0:
+            whitening, points = explore_gaussian(target, pilot)
+    else:
+        whitening, points, notes = _explore(task, pilot)
+
+    if request.metric == "unit":
+        whitening = Whitening.diagonal(whitening.centre, np.ones(target.dimension))
+    metric = "unit" if request.warmup == 0 and not request.metric else metric_name(request, whitening)
+    kernel = exact_kernel(target, request, inertia, blocks, whitening, metric)
+    deviation = 1.0 if points is None else largest_deviation(whitening.to_positions(points)) or 1.0
+    if kernel.surrogate == "gaussian":
+        time = math.pi / 2
+    else:
+        time = (ZIGZAG_TRAVEL if inertia == "coordinate" else TRAVEL) * deviation
+    kernel = with_times(kernel, request, time, deviation)
+    is_plain_zigzag = inertia == "coordinate" and request.refresh_interval is None and not request.fixed_time
+    if not is_plain_zigzag:
+        kernel = _thinned(kernel, pilot)
+    elif request.inertia is None and not request.no_u_turn:  # Whoever asks for the zigzag gets the paper's.
+        kernel = in_legs(kernel, deviation)
+    return pilot.finish(kernel, notes)
+
+
+def _thinned(kernel: Kernel, pilot: Pilot) -> Kernel:
+    """Enough transitions that about every other draw is a new one, `lp` included."""
+    for _ in range(3):
+        if (draws := pilot.length(SURVEY)) < SURVEY // 2:
+            break
+        slowest = pilot.run(kernel, draws).slowest_time()
+        wanted = round(min(kernel.transitions_per_draw * slowest / 2, MAX_TRANSITIONS_PER_DRAW))
+        kernel = replace(kernel, transitions_per_draw=max(1, wanted))
+        if slowest < 8 or wanted == MAX_TRANSITIONS_PER_DRAW:  # A longer time is not measured well.
+            break
+    return kernel
+
+
+def _explore(task: Task, pilot: Pilot) -> tuple[Whitening, Floats | None, list[str]]:
+    """Find the bulk by the ordinary warm-up, and fit a linear whitening, which keeps the potential convex."""
+    target, request, run_jobs = task.target, task.request, task.run_jobs
+    free = target
+    if isinstance(target, WalledTarget):
+        free, pilot.run_jobs = target.inner, lambda jobs: run_jobs([Unwalled(job) for job in jobs])
+    plain = Request(warmup=None if request.warmup is None else (request.warmup + 1) // 2)
+    tuned = warm_up_ordinary(replace(task, target=free, request=plain, run_jobs=pilot.run_jobs))
+    pilot.states, pilot.iterations = tuned.states, tuned.iterations
+    draws = pilot.length(SURVEY)
+    seen = pilot.run(tuned.kernels, draws) if draws >= FEWEST_DRAWS else None
+    pilot.run_jobs, whitening = run_jobs, Whitening.unit(target.dimension)
+    if isinstance(target, WalledTarget):
+        pilot.relocate([to_walled(target.box, state.point) for state in pilot.states], may_stay=False)
+    if seen is None:
+        return whitening, None, tuned.notes
+    if isinstance(target, WalledTarget) and target.walls is not None:
+        points = to_walled(target.walls, seen.points)
+        spread = points.std((0, 1))
+        return Whitening.diagonal(points.mean((0, 1)), np.where(spread > 0, spread, 1.0)), points, tuned.notes
+    keeps_products = isinstance(target, LogisticRegression) and request.surrogate != "gaussian"
+    metric = request.metric or ("diagonal" if keeps_products or request.inertia == "factor" else "low-rank")
+    cloud = Cloud(np.concatenate(seen.points), np.concatenate(seen.gradients))
+    return fit_gaussian(cloud, whitening, metric)[0], seen.points, tuned.notes

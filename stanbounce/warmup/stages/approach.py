@@ -1,0 +1,164 @@
+"""The first job of a chain: find a point with a density, and get near the bulk with a first metric."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import STATS, ChainState, Segment, open_stream, save_stream
+from stanbounce.dynamics.potential import (
+    Phase,
+    Tally,
+    evaluate_at,
+    new_phase,
+    new_potential,
+    raise_if_stopped,
+)
+from stanbounce.errors import InitializationError
+from stanbounce.geometry.gaussian import Cloud, laplace
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.targets.base import Handle, Init
+from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.stages.lbfgs import climb
+
+MAX_STARTS = 100
+MAX_CLIMB = 300  # Iterations.
+MAX_HESSIAN = 128  # The most dimensions in which the curvature is probed along each coordinate.
+RANDOM_PROBES = 6
+PROBE_LENGTH = 1e-3  # In units of a coordinate's rough scale.
+MODE_CHECKS = 3
+
+
+def first_stream(seed: np.random.SeedSequence) -> NDArray[np.uint64]:
+    return save_stream(np.random.Generator(np.random.PCG64(seed)))
+
+
+def first_whitening(arrival: Segment) -> Whitening:
+    state = arrival.state
+    return laplace(state.point, state.point_gradient, Cloud(arrival.points, arrival.point_gradients))
+
+
+@dataclass(frozen=True)
+class Approach(Job):
+    """The segment's points are probes of the curvature. Their gradients are NaN where there is no density."""
+
+    chain: int
+    stream: NDArray[np.uint64]
+    climbs: bool
+    init: Init | None = field(repr=False)
+
+    def __call__(self, handle: Handle) -> Segment:
+        rng = open_stream(self.stream)
+        point = handle.initial_point(rng, self.init)
+        scout, phase = Scout(handle, len(point), rng), new_phase(len(point))
+        handle.last_rejection = ""
+        tries = 1
+        while not evaluate_at(scout.potential, phase, point):
+            raise_if_stopped(scout.potential, handle)
+            previous, point = point, handle.initial_point(rng, self.init)
+            if tries == MAX_STARTS or np.array_equal(previous, point):
+                raise self._failure(tries, handle.last_rejection)
+            tries += 1
+        probes = Cloud(*np.empty((2, 0, len(point))))
+        if self.climbs:
+            phase, probes = scout.approach(phase)
+        raise_if_stopped(scout.potential, handle)
+        evaluations = int(scout.potential.tally[Tally.EVALUATIONS])
+        state = ChainState(point, point, point, 0.0, self.stream, 0).moved_to(phase, rng, evaluations)
+        return Segment(state, *probes, np.empty((0, len(STATS))))
+
+    def _failure(self, tries: int, rejection: str) -> InitializationError:
+        reason = rejection.strip() or "the log density or its gradient is not finite"
+        where = "at its inits" if tries == 1 and self.init else f"at any of {tries} starting points"
+        return InitializationError(
+            f"Chain {self.chain + 1} found no density {where}. The last reason: {reason}\n"
+            "Give inits inside the support, or declare the parameters' bounds so that they match it."
+        )
+
+
+class Scout:
+    def __init__(self, handle: Handle, dimension: int, rng: np.random.Generator) -> None:
+        self.dimension, self.rng = dimension, rng
+        self.potential = new_potential(handle, Whitening.unit(dimension))
+        self.probe = new_phase(dimension)
+
+    def approach(self, phase: Phase) -> tuple[Phase, Cloud]:
+        """Go to a mode if the posterior is nearly Gaussian around it, and otherwise stop well short.
+
+        Once an iteration gains less than about `dimension`, the density that it gains may cost as much
+        volume: in a hierarchical model the climb goes on down the neck of a funnel.
+        """
+        scale = np.ones(self.dimension)
+        climb(self.potential, phase, scale, 4 * self.dimension, MAX_CLIMB)
+        mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
+        if probes := self.finish(mode, mode_scale):
+            return mode, probes
+        probes = self._probes(phase, scale)
+        if self._on_a_slope(phase, probes):
+            mode_scale = self._follow_signs(mode)
+            if at_mode := self.finish(mode, mode_scale):
+                return mode, at_mode
+        return phase, probes
+
+    def finish(self, phase: Phase, scale: Floats) -> Cloud | None:
+        """Climb to a mode. Its probes are returned only if the posterior is nearly Gaussian around it."""
+        if not climb(self.potential, phase, scale, 0.01 * self.dimension, MAX_CLIMB // 2):
+            return None
+        probes = self._probes(phase, scale)
+        return (
+            probes
+            if self._nearly_gaussian(phase, laplace(phase.point, phase.point_gradient, probes))
+            else None
+        )
+
+    def _on_a_slope(self, phase: Phase, probes: Cloud) -> bool:
+        """Whether a coordinate has far more gradient than curvature, which defeats quasi-Newton steps."""
+        moves, changes = (
+            np.abs(after - before).max(0)
+            for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True)
+        )
+        return bool(np.any(phase.point_gradient**2 * moves > 1e4 * changes))
+
+    def _follow_signs(self, phase: Phase) -> Floats:
+        """Resilient propagation: each coordinate's step grows until its gradient changes sign."""
+        steps, signs = np.full(self.dimension, 0.1), np.sign(phase.gradient)
+        for _ in range(MAX_CLIMB):
+            if not evaluate_at(self.potential, self.probe, phase.position - signs * steps):
+                steps *= 0.5
+                continue
+            for mine, found in zip(phase, self.probe, strict=True):
+                mine[:] = found
+            turned = signs * phase.gradient < 0
+            steps *= np.where(turned, 0.4, np.where(signs == 0, 1.0, 1.5))
+            signs = np.where(turned, 0.0, np.sign(phase.gradient))
+            if np.all(np.abs(phase.gradient) * steps < 1e-6):
+                break
+        return laplace(phase.point, phase.point_gradient, self._probes(phase, 1e3 * steps)).scale
+
+    def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
+        """Whether the density falls by about half the squared distance, at draws from the approximation."""
+        for position in self.rng.standard_normal((MODE_CHECKS, self.dimension)):
+            if not evaluate_at(self.potential, self.probe, whitening.to_points(position)):
+                return False
+            fall = self.probe.potential[0] - mode.potential[0]
+            if abs(fall - position @ position / 2) > 5 + self.dimension / 8:
+                return False
+        return True
+
+    def _probes(self, phase: Phase, scale: Floats) -> Cloud:
+        if self.dimension <= MAX_HESSIAN:
+            return self._cloud(phase.point + np.diag(PROBE_LENGTH * scale))
+        # Along random signs, with the scales balanced against the curvature that earlier probes met.
+        for _ in range(3):
+            signs = np.where(self.rng.random((RANDOM_PROBES, self.dimension)) < 0.5, -1.0, 1.0)
+            probes = self._cloud(phase.point + PROBE_LENGTH * scale * signs)
+            scale = laplace(phase.point, phase.point_gradient, probes).scale
+        return probes
+
+    def _cloud(self, points: Floats) -> Cloud:
+        gradients = np.full_like(points, np.nan)
+        for point, gradient in zip(points, gradients, strict=True):
+            if evaluate_at(self.potential, self.probe, point):
+                gradient[:] = self.probe.point_gradient
+        return Cloud(points, gradients)

@@ -1,0 +1,78 @@
+"""What the recent draws of a group of agreeing chains show: a new fit, and how well the old one held up."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.gaussian import Cloud, with_fences
+from stanbounce.geometry.selection import Candidate, refit
+from stanbounce.geometry.warp.transform import Whitened
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.chains import Chain, cloud_of
+from stanbounce.warmup.mixing import slowest_time, watched_series
+from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
+
+FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
+FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
+
+
+@dataclass
+class Region:
+    chains: list[Chain]
+    whitening: Whitening
+    fenced: bool
+    discrepancy: float  # The standard deviation of `U_dif` under the Gaussian surrogate.
+    slowest_time: float  # In transitions.
+    settled: bool
+
+    @property
+    def cloud(self) -> Cloud:
+        """What the whitening was fitted to."""
+        return _cloud(self.chains, self.fenced)
+
+
+def assess(chains: list[Chain], fresh: int, thin: int) -> Region:
+    """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new."""
+    lp = np.array([chain.lp for chain in chains])
+    fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
+    old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
+    cloud = _cloud(chains, fenced)
+    new = refit(cloud, old, may_warp=not fenced)
+
+    whitened = new.whitening.whiten(*cloud)
+    positions = whitened.positions.reshape(*lp.shape, -1)
+    time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))
+    step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
+    if old.misfit > 2 * new.misfit:  # A better fit allows a longer step.
+        step_size = min(LONGEST_STEP, step_size * min(16.0, (old.misfit + 1) / (new.misfit + 1)) ** 0.3)
+    travel_time = travel_time_for(new.whitening, positions)
+    for chain in chains:
+        chain.whitening, chain.layout = new.whitening, new.layout
+        chain.step_size, chain.travel_time = step_size, travel_time
+
+    # The new fit flatters itself on its own points, and the old one had fewer to learn from.
+    flattering = discrepancy(whitened, lp)
+    spread = math.inf if fenced else 0.5 * (flattering + min(max(stale, flattering), 3 * flattering))
+    needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + 500 * new.misfit) * math.sqrt(len(chains) / 4)
+    settled = old.misfit < 2 * new.misfit + 0.1 and thin * lp.size / time >= needed
+    return Region(chains, new.whitening, fenced, spread, time, settled)
+
+
+def _cloud(chains: list[Chain], fenced: bool, last: int | None = None) -> Cloud:
+    cloud = cloud_of(chains, last)
+    return with_fences(cloud) if fenced else cloud
+
+
+def _judge_last_fit(leader: Chain, recent: Cloud, lp: Floats) -> tuple[Candidate, float]:
+    """Its misfit and its discrepancy, on draws that it has not seen."""
+    held_out = leader.whitening.whiten(*recent)
+    misfit = (held_out.positions - held_out.gradients).var(0).sum()
+    last = Candidate(leader.whitening, misfit if np.isfinite(misfit) else np.inf, leader.layout)
+    return last, discrepancy(held_out, lp)
+
+
+def discrepancy(whitened: Whitened, lp: Floats) -> float:
+    spread = np.std(lp.ravel() + whitened.log_jacobian + 0.5 * (whitened.positions**2).sum(1))
+    return float(spread) if np.isfinite(spread) else math.inf

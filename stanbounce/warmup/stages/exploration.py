@@ -1,0 +1,109 @@
+"""Finding the bulk and its shape: rounds of growing length, with a new fit after each.
+
+Exploration uses the target surrogate whatever is to run later, because it needs no centre and so works while
+the fit is still poor.
+"""
+
+import numpy as np
+
+from stanbounce.dynamics.chain import Steering
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
+from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.warmup.stages.assessment import Region, assess
+from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
+
+FIRST_ROUND = 10
+MAX_ITERATIONS = 1500
+WINDOW = 0.75  # The share of a chain's draws, the latest, that a fit uses.
+PATIENCE = 3  # Rounds that a chain may spend where there is almost no probability.
+TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
+
+
+class Exploration:
+    def __init__(self, chains: list[Chain], run_jobs: RunJobs) -> None:
+        self.chains, self.run_jobs = chains, run_jobs
+        self.iterations = 0
+        self.age = 0  # Iterations since the chains last showed that they were still travelling.
+        self.moved_chains = 0
+        self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
+        self.regions: list[Region] = []
+
+    def run(self, iterations: int | None) -> None:
+        """Explore for that many iterations, or with none given, until every region has settled."""
+        limit = MAX_ITERATIONS if iterations is None else iterations
+        length = FIRST_ROUND
+        while self.iterations < limit and not (iterations is None and self.settled):
+            left = limit - self.iterations
+            if left < 1.5 * length:
+                self._round(left)  # Thinning may leave a few iterations over, too few for a round.
+                return
+            self._round(length)
+            if not any(chain.rounds_behind for chain in self.chains):
+                length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
+
+    @property
+    def settled(self) -> bool:
+        together = len(self.regions) == 1 or self.iterations >= TIME_TO_MEET
+        return together and self.age > FIRST_ROUND and all(region.settled for region in self.regions)
+
+    def _round(self, length: int) -> None:
+        thin = thinning_for(length, len(self.chains[0].state.point))
+        self._advance(length - length % thin, thin)
+        self.regions = [assess(group, length // thin, thin) for group in agreeing_groups(self.chains)]
+        self._rescue_stragglers()
+
+    def _advance(self, length: int, thin: int) -> None:
+        steering = Steering(min(1.0, 6 / length), SMOOTH_AIM, LONGEST_STEP)
+        segments = self.run_jobs(
+            [
+                Explore(self._kernel(chain), chain.state, length // thin, thin, steering)
+                for chain in self.chains
+            ]
+        )
+        self.iterations += length
+        pairs = list(zip(self.chains, segments, strict=True))
+        travelling = sum(chain.gained(segment) for chain, segment in pairs) >= len(pairs) / 2
+        self.age = length if travelling and self.iterations < MAX_ITERATIONS / 2 else self.age + length
+        window = min(capacity(len(self.chains[0].state.point)), max(length, int(WINDOW * self.age)) // thin)
+        for chain, segment in pairs:
+            chain.remember(segment, window, thin)
+
+    def _kernel(self, chain: Chain) -> Kernel:
+        return Kernel(
+            "target",
+            "midpoint",
+            "single",
+            np.zeros(len(chain.state.point), np.int64),
+            "low-rank",
+            chain.whitening,
+            chain.step_size,
+            chain.travel_time,
+            STEP_JITTER,
+            TIME_JITTER,
+            max_halvings=3,
+            # Long trajectories are wasted under a fit that is about to change.
+            max_steps=min(MAX_STEPS, 8 + self.age // 3 + self.iterations // 10),
+        )
+
+    def _rescue_stragglers(self) -> None:
+        """Move a chain that stays where there is almost no probability to a draw of the leading group.
+
+        Chains in modes of comparable probability are left apart, for R-hat to report.
+        """
+        masses = [0.0]
+        if len(self.regions) > 1:
+            masses = [
+                float(np.mean([chain.log_mass() for chain in region.chains])) for region in self.regions
+            ]
+        leaders = self.regions[int(np.argmax(masses))].chains
+        floor = max(masses) - 20 - len(leaders[0].state.point) / 10
+        for region, mass in zip(self.regions, masses, strict=True):
+            for chain in region.chains:
+                chain.rounds_behind = chain.rounds_behind + 1 if mass < floor else 0
+                if chain.rounds_behind >= PATIENCE:
+                    chain.join(leaders[self.moved_chains % len(leaders)], self.moved_chains)
+                    self.moved_chains += 1
+                    if region.settled or region.discrepancy < 1:
+                        self.trapped.add(chain)
+            region.settled &= mass >= floor

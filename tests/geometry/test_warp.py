@@ -1,0 +1,115 @@
+"""The warp is a change of variables with the right Jacobian, and its fit recovers known shapes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from known import KNOWN, assert_matches, kernel_for, load, rough_whitening, states_at
+
+from stanbounce.dynamics.chain import advance
+from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
+from stanbounce.geometry.gaussian import Cloud, fit_gaussian, misfit
+from stanbounce.geometry.warp.fit import fit_warped
+from stanbounce.geometry.warp.hubs import Layout, choose_layout
+from stanbounce.geometry.warp.transform import Warp
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.records import from_arrays, to_arrays
+
+either_order = pytest.mark.parametrize("warps_last", [False, True])
+
+
+def arbitrary_whitening(known, warps_last):
+    rng, d, hubs = np.random.default_rng(1), known.target.dimension, np.array([2, 0])
+    tables = 0.15 * rng.standard_normal((3, 5, d))
+    for k, hub in enumerate(hubs):
+        tables[:, 1 + 2 * k :, hub] = 0
+    warp = Warp(
+        hubs, *tables, rng.uniform(-0.5, 0.5, d), 0.3 * (np.arange(d) % 2), np.array([[-0.7, -9], [9, 0.7]])
+    )
+    return replace(rough_whitening(known), warp=warp, warps_last=warps_last)
+
+
+def jacobian(function, position):
+    return (
+        np.array([function(position + h) - function(position - h) for h in 1e-6 * np.eye(len(position))])
+        / 2e-6
+    )
+
+
+@either_order
+def test_the_compiled_potential_is_the_density_of_the_position(warps_last):
+    known = KNOWN["constrained"]
+    whitening, handle = arbitrary_whitening(known, warps_last), known.target.open()
+    potential, phase = new_potential(handle, whitening), new_phase(known.target.dimension)
+
+    def potential_at(position):
+        assert evaluate_at(potential, phase, position)
+        return phase.potential[0]
+
+    for position in np.random.default_rng(2).standard_normal((5, known.target.dimension)):
+        gradient = jacobian(potential_at, position)
+        log_determinant = np.linalg.slogdet(jacobian(whitening.to_points, position))[1]
+        expected = (
+            -known.target.model.bridgestan().log_density(whitening.to_points(position)) - log_determinant
+        )
+        assert potential_at(position) == pytest.approx(expected + whitening.log_volume(), abs=1e-6)
+        np.testing.assert_allclose(phase.gradient, gradient, atol=1e-6)
+        back = whitening.whiten(phase.point, phase.point_gradient)
+        np.testing.assert_allclose(back.positions, position, atol=1e-12)
+        np.testing.assert_allclose(back.gradients, phase.gradient, atol=1e-10)
+        assert -phase.log_density[0] - back.log_jacobian == pytest.approx(phase.potential[0])
+
+
+@either_order
+@pytest.mark.parametrize("dynamics", [("gaussian", "delayed", "single"), ("target", "midpoint", "single")])
+def test_draws_under_an_arbitrary_warp_are_right_however_they_are_cut(warps_last, dynamics):
+    known, rng = KNOWN["constrained"], np.random.default_rng(3)
+    kernel, handle = kernel_for(dynamics, arbitrary_whitening(known, warps_last)), known.target.open()
+    states = list(states_at(known, known.unconstrain(known.exact(rng, 4)), kernel.whitening, rng))
+    chains = [advance(handle, kernel, state, 2000, thin=8).points for state in states]
+    assert_matches(np.array([known.constrain(points) for points in chains]), known.marginals)
+    stored = from_arrays(type(kernel), to_arrays(kernel))
+    rest = advance(handle, stored, advance(handle, kernel, states[0], 7, thin=8).state, 9, thin=8)
+    np.testing.assert_array_equal(rest.points, chains[0][7:16])
+
+
+def funnel_cloud(seed):
+    rng, model = np.random.default_rng(seed), load("funnel").model.bridgestan()
+    points = rng.standard_normal((300, 10))
+    points[:, 0] *= 3
+    points[:, 1:] *= np.exp(points[:, :1] / 2)
+    return Cloud(points, np.array([model.log_density_gradient(point)[1] for point in points]))
+
+
+def test_the_fit_finds_the_funnel_and_makes_it_gaussian():
+    cloud = funnel_cloud(4)
+    linear, _ = fit_gaussian(cloud, Whitening.unit(10))
+    layout = choose_layout(cloud, linear)
+    assert layout.hubs[0] == 0 and layout.funnel
+    warped, _ = fit_warped(cloud, linear, layout)
+    unseen = funnel_cloud(5)
+    assert misfit(warped, unseen) < 0.01
+    assert misfit(linear, unseen) > 10
+
+
+def group_cloud(seed, gap, log_scales):
+    """`mu` and `log tau` are standard normal, and 12 members are normal(mu + gap, tau)."""
+    rng = np.random.default_rng(seed)
+    mu, standard = rng.standard_normal((len(log_scales), 1)), rng.standard_normal((len(log_scales), 12))
+    log_tau = log_scales[:, None]
+    pull = standard / np.exp(log_tau)
+    by_log_tau = (standard**2 - 1).sum(1, keepdims=True) - log_tau
+    points = np.hstack([mu, log_tau, mu + gap + np.exp(log_tau) * standard])
+    return Cloud(points, np.hstack([pull.sum(1, keepdims=True) - mu, by_log_tau, -pull]))
+
+
+@pytest.mark.parametrize("gap", [0, 3])
+def test_a_funnel_closes_exactly_on_its_pivot_only_if_it_really_does(gap):
+    cloud = group_cloud(6, gap, np.random.default_rng(7).standard_normal(300))
+    noisy = Cloud(cloud.points, cloud.gradients + 0.05 * np.random.default_rng(8).standard_normal((300, 14)))
+    linear, _ = fit_gaussian(noisy, Whitening.unit(14))
+    warped, _ = fit_warped(noisy, linear, Layout((1, 0), funnel=True, pivots=(0,)))
+    position = np.zeros(14)
+    position[:2] = 1.0, -25.0  # Far deeper than any draw.
+    mu, _, *members = warped.to_points(position)
+    np.testing.assert_allclose(np.array(members) - mu, gap, atol=0.05 if gap else 1e-8)
