@@ -3,9 +3,10 @@
 import logging
 import os
 import time
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
@@ -23,14 +24,44 @@ from stanbounce.run.options import Options, available_cores, parse, seed_or_rand
 from stanbounce.run.sinks import FolderSink, MemorySink, Sink
 from stanbounce.run.supervisor import supervise
 from stanbounce.run.workers import Threads, Workers, single_threaded_blas
+from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_target
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
+_Init = Mapping[str, Any] | str | os.PathLike[str]
 
 
-def sample(program: Any, data: Any = None, **options: Any) -> Fit:
+def sample(
+    program: str | os.PathLike[str] | Model | Target | Any,
+    data: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    *,
+    chains: int | None = Options.chains,
+    draws: int | None = Options.draws,
+    thin: int | None = Options.thin,
+    seed: int | None = None,
+    cores: int | None = None,
+    warmup: int | None = None,
+    inits: _Init | Sequence[_Init | None] | Fit | None = None,
+    keep: str | Iterable[str] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool | None = Options.overwrite,
+    target_ess: float | None = None,
+    max_time: float | None = None,
+    surrogate: str | os.PathLike[str] | Model | None = None,
+    integrator: str | None = None,
+    inertia: str | Sequence[Sequence[str]] | None = None,
+    travel_time: float | str | None = None,
+    step_size: float | None = None,
+    metric: str | None = None,
+    refresh_interval: float | None = None,
+    refresh_rate: float | None = None,
+    backend: str | None = Options.backend,
+    executor: Any = None,
+    progress: bool | None = None,
+    **unknown: Never,
+) -> Fit:
     """Draw from the posterior of a Stan program, and log any warnings about the result.
 
     `program` is a `.stan` path, a library built by BridgeStan, a `bridgestan.StanModel`, a `Model` or a
@@ -49,8 +80,11 @@ def sample(program: Any, data: Any = None, **options: Any) -> Fit:
         max_time: Seconds after which to stop and keep the draws so far. Ctrl-C does the same.
         progress: Whether to show progress.
         executor: A Dask client to run the chains on.
+
+    Any other keyword is refused with the name of the nearest option.
     """
-    return report(start(program, data, **options))
+    arguments = dict(locals())
+    return report(start(**arguments.pop("unknown"), **arguments))
 
 
 def sample_quietly(program: Any, data: Any = None, **options: Any) -> Fit:

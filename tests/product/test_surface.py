@@ -27,7 +27,6 @@ NAMES = """BouncyKernel FactorTarget Fit LogisticRegression Model TruncatedGauss
 
 # A default written as ... is a matter of tuning, and may change.
 SIGNATURES = {
-    "sample": "program, data=None, **options",
     "sample_many": "program, datasets, **options",
     "resume": "folder, program=None, data=None, **options",
     "load": "folder",
@@ -118,6 +117,18 @@ def test_keyword_options():
     assert sorted(field.name for field in fields(Request)) == words(DYNAMICS)
     assert sorted(RESUME_OPTIONS) == words(RESUME)
     assert sorted(RUN_OPTIONS) == words(GIBBS)
+
+
+def test_sample_lists_every_option_with_its_type_and_default():
+    program, data, *keywords, rest = inspect.signature(stanbounce.sample).parameters.values()
+    assert (program.name, data.name, data.default, rest.kind) == ("program", "data", None, rest.VAR_KEYWORD)
+    assert {p.name: p.default for p in keywords} == {
+        f.name: f.default for f in fields(Options) + fields(Request)
+    }
+    for keyword in keywords:
+        assert keyword.kind == keyword.KEYWORD_ONLY
+        assert keyword.annotation is not keyword.empty
+        assert re.search(rf"\b{keyword.name}[,:]", stanbounce.sample.__doc__)
 
 
 def test_commands_take_the_librarys_options_with_dashes():
