@@ -16,6 +16,7 @@ from stanbounce.stan.data.reading import read_values
 from stanbounce.stan.file_text import absolute
 from stanbounce.stan.model import Model
 from stanbounce.stan.source import Source
+from stanbounce.stan.upgrading import upgraded
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def sample_many(
     if isinstance(datasets, Mapping | str | os.PathLike) or not isinstance(datasets, Iterable):
         raise OptionError("datasets must be a list of data sets, each a mapping or a path.")
     path, datasets, seed = absolute(program), list(datasets), seed_or_random(parsed.seed)
-    code = Source.from_file(path).code
+    code = upgraded(Source.from_file(path)).code
     folders = _folders(parsed.output, len(datasets), parsed.overwrite)
     shared = options | {"backend": parsed.backend, "executor": None, "output": None}
     if parsed.executor is not None:

@@ -17,9 +17,9 @@ from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names
 from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline, nesting, tokenize
 from stanbounce.stan.sizes import Sizes
-from stanbounce.stan.source import Source
+from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
+from stanbounce.stan.upgrading import upgraded
 
-MAX_PROGRAM_NESTING = 200
 MAX_COLUMNS = 20_000_000
 
 _NO_SOURCE = (
@@ -208,6 +208,6 @@ def outline_beside(library: Path) -> Outline | None:
     try:
         source = Source.from_file(library.with_name(library.stem.removesuffix("_model") + ".stan"))
         edited = max(Path(file).stat().st_mtime for file in {file for file, _ in source.origins})
-        return _outline(source) if edited <= library.stat().st_mtime else None
+        return _outline(upgraded(source, quiet=True)) if edited <= library.stat().st_mtime else None
     except (OSError, StanBounceError):
         return None

@@ -17,6 +17,7 @@ from stanbounce.stan.file_text import absolute
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.program.declarations import Outline
 from stanbounce.stan.source import Source
+from stanbounce.stan.upgrading import upgraded
 from stanbounce.stan.variables import Variable
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ class Model:
         started = time.perf_counter()
         _check_backend(backend)
         model = cls.__new__(cls)
-        model.name, model._source = name, Source.from_code(code, name)
+        model.name, model._source = name, upgraded(Source.from_code(code, name))
         loaded = loading.load_source(model._source, name, model._read(data_json), backend, may_download=True)
         model._adopt(loaded, started)
         show(loaded.printed)
@@ -90,7 +91,7 @@ class Model:
             return loading.load_library(path, self._read(data))
         if path.suffix.lower() in _DATA_SUFFIXES:
             raise ModelError(f"{path} looks like data. The Stan program comes first.")
-        self.name, self.stan_file, self._source = path.stem, path, Source.from_file(path)
+        self.name, self.stan_file, self._source = path.stem, path, upgraded(Source.from_file(path))
         return loading.load_source(self._source, self.name, self._read(data), backend, may_download=True)
 
     def _read(self, data: Any) -> Values:

@@ -8,13 +8,14 @@ from stanbounce.errors import ModelError
 from stanbounce.stan.file_text import absolute, read_text
 
 MAX_PROGRAM_BYTES = 16 * 2**20
+MAX_PROGRAM_NESTING = 200
 MAX_INCLUDES = 1000
 MAX_INCLUDE_DEPTH = 50
 
 # Comments and strings are matched too, so that a directive inside one is passed over.
 _DIRECTIVE = re.compile(
     r"""//[^\n]* | /\*.*?(?:\*/|\Z) | "[^"\n]*"
-    | \#include\s+(?:"(?P<quoted>[^"\n]*)" | <(?P<angled>[^>\n]*)> | (?P<bare>\S+))""",
+    | \#include\s+(?:"(?P<quoted>[^"\n]*)" | <(?P<angled>[^>\n]*)> | (?P<bare>\S+)) | \#[^\n]*""",
     re.VERBOSE | re.DOTALL,
 )
 _LOCATION = re.compile(r"'[^'\n]*', line (\d+)(, column \d+)?(?: to (?:line \d+, )?column \d+)?")
@@ -29,6 +30,7 @@ class Source:
 
     code: str
     origins: tuple[tuple[str, int], ...]  # The file and line that each line of `code` came from.
+    upgraded: frozenset[int] = frozenset()  # The lines, from 1, that differ from the user's.
 
     @classmethod
     def from_file(cls, path: Path) -> "Source":
@@ -51,7 +53,12 @@ class Source:
 
     def relocate(self, message: str) -> str:
         """Stan's message, with each location pointing at the user's file."""
-        return _LOCATION.sub(lambda found: self.place(int(found[1])) + (found[2] or ""), message).strip()
+
+        def located(found: re.Match[str]) -> str:
+            line = int(found[1])
+            return self.place(line) + ("" if line in self.upgraded else found[2] or "")
+
+        return _LOCATION.sub(located, message).strip()
 
     def explain_syntax(self, message: str) -> str:
         """The compiler's message, with the true location and the one line that is wrong."""

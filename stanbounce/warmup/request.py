@@ -169,9 +169,10 @@ def _as_surrogate(value: Any) -> Any:
     if isinstance(value, os.PathLike) or (isinstance(value, str) and value.endswith(".stan")):
         from stanbounce.stan.file_text import absolute
         from stanbounce.stan.source import Source
+        from stanbounce.stan.upgrading import upgraded
 
         path = absolute(value)
-        return {"name": path.stem, "code": Source.from_file(path).code, "data": None}
+        return {"name": path.stem, "code": upgraded(Source.from_file(path)).code, "data": None}
     if getattr(value, "code", None) and hasattr(value, "data_json"):
         return {"name": value.name, "code": value.code, "data": value.data_json}
     _check_choice("surrogate", value, SURROGATES, ", a .stan file, or a Model loaded from one")

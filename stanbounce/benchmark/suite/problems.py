@@ -23,6 +23,7 @@ from stanbounce.stan.file_text import read_text
 from stanbounce.stan.program.declarations import Outline
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import Source
+from stanbounce.stan.upgrading import upgraded
 
 _MAX_LIST_BYTES = 2**20
 
@@ -126,7 +127,7 @@ def read_names(path: Path) -> list[str]:
 
 def _problem(name: str, program: Path, data: Any) -> Problem:
     """No part of the model runs here, since that might crash or hang."""
-    source, values = Source.from_file(program), read_values(data, "data", DataError)
+    source, values = upgraded(Source.from_file(program)), read_values(data, "data", DataError)
     try:
         check_syntax(source)
         return Problem(name, source.code, clean_data(values, Sizes(Outline(source.code))))

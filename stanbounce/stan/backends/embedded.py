@@ -26,11 +26,18 @@ class RefusedError(Exception):
 
 
 def check_syntax(source: Source) -> None:
+    if error := syntax_error(source.code):
+        raise ModelError(source.explain_syntax(error))
+
+
+def syntax_error(code: str) -> str | None:
+    """What Stan's compiler finds wrong with a program. What stanli lacks is not wrong."""
     try:
-        _translate(source.code)
+        _translate(code)
     except RefusedError as refusal:
         if re.search(r"(?:Syntax|Semantic) error", str(refusal)):
-            raise ModelError(source.explain_syntax(str(refusal))) from None
+            return str(refusal)
+    return None
 
 
 def build(code: str, name: str = "model") -> Build:

@@ -14,6 +14,7 @@ from stanbounce.stan.data import numbers
 from stanbounce.stan.data.numbers import BadValueError, Unusable
 from stanbounce.stan.data.reading import Values
 from stanbounce.stan.program.declarations import Declaration
+from stanbounce.stan.program.removed_syntax import NEW_KEYWORDS
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.variables import Kind
 
@@ -23,16 +24,19 @@ def clean_data(values: Values, sizes: Sizes) -> str:
     declarations = sizes.outline.declarations["data"]
     for declared in declarations:
         shape = sizes.shape(declared)
-        if declared.name not in values.items and 0 not in (shape or ()):  # Stan lets empty data be left out.
+        key = declared.name
+        if key not in values.items and key.removesuffix("_") in NEW_KEYWORDS:
+            key = key.removesuffix("_")  # As it was before the program's upgrade.
+        if key not in values.items and 0 not in (shape or ()):  # Stan lets empty data be left out.
             unused = set(values.items) - {other.name for other in declarations}
             raise DataError(
-                f"The program needs the variable {declared.name!r}, which is missing from {values.label}."
+                f"The program needs the variable {key!r}, which is missing from {values.label}."
                 + suggestion(declared.name, unused, " Is {!r} meant to be it?")
             )
         try:
-            sizes.data[declared.name] = _conform(values.items.get(declared.name, []), declared, sizes)
+            sizes.data[declared.name] = _conform(values.items.get(key, []), declared, sizes)
         except BadValueError as cause:
-            raise DataError(f"Variable {declared.name!r} in {values.label}: {cause}.") from None
+            raise DataError(f"Variable {key!r} in {values.label}: {cause}.") from None
     return to_json(sizes.data)
 
 

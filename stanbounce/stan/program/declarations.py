@@ -19,9 +19,9 @@ BLOCKS = (
 OUTPUT_BLOCKS: tuple[Block, ...] = ("parameters", "transformed parameters", "generated quantities")
 
 _TOKEN = re.compile(r'(?P<comment>//[^\n]*|/\*.*?(?:\*/|\Z))|"[^"\n]*"|\w+|\S', re.DOTALL)
-_OPENERS, _CLOSERS = ("(", "[", "{"), (")", "]", "}")
+OPENERS, CLOSERS = ("(", "[", "{"), (")", "]", "}")
 _SQUARE_TYPES = {"cholesky_factor_corr", "cholesky_factor_cov", "corr_matrix", "cov_matrix"}
-_TYPES = _SQUARE_TYPES | {
+TYPES = _SQUARE_TYPES | {
     *("array", "tuple", "int", "real", "vector", "row_vector", "matrix"),
     *("complex", "complex_vector", "complex_row_vector", "complex_matrix"),
     *("ordered", "positive_ordered", "simplex", "unit_vector", "sum_to_zero_vector", "sum_to_zero_matrix"),
@@ -78,7 +78,7 @@ def nesting(tokens: list[Token]) -> int:
     """How deep brackets of any kind go."""
     depth = deepest = 0
     for token in tokens:
-        depth += (token.text in _OPENERS) - (token.text in _CLOSERS)
+        depth += (token.text in OPENERS) - (token.text in CLOSERS)
         deepest = max(deepest, depth)
     return deepest
 
@@ -122,9 +122,9 @@ class Outline:
     def _match_brackets(self) -> dict[int, int]:
         partner, unclosed = {}, []
         for index, token in enumerate(self.tokens):
-            if token.text in _OPENERS:
+            if token.text in OPENERS:
                 unclosed.append(index)
-            elif token.text in _CLOSERS:
+            elif token.text in CLOSERS:
                 partner[unclosed.pop()] = index
         return partner
 
@@ -152,7 +152,7 @@ class Outline:
     def _declarations(self, block: str) -> Iterator[Declaration]:
         span = self._blocks.get(block, range(0))
         for start in self._level(span):
-            if self.tokens[start].text not in _TYPES or self.tokens[start - 1].text not in ("{", "}", ";"):
+            if self.tokens[start].text not in TYPES or self.tokens[start - 1].text not in ("{", "}", ";"):
                 continue
             declared, first_name = self._type(start)
             for index in self._level(range(first_name, span.stop)):
