@@ -1,47 +1,18 @@
 """What loading leaves behind: a compiled program, its data, and instances that are ready for use."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, TypeVar
 
 from stanbounce.stan.backends import embedded
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
 from stanbounce.stan.backends.failures import Classifier
+from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.backends.stanli_outputs import Shortcut
 from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline
 from stanbounce.stan.variables import Block, Variable
 
-_Item = TypeVar("_Item")
 _SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make, or has more columns, would not repay its cost.
 _SHORTCUT_COLUMNS = 2000
-
-
-class Pool(Generic[_Item]):
-    """Copies of a model, kept for reuse because binding data can be slow."""
-
-    def __init__(self, make: Callable[[], _Item], first: _Item) -> None:
-        self._make = make
-        self._idle = deque([first])
-
-    def take(self) -> _Item:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return self._make()
-
-    def give_back(self, item: _Item) -> None:
-        self._idle.append(item)
-
-    @contextmanager
-    def borrow(self) -> Iterator[_Item]:
-        item = self.take()
-        try:
-            yield item
-        finally:
-            self.give_back(item)
 
 
 @dataclass
@@ -61,15 +32,21 @@ class Loaded:
     printed: str = ""  # By the transformed data block.
 
     def __post_init__(self) -> None:
-        self.pool = Pool(partial(self.build.bind, self.data_json, self.seed), self.instance)
+        self.pool = self._copies(self.build, self.instance)
         self._variants: dict[str, Pool[Instance] | None] = {}
         generated = self.outline.words("generated quantities") if self.outline else {"_rng"}
         self.random_outputs = any(word.endswith("_rng") for word in generated)
         self.shortcuts = self._shortcuts()
 
+    def _copies(self, build: Build, first: Instance) -> Pool[Instance]:
+        """Without a tape, binding on another thread could crash. Threads can share one of stanli's models."""
+        if build.manifest and not embedded.tapes():
+            return Pool(lambda: first, first)
+        return Pool(partial(build.bind, self.data_json, self.seed), first)
+
     def _shortcuts(self) -> Pool[Shortcut] | None:
         """Where they are safe and worth having. They change the speed, and never a value."""
-        if self.backend != "stanli" or self.outline is None or self.random_outputs:
+        if self.backend != "stanli" or self.outline is None or self.random_outputs or not embedded.tapes():
             return None
         if self.instance.printed or any(token.text == "print" for token in self.outline.tokens):
             return None
@@ -84,8 +61,8 @@ class Loaded:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""
         if code not in self._variants:
             try:
-                make = partial(embedded.build(code).bind, self.data_json, self.seed)
-                self._variants[code] = Pool(make, make())
+                build = embedded.build(code)
+                self._variants[code] = self._copies(build, build.bind(self.data_json, self.seed))
             except (embedded.RefusedError, StanError):
                 self._variants[code] = None
         return self._variants[code]

@@ -12,9 +12,10 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.stan.backends.bridgestan import StanError, captured_prints
 from stanbounce.stan.backends.failures import has_location
+from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.data import inits
 from stanbounce.stan.data.binding import suggestion
-from stanbounce.stan.loaded_model import Loaded, Pool
+from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
 from stanbounce.targets import stan_calls
@@ -74,11 +75,9 @@ class StanHandle(Handle):
 
     def _lease(self, pool: Pool[_Item]) -> _Item:
         try:
-            item = pool.take()
+            return pool.lease(self)
         except StanError as cause:
             raise ModelError(f"Cannot make another copy of the model: {cause}") from None
-        weakref.finalize(self, pool.give_back, item)
-        return item
 
     def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
         return inits.initial_point(self._loaded, rng, init)
@@ -110,6 +109,9 @@ class StanHandle(Handle):
         run_all = generated.any() or self._first_generated == self._width
         writer = self._writer if run_all else self._writer_without_generated
         key = int.from_bytes(hashlib.sha256(b"%d" % seed).digest()[:8]) + int(first_draw)
+        if writer.shortcut_model and not self._shortcut_holds(writer, points[-1:], columns, row):
+            self._loaded.shortcuts = None
+            writer = self._writer = writer._replace(shortcut_model=0)
         done, n_failed, failure = 0, 0, ""
         while done < len(points):
             written, message = self._write(writer, points[done:], key + done, columns, row, values[done:])
@@ -119,6 +121,15 @@ class StanHandle(Handle):
                 n_failed, failure = n_failed + 1, failure or self._loaded.classifier.tidy(message)
                 done += 1
         return Outputs(values, n_failed, failure)
+
+    def _shortcut_holds(
+        self, writer: stan_calls.Writer, points: Floats, columns: Integers, row: Floats
+    ) -> bool:
+        """Whether it gives the very rows that BridgeStan does."""
+        quick, plain = np.zeros((2, len(points), len(columns)))
+        self._write(writer, points, 0, columns, row, quick)
+        self._write(writer._replace(shortcut_model=0), points, 0, columns, row, plain)
+        return np.array_equal(quick, plain, equal_nan=True)
 
     def _write(
         self, writer: stan_calls.Writer, points: Floats, key: int, columns: Integers, row: Floats, out: Floats

@@ -157,6 +157,15 @@ def test_the_shortcut_changes_no_value_and_no_failure(monkeypatch, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_shortcut_that_disagrees_with_bridgestan_is_given_up(monkeypatch):
+    monkeypatch.setattr("stanbounce.stan.loaded_model._SHORTCUT_SECONDS", np.inf)
+    code = "data { real c; } parameters { real x; } generated quantities { real y = x + c; }"
+    model = load(code, {"c": 1})
+    model._loaded.shortcuts = load(code, {"c": 2})._loaded.shortcuts
+    assert outputs(model, [[0], [1]]).values.tolist() == [[0, 1], [1, 2]]
+    assert model._loaded.shortcuts is None
+
+
 def test_generated_quantities_that_are_not_kept_are_not_run():
     handle = StanTarget(Model(CASES / "gq_throws" / "model.stan")).open()
     assert handle.outputs(np.array([[3.0]]), np.array([1]), 1, 0).n_failed == 0

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from ctypes import POINTER, byref, c_bool, c_char_p, c_int, c_uint, c_void_p
 from io import StringIO
@@ -71,9 +71,9 @@ def show(printed: str) -> None:
 
 
 @contextmanager
-def captured_prints() -> Iterator[StringIO]:
+def captured_prints(into: StringIO | None = None) -> Iterator[StringIO]:
     """Collect what models print on this thread, instead of showing it."""
-    outer, _printing.captured = _printing.captured, StringIO()
+    outer, _printing.captured = _printing.captured, StringIO() if into is None else into
     try:
         yield _printing.captured
     finally:
@@ -115,12 +115,13 @@ class Library:
         self.addresses = {name: ctypes.cast(call, c_void_p).value or 0 for name, call in self.call.items()}
         self.threaded = False  # Until a model says so.
         self.lock = NativeLock()
+        self.with_tape: Callable[[], AbstractContextManager[object]] = nullcontext
         self._users: weakref.WeakSet[Any] = weakref.WeakSet()
         self._joining = threading.Lock()
 
-    def exclusive(self) -> AbstractContextManager[None]:
-        """Held around every call that computes: without threads, all models share one autodiff stack."""
-        return nullcontext() if self.threaded else self.lock
+    def exclusive(self) -> AbstractContextManager[object]:
+        """Held around every call that computes: without threads, all models share one autodiff tape."""
+        return self.with_tape() if self.threaded else self.lock
 
     def route_prints(self, user: object) -> None:
         """Send `print` to standard error while `user` lives.

@@ -5,10 +5,12 @@ import json
 import re
 import threading
 import weakref
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 from stanbounce.errors import ModelError
-from stanbounce.stan.backends.bridgestan import Build, captured_prints, open_library
+from stanbounce.stan.backends.bridgestan import Build, Library, captured_prints, open_library
+from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
 from stanbounce.stan.program.rewrites import adapt
 from stanbounce.stan.source import Source
 
@@ -41,23 +43,40 @@ def syntax_error(code: str) -> str | None:
 
 
 def build(code: str, name: str = "model") -> Build:
-    import stanli
-
     try:
         translated = _translate(adapt(code))
     except RefusedError:
         translated = _translate(code)  # A stand-in does not fit, so stanli will name what it lacks.
+    return from_manifest(_manifest(translated, name))
+
+
+def _manifest(translated: str, name: str) -> dict[str, str]:
+    import stanli
+
     label = re.sub(r"\W", "_", name, flags=re.ASCII)  # A file's name need not even be valid Unicode.
-    return from_manifest({"build_id": stanli.build_id(), "mir": translated, "name": label})
+    return {"build_id": stanli.build_id(), "mir": translated, "name": label}
 
 
 def from_manifest(manifest: dict[str, str]) -> Build:
     """stanli has one library for all programs, and takes the program as an entry in the data."""
+    built = _build_on(open_library, manifest)
+    if found := tapes():
+        built.library.with_tape = found.installed
+    return built
+
+
+def _build_on(opener: Callable[[str], Library], manifest: dict[str, str]) -> Build:
     import stanli
 
-    library = open_library(str(stanli._runtime_lib_path()))
+    library = opener(str(stanli._runtime_lib_path()))
     library.threaded = stanli.thread_safe()
     return Build(library, f'"{MANIFEST_KEY}":{json.dumps(manifest)}')
+
+
+@cache
+def tapes() -> Tapes | None:
+    """The donor has a `Library` to itself, which asks for no tape, and always takes the printing back."""
+    return find_tapes(_build_on(Library, _manifest(_translate(DONOR), "donor")))
 
 
 def manifest_of(build: Build) -> dict[str, str]:
@@ -72,10 +91,13 @@ class DirectModel:
 
         self.library = library = stanli._lib
         program = manifest_of(build)["mir"].encode()
-        options, message = stanli._ModelOpts(seed, 1, 0), ctypes.create_string_buffer(256)
-        self.pointer: int = library.stanli_model_new_with_opts(
-            program, data_json.encode(), ctypes.byref(options), message, len(message)
-        )
+        options, message = stanli._ModelOpts(), ctypes.create_string_buffer(256)
+        library.stanli_model_opts_init(ctypes.byref(options))
+        options.seed = seed
+        with build.library.exclusive():
+            self.pointer: int = library.stanli_model_new_with_opts(
+                program, data_json.encode(), ctypes.byref(options), message, len(message)
+            )
         if self.pointer:
             weakref.finalize(self, library.stanli_model_free, self.pointer).atexit = False
 
