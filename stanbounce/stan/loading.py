@@ -12,6 +12,7 @@ from stanbounce.stan.backends import cpp, embedded
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
 from stanbounce.stan.backends.failures import Classifier, is_index_or_size_error
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
+from stanbounce.stan.data.not_a_number import describe_nans
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names
@@ -49,7 +50,7 @@ def load_source(source: Source, name: str, values: Values, backend: str, may_dow
         instance = build.bind(data_json)
         variables = declared_variables(instance, sizes, notes)
     except StanError as cause:
-        raise _data_error(cause, classifier, values) from None
+        raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     except LayoutError as cause:
         raise ModelError(f"The C++ build cannot be used: {cause}.") from None
     loaded = Loaded("cpp", build, data_json, instance, variables, outline, classifier, digest(source.code))
@@ -81,7 +82,7 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
     except StanError as cause:
         if embedded.is_refusal(str(cause)):
             raise embedded.RefusedError(embedded.reason(str(cause))) from None
-        raise _data_error(cause, classifier, values) from None
+        raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     printed, warned, warning = instance.printed.partition("stanli: ")
     notes = _notes_on(outline)
     try:
@@ -142,10 +143,10 @@ def _notes_on(outline: Outline) -> list[str]:
     return []
 
 
-def _data_error(cause: StanError, classifier: Classifier, values: Values) -> DataError:
+def _data_error(cause: StanError, classifier: Classifier, values: Values, nans: str) -> DataError:
     show("".join(getattr(cause, "__notes__", ())))
     message = re.sub(r"^\w+_namespace::\w+: ", "", classifier.tidy(str(cause)))
-    return DataError(f"The program does not accept {values.label}: {message}")
+    return DataError(f"The program does not accept {values.label}: {message}" + (nans and f"\n{nans}"))
 
 
 def load_library(path: Path, values: Values) -> Loaded:
@@ -194,7 +195,7 @@ def load_built(
         for name, reason in left_out.items():
             if f"variable name={name};" in str(cause):
                 raise DataError(f"Variable {name!r} in {values.label}: {reason}.") from None
-        raise _data_error(cause, classifier, values) from None
+        raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     if build.manifest and not outline and (lost := embedded.lost_outputs(build, data_json, seed)):
         raise ModelError(f"stanli would lose this model's outputs: {lost}.")
     notes += _notes_on(outline) if outline else [_NO_SOURCE]

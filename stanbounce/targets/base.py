@@ -66,8 +66,15 @@ class Handle(ABC):
         self.halt = np.zeros(1, np.int64)
 
     @abstractmethod
-    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
-        """A point that takes what `init` gives and draws the rest. It does not evaluate the density."""
+    def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
+        """A point that takes what `init` gives and draws the rest, within `shrink` times the usual radius.
+
+        It does not evaluate the density.
+        """
+
+    def suspect_data(self) -> str:
+        """What in the data may be why no point has a density, or "" if nothing stands out."""
+        return ""
 
     @abstractmethod
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:

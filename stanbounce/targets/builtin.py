@@ -41,10 +41,10 @@ class VectorHandle(Handle):
         super().__init__()
         self.walls, self._dimension = target.walls, target.dimension
 
-    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
+    def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
         if init:
             return np.array(next(iter(init.values())), np.float64)
-        point = rng.uniform(-INIT_RADIUS, INIT_RADIUS, self._dimension)
+        point = shrink * rng.uniform(-INIT_RADIUS, INIT_RADIUS, self._dimension)
         return point if self.walls is None else to_walled(self.walls, point)
 
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:

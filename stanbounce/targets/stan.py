@@ -15,6 +15,7 @@ from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.data import inits
 from stanbounce.stan.data.binding import suggestion
+from stanbounce.stan.data.not_a_number import describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
@@ -79,8 +80,11 @@ class StanHandle(Handle):
         except StanError as cause:
             raise ModelError(f"Cannot make another copy of the model: {cause}") from None
 
-    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
-        return inits.initial_point(self._loaded, rng, init)
+    def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
+        return inits.initial_point(self._loaded, rng, init, shrink=shrink)
+
+    def suspect_data(self) -> str:
+        return describe_nans(self._loaded.data_json, self._loaded.outline)
 
     def note_failure(self, message: str) -> Failure:
         classifier = self._loaded.classifier

@@ -36,8 +36,11 @@ class HandleView(Handle):
     def last_rejection(self, reason: str) -> None:
         self.inner.last_rejection = reason
 
-    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
-        return self.inner.initial_point(rng, init)
+    def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
+        return self.inner.initial_point(rng, init, shrink)
+
+    def suspect_data(self) -> str:
+        return self.inner.suspect_data()
 
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
         return self.inner.outputs(points, columns, seed, first_draw)

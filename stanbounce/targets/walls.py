@@ -82,8 +82,8 @@ class WalledHandle(HandleView):
         """With it, `lp` is Stan's `lp__` whichever dynamics run."""
         return to_free(self._box, points)[1]
 
-    def initial_point(self, rng: np.random.Generator, init: Init | None) -> Floats:
-        return to_walled(self._box, self.inner.initial_point(rng, init))
+    def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
+        return to_walled(self._box, self.inner.initial_point(rng, init, shrink))
 
     def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
         return self.inner.outputs(to_free(self._box, points)[0], columns, seed, first_draw)

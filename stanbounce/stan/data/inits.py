@@ -66,17 +66,21 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def initial_point(
-    loaded: Loaded, rng: np.random.Generator, init: Mapping[str, Any] | None, label: str = "the inits"
+    loaded: Loaded,
+    rng: np.random.Generator,
+    init: Mapping[str, Any] | None,
+    label: str = "the inits",
+    shrink: float = 1.0,
 ) -> _Floats:
     """An unconstrained point with the given values. Other coordinates are uniform about 0, as in Stan."""
-    dimension = loaded.instance.dimension
+    dimension, radius = loaded.instance.dimension, shrink * INIT_RADIUS
     if not init:
-        return rng.uniform(-INIT_RADIUS, INIT_RADIUS, dimension)
+        return rng.uniform(-radius, radius, dimension)
     problem = ""
     with loaded.through("parameters").borrow() as instance:
         for _ in range(_TRIES):
             try:
-                return _complete(loaded, instance, rng.uniform(-INIT_RADIUS, INIT_RADIUS, dimension), init)
+                return _complete(loaded, instance, rng.uniform(-radius, radius, dimension), init)
             except StanError as cause:
                 problem = str(cause)
                 if loaded.outline and not _dependent(loaded):

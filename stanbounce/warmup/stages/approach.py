@@ -1,6 +1,7 @@
 """The first job of a chain: find a point with a density, and get near the bulk with a first metric."""
 
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,10 @@ from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.stages.lbfgs import climb
 
-MAX_STARTS = 100
+MAX_STARTS = 100  # At the full radius.
+SHRINK = 0.7  # Of the radius, for each start after those.
+LEAST_SHRINK = 1e-15
+HOPELESS = 1e15  # A potential this large has lost its units to rounding.
 MAX_CLIMB = 300  # Iterations.
 MAX_HESSIAN = 128  # The most dimensions in which the curvature is probed along each coordinate.
 RANDOM_PROBES = 6
@@ -50,16 +54,8 @@ class Approach(Job):
 
     def __call__(self, handle: Handle) -> Segment:
         rng = open_stream(self.stream)
-        point = handle.initial_point(rng, self.init)
-        scout, phase = Scout(handle, len(point), rng), new_phase(len(point))
-        handle.last_rejection = ""
-        tries = 1
-        while not evaluate_at(scout.potential, phase, point):
-            raise_if_stopped(scout.potential, handle)
-            previous, point = point, handle.initial_point(rng, self.init)
-            if tries == MAX_STARTS or np.array_equal(previous, point):
-                raise self._failure(tries, handle.last_rejection)
-            tries += 1
+        scout, phase = self._start(handle, rng)
+        point = phase.point.copy()
         probes = Cloud(*np.empty((2, 0, len(point))))
         if self.climbs:
             phase, probes = scout.approach(phase)
@@ -68,12 +64,37 @@ class Approach(Job):
         state = ChainState(point, point, point, 0.0, self.stream, 0).moved_to(phase, rng, evaluations)
         return Segment(state, *probes, np.empty((0, len(STATS))))
 
-    def _failure(self, tries: int, rejection: str) -> InitializationError:
-        reason = rejection.strip() or "the log density or its gradient is not finite"
+    def _start(self, handle: Handle, rng: np.random.Generator) -> tuple["Scout", Phase]:
+        """Stan's random starts, and then ones ever nearer to zero, where nothing overflows.
+
+        A start on the brink of overflow is hard to climb from, so one is taken only if all are as bad.
+        """
+        point = handle.initial_point(rng, self.init)
+        scout, best = Scout(handle, len(point), rng), None
+        handle.last_rejection = ""
+        for tries in count(1):
+            phase = new_phase(len(point))
+            found = evaluate_at(scout.potential, phase, point)
+            raise_if_stopped(scout.potential, handle)
+            if found and phase.potential[0] < HOPELESS:
+                return scout, phase
+            if found and (best is None or phase.potential[0] < best.potential[0]):
+                best = phase
+            shrink = SHRINK ** max(0, tries + 1 - MAX_STARTS)
+            previous, point = point, handle.initial_point(rng, self.init, shrink)
+            if shrink < LEAST_SHRINK or np.array_equal(previous, point):
+                break
+        if best is None:
+            raise self._failure(tries, handle)
+        return scout, best
+
+    def _failure(self, tries: int, handle: Handle) -> InitializationError:
+        reason = handle.last_rejection.strip() or "the log density or its gradient is not finite"
         where = "at its inits" if tries == 1 and self.init else f"at any of {tries} starting points"
+        advice = "Give inits inside the support, or declare the parameters' bounds so that they match it."
         return InitializationError(
             f"Chain {self.chain + 1} found no density {where}. The last reason: {reason}\n"
-            "Give inits inside the support, or declare the parameters' bounds so that they match it."
+            + (handle.suspect_data() or advice)
         )
 
 
