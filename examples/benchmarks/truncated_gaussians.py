@@ -26,8 +26,8 @@ from stanbounce.benchmark.samplers import interface
 from stanbounce.benchmark.samplers.names import Sampler
 from stanbounce.benchmark.samplers.settings import Settings
 from stanbounce.results import diagnostics
+from stanbounce.results.diagnostics import mixing_of_columns
 from stanbounce.results.draws import MemoryDraws
-from stanbounce.results.worst_columns import screen
 from stanbounce.run.options import Options
 
 # The quickest forms for Stan: multi_normal_prec would factorise the matrix at every gradient.
@@ -102,7 +102,7 @@ def measure(sampler, structure, size, seed, arguments):
         chains = arguments.nuts_chains if fewer else Options.chains
         values, lp, seconds = run_on_stan_file(sampler, structure, precision, seed, chains)
     columns = np.dstack([values, lp, (values @ precision * values).sum(2)])
-    mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), np.arange(size + 2))
+    mixing = mixing_of_columns(MemoryDraws(columns.swapaxes(0, 1)), np.arange(size + 2))
     slowest = np.argsort(np.minimum(mixing.ess_bulk, mixing.ess_tail)[:-1])[:8]
     chosen = columns[..., [*slowest, -1]]
     ess = np.minimum(diagnostics.ess_bulk(chosen), diagnostics.ess_tail(chosen))

@@ -13,7 +13,7 @@ from typing import Any
 from stanbounce import __version__
 from stanbounce.benchmark.samplers.names import KINDS
 
-_PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "arviz-stats", "cmdstanpy", "nutpie", "walnutpie")
+_PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "cmdstanpy", "nutpie", "walnutpie")
 
 
 @cache

@@ -21,9 +21,9 @@ from stanbounce.benchmark.samplers.names import Sampler
 from stanbounce.benchmark.samplers.settings import Draws, Settings, column_names, varies
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, SamplingError, require
+from stanbounce.results.diagnostics import mixing_of_columns
 from stanbounce.results.draws import MemoryDraws
 from stanbounce.results.shapes import label
-from stanbounce.results.worst_columns import screen
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -165,7 +165,7 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
 
 def _slowest_columns(columns: Floats, places: Integers) -> Integers:
     """Those that can hold the smallest ESS or the largest R-hat. ArviZ is too slow to ask about thousands."""
-    mixing = screen(MemoryDraws(columns.swapaxes(0, 1)), places)
+    mixing = mixing_of_columns(MemoryDraws(columns.swapaxes(0, 1)), places)
     figures = np.nan_to_num([mixing.ess_bulk, mixing.ess_tail, -mixing.rhat], nan=-np.inf)
     return places[np.unique(np.argsort(figures, axis=1)[:, :_COLUMNS_CONFIRMED])]
 

@@ -18,9 +18,6 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's notice is as good as Ctrl-C.
     # Most of a short run is importing. Nearly all that it allocates lasts, so collecting often is waste.
     gc.set_threshold(50_000)
-    if sys.argv[1:2] in (["sample"], ["summary"], ["resume"]):
-        # arviz-stats imports xarray, pandas and ArviZ if it can. These commands use none of them.
-        sys.modules.setdefault("xarray", None)  # type: ignore[arg-type]
     status = run(sys.argv[1:])
     if any(thread.name == "stanbounce-driver" for thread in threading.enumerate()):
         # Work that could not be halted is still in native code, and the interpreter must not be torn down

@@ -1,71 +1,118 @@
-"""Effective sample sizes, R-hat and Monte Carlo errors, by arviz-stats.
+"""Effective sample sizes, R-hat and Monte Carlo errors, equal to ArviZ's but for many columns at once.
 
 Each function maps draws (chain, draw, column) to one figure a column. The figure is NaN where it has no
 meaning: for a column that is constant or not finite, and for chains too short to split.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-TAIL_PROBABILITIES = (0.05, 0.95)
+from stanbounce.results.draws import Draws, Floats, Indices, batches
+
 FEWEST_DRAWS = 8
 
 
-def ess_bulk(draws: ArrayLike) -> NDArray[np.float64]:
-    """The effective sample size of the rank-normalised draws."""
-    return _by_column(draws, lambda arviz, x: arviz.ess(x, method="bulk"))
+class Mixing(NamedTuple):
+    """One figure a column."""
+
+    ess_bulk: Floats  # Of the rank-normalised draws.
+    ess_tail: Floats  # The smaller of those of the 5% and 95% quantiles.
+    ess_folded: Floats  # Of the distance from the median, which is what the folded R-hat looks at.
+    rhat: Floats  # Rank-normalised and split: the larger of its bulk and folded forms.
 
 
-def ess_tail(draws: ArrayLike) -> NDArray[np.float64]:
-    """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
-    return _by_column(draws, lambda arviz, x: arviz.ess(x, method="tail", prob=TAIL_PROBABILITIES))
+def mixing(draws: ArrayLike) -> Mixing:
+    return Mixing(*_by_column(draws, _mixing, len(Mixing._fields)))
 
 
-def rhat(draws: ArrayLike) -> NDArray[np.float64]:
-    """Rank-normalised split R-hat, the larger of its bulk and folded forms."""
-    return _by_column(draws, lambda arviz, x: arviz.rhat(at_least_two_chains(x), method="rank"))
+def mixing_of_columns(draws: Draws, columns: Indices) -> Mixing:
+    """The same for some columns of a run, in bounded memory."""
+    return Mixing(*np.hstack([np.empty((len(Mixing._fields), 0)), *map(mixing, batches(draws, columns))]))
 
 
-def mcse_mean(draws: ArrayLike) -> NDArray[np.float64]:
+def ess_bulk(draws: ArrayLike) -> Floats:
+    return mixing(draws).ess_bulk
+
+
+def ess_tail(draws: ArrayLike) -> Floats:
+    return mixing(draws).ess_tail
+
+
+def rhat(draws: ArrayLike) -> Floats:
+    return mixing(draws).rhat
+
+
+def mcse_mean(draws: ArrayLike) -> Floats:
     """The Monte Carlo standard error of the mean."""
-    return _by_column(draws, lambda arviz, x: arviz.mcse(_standardised(x), method="mean") * _scale(x))
+    return _by_column(draws, _mcse_mean, 1)[0]
 
 
-def diagnosable(draws: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which columns of (chain, draw, column) have diagnostics."""
-    if draws.shape[1] < FEWEST_DRAWS:
-        return np.zeros(draws.shape[2], bool)
-    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-    return np.isfinite(low) & np.isfinite(high) & (low < high)
-
-
-def at_least_two_chains(series: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(column, chain, draw), with a lone chain cut in two so that R-hat can still see it drift."""
-    if series.shape[1] > 1:
-        return series
-    half = series.shape[2] // 2
-    return np.concatenate([series[:, :, :half], series[:, :, -half:]], axis=1)
-
-
-def _by_column(draws: ArrayLike, statistic: Callable[[Any, NDArray[np.float64]], Any]) -> NDArray[np.float64]:
-    values = np.asarray(draws, dtype=np.float64)
-    result = np.full(values.shape[2], np.nan)
-    usable = diagnosable(values)
-    if usable.any():
-        from arviz_stats.base import array_stats
-
+def _by_column(draws: ArrayLike, statistic: Callable[[Floats], ArrayLike], count: int) -> Floats:
+    """`count` figures a column. `statistic`, like all below, takes `series` (column, chain, draw)."""
+    series = np.ascontiguousarray(np.asarray(draws, dtype=np.float64).transpose(2, 0, 1))
+    figures = np.full((count, len(series)), np.nan)
+    if series.shape[2] >= FEWEST_DRAWS:
         with np.errstate(all="ignore"):
-            result[usable] = statistic(array_stats, np.moveaxis(values, 2, 0)[usable])
-    return result
+            low, high = series.min(axis=(1, 2)), series.max(axis=(1, 2))
+            usable = np.isfinite(low) & np.isfinite(high) & (low < high)
+            if usable.any():
+                figures[:, usable] = statistic(series if usable.all() else series[usable])
+    return figures
 
 
-def _scale(series: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.ptp(series, axis=(1, 2))
+def _mixing(series: Floats) -> Mixing:
+    (bulk, folded, *tails), rhats = _diagnose(series, ranked=True)
+    if series.shape[1] == 1:  # Its halves count as two chains, so that R-hat can still see it drift.
+        rhats = _diagnose(_split(series), ranked=True)[1]
+    return Mixing(bulk, np.minimum(*tails), folded, np.fmax(rhats[0], rhats[1]))
 
 
-def _standardised(series: NDArray[np.float64]) -> NDArray[np.float64]:
-    """ArviZ takes a range under 1e-15 for a constant, whatever the column's units."""
-    return (series - series.mean(axis=(1, 2), keepdims=True)) / _scale(series)[:, None, None]
+def _mcse_mean(series: Floats) -> Floats:
+    scale = np.ptp(series, axis=(1, 2))  # Squares of the draws themselves could overflow, or vanish.
+    scaled = (series - series[:, :1, :1]) / scale[:, None, None]
+    return scale * scaled.std(axis=(1, 2), ddof=1) / np.sqrt(_diagnose(scaled, ranked=False)[0])
+
+
+def _split(series: Floats) -> Floats:
+    """Each chain as two, without its middle draw if it has one."""
+    length = series.shape[2]
+    even = np.delete(series, length // 2, axis=2) if length % 2 else series
+    return even.reshape(len(series), -1, length // 2)
+
+
+def _diagnose(series: Floats, *, ranked: bool) -> Floats:
+    """(ESS or R-hat, kind of series, column), from the compiled `diagnose`."""
+    from stanbounce.results import mixing_loops as loops  # Merely opening a run should not import Numba.
+
+    split = _split(series)
+    columns, halves, length = split.shape
+    draws, kinds = np.require(split.reshape(columns, -1), None, ["C", "W"]), 4 if ranked else 1
+    tails = np.full((columns, 2), np.nan)
+    if ranked and split.size < series.size:  # The quantiles count the middle draws too.
+        tails[:] = np.quantile(series, loops.TAILS, axis=(1, 2)).T
+    scores = _normal_scores(halves * length) if ranked else np.empty(0)
+    made, space = np.empty((4, halves * length)), np.empty((4, max(halves * length, 4096)), np.int64)
+    figures, unknown = np.empty((columns, kinds, 2)), np.empty((kinds, 0))
+
+    def run(some: slice, products: Floats) -> None:
+        loops.diagnose(draws[some], tails[some], scores, halves, products, made, space, figures[some])
+
+    run(slice(None), unknown)
+    for column in np.flatnonzero(np.isnan(figures[:, :, 0]).any(axis=1)):  # Those with long memories.
+        run(slice(column, column + 1), unknown)
+        spectrum = np.fft.rfft(made[:kinds].reshape(kinds, halves, length), 2 << length.bit_length())
+        run(slice(column, column + 1), np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1)))
+    return figures.T
+
+
+@lru_cache(maxsize=2)
+def _normal_scores(size: int) -> Floats:
+    """The scores of the ranks 1, 1.5, 2, ... among `size` draws."""
+    probabilities = (1 + np.arange(size - 1) / 2 - 3 / 8) / (size + 1 / 4)
+    lower = np.fromiter(map(NormalDist().inv_cdf, probabilities.data), np.float64)
+    return np.concatenate([lower, [0.0], -lower[::-1]])

@@ -23,6 +23,7 @@ Indices = NDArray[np.int64]
 
 STORED_FLOAT = np.dtype("<f8")
 WINDOW_BYTES = 2**25  # How much of a table is handled at once.
+_CACHED_BYTES = 2**19
 
 
 class Draws(ABC):
@@ -100,8 +101,15 @@ class FileDraws(Draws):
         return MemoryDraws, (np.array(self.rows(0, self.count)),)
 
 
-def batches(draws: Draws, columns: Indices) -> Iterator[tuple[int, Floats]]:
-    """Whole columns (chain, draw, column), a few at a time, each lot with its place in `columns`."""
-    step = max(1, WINDOW_BYTES // max(1, draws.chains * draws.count * STORED_FLOAT.itemsize))
+def batches(draws: Draws, columns: Indices) -> Iterator[Floats]:
+    """Whole columns (chain, draw, column), a few at a time, each of them contiguous."""
+    # A file is read through once for each batch. In memory, a batch had better stay in the processor's cache.
+    size = _CACHED_BYTES if isinstance(draws, MemoryDraws) else WINDOW_BYTES
+    step = max(1, size // max(1, draws.chains * draws.count * STORED_FLOAT.itemsize))
     for first in range(0, len(columns), step):
-        yield first, draws.read(columns[first : first + step])
+        some = columns[first : first + step]
+        picked = slice(some[0], some[-1] + 1) if (np.diff(some) == 1).all() else some  # A slice is quicker.
+        series = np.empty((len(some), draws.chains, draws.count))
+        for start, rows in draws.windows():
+            series[:, :, start : start + len(rows)] = rows[:, :, picked].copy().T
+        yield series.transpose(1, 2, 0)

@@ -75,7 +75,7 @@ def summarise(info: RunInfo, draws: Draws, variables: Sequence[Variable], max_ro
     for variable, share in zip(variables, shares, strict=True):
         names += map(label, variable.column_names()[:share])
         columns.append(info.columns[variable.name][:share])
-    table = np.concatenate([_statistics(values) for _, values in batches(draws, np.concatenate(columns))])
+    table = np.concatenate([_statistics(values) for values in batches(draws, np.concatenate(columns))])
     return Summary(describe_run(info, draws.count), names, table, sum(sizes) - sum(shares))
 
 
@@ -105,8 +105,8 @@ def _statistics(values: Floats) -> Floats:
         spread = offsets.std(axis=0, ddof=1) if len(pooled) > 1 else np.full(len(origin), np.nan)
         moments = origin + offsets.mean(axis=0), diagnostics.mcse_mean(values), spread
         quantiles = np.quantile(pooled, (0.05, 0.5, 0.95), axis=0)
-    mixing = diagnostics.ess_bulk(values), diagnostics.ess_tail(values), diagnostics.rhat(values)
-    return np.column_stack([*moments, *quantiles, *mixing])
+    mixing = diagnostics.mixing(values)
+    return np.column_stack([*moments, *quantiles, mixing.ess_bulk, mixing.ess_tail, mixing.rhat])
 
 
 def describe_run(info: RunInfo, count: int) -> list[str]:

@@ -11,7 +11,6 @@ from stanbounce.results.draws import Draws, Floats, Indices
 from stanbounce.results.info import RunInfo
 from stanbounce.results.shapes import label
 from stanbounce.results.summary import counted, fair_shares
-from stanbounce.results.worst_columns import Mixing, screen
 
 GOOD_RHAT = 1.01
 BAD_RHAT = 1.05  # Never put down to chance, however many columns there are.
@@ -161,28 +160,28 @@ def _poor_mixing(info: RunInfo, draws: Draws) -> Iterator[str]:
         yield f"With {counted(draws.count, 'draw')} a chain, convergence cannot be checked. Take more draws."
         return
     columns = checked_columns(info)
-    mixing = screen(draws, columns)
+    mixing = diagnostics.mixing_of_columns(draws, columns)
     wanted = ESS_PER_CHAIN * draws.chains
-    suspects = _Suspects(info, draws, columns)
-    if (high := mixing.rhat > _rhat_limits(mixing, draws.chains)).any():
+    suspects = _Suspects(info, columns)
+    if (mixing.rhat > GOOD_RHAT).any() and (high := mixing.rhat > _rhat_limits(mixing, draws.chains)).any():
         yield (
-            f"R-hat is {suspects.worst(high, mixing.rhat, diagnostics.rhat, '.3f')}, above {GOOD_RHAT}: the "
+            f"R-hat is {suspects.worst(high, mixing.rhat, np.argmax, '.3f')}, above {GOOD_RHAT}: the "
             "chains disagree, so they may not have converged. Take more draws or a longer warmup. If that "
             "does not help, look for several modes or parameters that the data do not identify."
         )
     if (low := mixing.ess_bulk < wanted).any():
         yield (
-            f"Bulk ESS is {suspects.worst(low, -mixing.ess_bulk, diagnostics.ess_bulk, '.0f')}, below "
+            f"Bulk ESS is {suspects.worst(low, mixing.ess_bulk, np.argmin, '.0f')}, below "
             f"{wanted}: means and medians may be unreliable. Take more draws, or set target_ess."
         )
     if (low := mixing.ess_tail < wanted).any():
         yield (
-            f"Tail ESS is {suspects.worst(low, -mixing.ess_tail, diagnostics.ess_tail, '.0f')}, below "
+            f"Tail ESS is {suspects.worst(low, mixing.ess_tail, np.argmin, '.0f')}, below "
             f"{wanted}: variances and intervals may be unreliable. Take more draws, or set target_ess."
         )
 
 
-def _rhat_limits(mixing: Mixing, chains: int) -> Floats:
+def _rhat_limits(mixing: diagnostics.Mixing, chains: int) -> Floats:
     """The R-hat that each column must pass to be reported.
 
     For `m` half chains that have converged, `R-hat^2 - 1` is about `m / ESS` times a chi-squared variable
@@ -204,16 +203,14 @@ def _rhat_limits(mixing: Mixing, chains: int) -> Floats:
 @dataclass(frozen=True)
 class _Suspects:
     info: RunInfo
-    draws: Draws
     columns: Indices
 
     def worst(
-        self, failed: np.ndarray, badness: Floats, statistic: Callable[[Floats], Floats], style: str
+        self, failed: np.ndarray, figures: Floats, pick: Callable[[Floats], np.intp], style: str
     ) -> str:
         """Such as `1.080 for tau (the worst of 9, in mu, tau, theta)`."""
-        column = self.columns[np.argmax(np.where(failed, badness, -np.inf))]
-        (figure,) = statistic(self.draws.read(np.array([column])))
-        text = f"{figure:{style}} for {self._label(column)}"
+        place = np.flatnonzero(failed)[pick(figures[failed])]
+        text = f"{figures[place]:{style}} for {self._label(self.columns[place])}"
         if failed.sum() == 1:
             return text
         places = {"lp__": self.info.stat_column("lp"), **self.info.columns}
