@@ -12,6 +12,7 @@ from stanbounce.errors import ModelError
 from stanbounce.stan.backends.bridgestan import Build, Library, captured_prints, open_library
 from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
 from stanbounce.stan.program.rewrites import adapt
+from stanbounce.stan.program.truncation import write_out_truncations
 from stanbounce.stan.source import Source
 
 MANIFEST_KEY = "__stanli"
@@ -43,6 +44,7 @@ def syntax_error(code: str) -> str | None:
 
 
 def build(code: str, name: str = "model") -> Build:
+    code = write_out_truncations(code, syntax_error)
     try:
         translated = _translate(adapt(code))
     except RefusedError:
