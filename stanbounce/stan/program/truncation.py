@@ -1,8 +1,8 @@
 """A way round a fault of stanli's: it can leave a truncation out of the density, and say nothing.
 
 For `y ~ normal(mu, sigma) T[0, ];` with a vector `y` and scalar arguments, Stan's compiler multiplies one
-normalising term by the length of `y`. stanli takes that length for 0 when `y` depends on parameters, or when a
-parameter decides whether the statement runs.
+normalising term by the length of `y`. stanli takes that length for 0 when `y` depends on parameters, or when
+a parameter decides whether the statement runs.
 """
 
 import re
