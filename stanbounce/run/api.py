@@ -174,7 +174,8 @@ def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) ->
         if (type(target).__name__, target.dimension) != (plan.view, manifest.info.dimension):
             raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
         checkpoint, workers = Checkpoint.from_files(files, plan, target), _workers(target, options)
-        writer.rewind(replace(manifest.info, status="unfinished"), checkpoint.files())
+        renewed = origin.origin_files(source) if isinstance(source, Target) else {}  # It may be of format 1.
+        writer.rewind(replace(manifest.info, status="unfinished"), renewed | checkpoint.files())
         driver = Driver(target, manifest.info, checkpoint, FolderSink(writer), workers)
         return _run(driver, source, options, began, new=False)
 

@@ -1,12 +1,9 @@
 """What a run samples: opening it, recording it, and finding it again unchanged."""
 
-import hashlib
 import json
 import os
-import pickle
 from collections.abc import Mapping
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from stanbounce.errors import OptionError, StorageError
@@ -60,6 +57,8 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
             "Pass it again: stanbounce.resume(folder, program), or --program."
         )
     found, stored = _fingerprint(source), origin["fingerprint"]
+    if found != stored and "target" in stored and _is_known_by_its_pickle(source, stored):
+        return source
     if found != stored and PROGRAM in files:
         # Another release may take fingerprints differently, so the copies have the last word.
         stored = _from_copy(origin, files, files[DATA].decode()).fingerprint
@@ -82,14 +81,15 @@ def _if_present(path: str | None) -> Path | None:
 
 
 def _fingerprint(source: Source) -> dict[str, str]:
-    """A built-in target may offer its own, as a `Model` does. Otherwise its pickle is hashed, not stored."""
+    """A target may offer its own, as a `Model` does."""
     if (own := getattr(source, "fingerprint", None)) is not None:
         return dict(own)
-    digest = hashlib.sha256()
-    pickler = pickle.Pickler(SimpleNamespace(write=digest.update), protocol=4)
-    pickler.fast = True  # No memo, whose contents depend on which equal objects happen to be shared.
-    try:
-        pickler.dump(source)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-        digest = hashlib.sha256(repr((source.name, source.dimension, source.variables)).encode())
-    return {"target": digest.hexdigest()}
+    from stanbounce.run.target_content import content_hash  # It imports every built-in target.
+
+    return {"target": content_hash(source)}
+
+
+def _is_known_by_its_pickle(source: Source, stored: Mapping[str, str]) -> bool:
+    from stanbounce.run.target_pickle import had_pickle_hash
+
+    return isinstance(source, Target) and had_pickle_hash(source, stored["target"])

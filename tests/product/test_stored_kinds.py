@@ -12,7 +12,6 @@ import stanbounce
 from stanbounce.benchmark.suite.definition import load_suite
 from stanbounce.benchmark.suite.folder import open_folder
 from stanbounce.results.diagnostics import mcse_mean
-from stanbounce.run.origin import origin_files
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "more_of_format_1"
 DRAWS = 2000
@@ -97,12 +96,3 @@ def test_a_benchmark_finds_its_runs_again(copy_of, tmp_path, monkeypatch):
     with open_folder(path) as folder:
         found = {task.sampler.kind: folder.read(task).result.min_ess for task in tasks}
     assert found == {kind: run["result"]["min_ess"] for kind, run in stored.items()}
-
-
-def test_built_in_targets_are_still_known_by_their_stored_fingerprints():
-    """Otherwise `resume` would refuse their stored runs, as being of another target."""
-    part = stanbounce.TruncatedGaussian(np.zeros(2), np.eye(2))
-    logistic = stanbounce.LogisticRegression(np.eye(2), [0, 1], prior_scale=1.0)
-    factors = stanbounce.FactorTarget([([0, 1], part), ([1, 2], part)])
-    found = [json.loads(origin_files(t)["origin.json"])["fingerprint"]["target"] for t in (logistic, factors)]
-    assert [digest[:16] for digest in found] == ["deb62e001ffc1cef", "3a50554f608e5e63"]
