@@ -61,8 +61,7 @@ class Loaded:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""
         if code not in self._variants:
             try:
-                build = embedded.build(code)
-                self._variants[code] = self._copies(build, build.bind(self.data_json, self.seed))
+                self._variants[code] = self._copies(*embedded.bind(code, self.data_json, self.seed))
             except (embedded.RefusedError, StanError):
                 self._variants[code] = None
         return self._variants[code]

@@ -75,10 +75,10 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
         for declared in declarations:
             if declared.kind in ("tuple", "complex") and block != "model":
                 raise embedded.RefusedError(f"it has no {declared.kind} types, and {declared.name!r} is one")
-    outline, build = sizes.outline, embedded.build(source.code, name)
+    outline = sizes.outline
     classifier = Classifier(outline, source)
     try:
-        instance = build.bind(data_json)
+        build, instance = embedded.bind(source.code, data_json, name=name)
     except StanError as cause:
         if embedded.is_refusal(str(cause)):
             raise embedded.RefusedError(embedded.reason(str(cause))) from None
@@ -91,7 +91,7 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
         raise embedded.RefusedError("; ".join([str(cause), *embedded.lacking(warning)])) from None
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
-        printed = embedded.build(outline.through("transformed data")).bind(data_json).printed
+        printed = embedded.bind(outline.through("transformed data"), data_json)[1].printed
     loaded = Loaded("stanli", build, data_json, instance, variables, outline, classifier, digest(source.code))
     loaded.notes, loaded.printed = notes, printed.partition("stanli: ")[0]
     return loaded

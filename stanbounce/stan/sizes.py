@@ -72,7 +72,7 @@ class Sizes:
             if words & self.outline.words("functions"):
                 head = self.outline.through("functions") + head
         program = f"{head} generated quantities {{ int stanbounce_size = {expression}; }}"
-        values = embedded.build(program).bind(json.dumps(data)).generate()
+        values = embedded.bind(program, json.dumps(data))[1].generate()
         if len(values) != 1:
             raise embedded.RefusedError(expression)
         return int(values[0])

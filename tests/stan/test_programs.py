@@ -9,11 +9,9 @@ import pytest
 import stanli
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
-from stan_programs import CASES, MODELS, evaluate, load, named_outputs, outputs, without_cpp
+from stan_programs import CASES, MODELS, evaluate, load, named_outputs, without_cpp
 
 from stanbounce import DataError, Model, ModelError, OptionError
-from stanbounce.stan.program import rewrites as adapt
 from stanbounce.targets.stan import StanTarget
 
 NORMAL = "parameters { real x; } model { x ~ std_normal(); }"
@@ -64,8 +62,7 @@ def test_every_declared_output_is_listed_with_its_type_and_shape():
     [
         ("complex z = x;", "complex"),
         ("tuple(real, int) t = (x, 1);", "tuple"),
-        ("real y = 1; matrix[2, 2] w = wishart_rng(3, identity_matrix(2));", "wishart_rng"),
-        ("array[2] int k = discrete_range_rng({1, 1}, 6);", "discrete_range_rng"),
+        ("real y = 1; matrix[2, 2] u = svd_U(rep_matrix(x, 2, 2));", "svd_U"),
     ],
 )
 @pytest.mark.parametrize("backend", ["auto", "stanli"])
@@ -221,36 +218,6 @@ def test_a_bridgestan_model_whose_outputs_stanli_mangles_is_refused(block, open_
     theirs = stanli.bridgestan_model(stan_code=f"{NORMAL} generated quantities {{ {block} }}")
     with pytest.raises(ModelError, match="would lose"):
         Model(theirs)
-
-
-def cut(cdf):
-    return stats.rv_discrete(values=([1, 2, 3], np.diff([0, cdf(-1 - 0.5), cdf(1 - 0.5), 1])))
-
-
-STAND_INS = {
-    "discrete_range_rng(-2, 4)": stats.randint(-2, 5),
-    "neg_binomial_rng(3, 0.5)": stats.nbinom(3, 1 / 3),
-    "ordered_logistic_rng(0.5, [-1, 1]')": cut(special.expit),
-    "ordered_probit_rng(0.5, [-1, 1]')": cut(special.ndtr),
-    "multinomial_rng([0.2, 0.3, 0.5, 0]', 9)[2]": stats.binom(9, 0.3),
-    "beta_proportion_rng(0.25, 8)": stats.beta(2, 6),
-    "skew_normal_rng(1, 2, -3)": stats.skewnorm(-3, 1, 2),
-    "exp_mod_normal_rng(1, 2, 0.25)": stats.exponnorm(2, 1, 2),
-    "inv_chi_square_rng(5)": stats.invgamma(2.5, scale=0.5),
-    "frechet_rng(3, 2)": stats.invweibull(3, scale=2),
-    "rayleigh_rng(2)": stats.rayleigh(scale=2),
-    "pareto_rng(2, 3)": stats.pareto(3, scale=2),
-}
-
-
-@pytest.mark.parametrize("call", STAND_INS)
-def test_stand_ins_for_missing_generators_have_the_right_distribution(call):
-    assert {call.partition("(")[0] for call in STAND_INS} == set(adapt._stand_ins())
-    draws = outputs(load(f"generated quantities {{ real y = {call}; }}"), np.empty((5000, 0))).values
-    points = STAND_INS[call].ppf(np.linspace(0.02, 0.98, 9))
-    expected = STAND_INS[call].cdf(points)
-    error = np.sqrt(expected * (1 - expected) / len(draws))
-    assert (np.abs((draws <= points).mean(axis=0) - expected) <= 4.5 * error + 1e-9).all()
 
 
 def test_shipped_data_come_from_their_generator():

@@ -226,6 +226,7 @@ class Build(NamedTuple):
 
     library: Library
     manifest: str = ""  # A member of the data's JSON object that only the library reads.
+    code: str = ""  # The text that stanli was given, where it is known.
 
     def payload(self, data_json: str) -> str:
         if not self.manifest:

@@ -5,13 +5,24 @@ import json
 import re
 import threading
 import weakref
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 
 from stanbounce.errors import ModelError
-from stanbounce.stan.backends.bridgestan import Build, Library, captured_prints, open_library
+from stanbounce.stan.backends.bridgestan import (
+    TRANSFORMED_DATA_SEED,
+    Build,
+    Instance,
+    Library,
+    StanError,
+    captured_prints,
+    open_library,
+)
 from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
+from stanbounce.stan.program.own_functions import protect_functions
 from stanbounce.stan.program.rewrites import adapt
+from stanbounce.stan.program.stand_ins.supply import note_refusal, supply
 from stanbounce.stan.program.truncation import write_out_truncations
 from stanbounce.stan.source import Source
 
@@ -43,13 +54,34 @@ def syntax_error(code: str) -> str | None:
     return None
 
 
-def build(code: str, name: str = "model") -> Build:
+def build(code: str, name: str = "model", refusals: Mapping[str, int] | None = None) -> Build:
     code = write_out_truncations(code, syntax_error)
     try:
-        translated = _translate(adapt(code))
+        adapted = protect_functions(supply(adapt(code), refusals or {}))
+        translated = _translate(adapted)
     except RefusedError:
-        translated = _translate(code)  # A stand-in does not fit, so stanli will name what it lacks.
-    return from_manifest(_manifest(translated, name))
+        adapted, translated = (
+            code,
+            _translate(code),
+        )  # A stand-in does not fit: stanli will say what it lacks.
+    return from_manifest(_manifest(translated, name))._replace(code=adapted)
+
+
+def bind(
+    code: str, data_json: str, seed: int = TRANSFORMED_DATA_SEED, name: str = "model"
+) -> tuple[Build, Instance]:
+    """Build and bind, again with a stand-in for each function that stanli refuses in this program."""
+    refusals: Counter[str] = Counter()
+    while True:
+        built = build(code, name, refusals)
+        try:
+            instance = built.bind(data_json, seed)
+        except StanError as cause:
+            if not (is_refusal(str(cause)) and note_refusal(str(cause), refusals)):
+                raise
+        else:
+            if not note_refusal(instance.printed.partition("stanli: ")[2], refusals):
+                return built, instance
 
 
 def _manifest(translated: str, name: str) -> dict[str, str]:

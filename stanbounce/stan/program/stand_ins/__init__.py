@@ -1,0 +1,1 @@
+"""Stan code that stands in for functions which stanli lacks."""
