@@ -1,4 +1,4 @@
-"""Two ways in which stanli would silently miscalculate a program's own functions, and edits that prevent them."""
+"""Edits that keep stanli from silently miscalculating a program's own functions."""
 
 from stanbounce.stan.program.declarations import Outline
 from stanbounce.stan.program.editor import Editor

@@ -2,7 +2,7 @@
 
 Blank lines part the definitions, which have Stan's own names and signatures. Above one, `// T: real | vector`
 repeats it with each type in place of the word `T`. In a body, `native_f` is stanli's own `f`. An overload
-must not hand its own vectors or matrices straight to another: stanli cannot run what the compiler makes of that.
+must not hand its own vectors or matrices straight to another: stanli cannot run the compiled call.
 """
 
 import re
