@@ -22,7 +22,8 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce.benchmark.compare.api import compare
     from stanbounce.results.fit import Fit
     from stanbounce.results.loading import load
-    from stanbounce.run.api import resume, sample
+    from stanbounce.resuming.api import resume
+    from stanbounce.run.api import sample
     from stanbounce.run.bouncy_kernel import BouncyKernel
     from stanbounce.run.many import sample_many
     from stanbounce.run.trajectory_plot import plot_trajectory
@@ -39,7 +40,7 @@ _HOMES = {
     "Fit": "stanbounce.results.fit",
     "load": "stanbounce.results.loading",
     "sample": "stanbounce.run.api",
-    "resume": "stanbounce.run.api",
+    "resume": "stanbounce.resuming.api",
     "sample_many": "stanbounce.run.many",
     "TruncatedGaussian": "stanbounce.targets.gaussian",
     "LogisticRegression": "stanbounce.targets.logistic",

@@ -18,6 +18,7 @@ FOLDERS = [
     "results",
     "run",
     "gibbs",
+    "resuming",
     "benchmark",
     "cli",
 ]

@@ -14,11 +14,9 @@ from application_tables import PILOT_SEED, Table, new_parser
 
 from stanbounce.gibbs import phylogenetic_probit
 from stanbounce.gibbs.phylogenetic.newick import read_tree
-from stanbounce.gibbs.phylogenetic.sampler import SWEEP_TIME
-from stanbounce.gibbs.phylogenetic.sweep import Sweeper, plan_of
-from stanbounce.gibbs.phylogenetic.tip_model import TipModel
+from stanbounce.gibbs.phylogenetic.sampler import Dynamics, ProbitSampler
 from stanbounce.gibbs.phylogenetic.traits import read_traits
-from stanbounce.gibbs.tuning import Stage, StepSize
+from stanbounce.gibbs.tuning import Stage
 
 PAPER = {"BPS": [1, 1], "HBPS": [1.32, 0.91], "HBPS, splitting": [1.28, 2.81]}
 # Multiples of --seconds: the default needs far less time to reach an ESS of 100, and splitting needs more.
@@ -28,14 +26,12 @@ LEAST_FIRST_PILOT = 2.0  # Seconds.
 
 def base_step(tree, table, scans=400):
     """The paper's rule: a tenth of the latent values' largest standard deviation in any direction."""
-    tree, rng = read_tree(tree), np.random.default_rng(PILOT_SEED)
-    tips = TipModel(tree, read_traits(table, tree.taxa))
-    sweeper, (values, variances), draws = Sweeper(plan_of(tips), StepSize(0.2, 1.0), rng), tips.start(rng), []
-    covariance = np.diag(np.where(tips.binary, 1.0, variances))
+    tree, rng, draws = read_tree(tree), np.random.default_rng(PILOT_SEED), []
+    sampler = ProbitSampler(tree, read_traits(table, tree.taxa), Dynamics())
+    state = sampler.start(rng)
     for _ in range(scans):
-        tips.fill_gaps(values, np.linalg.inv(covariance), rng)
-        sweeper.scan(Stage.TUNING, values, covariance, SWEEP_TIME)
-        draws.append(tips.latent(values))
+        sampler.scan(state, Stage.TUNING, rng)
+        draws.append(state.values[:, sampler.tips.binary].ravel())
     kept = np.array(draws[scans // 4 :])
     return round(0.1 * float(np.linalg.norm(kept - kept.mean(axis=0), 2)) / len(kept) ** 0.5, 3)
 

@@ -87,7 +87,7 @@ def resume(
     The draws are the very ones that an undisturbed run would have made.
     """
     arguments = dict(locals())
-    from stanbounce.run.api import restart
+    from stanbounce.resuming.api import restart
 
     _run(restart, arguments, folder)
 

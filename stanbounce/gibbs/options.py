@@ -11,7 +11,10 @@ from stanbounce.errors import OptionError
 from stanbounce.results.info import suggestion
 from stanbounce.run.options import Options, parse
 
-RUN_OPTIONS = ("chains", "draws", "warmup", "thin", "seed", "cores", "target_ess", "max_time", "progress")
+RUN_OPTIONS = (
+    *("chains", "draws", "warmup", "thin", "seed", "cores", "keep", "output", "overwrite"),
+    *("target_ess", "max_time", "progress", "executor"),
+)
 WARMUP = 500
 
 
@@ -37,6 +40,11 @@ def check_flag(name: str, value: Any) -> None:
 def check_positive(name: str, value: Any) -> None:
     if not (isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf):
         raise OptionError(f"{name} must be a positive number, not {value!r}.")
+
+
+def plain(value: Any) -> Any:
+    """A number as the float that a stored run reads back, and anything else as it is."""
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else value
 
 
 def refuse_unused(reason: str, **options: Any) -> None:

@@ -1,7 +1,10 @@
 """Step sizes that adapt during warm-up, and the stages of that warm-up."""
 
-import math
+from dataclasses import dataclass
 from enum import Enum
+from typing import Any
+
+import numpy as np
 
 TARGET_ACCEPTANCE = 0.8
 
@@ -11,25 +14,36 @@ class Stage(Enum):
     TUNING = 1
     SAMPLING = 2
 
+    @classmethod
+    def of(cls, scan: int, warmup: int) -> "Stage":
+        return cls.SETTLING if scan < warmup // 2 else cls.TUNING if scan < warmup else cls.SAMPLING
 
+
+@dataclass
 class StepSize:
-    """Robbins and Monro's search for the step that gives the target acceptance.
+    """Robbins and Monro's search for the step that gives the target acceptance, or for an array of them.
 
     The gain has a floor, because a conditional distribution keeps changing while the chain settles. Sampling
-    uses an average of the recent steps.
+    uses an average of the recent steps. All are on the log scale.
     """
 
-    def __init__(self, first: float, largest: float) -> None:
-        self._log_step = self._average = math.log(min(first, largest))
-        self._ceiling, self._updates = math.log(largest), 0
+    latest: Any
+    average: Any
+    ceiling: Any
+    updates: int = 0
 
-    def at(self, stage: Stage) -> float:
-        return math.exp(self._average if stage is Stage.SAMPLING else self._log_step)
+    @classmethod
+    def first(cls, step: Any, largest: Any) -> "StepSize":
+        logarithm = np.log(np.minimum(step, largest))
+        return cls(logarithm, logarithm, np.log(largest))
 
-    def learn(self, stage: Stage, acceptance: float) -> None:
+    def at(self, stage: Stage) -> Any:
+        return np.exp(self.average if stage is Stage.SAMPLING else self.latest)
+
+    def learn(self, stage: Stage, acceptance: Any, target: Any = TARGET_ACCEPTANCE) -> None:
         if stage is Stage.SAMPLING:
             return
-        self._updates += 1
-        gain = max(0.1, self._updates**-0.5)
-        self._log_step = min(self._log_step + gain * (acceptance - TARGET_ACCEPTANCE), self._ceiling)
-        self._average += min(1.0, 4 / self._updates) * (self._log_step - self._average)
+        self.updates += 1
+        gain = max(0.1, self.updates**-0.5)
+        self.latest = np.minimum(self.latest + gain * (acceptance - target), self.ceiling)
+        self.average = self.average + min(1.0, 4 / self.updates) * (self.latest - self.average)

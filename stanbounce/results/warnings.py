@@ -32,11 +32,6 @@ _EARLY_STOPS = {
     "damaged": "The stored draws are damaged, and only the first {draws} of each chain passed their "
     "checksums. Restore the folder from a copy, or sample again with seed {seed}.",
 }
-_GIBBS_EARLY_STOPS = {  # A Gibbs run cannot be resumed, and has neither keep nor output.
-    "interrupted": "The run was interrupted after {draws} a chain.",
-    "max_time": "The run reached max_time after {draws} a chain. For more draws, allow more time.",
-    "memory": "The run stopped after {draws} a chain because more would not fit in memory. Use thin.",
-}
 
 
 def find_warnings(info: RunInfo, draws: Draws) -> list[str]:
@@ -54,8 +49,6 @@ def early_stop(info: RunInfo, count: int) -> list[str]:
     if info.status == "finished":
         return []
     sentence = _EARLY_STOPS.get(info.status, _EARLY_STOPS["unfinished"])
-    if "method" in info.dynamics:  # Only the Gibbs samplers have one.
-        sentence = _GIBBS_EARLY_STOPS.get(info.status, sentence)
     return [sentence.format(draws=counted(count, "draw"), seed=info.seed)]
 
 

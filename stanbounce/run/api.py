@@ -1,12 +1,14 @@
-"""`sample` and `resume`."""
+"""`sample`, and the start or restart of any run."""
 
 import logging
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Never
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, Never
 
 import numpy as np
 
@@ -31,6 +33,18 @@ from stanbounce.targets.view_choice import choose_target
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
 _Init = Mapping[str, Any] | str | os.PathLike[str]
+
+
+class Setup(NamedTuple):
+    """A run that is ready to be driven."""
+
+    driver: type[Driver]
+    target: Any  # What that driver's workers open.
+    checkpoint: Checkpoint
+    origin_files: Callable[[], dict[str, bytes]]
+
+
+Reopen = Callable[[Mapping[str, bytes], Plan], Setup]
 
 
 def sample(
@@ -95,19 +109,6 @@ def sample_quietly(program: Any, data: Any = None, **options: Any) -> Fit:
     return fit
 
 
-def resume(folder: str | os.PathLike[str], program: Any = None, data: Any = None, **options: Any) -> Fit:
-    """Continue a stored run to the very draws that it would have made undisturbed, or add to a finished one.
-
-    The folder has a copy of the program and its data. `program` is needed only for a run that did not come
-    from a `.stan` file. A `program` or `data` that differs from the run's is refused.
-
-    Options:
-        draws: A new total for each chain.
-        target_ess, max_time, cores, progress, executor: As for `sample`.
-    """
-    return report(restart(folder, program, data, **options))
-
-
 def report(fit: Fit, prefix: str = "") -> Fit:
     """Log the warnings. A run that was told to stop returns at once, with its diagnostics left for later."""
     if fit.status in ("interrupted", "max_time"):
@@ -126,10 +127,16 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     source = origin.open_source(program, data, options.backend)
     with single_threaded_blas():
         target, spent = choose_target(source, request)
-    info = _first_info(source, target, options)
+    stats = {name: np.dtype(kind).name for name, kind in STATS.items()}
+    info = first_info(target, stats, getattr(source, "notes", ()), options)
     plan = Plan(request, type(target).__name__, options.draws, options.draws, options.target_ess, int(spent))
     checkpoint = Checkpoint(plan, read_inits(options.inits, target, options.chains))
-    workers = _workers(target, options)
+    return begin(_setup(source, target, checkpoint), info, options, began)
+
+
+def begin(setup: Setup, info: RunInfo, options: Options, began: float) -> Fit:
+    """Drive a new run. `max_time` counts from `began`, on the monotonic clock."""
+    workers = _workers(setup.target, options)
     with ExitStack() as stack:
         sink: Sink
         if options.output is None:
@@ -138,14 +145,16 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
         else:
             from stanbounce.results.storage.writer import Writer
 
-            files = origin.origin_files(source) | checkpoint.files()
+            files = setup.origin_files() | setup.checkpoint.files()
             writer = Writer.create(options.output, info, files, overwrite=options.overwrite)
             sink = FolderSink(stack.enter_context(writer))
-        return _run(Driver(target, info, checkpoint, sink, workers), source, options, began, new=True)
+        return _run(setup, info, sink, workers, options, began, new=True)
 
 
-def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) -> Fit:
-    """`resume`, without its report."""
+def restart(
+    folder: Any, program: Any = None, data: Any = None, gibbs: Reopen | None = None, /, **given: Any
+) -> Fit:
+    """`resume`, without its report. `gibbs` reopens the runs of that folder, which lies above this one."""
     from stanbounce.results.storage.writer import Writer
 
     began = time.monotonic()
@@ -159,8 +168,8 @@ def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) ->
             files = read_checkpoint(path, manifest)
         if not manifest.checkpoint:
             raise StorageError(
-                f"The run in {path} cannot be continued: it was saved without a checkpoint, as fits from "
-                "stanbounce.gibbs are."
+                f"The run in {path} cannot be continued: it was saved without a checkpoint, as the first "
+                "release saved fits from stanbounce.gibbs."
             )
         if lost := sorted({PLAN, *manifest.checkpoint} - files.keys()):
             raise StorageError(
@@ -168,28 +177,48 @@ def restart(folder: Any, program: Any = None, data: Any = None, **given: Any) ->
                 "load still gives any intact draws."
             )
         plan = _amended(read_plan(files), options, given.get("draws") is not None, manifest.draws)
-        source = origin.find_again(files, path, program, data)
-        with single_threaded_blas():
-            target, _ = choose_target(source, plan.request)
-        if (type(target).__name__, target.dimension) != (plan.view, manifest.info.dimension):
-            raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
-        checkpoint, workers = Checkpoint.from_files(files, plan, target), _workers(target, options)
-        renewed = origin.origin_files(source) if isinstance(source, Target) else {}  # It may be of format 1.
-        writer.rewind(replace(manifest.info, status="unfinished"), renewed | checkpoint.files())
-        driver = Driver(target, manifest.info, checkpoint, FolderSink(writer), workers)
-        return _run(driver, source, options, began, new=False)
+        renewed: dict[str, bytes] = {}
+        if gibbs and origin.GIBBS_SAMPLER in files:
+            if program is not None or data is not None:
+                raise OptionError(f"The run in {path} has its own copy of the data. Give no program or data.")
+            setup = gibbs(files, plan)
+        else:
+            source = origin.find_again(files, path, program, data)
+            setup = _reopen(source, files, plan, manifest.info, path)
+            if isinstance(source, Target):  # Its fingerprint may be of format 1.
+                renewed = setup.origin_files()
+        workers = _workers(setup.target, options)
+        writer.rewind(replace(manifest.info, status="unfinished"), renewed | setup.checkpoint.files())
+        return _run(setup, manifest.info, FolderSink(writer), workers, options, began, new=False)
 
 
-def _first_info(source: origin.Source, target: Target, options: Options) -> RunInfo:
+def _reopen(
+    source: origin.Source, files: Mapping[str, bytes], plan: Plan, info: RunInfo, path: Path
+) -> Setup:
+    with single_threaded_blas():
+        target, _ = choose_target(source, plan.request)
+    if (type(target).__name__, target.dimension) != (plan.view, info.dimension):
+        raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
+    return _setup(source, target, Checkpoint.from_files(files, plan, target))
+
+
+def _setup(source: origin.Source, target: Target, checkpoint: Checkpoint) -> Setup:
+    # Hashing a target's arrays is left until the fit is saved. A model's copies are taken now, so that the
+    # fit does not keep it loaded.
+    files = partial(origin.origin_files, source)
+    return Setup(Driver, target, checkpoint, files if isinstance(source, Target) else files().copy)
+
+
+def first_info(target: Any, stats: dict[str, str], notes: Iterable[str], options: Options) -> RunInfo:
     return RunInfo(
         name=target.name,
         variables=target.variables if options.keep is None else select(target.variables, options.keep),
-        stats={name: np.dtype(kind).name for name, kind in STATS.items()},
+        stats=stats,
         dimension=int(target.dimension),
         chains=options.chains,
         thin=options.thin,
         seed=seed_or_random(options.seed),
-        notes=tuple(getattr(source, "notes", ())),
+        notes=tuple(notes),
         failures=("",) * options.chains,
     )
 
@@ -213,12 +242,11 @@ def _workers(target: Target, options: Options) -> Workers:
     return Cluster(target, options.executor)
 
 
-def _run(driver: Driver, source: origin.Source, options: Options, began: float, *, new: bool) -> Fit:
+def _run(
+    setup: Setup, info: RunInfo, sink: Sink, workers: Workers, options: Options, began: float, *, new: bool
+) -> Fit:
+    driver = setup.driver(setup.target, info, setup.checkpoint, sink, workers)
     deadline = None if options.max_time is None else began + options.max_time
     info = supervise(driver, options.progress, deadline, new=new)
-    checkpoint = driver.checkpoint
-    if isinstance(source, Target):
-        # Hashing a target's arrays is left until the fit is saved.
-        return Fit(info, driver.sink.draws(), lambda: origin.origin_files(source) | checkpoint.files())
-    copies = origin.origin_files(source)  # Taken now, so that the fit does not keep the model loaded.
-    return Fit(info, driver.sink.draws(), lambda: copies | checkpoint.files())
+    checkpoint, origin_files = driver.checkpoint, setup.origin_files
+    return Fit(info, sink.draws(), lambda: origin_files() | checkpoint.files())

@@ -29,17 +29,20 @@ class Plan:
     target_ess: float | None
     setup_evaluations: int
 
+    def files(self) -> dict[str, bytes]:
+        return {PLAN: json.dumps(asdict(self), default=lambda number: number.item(), indent=1).encode()}
+
 
 @dataclass(frozen=True)
 class Checkpoint:
     plan: Plan
     inits: Sequence[Init | None]
     kernels: Sequence[Kernel] = ()  # Empty until warm-up ends.
-    states: Sequence[ChainState] = ()
+    states: Sequence[Any] = ()  # A `ChainState` for each kernel, or the states of a Gibbs sampler.
 
     def files(self, *, tuning: bool = True) -> dict[str, bytes]:
         """Without `tuning`, only the files that change while sampling."""
-        files = {PLAN: json.dumps(asdict(self.plan), default=lambda number: number.item(), indent=1).encode()}
+        files = self.plan.files()
         if not self.states:
             return files | {INITS: _inits_json(self.inits)}
         return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})

@@ -22,8 +22,8 @@ from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
 from stanbounce.run.sinks import Sink
-from stanbounce.run.workers import Workers, single_threaded_blas
-from stanbounce.targets.base import HaltedError, Handle, Outputs, Target
+from stanbounce.run.workers import Job, Workers, single_threaded_blas
+from stanbounce.targets.base import HaltedError, Handle, Outputs
 from stanbounce.warmup.entry import warm_up
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
@@ -31,7 +31,7 @@ _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its secon
 
 
 class Stretch(NamedTuple):
-    state: ChainState
+    state: Any
     stats: Floats
     outputs: Outputs
 
@@ -55,9 +55,14 @@ class SamplingJob:
 
 
 class Driver:
-    """`drive` runs on a thread of its own, and another thread may watch it or stop it."""
+    """`drive` runs on a thread of its own, and another thread may watch it or stop it.
 
-    def __init__(self, target: Target, info: RunInfo, checkpoint: Checkpoint, sink: Sink, workers: Workers):
+    The Gibbs samplers replace `stat_names`, `_warm_up` and `_sampling_jobs`, and `target` is then a sampler.
+    """
+
+    stat_names = tuple(STATS)  # The columns of a `Stretch`.
+
+    def __init__(self, target: Any, info: RunInfo, checkpoint: Checkpoint, sink: Sink, workers: Workers):
         self.target, self.info, self.checkpoint = target, replace(info, status="unfinished"), checkpoint
         self.sink, self.workers = sink, workers
         self.warmup_evaluations = 0  # A running figure, for the progress display.
@@ -140,7 +145,6 @@ class Driver:
         info, sink = self.info, self.sink
         places = column_numbers(self.target.variables)
         columns = np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in info.variables)])
-        seeds = np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
         bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
         # The first round is short, since nothing is known yet of what generated quantities cost.
         length = _FIRST_ROUND // info.thin if info.timing["warmup_wall"] < self.workers.round_seconds else 1
@@ -151,17 +155,24 @@ class Driver:
                 1, min(length, self.checkpoint.plan.goal - sink.count, WINDOW_BYTES // bytes_per_draw)
             )
             started = time.perf_counter()
-            chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
-            jobs = [SamplingJob(k, s, sink.count, length, info.thin, columns, seed) for k, s, seed in chains]
             try:
-                self._record(self.workers.run(jobs, long=length > 1))
+                self._record(self.workers.run(self._sampling_jobs(length, columns), long=length > 1))
             except MemoryError:
                 return "memory"
-            length = int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
+            length = self._next_length(length, started)
+
+    def _next_length(self, length: int, started: float) -> int:
+        return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
+
+    def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
+        info = self.info
+        seeds = np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
+        chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
+        return [SamplingJob(k, s, self.sink.count, draws, info.thin, columns, seed) for k, s, seed in chains]
 
     def _record(self, stretches: list[Stretch]) -> None:
         info = self.info
-        stats = [list(STATS).index(name) for name in info.stats]  # A resumed run keeps its own columns.
+        stats = [self.stat_names.index(name) for name in info.stats]  # A resumed run keeps its own columns.
         rows = np.empty((len(stretches[0].stats), info.chains, info.width))
         for chain, stretch in enumerate(stretches):
             rows[:, chain, : len(stats)] = stretch.stats[:, stats]
@@ -193,8 +204,11 @@ class Driver:
 
 
 def _describe(kernels: Sequence[Kernel]) -> dict[str, Any]:
+    return merge_settings([kernel.describe() for kernel in kernels])
+
+
+def merge_settings(described: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """A setting that the chains do not share is a list, with one value a chain."""
-    described = [kernel.describe() for kernel in kernels]
     by_setting = {key: [description[key] for description in described] for key in described[0]}
     return {
         key: values[0] if values.count(values[0]) == len(values) else values

@@ -12,6 +12,7 @@ from stanbounce.targets.base import Target
 
 Source = Model | Target
 ORIGIN, PROGRAM, DATA = "origin.json", "program.stan", "data.json"
+GIBBS_SAMPLER = "gibbs.json"  # A Gibbs run has this in place of those.
 
 
 def open_source(program: Any, data: Any, backend: str) -> Source:

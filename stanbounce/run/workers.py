@@ -13,7 +13,7 @@ from typing import Any
 from stanbounce.run import placement
 from stanbounce.targets.base import HaltedError, Handle, Target
 
-Job = Callable[[Handle], Any]
+Job = Callable[[Any], Any]  # It is given what the target's `open` returns.
 OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
 
 _WORTH_SHARING = 5e-4  # Seconds. Waking a thread for a shorter job costs more than it saves.

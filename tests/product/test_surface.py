@@ -66,7 +66,7 @@ DYNAMICS = "warmup surrogate integrator inertia travel_time step_size metric ref
 RUN = """chains draws thin seed cores inits backend keep output overwrite progress target_ess max_time
     executor"""
 RESUME = "draws target_ess max_time cores progress executor"
-GIBBS = "chains draws warmup thin seed cores target_ess max_time progress"
+GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {

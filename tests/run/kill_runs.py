@@ -1,5 +1,6 @@
 """Start runs in the given folder and kill each at a random moment, half in warm-up and half in sampling.
 
+A second argument, `logistic` or `probit`, names a Gibbs sampler to run in place of a Stan program.
 It is a program of its own because forking is safe only in a process without threads.
 """
 
@@ -8,6 +9,7 @@ import random
 import signal
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 from fits import forecast
@@ -17,13 +19,26 @@ from stanbounce.run.api import sample_quietly
 
 # Many small writes, so that kills land inside them.
 sinks.CHECKPOINT_SECONDS, driver.JOURNAL_SECONDS, workers.Threads.round_seconds = 0.005, 0, 0.004
-OPTIONS = {"seed": 1, "chains": 2, "warmup": 3000, "draws": 3000}
+root, rng = Path(sys.argv[1]), random.Random(0)
+if len(sys.argv) == 2:
+    kills, sample = 20, partial(sample_quietly, forecast(), seed=1, chains=2, warmup=3000, draws=3000)
+else:
+    from application_data import simulate_logistic, simulate_probit
+
+    from stanbounce import gibbs
+
+    root.mkdir()
+    if sys.argv[2] == "logistic":
+        sample = partial(gibbs.sparse_logistic, *simulate_logistic(60, 3, 0.5, seed=2))
+    else:
+        sample = partial(gibbs.phylogenetic_probit, *simulate_probit(root, 12, 2, 1, seed=1), method="hbps")
+    kills, sample = 6, partial(sample, seed=1, chains=2, cores=1, warmup=100, draws=60)
 
 
 def kill_run(folder, sign, delay):
     if (child := os.fork()) == 0:
         try:
-            sample_quietly(forecast(), output=folder, **OPTIONS)
+            sample(output=folder)
         finally:
             os._exit(0)
     give_up = time.monotonic() + 60
@@ -34,9 +49,8 @@ def kill_run(folder, sign, delay):
     os.waitpid(child, 0)
 
 
-root, rng = Path(sys.argv[1]), random.Random(0)
-sample_quietly(forecast(), draws=2)  # Any compiling is done here.
-timing = sample_quietly(forecast(), output=root / "undisturbed", **OPTIONS).timing
-for number in range(20):
+sample(draws=2)  # Any compiling is done here.
+timing = sample(output=root / "undisturbed").timing
+for number in range(kills):
     phase, sign = [("warmup", "run.json"), ("sampling", "draws.bin")][number % 2]
     kill_run(root / f"killed-{number}", sign, rng.uniform(0, 0.8) * timing[f"{phase}_wall"])

@@ -90,3 +90,17 @@ def test_many_data_sets_and_one_that_fails(request, program, tmp_path, remote):
         stanbounce.sample_many(program, [{}], executor=executor)
     with pytest.raises(stanbounce.StorageError, match="already holds a run"):
         stanbounce.sample_many(program, datasets, output=tmp_path / "out")
+
+
+def test_a_gibbs_sampler_gives_the_draws_of_threads(client, tmp_path):
+    (tmp_path / "tree").write_text("((a:1,b:1):1,(c:1,d:2):1);")
+    (tmp_path / "traits").write_text("taxon,p,q\na,1,0.3\nb,0,-1\nc,,0.5\nd,1,2\n")
+    runs = [
+        (stanbounce.gibbs.sparse_logistic, [[1, 0], [0, 2], [1, 1], [0, 0]], [0, 1, 1, 0]),
+        (stanbounce.gibbs.phylogenetic_probit, tmp_path / "tree", tmp_path / "traits"),
+    ]
+    for sample, *data in runs:
+        options, folder = {"chains": 2, "warmup": 6, "seed": 1, "method": "hbps"}, tmp_path / sample.__name__
+        expected = sample(*data, draws=10, **options)
+        sample(*data, draws=4, executor=client, output=folder, **options)
+        assert_same(expected, stanbounce.resume(folder, draws=10, executor=client))

@@ -1,5 +1,6 @@
 """The data of a logistic regression, in the coordinates that its samplers use."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,16 +21,11 @@ class Design:
     it frees from the others. Sparser columns would fill in, and are nearly centred as they are.
     """
 
-    def __init__(self, predictors: Any, outcomes: Any, intercept: bool) -> None:
-        matrix = read_matrix(predictors, "X")
-        self.rows, self.predictors = map(int, matrix.shape)
-        if self.rows == 0:
-            raise DataError("X must have at least one row.")
-        self.outcomes = _read_outcomes(outcomes, self.rows, intercept)
-        self.intercept, self.offsets = intercept, np.zeros(self.predictors)
-        if intercept:
-            matrix, self.offsets = _centred_with_ones(matrix)
-        self.target = LogisticRegression(matrix, self.outcomes, prior_scale=1.0)
+    def __init__(self, matrix: Any, outcomes: Floats, offsets: Floats) -> None:
+        """From a matrix that is already centred by `offsets`."""
+        self.rows, self.predictors = len(outcomes), len(offsets)
+        self.outcomes, self.offsets, self.intercept = outcomes, offsets, matrix.shape[1] > len(offsets)
+        self.target = LogisticRegression(matrix, outcomes, prior_scale=1.0)
         self.matrix = matrix = self.target._design  # One copy serves both.
         share = (self.outcomes.sum() + 0.5) / (self.rows + 1)
         self.baseline = float(logit(share))
@@ -38,6 +34,23 @@ class Design:
         if not np.isfinite(self.information).all():
             raise DataError("X has values too large to square. Rescale its columns.")
         self.columns = read_columns(matrix, self.outcomes, self.information)
+
+    def arrays(self) -> dict[str, Any]:
+        matrix, arrays = self.matrix, {"outcomes": self.outcomes, "offsets": self.offsets}
+        if not is_sparse(matrix):
+            return arrays | {"matrix": matrix}
+        others = np.flatnonzero(matrix.data != 1)  # Indicators, the usual case, then store no values.
+        entries = {"starts": matrix.indptr, "columns": matrix.indices, "shape": matrix.shape}
+        return arrays | entries | {"others": others, "other_values": matrix.data[others]}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Design":
+        if "matrix" in arrays:
+            return cls(arrays["matrix"], arrays["outcomes"], arrays["offsets"])
+        columns = arrays["columns"]
+        matrix = sparse.csr_array((np.ones(len(columns)), columns, arrays["starts"]), tuple(arrays["shape"]))
+        matrix.data[arrays["others"]] = arrays["other_values"]
+        return cls(matrix, arrays["outcomes"], arrays["offsets"])
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """The diagonal of `matrix' diag(weights) matrix`."""
@@ -52,6 +65,16 @@ class Design:
 
     def true_intercept(self, coefficients: Floats) -> float:
         return float(coefficients[-1] - self.offsets @ coefficients[:-1])
+
+
+def read_design(predictors: Any, outcomes: Any, intercept: bool) -> Design:
+    matrix = read_matrix(predictors, "X")
+    if matrix.shape[0] == 0:
+        raise DataError("X must have at least one row.")
+    outcomes, offsets = _read_outcomes(outcomes, matrix.shape[0], intercept), np.zeros(matrix.shape[1])
+    if intercept:
+        matrix, offsets = _centred_with_ones(matrix)
+    return Design(matrix, outcomes, offsets)
 
 
 def _read_outcomes(value: Any, rows: int, intercept: bool) -> Floats:

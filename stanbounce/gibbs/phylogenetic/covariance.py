@@ -6,12 +6,22 @@ the density `sech^(m - j)` on this scale.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled_entry
 from stanbounce.compilation.vectors import dot
 from stanbounce.gibbs.phylogenetic.small_matrices import cholesky, lower_inverse
+
+
+class Place(NamedTuple):
+    """A position, evaluated given a scatter."""
+
+    position: Floats
+    scatter: Floats
+    potential: float  # It may be infinite.
+    gradient: Floats
 
 
 class CovarianceModel:
@@ -35,23 +45,39 @@ class CovarianceModel:
 
     def matrices(self, position: Floats) -> tuple[Floats, Floats]:
         """The covariance and its inverse."""
-        factor = _factor_at(position, self.continuous)[0]
-        inverse = lower_inverse(factor)
-        return factor @ factor.T, inverse.T @ inverse
+        return matrices_at(position, self.continuous)
 
     def potential(self, position: Floats, scatter: Floats) -> tuple[float, Floats]:
         """Minus the log density of the position and the tip values together, and its gradient."""
         return _potential(position, self.continuous, scatter, self.taxa)
 
-    def leapfrog(
-        self, position: Floats, momentum: Floats, scatter: Floats, step: float
-    ) -> tuple[Floats, Floats, float]:
-        """The position, momentum and potential after one step. The last may be infinite."""
-        stride = step * self.scale
-        momentum = momentum - 0.5 * stride * self.potential(position, scatter)[1]
-        position = position + stride * momentum
-        height, gradient = self.potential(position, scatter)
-        return position, momentum - 0.5 * stride * gradient, height
+
+@compiled_entry
+def matrices_at(position: Floats, continuous: np.ndarray) -> tuple[Floats, Floats]:
+    factor = _factor_at(position, continuous)[0]
+    inverse = lower_inverse(factor)
+    return factor @ factor.T, inverse.T @ inverse
+
+
+@compiled_entry
+def place_at(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: int) -> Place:
+    height, gradient = _potential(position, continuous, scatter, taxa)
+    return Place(position, scatter, height, gradient)
+
+
+@compiled_entry
+def leapfrog(
+    start: Place, momentum: Floats, strides: Floats, continuous: np.ndarray, taxa: int
+) -> tuple[Place, Floats]:
+    """A new place and momentum, after one step that has its own length in each coordinate."""
+    position, momentum = start.position.copy(), momentum.copy()
+    for i in range(len(position)):
+        momentum[i] -= 0.5 * strides[i] * start.gradient[i]
+        position[i] += strides[i] * momentum[i]
+    end = place_at(position, continuous, start.scatter, taxa)
+    for i in range(len(position)):
+        momentum[i] -= 0.5 * strides[i] * end.gradient[i]
+    return end, momentum
 
 
 @compiled_entry

@@ -17,7 +17,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
 from stanbounce.compilation.vectors import add_scaled, dot, set_scaled
 from stanbounce.gibbs.phylogenetic.small_matrices import cholesky, lower_inverse
-from stanbounce.gibbs.phylogenetic.tree_passes import Contrasts, precision_times
+from stanbounce.gibbs.phylogenetic.tree_passes import Contrasts, scatter_of
 
 TRAVEL_TIME = 1.6  # In conditional standard deviations.
 MOST_STEPS = 50
@@ -69,7 +69,7 @@ def _drift(triangle: Floats, momentum: Floats, time: float, diagonal_scale: floa
 @compiled_entry
 def frame_of(contrasts: Contrasts, binary: np.ndarray, values: Floats) -> Frame:
     taxa, traits = values.shape
-    scatter = values.T @ precision_times(contrasts, values)
+    scatter = scatter_of(contrasts, values)
     ridged = scatter.copy()
     for i in range(traits):
         ridged[i, i] *= 1.0 + (RIDGE if taxa > traits else SINGULAR_RIDGE)

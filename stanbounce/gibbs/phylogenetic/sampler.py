@@ -2,28 +2,42 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import save_stream
 from stanbounce.dynamics.no_u_turn import DIVERGENCE
 from stanbounce.errors import OptionError, SamplingError
-from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_run_options, refuse_unused
+from stanbounce.gibbs.options import (
+    check_choice,
+    check_flag,
+    check_positive,
+    plain,
+    read_run_options,
+    refuse_unused,
+)
 from stanbounce.gibbs.phylogenetic.covariance import CovarianceModel, partial_correlation, standardised
-from stanbounce.gibbs.phylogenetic.latent_target import Conditional
-from stanbounce.gibbs.phylogenetic.newick import read_tree
+from stanbounce.gibbs.phylogenetic.latent_motion import Motion, launch, travel
+from stanbounce.gibbs.phylogenetic.newick import Tree, read_tree
 from stanbounce.gibbs.phylogenetic.parameter_expansion import move_covariance
+from stanbounce.gibbs.phylogenetic.particle import new_particle
 from stanbounce.gibbs.phylogenetic.small_matrices import inverse_of
-from stanbounce.gibbs.phylogenetic.splitting import NoUTurn, Splitting
-from stanbounce.gibbs.phylogenetic.sweep import Plan, Sweeper, plan_of
+from stanbounce.gibbs.phylogenetic.splitting import Splitting, joint_at, no_u_turn
+from stanbounce.gibbs.phylogenetic.sweep import first_trait_steps, plan_of, sweep
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel
-from stanbounce.gibbs.phylogenetic.traits import read_traits
-from stanbounce.gibbs.runner import Chain, Sampler, Scan, real_variable, run
+from stanbounce.gibbs.phylogenetic.traits import Traits, read_traits
+from stanbounce.gibbs.phylogenetic.tree_passes import Branches
+from stanbounce.gibbs.phylogenetic.zigzag import new_zigzag
+from stanbounce.gibbs.runner import start
+from stanbounce.gibbs.scans import Sampler, Scan, State, real_variable
 from stanbounce.gibbs.tuning import Stage, StepSize
 from stanbounce.results.fit import Fit
+from stanbounce.run.api import report
 from stanbounce.run.bouncy_kernel import BouncyKernel
 
 METHODS = ("sweep", "zigzag", "hbps", "bps")
@@ -58,35 +72,18 @@ def phylogenetic_probit(
         travel_time: Of the latent values in a scan, without splitting.
         step_size: Of the latent values, with splitting.
         refresh_rate: Of the velocity, for "bps".
-        chains, draws, warmup, thin, seed, cores, target_ess, max_time, progress: As for `sample`.
+        chains, draws, warmup, thin, seed, cores, keep, output, overwrite, target_ess, max_time, progress,
+            executor: As for `sample`.
     """
     run_options, warmup = read_run_options(options)
-    dynamics = _read_dynamics(method, splitting, travel_time, step_size, refresh_rate)
+    dynamics = read_dynamics(method, splitting, travel_time, step_size, refresh_rate)
     phylogeny = read_tree(tree)
-    table = read_traits(traits, phylogeny.taxa)
-    if splitting and not table.binary.any():
-        raise OptionError("splitting moves latent values, and there are none, since no trait is binary.")
-    tips, covariance = TipModel(phylogeny, table), CovarianceModel(~table.binary, len(phylogeny.taxa))
-    size = len(table.names)
-    variables = (
-        real_variable("correlation", size, size),
-        real_variable("variance", size),
-        real_variable("partial_correlation", size, size, block="generated quantities"),
-    )
-    sampler = Sampler(
-        "phylogenetic_probit",
-        variables,
-        tips.unknowns + covariance.dimension,
-        partial(_ProbitChain, tips, covariance, plan_of(tips), dynamics),
-        concurrent=True,
-        notes=table.notes(),
-        unknown_stat="n_bounces" if splitting else "travel_time",
-    )
-    return run(sampler, run_options, warmup)
+    sampler = ProbitSampler(phylogeny, read_traits(traits, phylogeny.taxa), dynamics)
+    return report(start(sampler, run_options, warmup))
 
 
 @dataclass(frozen=True)
-class _Dynamics:
+class Dynamics:
     method: str = METHODS[0]
     splitting: bool = False
     travel_time: float | None = SWEEP_TIME
@@ -94,7 +91,7 @@ class _Dynamics:
     refresh_rate: float | None = None
 
 
-def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: Any) -> _Dynamics:
+def read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: Any) -> Dynamics:
     check_flag("splitting", splitting)
     if method is None:
         method = (SPLITTING_METHODS if splitting else METHODS)[0]
@@ -114,86 +111,117 @@ def _read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate:
         check_positive("travel_time", time := usual if time is None else time)
     if method == "bps":
         BouncyKernel(time, refresh_interval=0, refresh_rate=rate)  # It refuses a rate that cannot work.
-    return _Dynamics(method, bool(splitting), time, step_size, rate)
+    return Dynamics(method, bool(splitting), *map(plain, (time, step_size, rate)))
 
 
-class _ProbitChain(Chain):
-    def __init__(
-        self,
-        tips: TipModel,
-        model: CovarianceModel,
-        plan: Plan,
-        dynamics: _Dynamics,
-        rng: np.random.Generator,
-    ) -> None:
-        self.tips, self.model, self.asked, self.rng = tips, model, dynamics, rng
-        self.values, variances = tips.start(rng)
-        self.covariance = model.matrices(model.position_at(variances, rng))[0]
-        self.leapfrog_step, self.joint_step = StepSize(0.2, 1.0), StepSize(0.1, 1.0)
-        self.sweeper = Sweeper(plan, self.leapfrog_step, rng)
+@dataclass
+class ProbitState(State):
+    values: Floats  # (tip, trait)
+    covariance: Floats
+    trait_steps: StepSize
+    covariance_step: StepSize
+    joint_step: StepSize  # The covariance's, with splitting.
 
-    def scan(self, stage: Stage) -> Scan:
-        precision = self._precision()
-        self.tips.fill_gaps(self.values, precision, self.rng)
-        dynamics = _Dynamics() if stage is Stage.SETTLING else self.asked
+
+class ProbitSampler(Sampler[ProbitState]):
+    name, state_type = "phylogenetic_probit", ProbitState
+
+    def __init__(self, tree: Tree, traits: Traits, dynamics: Dynamics) -> None:
+        if dynamics.splitting and not traits.binary.any():
+            raise OptionError("splitting moves latent values, and there are none, since no trait is binary.")
+        self.traits, self.dynamics, size = traits, dynamics, len(traits.names)
+        self.tips, self.model = TipModel(tree, traits), CovarianceModel(~traits.binary, len(tree.taxa))
+        self.plan = plan_of(self.tips)
+        self.variables = (
+            real_variable("correlation", size, size),
+            real_variable("variance", size),
+            real_variable("partial_correlation", size, size, block="generated quantities"),
+        )
+        self.dimension = self.tips.unknowns + self.model.dimension
+        self.notes, self.has_travel_time = traits.notes(), dynamics.splitting
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        tree, traits = self.tips.tree, self.traits
+        settings = {"dynamics": vars(self.dynamics), "taxa": tree.taxa, "traits": traits.names}
+        return settings, {**tree.branches._asdict(), "values": traits.values}
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> Self:
+        tree = Tree(tuple(settings["taxa"]), Branches(arrays["children"], arrays["lengths"]))
+        return cls(
+            tree, Traits(tuple(settings["traits"]), arrays["values"]), Dynamics(**settings["dynamics"])
+        )
+
+    def start(self, rng: np.random.Generator) -> ProbitState:
+        values, variances = self.tips.start(rng)
+        covariance = self.model.matrices(self.model.position_at(variances, rng))[0]
+        steps = first_trait_steps(self.plan), StepSize.first(0.2, 1.0), StepSize.first(0.1, 1.0)
+        return ProbitState(values, covariance, *steps, stream=save_stream(rng))
+
+    def scan(self, state: ProbitState, stage: Stage, rng: np.random.Generator) -> Scan:
+        precision = _precision(state)
+        self.tips.fill_gaps(state.values, precision, rng)
+        dynamics = Dynamics() if stage is Stage.SETTLING else self.dynamics
+        time = dynamics.travel_time or 0.0
         if not self.tips.binary.any():
-            return self._move_covariance(stage)
+            return self.move_covariance(state, stage, rng)
         if dynamics.splitting:
-            return self._move_jointly(dynamics, stage)
+            return self._move_jointly(state, stage, rng)
         if dynamics.method == "sweep":
-            return self.sweeper.scan(stage, self.values, self.covariance, float(dynamics.travel_time or 0.0))
-        return self._move_in_turn(precision, stage)
+            steps = state.trait_steps, state.covariance_step
+            return sweep(self.plan, state.values, state.covariance, time, steps, stage, rng)
+        bounces = travel(self._latent_dynamics, self._launch(state, rng), precision, time, rng)
+        return self.move_covariance(state, stage, rng)._replace(n_bounces=bounces)
 
     @cached_property
-    def conditional(self) -> Conditional:
-        return Conditional(self.tips, self.asked.method, self.asked.refresh_rate or 0.0, self.rng)
+    def _latent_dynamics(self) -> Any:
+        method, rate = self.dynamics.method, self.dynamics.refresh_rate or 0.0
+        if method != "zigzag":
+            return new_particle(self.tips, method == "bps", rate, self.halt)
+        zigzag, self._bridge = new_zigzag(self.tips, self.halt)
+        return zigzag
 
-    def _move_in_turn(self, precision: Floats, stage: Stage) -> Scan:
-        conditional, (evaluations, bounces) = self.conditional, self.conditional.counts
-        conditional.condition(self.values, precision)
-        motion = conditional.simulate(conditional.launch(self.values), self.asked.travel_time or 0.0)
-        self.values = self.tips.with_latent(self.values, motion.position)
-        scan, after = self._move_covariance(stage), conditional.counts
-        return scan._replace(
-            n_evaluations=scan.n_evaluations + after[0] - evaluations, n_bounces=after[1] - bounces
-        )
+    def _launch(self, state: ProbitState, rng: np.random.Generator) -> Motion:
+        return launch(state.values, self.tips.binary, self.dynamics.method == "zigzag", rng)
 
-    def _precision(self) -> Floats:
-        precision = inverse_of(self.covariance)
-        if not math.isfinite(precision.sum()):
-            raise SamplingError(
-                "The covariance between traits became singular. Some continuous trait is probably a linear "
-                "function of others: leave it out."
-            )
-        return precision
-
-    def _move_covariance(self, stage: Stage) -> Scan:
-        contrasts, step = self.tips.tree.contrasts, self.leapfrog_step.at(stage)
+    def move_covariance(self, state: ProbitState, stage: Stage, rng: np.random.Generator) -> Scan:
+        tips, step = self.tips, state.covariance_step.at(stage)
         error, evaluations = move_covariance(
-            contrasts, self.tips.binary, self.values, self.covariance, step, self.rng
+            tips.tree.contrasts, tips.binary, state.values, state.covariance, step, rng
         )
         acceptance = math.exp(min(0.0, -error))
-        self.leapfrog_step.learn(stage, acceptance)
+        state.covariance_step.learn(stage, acceptance)
         return Scan(acceptance, evaluations, 0, error, error > DIVERGENCE)
 
-    def _move_jointly(self, dynamics: _Dynamics, stage: Stage) -> Scan:
-        step = self.joint_step.at(stage) * self.rng.uniform(0.3, 1.2)
-        splitting = Splitting(self.tips, self.model, self.conditional, dynamics.step_size or 0.0, step)
-        start = splitting.launch(self.values, self.model.position_of(self.covariance), self.rng)
-        end, scan = NoUTurn(splitting, start, self.rng).run()
-        self.values, self.covariance = end.values, self.model.matrices(end.position)[0]
-        self.joint_step.learn(stage, scan.accept_stat)
+    def _move_jointly(self, state: ProbitState, stage: Stage, rng: np.random.Generator) -> Scan:
+        model, contrasts, step = self.model, self.tips.tree.contrasts, self.dynamics.step_size or 0.0
+        strides = state.joint_step.at(stage) * rng.uniform(0.3, 1.2) * model.scale
+        splitting = Splitting(contrasts, model.continuous, self._latent_dynamics, step, strides, self.halt)
+        position, momentum = model.position_of(state.covariance), rng.standard_normal(model.dimension)
+        joint = joint_at(splitting, self._launch(state, rng), position, momentum)
+        end, statistics = no_u_turn(splitting, joint, rng)
+        state.values, state.covariance = end.motion.values, model.matrices(end.place.position)[0]
+        scan = Scan(*statistics)
+        state.joint_step.learn(stage, scan.accept_stat)
         return scan
 
-    def draw(self) -> tuple[float, Floats]:
-        covariance, precision = self.covariance, self._precision()
+    def draw(self, state: ProbitState) -> tuple[float, Floats]:
+        covariance, precision = state.covariance, _precision(state)
         variances = np.where(self.tips.binary, 1.0, covariance.diagonal())
         columns = standardised(covariance).ravel(), variances, partial_correlation(precision).ravel()
-        potential, _ = self.model.potential(
-            self.model.position_of(covariance), self.tips.scatter(self.values)
-        )
-        return -potential, np.concatenate(columns)
+        position, scatter = self.model.position_of(covariance), self.tips.scatter(state.values)
+        return -self.model.potential(position, scatter)[0], np.concatenate(columns)
 
-    def dynamics(self) -> dict[str, Any]:
-        step = self.joint_step if self.asked.splitting else self.leapfrog_step
-        return {**vars(self.asked), "covariance_step": step.at(Stage.SAMPLING)}
+    def describe(self, state: ProbitState) -> dict[str, Any]:
+        step = state.joint_step if self.dynamics.splitting else state.covariance_step
+        return {**vars(self.dynamics), "covariance_step": float(step.at(Stage.SAMPLING))}
+
+
+def _precision(state: ProbitState) -> Floats:
+    precision = inverse_of(state.covariance)
+    if not math.isfinite(precision.sum()):
+        raise SamplingError(
+            "The covariance between traits became singular. Some continuous trait is probably a linear "
+            "function of others: leave it out."
+        )
+    return precision

@@ -6,133 +6,140 @@ The middle part conserves the energy, so only the leapfrog makes an error.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats
+from stanbounce.compilation.decorators import Floats, Integers, compiled_entry, compiled_sum
+from stanbounce.compilation.vectors import dot, negate
 from stanbounce.dynamics.no_u_turn import DIVERGENCE, MAX_DEPTH
-from stanbounce.gibbs.phylogenetic.covariance import CovarianceModel
-from stanbounce.gibbs.phylogenetic.latent_target import Conditional
-from stanbounce.gibbs.phylogenetic.tip_model import TipModel
-from stanbounce.gibbs.runner import Scan
-from stanbounce.run.bouncy_kernel import Motion
+from stanbounce.gibbs.phylogenetic.covariance import Place, leapfrog, matrices_at, place_at
+from stanbounce.gibbs.phylogenetic.latent_motion import Motion, flow
+from stanbounce.gibbs.phylogenetic.tree_passes import Contrasts, scatter_of
+
+GRADIENTS = 3  # Of the covariance, in a step.
+
+
+class Splitting(NamedTuple):
+    contrasts: Contrasts
+    continuous: np.ndarray
+    dynamics: Any  # A record for which `flow` is implemented.
+    latent_step: float
+    strides: Floats  # The covariance's half step in each coordinate. Its ratio to the other acts as a mass.
+    halt: Integers
 
 
 class Joint(NamedTuple):
-    values: Floats
-    scatter: Floats
     motion: Motion  # Of the latent values.
-    position: Floats  # Of the covariance.
+    place: Place  # Of the covariance.
     momentum: Floats
-    potential: float
-
-    @property
-    def energy(self) -> float:
-        velocity, momentum = self.motion.velocity, self.momentum
-        return (
-            self.potential
-            + 0.5 * float(velocity @ velocity + momentum @ momentum)
-            + self.motion.inertia.sum()
-        )
 
 
-@dataclass(frozen=True)
-class Splitting:
-    tips: TipModel
-    covariance: CovarianceModel
-    conditional: Conditional
-    latent_step: float
-    covariance_step: float  # Of each half. The ratio of the two steps acts as the covariance's mass.
-
-    def launch(self, values: Floats, position: Floats, rng: np.random.Generator) -> Joint:
-        motion, scatter = self.conditional.launch(values), self.tips.scatter(values)
-        potential, _ = self.covariance.potential(position, scatter)
-        return Joint(values, scatter, motion, position, rng.standard_normal(len(position)), potential)
-
-    def step(self, state: Joint, direction: int) -> Joint | None:
-        """None if the energy runs away."""
-        halfway = self._half_step(state, direction)
-        # Bouncy dynamics under a wild covariance could take for ever. Either sign counts, as it must for the
-        # way back to stop at the same place.
-        if not abs(halfway.energy - state.energy) < DIVERGENCE:
-            return None
-        self.conditional.condition(state.values, self.covariance.matrices(halfway.position)[1])
-        motion = self.conditional.simulate(state.motion, direction * self.latent_step)
-        values = self.tips.with_latent(state.values, motion.position)
-        moved = halfway._replace(values=values, scatter=self.tips.scatter(values), motion=motion)
-        end = self._half_step(moved, direction)
-        return end if abs(end.energy - halfway.energy) < DIVERGENCE else None
-
-    def _half_step(self, state: Joint, direction: int) -> Joint:
-        step = direction * self.covariance_step
-        position, momentum, height = self.covariance.leapfrog(
-            state.position, state.momentum, state.scatter, step
-        )
-        return state._replace(position=position, momentum=momentum, potential=height)
-
-    def turned(self, earlier: Joint, later: Joint) -> bool:
-        """Whether going on at either end would bring the two closer, in units that give unit masses."""
-        latent = later.motion.position - earlier.motion.position
-        speeds = 2 * self.covariance_step * self.covariance.scale / self.latent_step
-        covariance = (later.position - earlier.position) / speeds
-        return any(latent @ end.motion.velocity + covariance @ end.momentum < 0 for end in (earlier, later))
+@compiled_entry
+def joint_at(splitting: Splitting, motion: Motion, position: Floats, momentum: Floats) -> Joint:
+    scatter = scatter_of(splitting.contrasts, motion.values)
+    return Joint(motion, place_at(position, splitting.continuous, scatter, len(motion.values)), momentum)
 
 
-class _Stretch(NamedTuple):
-    earlier: Joint
-    later: Joint
-    chosen: Joint
-    log_weight: float
+@compiled_entry
+def energy(joint: Joint) -> float:
+    velocity = joint.motion.velocity.ravel()
+    kinetic = 0.5 * (dot(velocity, velocity) + dot(joint.momentum, joint.momentum))
+    return joint.place.potential + kinetic + joint.motion.inertia.sum()
 
 
-class NoUTurn:
-    """One transition. States are chosen in proportion to `exp(-energy)`, favouring the newer half."""
+@compiled_entry
+def reverse(joint: Joint) -> Joint:
+    motion, momentum = _copied(joint.motion), joint.momentum.copy()
+    negate(motion.velocity.ravel())
+    negate(momentum)
+    return Joint(motion, joint.place, momentum)
 
-    def __init__(self, splitting: Splitting, start: Joint, rng: np.random.Generator) -> None:
-        self._splitting, self._start, self._rng, self._energy = splitting, start, rng, start.energy
-        self._steps, self._acceptance, self._divergent = 0, 0.0, False
 
-    def run(self) -> tuple[Joint, Scan]:
-        whole = _Stretch(self._start, self._start, self._start, 0.0)
-        for depth in range(MAX_DEPTH):
-            direction = 1 if self._rng.random() < 0.5 else -1
-            newer = self._grow(whole.later if direction > 0 else whole.earlier, direction, depth)
-            if newer is None:
+@compiled_entry
+def _copied(motion: Motion) -> Motion:
+    return Motion(motion.values.copy(), motion.velocity.copy(), motion.inertia.copy())
+
+
+@compiled_entry
+def _half_step(splitting: Splitting, joint: Joint) -> tuple[Joint, bool]:
+    """With whether the energy stayed in bounds. Either sign counts, so that the way back stops here too."""
+    taxa = len(joint.motion.values)
+    place, momentum = leapfrog(joint.place, joint.momentum, splitting.strides, splitting.continuous, taxa)
+    moved = Joint(joint.motion, place, momentum)
+    return moved, abs(energy(moved) - energy(joint)) < DIVERGENCE
+
+
+@compiled_entry
+def step(splitting: Splitting, joint: Joint, rng: np.random.Generator) -> tuple[Joint, int, bool]:
+    """A new state, its bounces, and whether the energy stayed in bounds."""
+    halfway, bounded = _half_step(splitting, joint)
+    if not bounded:  # Bouncy dynamics under a wild covariance could take for ever.
+        return halfway, 0, False
+    motion, position = _copied(joint.motion), halfway.place.position
+    precision = matrices_at(position, splitting.continuous)[1]
+    bounces = flow(splitting.dynamics, motion, precision, splitting.latent_step, rng)
+    end, bounded = _half_step(splitting, joint_at(splitting, motion, position, halfway.momentum))
+    return end, bounces, bounded
+
+
+@compiled_sum
+def _turned(splitting: Splitting, first: Joint, last: Joint, sign: float) -> bool:
+    """Whether going on would bring two ends closer, in units that give unit masses.
+
+    `sign` is -1 if the first end's velocities point outwards.
+    """
+    at_first = at_last = 0.0
+    for tip in range(len(first.motion.values)):
+        for trait in range(len(splitting.continuous)):
+            span = last.motion.values[tip, trait] - first.motion.values[tip, trait]
+            at_first += span * first.motion.velocity[tip, trait]
+            at_last += span * last.motion.velocity[tip, trait]
+    for i in range(len(first.momentum)):
+        speed = 2.0 * splitting.strides[i] / splitting.latent_step
+        span = (last.place.position[i] - first.place.position[i]) / speed
+        at_first += span * first.momentum[i]
+        at_last += span * last.momentum[i]
+    return sign * at_first < 0.0 or at_last < 0.0
+
+
+@compiled_entry
+def no_u_turn(
+    splitting: Splitting, start: Joint, rng: np.random.Generator
+) -> tuple[Joint, tuple[float, int, int, float, bool, float]]:
+    """One transition, and the fields of its `Scan`.
+
+    States are chosen in proportion to `exp(-energy)`, favouring the newer half. Both ends keep velocities
+    that point outwards, so that either is extended by ordinary steps.
+    """
+    ends, chosen, initial, log_weight = [start, reverse(start)], start, energy(start), 0.0
+    firsts = [start for _ in range(MAX_DEPTH)]  # Where each open subtree began.
+    steps, bounces, acceptance, divergent, ended = 0, 0, 0.0, False, False
+    for depth in range(MAX_DEPTH):
+        side, candidate, log_half = int(rng.random() < 0.5), start, -math.inf
+        for index in range(1 << depth):
+            end, more, bounded = step(splitting, ends[side], rng)
+            ends[side], steps, bounces, error = end, steps + 1, bounces + more, energy(end) - initial
+            divergent = not (bounded and error < DIVERGENCE)
+            ended = divergent or splitting.halt[0] != 0
+            if ended:
                 break
-            whole = self._join(whole, newer, direction, favour_newer=True)
-            if self._splitting.turned(whole.earlier, whole.later):
+            acceptance, log_half = acceptance + math.exp(min(0.0, -error)), np.logaddexp(log_half, -error)
+            if rng.random() < math.exp(-error - log_half):
+                candidate = end
+            for level in range(depth):
+                if index % (2 << level) == 0:
+                    firsts[level] = end
+                elif (index + 1) % (2 << level) == 0:
+                    ended |= _turned(splitting, firsts[level], end, 1.0)
+            if ended:
                 break
-        steps, error = self._steps, whole.chosen.energy - self._energy
-        time = steps * self._splitting.latent_step
-        return whole.chosen, Scan(self._acceptance / steps, 5 * steps, 0, error, self._divergent, time)
-
-    def _grow(self, end: Joint, direction: int, depth: int) -> _Stretch | None:
-        """The next `2^depth` states, or None if they diverge or hold a U-turn."""
-        if depth == 0:
-            return self._leaf(end, direction)
-        older = self._grow(end, direction, depth - 1)
-        if older is None:
-            return None
-        newer = self._grow(older.later if direction > 0 else older.earlier, direction, depth - 1)
-        if newer is None:
-            return None
-        both = self._join(older, newer, direction, favour_newer=False)
-        return None if self._splitting.turned(both.earlier, both.later) else both
-
-    def _leaf(self, end: Joint, direction: int) -> _Stretch | None:
-        self._steps += 1
-        state = self._splitting.step(end, direction)
-        if state is None or not (error := state.energy - self._energy) < DIVERGENCE:
-            self._divergent = True
-            return None
-        self._acceptance += math.exp(min(0.0, -error))
-        return _Stretch(state, state, state, -error)
-
-    def _join(self, older: _Stretch, newer: _Stretch, direction: int, favour_newer: bool) -> _Stretch:
-        total = float(np.logaddexp(older.log_weight, newer.log_weight))
-        shortfall = (older.log_weight if favour_newer else total) - newer.log_weight
-        chosen = newer.chosen if shortfall < self._rng.standard_exponential() else older.chosen
-        first, last = (older, newer) if direction > 0 else (newer, older)
-        return _Stretch(first.earlier, last.later, chosen, total)
+        if ended:
+            break
+        if rng.random() < math.exp(log_half - log_weight):
+            chosen = candidate
+        log_weight = np.logaddexp(log_weight, log_half)
+        if _turned(splitting, ends[1], ends[0], -1.0):
+            break
+    error, time = energy(chosen) - initial, steps * splitting.latent_step
+    return chosen, (acceptance / steps, GRADIENTS * steps, bounces, error, divergent, time)

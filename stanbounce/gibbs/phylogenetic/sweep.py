@@ -12,7 +12,7 @@ from stanbounce.gibbs.phylogenetic.clade_moves import Tour, move_clades, tour_of
 from stanbounce.gibbs.phylogenetic.parameter_expansion import move_covariance
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel
 from stanbounce.gibbs.phylogenetic.trait_moves import Regression, move_traits, regression_of
-from stanbounce.gibbs.runner import Scan
+from stanbounce.gibbs.scans import Scan
 from stanbounce.gibbs.tuning import TARGET_ACCEPTANCE, Stage, StepSize
 
 SWEEPS = 5  # In a scan. Fewer would leave draws alike, and Python's share of the time large.
@@ -28,33 +28,35 @@ class Plan(NamedTuple):
 
 
 def plan_of(tips: TipModel) -> Plan:
-    signs = as_floats(np.nan_to_num(2 * tips.observed[:, tips.binary] - 1))
+    signs = as_floats(tips.signs[:, tips.binary])
     return Plan(
         tour_of(tips.tree, tips.binary, signs), regression_of(tips.tree, tips.binary, signs), tips.binary
     )
 
 
-class Sweeper:
-    """One chain's sweeps, and the step sizes of each binary trait."""
+def first_trait_steps(plan: Plan) -> StepSize:
+    """For each binary trait, those of its stretch and of its leapfrog."""
+    return StepSize.first(np.tile([0.05, 0.3], (len(plan.tour.traits), 1)), np.array([1.0, 2.0]))
 
-    def __init__(self, plan: Plan, covariance_step: StepSize, rng: np.random.Generator) -> None:
-        self._plan, self._covariance_step, self._rng = plan, covariance_step, rng
-        self._steps = [(StepSize(0.05, 1.0), StepSize(0.3, 2.0)) for _ in plan.tour.traits]
 
-    def scan(self, stage: Stage, values: Floats, covariance: Floats, travel_time: float) -> Scan:
-        """Changes `values` and `covariance`."""
-        steps = np.array([[step.at(stage) for step in pair] for pair in self._steps])
-        step = self._covariance_step.at(stage)
-        statistics, acceptances = _sweep(self._plan, values, covariance, travel_time, steps, step, self._rng)
-        scan = Scan(*statistics)
-        if stage is not Stage.SAMPLING:
-            self._covariance_step.learn(stage, scan.accept_stat)
-            for (stretch, leapfrog), (stretched, leapt) in zip(
-                self._steps, acceptances.tolist(), strict=True
-            ):
-                stretch.learn(stage, stretched + TARGET_ACCEPTANCE - STRETCH_ACCEPTANCE)
-                leapfrog.learn(stage, leapt)
-        return scan
+def sweep(
+    plan: Plan,
+    values: Floats,
+    covariance: Floats,
+    travel_time: float,
+    steps: tuple[StepSize, StepSize],
+    stage: Stage,
+    rng: np.random.Generator,
+) -> Scan:
+    """Changes `values` and `covariance`, and tunes the steps of the traits and of the covariance."""
+    of_traits, of_covariance = steps
+    statistics, acceptances = _sweep(
+        plan, values, covariance, travel_time, of_traits.at(stage), of_covariance.at(stage), rng
+    )
+    scan = Scan(*statistics)
+    of_covariance.learn(stage, scan.accept_stat)
+    of_traits.learn(stage, acceptances, (STRETCH_ACCEPTANCE, TARGET_ACCEPTANCE))
+    return scan
 
 
 @compiled_entry

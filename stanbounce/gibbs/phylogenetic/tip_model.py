@@ -1,6 +1,5 @@
 """The values at the tips, given the covariance between traits."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,13 @@ from stanbounce.compilation.decorators import Floats, as_floats, compiled_sum
 from stanbounce.gibbs.phylogenetic.newick import Tree
 from stanbounce.gibbs.phylogenetic.small_matrices import combine_rows, transpose
 from stanbounce.gibbs.phylogenetic.traits import Traits
-from stanbounce.gibbs.phylogenetic.tree_passes import Contrasts, apply_precision, descent_of, fill_in
+from stanbounce.gibbs.phylogenetic.tree_passes import (
+    Contrasts,
+    apply_precision,
+    descent_of,
+    fill_in,
+    scatter_of,
+)
 from stanbounce.targets.matrix import CompiledBridge, CompiledOperator
 from stanbounce.targets.native import floats_at, integers_at
 
@@ -75,26 +80,16 @@ class TipModel:
 
     def __init__(self, tree: Tree, traits: Traits) -> None:
         self.tree, self.observed, self.binary = tree, traits.values, traits.binary
-        states = self.latent(self.observed)
-        self.lower, self.upper = np.where(states == 1, 0.0, -math.inf), np.where(states == 0, 0.0, math.inf)
+        self.signs = as_floats(np.nan_to_num(2 * self.observed - 1) * self.binary)  # 0 without a wall.
         seen = ~np.isnan(self.observed)
         self._gaps = {
             int(trait): descent_of(tree.branches, seen[:, trait])
             for trait in np.flatnonzero(~self.binary & ~seen.all(axis=0))
         }
-        self.unknowns = len(states) + int((~seen[:, ~self.binary]).sum())
-
-    def latent(self, values: Floats) -> Floats:
-        """The binary traits' values, as a position."""
-        return values.T[self.binary].ravel()
-
-    def with_latent(self, values: Floats, position: Floats) -> Floats:
-        values = values.copy()
-        values.T[self.binary] = position.reshape(-1, len(values))
-        return values
+        self.unknowns = int((self.binary | ~seen).sum())
 
     def scatter(self, values: Floats) -> Floats:
-        return values.T @ self.tree.precision_times(values)
+        return scatter_of(self.tree.contrasts, as_floats(values))
 
     def fill_gaps(self, values: Floats, precision: Floats, rng: np.random.Generator) -> None:
         """Draw each continuous trait's unobserved cells exactly, given everything else. Changes `values`."""

@@ -102,6 +102,12 @@ def precision_times(contrasts: Contrasts, values: Floats) -> Floats:
     return nodes[:tips]
 
 
+@compiled_entry
+def scatter_of(contrasts: Contrasts, values: Floats) -> Floats:
+    """`X' Q X`, for the tips' values `X` and their precision `Q`."""
+    return values.T @ precision_times(contrasts, values)
+
+
 @compiled
 def descend(descent: Descent, nodes: Floats, deviation: float, rng: np.random.Generator) -> None:
     """Draw one trait at every node, given the observed tips in `nodes`. A `deviation` of 0 gives the mean.

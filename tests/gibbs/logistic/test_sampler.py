@@ -8,7 +8,7 @@ from scipy import sparse, special, stats
 from stanbounce import DataError, OptionError
 from stanbounce.gibbs import sparse_logistic
 from stanbounce.gibbs.logistic import bridge, polya_gamma
-from stanbounce.gibbs.logistic.design import Design
+from stanbounce.gibbs.logistic.design import read_design
 
 X, y = application_data.simulate_logistic(60, 5, 0.5, seed=2)
 SHORT = {"chains": 1, "draws": 5, "warmup": 4, "seed": 1}
@@ -64,7 +64,7 @@ def test_polya_gamma_weights_are_right_far_from_zero():
 @pytest.mark.parametrize("matrix", [X, X.toarray()], ids=["sparse", "dense"])
 def test_conjugate_gradients_give_the_factored_draw(monkeypatch, matrix):
     arguments = (
-        Design(matrix, y, True),
+        read_design(matrix, y, True),
         np.linspace(0.1, 0.3, len(y)),
         np.array([1e-6, 0.1, 1, 2, 30, np.inf]),
     )
@@ -77,7 +77,7 @@ def test_conjugate_gradients_give_the_factored_draw(monkeypatch, matrix):
 @pytest.mark.parametrize("kind", [np.array, sparse.csc_matrix, sparse.coo_array])
 def test_centring_keeps_the_predictor_and_the_sparsity(kind):
     dense = np.column_stack([np.arange(60) + 100, np.arange(60) % 7 == 0, np.zeros(60)])
-    design, coefficients = Design(kind(dense), y, True), np.array([0.1, -2, 3, 0.5])
+    design, coefficients = read_design(kind(dense), y, True), np.array([0.1, -2, 3, 0.5])
     expected = design.true_intercept(coefficients) + dense @ coefficients[:3]
     np.testing.assert_allclose(design.matrix @ coefficients, expected)
     assert design.offsets == pytest.approx([129.5, 0, 0])
@@ -131,7 +131,7 @@ def test_lp_is_the_log_density_of_the_draw():
         ({"step_size": 2.0}, "longer than travel_time"),
         ({"draw": 3}, "Did you mean 'draws'"),
         ({"warmup": -1}, "warmup"),
-        ({"draws": 10**12}, "do not fit in memory"),
+        ({"draws": 10**12}, "Use keep"),
     ],
 )
 def test_bad_options(options, message):

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from stanbounce.gibbs.logistic import bridge, loss
 from stanbounce.gibbs.logistic import slice_sweep as sweep
-from stanbounce.gibbs.logistic.design import Design
+from stanbounce.gibbs.logistic.design import read_design
 
 SMALLEST_P_VALUE = 1e-5
 
@@ -59,7 +59,7 @@ def test_a_sweep_draws_from_the_conditional_distribution(values, outcomes, expon
     """Columns with no rows in common are independent copies of one problem."""
     copies, rng, offsets = 6000, np.random.default_rng(1), np.linspace(-0.5, 0.5, len(values))
     matrix = sparse.kron(sparse.eye_array(copies), values[:, None], format="csr")
-    columns = Design(matrix, np.tile(outcomes, copies), intercept=False).columns
+    columns = read_design(matrix, np.tile(outcomes, copies), intercept=False).columns
     log_scale = bridge.log_scale_for(typical_size or 1.0, exponent)
     beta, predictor = np.zeros(copies), np.tile(offsets, copies)
     for _ in range(40):
@@ -73,7 +73,7 @@ def test_a_sweep_draws_from_the_conditional_distribution(values, outcomes, expon
 @pytest.mark.parametrize("exponent", [0.5, 0.002])
 def test_without_data_a_sweep_leaves_the_prior_exact(exponent):
     rng, count, log_scale = np.random.default_rng(1), 5000, bridge.log_scale_for(0.3, exponent)
-    columns = Design(np.zeros((1, count)), [0], intercept=False).columns
+    columns = read_design(np.zeros((1, count)), [0], intercept=False).columns
     start = np.exp(log_scale + np.log(rng.standard_gamma(1 / exponent, count)) / exponent)
     beta = start.copy()
     for _ in range(20):

@@ -9,12 +9,14 @@ from scipy import stats
 from stanbounce import OptionError, SamplingError
 from stanbounce.compilation.decorators import compiled_entry
 from stanbounce.gibbs import phylogenetic_probit
+from stanbounce.gibbs.phylogenetic import splitting
 from stanbounce.gibbs.phylogenetic.covariance import CovarianceModel
-from stanbounce.gibbs.phylogenetic.latent_target import Conditional
+from stanbounce.gibbs.phylogenetic.latent_motion import launch, travel
 from stanbounce.gibbs.phylogenetic.newick import read_tree
-from stanbounce.gibbs.phylogenetic.splitting import Splitting
+from stanbounce.gibbs.phylogenetic.particle import new_particle
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel, TreePrecision
 from stanbounce.gibbs.phylogenetic.traits import Traits, read_traits
+from stanbounce.gibbs.phylogenetic.zigzag import new_zigzag
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.bouncy_kernel import BouncyKernel
 from stanbounce.targets.gaussian import TruncatedGaussian
@@ -22,6 +24,7 @@ from stanbounce.targets.matrix import add_row, multiply
 
 # With a polytomy, a node of one child, a tip and an inner branch of length zero, and a branch above the root.
 AWKWARD = "((a:1,b:0,c:2.5):0.5,((d:1):0.7,(e:0.2,f:3):0):1,g:4):9;"
+GO = np.zeros(1, np.int64)  # A halt that is never called for.
 
 
 @pytest.fixture
@@ -42,7 +45,7 @@ def problem(tmp_path_factory):
 
 @pytest.mark.parametrize("variant", agree.PROBIT_VARIANTS, ids=str)
 def test_agrees_with_stan(problem, variant):
-    furthest, ess = agree.check(problem, 400 if "splitting" in variant else 1000, variant)
+    furthest, ess = agree.check(problem, 1000, variant)
     assert furthest.agrees, furthest
     assert ess > 20
 
@@ -113,20 +116,28 @@ def test_the_covariance_density_and_its_gradient():
     assert np.ptp(gaps) < 1e-6
 
 
+def latent_dynamics(files, method):
+    tree = read_tree(files[0])
+    tips = TipModel(tree, read_traits(files[1], tree.taxa))
+    if method == "zigzag":
+        return tips, *new_zigzag(tips, GO)
+    return tips, new_particle(tips, False, 0.0, GO), None
+
+
 @pytest.mark.parametrize("method", ["hbps", "zigzag"])
 def test_splitting_is_reversible_and_only_the_leapfrog_errs(files, method):
-    tree, rng = read_tree(files[0]), np.random.default_rng(1)
-    tips = TipModel(tree, read_traits(files[1], tree.taxa))
-    covariance, (values, variances) = CovarianceModel(~tips.binary, 30), tips.start(rng)
-    splitting = Splitting(tips, covariance, Conditional(tips, method, 0.0, rng), 0.1, 0.003)
-    state = start = splitting.launch(values, covariance.position_at(variances, rng), rng)
-    for _ in range(4):
-        state = splitting.step(state, 1)
-    assert np.abs(state.values - start.values).max() > 0.1
-    assert state.energy == pytest.approx(start.energy, abs=1e-3)
-    for _ in range(4):
-        state = splitting.step(state, -1)
-    np.testing.assert_allclose(state.values, start.values, atol=1e-6)
+    rng, (tips, dynamics, _owner) = np.random.default_rng(1), latent_dynamics(files, method)
+    model, (values, variances) = CovarianceModel(~tips.binary, 30), tips.start(rng)
+    scheme = splitting.Splitting(tips.tree.contrasts, ~tips.binary, dynamics, 0.1, 0.003 * model.scale, GO)
+    motion, position = launch(values, tips.binary, method == "zigzag", rng), model.position_at(variances, rng)
+    state = start = splitting.joint_at(scheme, motion, position, rng.standard_normal(len(position)))
+    for leg in range(2):
+        for _ in range(4):
+            state = splitting.step(scheme, state, rng)[0]
+        assert leg or np.abs(state.motion.values - values).max() > 0.1
+        assert splitting.energy(state) == pytest.approx(splitting.energy(start), abs=1e-3)
+        state = splitting.reverse(state)
+    np.testing.assert_allclose(state.motion.values, values, atol=1e-6)
     np.testing.assert_allclose(state.momentum, start.momentum, atol=1e-6)
 
 
@@ -147,26 +158,23 @@ def test_continuous_traits_alone_match_quadrature(files):
 
 @pytest.mark.parametrize("method", ["zigzag", "hbps"])
 def test_the_latent_dynamics_are_those_of_the_public_kernel(files, method):
-    tree, rng = read_tree(files[0]), np.random.default_rng(1)
-    tips = TipModel(tree, read_traits(files[1], tree.taxa))
-    values, conditional, root = (
-        tips.start(rng)[0],
-        Conditional(tips, method, 0.0, rng),
-        rng.normal(size=(5, 9)),
-    )
+    rng, (tips, dynamics, _owner) = np.random.default_rng(1), latent_dynamics(files, method)
+    values, root = tips.start(rng)[0], rng.normal(size=(5, 9))
     precision = np.kron(root @ root.T / 9, np.linalg.inv(application_data.tip_covariance(files[0])))
-    own, across = precision[:90, :90], precision[:90, 90:]
-    mean = -np.linalg.solve(own, across @ values.T[3:].ravel())
-    target, start = (
-        TruncatedGaussian(mean, own, lower=tips.lower, upper=tips.upper),
-        conditional.launch(values),
-    )
+    own, across, signs = precision[:90, :90], precision[:90, 90:], tips.signs.T.ravel()[:90]
+    walls = {"lower": np.where(signs > 0, 0, -np.inf), "upper": np.where(signs < 0, 0, np.inf)}
+    target = TruncatedGaussian(-np.linalg.solve(own, across @ values.T[3:].ravel()), own, **walls)
+    motion = launch(values.copy(), tips.binary, method == "zigzag", rng)
+
+    def latent():
+        return motion.values.T.ravel()[:90], motion.velocity.T.ravel()[:90], motion.inertia
+
     kernel = BouncyKernel(1.0, inertia="coordinate" if method == "zigzag" else "single")
-    conditional.condition(values, root @ root.T / 9)
-    for ours, public in zip(
-        conditional.simulate(start, 0.2), kernel.simulate(target, start, 0.2), strict=True
-    ):
+    expected = kernel.simulate(target, latent(), 0.4)
+    assert travel(dynamics, motion, root @ root.T / 9, 0.4, rng) > 1
+    for ours, public in zip(latent(), expected, strict=True):
         np.testing.assert_allclose(ours, public, atol=1e-6)
+    np.testing.assert_array_equal(motion.values[:, 3:], values[:, 3:])
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "hbps"}], ids=str)

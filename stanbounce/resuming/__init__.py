@@ -1,0 +1,1 @@
+"""Continuing a stored run, whichever sampler made it."""
