@@ -60,23 +60,26 @@ def compiled_sum(function: _Function) -> _Function:
     return _inner(fastmath={"reassoc", "contract"})(function)
 
 
-def _call_c(_context: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at an integer address, and return its `int` result.
+def _caller(result: Any) -> Any:
+    """`call(address, arguments)`, for compiled code to call the C function at an integer address.
 
     `arguments` is a tuple of booleans and pointer-sized integers. An address passed at run time, unlike a
     ctypes function, leaves the caller cacheable.
     """
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        passed = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        passed = [builder.zext(v, ir.IntType(32)) if v.type == ir.IntType(1) else v for v in passed]
-        prototype = ir.FunctionType(ir.IntType(32), [v.type for v in passed])
-        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
+    def call(_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            passed = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+            passed = [builder.zext(v, ir.IntType(32)) if v.type == ir.IntType(1) else v for v in passed]
+            prototype = ir.FunctionType(context.get_value_type(result), [v.type for v in passed])
+            return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
 
-    return types.int32(address, arguments), generate
+        return result(address, arguments), generate
+
+    return intrinsic(call)
 
 
-call_c: Any = intrinsic(_call_c)
+call_c, call_c_for_float = _caller(types.int32), _caller(types.float64)
 
 
 def as_floats(array: Any) -> Floats:

@@ -20,6 +20,7 @@ from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
 from stanbounce.dynamics.transition import Travel, Workspace
+from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.targets.gaussian import NativeQuadratic
@@ -59,7 +60,7 @@ class Kernel:
             "inertia": self.inertia,
             "metric": self.metric,
             "rank": self.whitening.rank,
-            "warp": bool(self.whitening.warp),
+            "warp": self.whitening.part(Warp) is not None,
             "step_size": float(self.step_size) if has_steps else None,
             "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.geometry.gaussian import Cloud, centred, fit_gaussian
+from stanbounce.geometry.gaussian import centred, fit_gaussian
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
 from stanbounce.geometry.whitening import Whitening
@@ -62,7 +63,7 @@ def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Ca
         yield fit(Layout(layout.hubs))
     if previous.layout and fresh.misfit > 0.5 * previous.misfit:
         # One strong effect hides weaker ones, until a warp has removed it.
-        wider = previous.layout.extended(choose_layout(cloud, previous.whitening))
+        wider = previous.layout.extended(choose_layout(cloud, previous.whitening, previous.layout))
         if previous.layout.funnel:
             yield fit(wider, previous.whitening)
         elif wider != layout:

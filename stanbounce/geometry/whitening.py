@@ -1,122 +1,161 @@
-"""The map from whitened positions to the target's own scale. It is the metric and the Gaussian surrogate."""
+"""A whitening: maps in a row, from whitened positions to the target's own scale.
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+It is both the metric and the Gaussian surrogate.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, as_floats, compiled
-from stanbounce.compilation.vectors import add_scaled, copy, dot
-from stanbounce.geometry.warp.transform import NativeWarp, Warp, Whitened, warp_gradient, warp_position
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.map import Map, Pass, Whitened, run_pass
+from stanbounce.geometry.stretch import Stretch
+from stanbounce.records import from_arrays, members_from_arrays
+from stanbounce.targets.native import Table, integers_at
+
+_Map = TypeVar("_Map", bound=Map)
 
 
 class NativeWhitening(NamedTuple):
+    """A last map that is diagonal is held apart: it needs no call, and exact events read it."""
+
     centre: Floats
     scale: Floats
-    directions: Floats
-    stretch: Floats
-    warp: NativeWarp
-    warps_last: bool
+    links: Integers  # The address and the size of each other map's link, and then zeros.
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """`point = centre + scale * (A warp(position))`, where `A` stretches along some orthonormal directions.
+    maps: tuple[Map, ...]  # A position passes through them in this order. One at least is diagonal.
 
-    With no directions the metric is diagonal, and with as many as there are coordinates it is dense. With no
-    warp the map is linear.
-    """
-
-    centre: Floats
-    scale: Floats
-    directions: Floats  # (rank, dimension)
-    stretch: Floats  # (rank,)
-    warp: Warp = field(default_factory=Warp)
-    warps_last: bool = False  # Stretch first, and then warp.
+    @classmethod
+    def of(cls, *maps: Map | None) -> "Whitening":
+        """Without any that is None or empty."""
+        return cls(tuple(filter(None, maps)))
 
     @classmethod
     def diagonal(cls, centre: Floats, scale: Floats) -> "Whitening":
-        return cls(centre, scale, np.empty((0, len(centre))), np.empty(0))
+        return cls((Diagonal(centre, scale),))
 
     @classmethod
     def unit(cls, dimension: int) -> "Whitening":
         return cls.diagonal(np.zeros(dimension), np.ones(dimension))
 
+    def part(self, kind: type[_Map]) -> _Map | None:
+        """The outermost map of a kind."""
+        return next((map_ for map_ in reversed(self.maps) if isinstance(map_, kind)), None)
+
+    @property
+    def centre(self) -> Floats:
+        return self._diagonal.centre
+
+    @property
+    def scale(self) -> Floats:
+        return self._diagonal.scale
+
+    @property
+    def stretch(self) -> Stretch:
+        return self.part(Stretch) or Stretch.none(len(self.scale))
+
     @property
     def rank(self) -> int:
         return len(self.stretch)
 
+    @property
+    def _diagonal(self) -> Diagonal:
+        diagonal = self.part(Diagonal)
+        assert diagonal is not None
+        return diagonal
+
     def log_volume(self) -> float:
-        """The log Jacobian determinant of the linear part."""
-        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
+        """The constant that completes `Whitened.log_jacobian` to the log Jacobian determinant."""
+        return sum(map_.log_volume() for map_ in self.maps)
 
     def to_points(self, positions: Floats) -> Floats:
-        if self.warps_last:
-            return self.centre + self.scale * self.warp.apply(self._stretched(positions, self.stretch))
-        warped = self.warp.apply(positions) if self.warp else positions
-        return self.centre + self.scale * self._stretched(warped, self.stretch)
+        for map_ in self.maps:
+            positions = map_.apply(positions)
+        return positions
 
     def to_positions(self, points: Floats) -> Floats:
-        if self.warp:
-            return self.whiten(points, np.zeros_like(points)).positions
-        return self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
-
-    def to_gradients(self, point_gradients: Floats) -> Floats:
-        """Gradients of the potential from those of the log density, through the linear part alone."""
-        return self._stretched(-self.scale * point_gradients, self.stretch)
+        for map_ in reversed(self.maps):
+            points = map_.invert(points)
+        return points
 
     def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
-        if self.warps_last:
-            found = self.warp.undo((points - self.centre) / self.scale, -self.scale * point_gradients)
-            positions = self._stretched(found.positions, 1 / self.stretch)
-            return Whitened(positions, self._stretched(found.gradients, self.stretch), found.log_jacobian)
-        warped = self._stretched((points - self.centre) / self.scale, 1 / self.stretch)
-        gradients = self.to_gradients(point_gradients)
-        if self.warp:
-            return self.warp.undo(warped, gradients)
-        return Whitened(warped, gradients, np.zeros(points.shape[:-1]))
+        gradients, log_jacobian = -point_gradients, np.zeros(points.shape[:-1])
+        for map_ in reversed(self.maps):
+            points, gradients, more = map_.undo(points, gradients)
+            log_jacobian += more
+        return Whitened(points, gradients, log_jacobian)
 
     def native(self) -> NativeWhitening:
-        linear = self.centre, self.scale, self.directions, self.stretch
-        centre, scale, directions, stretch = map(as_floats, linear)
-        return NativeWhitening(centre, scale, directions, stretch, self.warp.native(), bool(self.warps_last))
+        *called, last = self.maps
+        if not isinstance(last, Diagonal):
+            called, last = list(self.maps), Diagonal(np.zeros_like(self.scale), np.ones_like(self.scale))
+        centre, scale = last.arrays()
+        return NativeWhitening(centre, scale, Table([*(map_.link() for map_ in called), 0, 0]).slots)
 
-    def _stretched(self, vectors: Floats, stretch: Floats) -> Floats:
-        if not self.rank:
-            return vectors
-        return vectors + (vectors @ self.directions.T * (stretch - 1)) @ self.directions
+    @classmethod
+    def from_stored(cls, arrays: Mapping[str, Any], prefix: str) -> "Whitening":
+        kinds = {kind.__name__: kind for kind in Map.__subclasses__()}
+        if prefix + "centre" not in arrays:
+            return cls(members_from_arrays(kinds.values(), arrays, prefix + "maps."))
+        # Format 1 has the fields of a diagonal and a stretch, a warp that may be empty, and their order.
+        diagonal, stretch = (from_arrays(kind, arrays, prefix) for kind in (Diagonal, Stretch))
+        warped = len(arrays.get(prefix + "warp.skew", ())) > 0
+        warp = from_arrays(kinds["Warp"], arrays, prefix + "warp.") if warped else None
+        inner = (stretch, warp) if arrays.get(prefix + "warps_last", False) else (warp, stretch)
+        return cls.of(*inner, diagonal)
 
 
 @compiled
-def _stretch(directions: Floats, stretch: Floats, vector: Floats, out: Floats) -> None:
-    copy(out, vector)
-    for k in range(len(stretch)):
-        add_scaled(out, (stretch[k] - 1.0) * dot(directions[k], vector), directions[k])
+def _count(whitening: NativeWhitening) -> int:
+    count = 0
+    while whitening.links[2 * count] != 0:
+        count += 1
+    return count
+
+
+@compiled
+def _run(whitening: NativeWhitening, k: int, which: int, source: Floats, out: Floats) -> float:
+    link = whitening.links[2 * k]
+    return run_pass(integers_at(link, 1)[0], link + 8, np.int64(which), source, out)
 
 
 @compiled
 def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
-    """Set `point`, and return the log Jacobian determinant of the warp."""
-    log_jacobian, warped = 0.0, position
-    if whitening.warps_last:
-        _stretch(whitening.directions, whitening.stretch, position, scratch)
-        log_jacobian = warp_position(whitening.warp, scratch, point)
-    else:
-        if len(whitening.warp.skew):
-            log_jacobian, warped = warp_position(whitening.warp, position, scratch), scratch
-        _stretch(whitening.directions, whitening.stretch, warped, point)
+    """Set `point`, and return the log Jacobian determinant, less the log volume."""
+    log_jacobian, source = 0.0, position
+    for k in range(_count(whitening)):
+        out = point if k % 2 else scratch
+        log_jacobian += _run(whitening, k, Pass.FORWARD.value, source, out)
+        source = out
     for i in range(len(point)):
-        point[i] = whitening.centre[i] + whitening.scale[i] * point[i]
+        point[i] = whitening.centre[i] + whitening.scale[i] * source[i]
     return log_jacobian
 
 
 @compiled
 def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, out: Floats) -> None:
     """The gradient of the potential at the position that `to_point` was last given."""
-    for i in range(len(scratch)):
-        scratch[i] = -whitening.scale[i] * point_gradient[i]
-    if whitening.warps_last:
-        warp_gradient(whitening.warp, scratch)
-    _stretch(whitening.directions, whitening.stretch, scratch, out)
-    if len(whitening.warp.skew) and not whitening.warps_last:
-        warp_gradient(whitening.warp, out)
+    count = _count(whitening)
+    source, other = (scratch, out) if count % 2 else (out, scratch)  # So that the last pass writes to `out`.
+    for i in range(len(source)):
+        source[i] = -whitening.scale[i] * point_gradient[i]
+    for k in range(count - 1, -1, -1):
+        _run(whitening, k, Pass.PULL_BACK.value, source, other)
+        source, other = other, source
+
+
+@compiled
+def to_position(whitening: NativeWhitening, point: Floats, scratch: Floats, position: Floats) -> None:
+    count = _count(whitening)
+    source, other = (scratch, position) if count % 2 else (position, scratch)
+    for i in range(len(source)):
+        source[i] = (point[i] - whitening.centre[i]) / whitening.scale[i]
+    for k in range(count - 1, -1, -1):
+        _run(whitening, k, Pass.INVERSE.value, source, other)
+        source, other = other, source

@@ -30,29 +30,38 @@ def address_of(callback: Any) -> int:
 _ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
 
 
+class _Owner(bytearray):
+    items: list[Any]  # What its bytes point to.
+
+
 class Table:
     """Integers and arrays, laid out to stand for the model in a `NativeDensity`.
 
-    An array takes two slots, its address and its size. The table keeps the arrays alive.
+    An array takes two slots, its address and its size. `slots` keeps the arrays alive.
     """
 
     def __init__(self, items: Iterable[Any]) -> None:
-        self._items = list(items)
-        slots: list[int] = []
-        for item in self._items:
+        items, slots = list(items), []
+        for item in items:
             slots += [item.ctypes.data, item.size] if isinstance(item, np.ndarray) else [item]
-        self._slots = np.array(slots, np.int64)
+        memory = _Owner(np.array(slots, np.int64).data)
+        memory.items = items
+        self.slots = np.frombuffer(memory, np.int64)
 
     def density(self, function: Callable[..., int], on_failure: int | None = None) -> NativeDensity:
         """`function(table, propto, jacobian, point, log_density, gradient, message)` gets addresses."""
-        with _compiling:
-            address = _compile(function, _SIGNATURE).address
-        return NativeDensity(address, self._slots.ctypes.data, on_failure or address_of(_ALWAYS_REJECTED))
+        address = compiled_callback(function, _SIGNATURE)
+        return NativeDensity(address, self.slots.ctypes.data, on_failure or address_of(_ALWAYS_REJECTED))
 
     def operator(self, function: Callable[..., int]) -> tuple[int, Integers]:
         """The address of `function(table, row)`, and the table to give it."""
-        with _compiling:
-            return _compile(function, _OPERATOR_SIGNATURE).address, self._slots
+        return compiled_callback(function, _OPERATOR_SIGNATURE), self.slots
+
+
+def compiled_callback(function: Callable[..., Any], signature: Any) -> int:
+    """The address of `function`, compiled as a C function."""
+    with _compiling:
+        return _compile(function, signature).address
 
 
 @cache
@@ -83,3 +92,20 @@ def _array_view(element: Any) -> Any:
 
 
 floats_at, integers_at, indices_at = map(_array_view, (types.float64, types.int64, types.uint32))
+
+
+def _matrix_at(_context: Any, address: Any, rows: Any, columns: Any) -> Any:
+    kind = types.Array(types.float64, 2, "C")
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        array, item = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
+        data, strides = builder.inttoptr(values[0], array.data.type), [builder.mul(item, values[2]), item]
+        context.populate_array(
+            array, data=data, shape=values[1:], strides=strides, itemsize=item, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(_WORD, _WORD, _WORD), generate
+
+
+matrix_at: Any = intrinsic(_matrix_at)

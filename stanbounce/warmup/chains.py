@@ -8,7 +8,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, ChainState, Segment
-from stanbounce.geometry.gaussian import Cloud
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.hubs import Layout
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN

@@ -13,7 +13,8 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import Segment
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import DataError
-from stanbounce.geometry.gaussian import Cloud, fit_gaussian
+from stanbounce.geometry.gaussian import fit_gaussian
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.targets.logistic import LogisticRegression

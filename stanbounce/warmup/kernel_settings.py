@@ -11,6 +11,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import OptionError
+from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Target
 from stanbounce.targets.factors import FactorTarget
@@ -101,10 +102,13 @@ def with_rule(kernel: Kernel, request: Request) -> Kernel:
 
 def _stiffness(target: Target, whitening: Whitening) -> float:
     """The whitened Hessian of `U` lies between 0 and the target's bound, and that of `U_dif` is 1 less."""
-    bound, linear = target.hessian_bound, replace(whitening, centre=0 * whitening.centre)
+    bound, linear = (
+        target.hessian_bound,
+        Whitening.of(whitening.stretch, Diagonal(0 * whitening.centre, whitening.scale)),
+    )
     assert bound is not None
 
     def multiply(position: Floats) -> Floats:
-        return linear.to_gradients(-bound(linear.to_points(position)))
+        return linear.whiten(position, -bound(linear.to_points(position))).gradients
 
     return max(1.0, STIFFNESS_MARGIN * extreme_eigenvalues(multiply, target.dimension)[1] - 1.0)

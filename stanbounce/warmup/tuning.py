@@ -21,7 +21,9 @@ def travel_time_for(whitening: Whitening, positions: Floats) -> float:
     """A quarter turn along the widest coordinate, fitted direction or principal component."""
     flat = positions.reshape(-1, positions.shape[-1])
     flat = flat - flat.mean(0)
-    widest = max((flat**2).mean(0).max(), ((flat @ whitening.directions.T) ** 2).mean(0).max(initial=0.0))
+    widest = max(
+        (flat**2).mean(0).max(), ((flat @ whitening.stretch.directions.T) ** 2).mean(0).max(initial=0.0)
+    )
     widest /= 1 + math.sqrt(math.log(flat.shape[1] + 1) / len(flat))  # The largest of many is high by chance.
     if flat.shape[1] > whitening.rank + 1 and len(flat) >= 100:
         widest = max(widest, _held_out_principal_variance(flat))

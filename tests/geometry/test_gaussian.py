@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from stanbounce.geometry.gaussian import Cloud, fit_gaussian, laplace
+from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.gaussian import fit_gaussian, laplace
+from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.mixing import slowest_time, watched_series
 
@@ -37,13 +40,15 @@ def test_one_wide_direction_is_found_from_fewer_points_than_dimensions():
     rng, d = np.random.default_rng(3), 1000
     direction = np.zeros((1, d))
     direction[0, :400] = rng.choice([-0.05, 0.05], 400)
-    truth = Whitening(np.zeros(d), 10.0 ** rng.uniform(-4, 4, d), direction, np.array([8.0]))
+    truth = Whitening.of(
+        Stretch(direction, np.array([8.0])), Diagonal(np.zeros(d), 10.0 ** rng.uniform(-4, 4, d))
+    )
     positions = rng.standard_normal((300, d))
     gradients = -(positions + (positions @ direction.T * (1 / 8 - 1)) @ direction) / truth.scale
     fitted, _ = fit_gaussian(Cloud(truth.to_points(positions), gradients), Whitening.unit(d))
     assert 1 <= fitted.rank <= 3
-    assert abs(fitted.directions[0] @ direction[0]) > 0.98
-    assert fitted.stretch[0] == pytest.approx(8, rel=0.1)
+    assert abs(fitted.stretch.directions[0] @ direction[0]) > 0.98
+    assert fitted.stretch.stretch[0] == pytest.approx(8, rel=0.1)
 
 
 def test_independent_coordinates_get_no_directions():

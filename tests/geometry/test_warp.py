@@ -1,14 +1,13 @@
 """The warp is a change of variables with the right Jacobian, and its fit recovers known shapes."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from known import KNOWN, assert_matches, kernel_for, load, rough_whitening, states_at
 
 from stanbounce.dynamics.chain import advance
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
-from stanbounce.geometry.gaussian import Cloud, fit_gaussian, misfit
+from stanbounce.geometry.gaussian import fit_gaussian, misfit
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.fit import fit_warped
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
@@ -26,7 +25,8 @@ def arbitrary_whitening(known, warps_last):
     warp = Warp(
         hubs, *tables, rng.uniform(-0.5, 0.5, d), 0.3 * (np.arange(d) % 2), np.array([[-0.7, -9], [9, 0.7]])
     )
-    return replace(rough_whitening(known), warp=warp, warps_last=warps_last)
+    stretch, diagonal = rough_whitening(known).maps
+    return Whitening((stretch, warp, diagonal) if warps_last else (warp, stretch, diagonal))
 
 
 def jacobian(function, position):

@@ -22,6 +22,8 @@ from stanbounce.geometry.warp.transform import (
     Warp,
     features_of,
     unwarp,
+    warp_gradient,
+    warp_position,
 )
 
 MAX_SKEW = 0.8
@@ -58,7 +60,7 @@ def fit_coefficients(
     fits: list[tuple[Warp, float]] = []
     while True:
         warp = problem.warp(coefficients)
-        _linearise(warp.native(), warped, gradients, terms)
+        _linearise(warp.arrays(), warped, gradients, terms)
         losses = np.einsum("nc,nc->c", residual, residual) / len(warped)
         loss = float(losses.sum())
         stalled = len(fits) > 1 + (loss > 1) and not loss < 0.9 * min(fit[1] for fit in fits)
@@ -196,7 +198,9 @@ def _linearise_row(warp: NativeWarp, warped: Floats, gradient: Floats, terms: Fl
     """The gradient is `pull * shape' - shape'' / shape'`. The third derivative of `bend` is left out."""
     residual, position = terms[0], terms[1]
     copy(residual, gradient)
-    unwarp(warp, warped, position, residual)
+    unwarp(warp, warped, position)
+    warp_position(warp, position, terms[2])
+    warp_gradient(warp, residual)
     for i in range(len(warped)):
         z, skew, tail, scale = position[i], warp.skew[i], warp.tail[i], warp.work[SCALE, i]
         root = math.sqrt(z * z + RADIUS**2)

@@ -5,16 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.gaussian import Cloud, add_directions, fit_gaussian, search_width
+from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.gaussian import fit_gaussian
+from stanbounce.geometry.map import Cloud, Density, Map
+from stanbounce.geometry.stretch import Stretch, fit_low_rank, search_width
 from stanbounce.geometry.warp.anchors import anchored
 from stanbounce.geometry.warp.coefficients import Problem, fit_coefficients
-from stanbounce.geometry.warp.hubs import Layout, standardised
+from stanbounce.geometry.warp.hubs import Layout, choose_layout, standardised
 from stanbounce.geometry.warp.transform import Warp, features_of
 from stanbounce.geometry.whitening import Whitening
 
 MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
 ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
+
+
+def fit_warp(cloud: Cloud, density: Density) -> Warp:
+    """The warp alone, for points that are roughly standardised already."""
+    layout = choose_layout(cloud, Whitening.unit(cloud.points.shape[1]))
+    return fit_coefficients(cloud.points, -cloud.gradients, layout, None)[0]
 
 
 def fit_warped(
@@ -34,21 +43,20 @@ def fit_warped(
     else:
         outer = _linear_given_hubs(cloud, linear, hubs) if len(hubs) else linear
     warped, gradients, _ = outer.whiten(*cloud)
-    warp, loss = fit_coefficients(warped, gradients, layout, start.warp if start else None)
+    warp, loss = fit_coefficients(warped, gradients, layout, start.part(Warp) if start else None)
     if layout.funnel and np.isfinite(loss):
         guess, held = anchored(warp, outer, warped, layout)
         if held.any():
             exact, exact_loss = fit_coefficients(warped, gradients, layout, guess, held)
             if exact_loss < ANCHOR_ALLOWANCE * loss:
                 warp, loss = exact, min(loss, exact_loss)
-    whitening = replace(outer, warp=_limit_growth(warp, warped[:, hubs], layout, loss))
+    maps: list[Map] = [_limit_growth(warp, warped[:, hubs], layout, loss), *outer.maps]
     if layout.funnel and np.isfinite(loss):
-        found = warp.undo(warped, gradients)
-        unwarped = Cloud(found.positions, -found.gradients)
-        inner, loss = add_directions(unwarped, Whitening.unit(len(outer.scale)), search_width(linear))
-        whitening = replace(whitening, directions=inner.directions, stretch=inner.stretch, warps_last=True)
+        width = search_width(len(outer.scale), linear.rank)
+        stretch, loss = fit_low_rank(warp.undo(warped, gradients).cloud, 1.0, width)
+        maps.insert(0, stretch)
     coefficients = 3 + 4 * len(hubs) + min(outer.rank, len(outer.scale) / 2)
-    return whitening, loss * (1 + OPTIMISM * coefficients / len(warped))
+    return Whitening.of(*maps), loss * (1 + OPTIMISM * coefficients / len(warped))
 
 
 def with_true_pivots(cloud: Cloud, linear: Whitening, layout: Layout, trusted: tuple[int, ...]) -> Layout:
@@ -97,8 +105,8 @@ def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> White
         return Whitening.diagonal(cloud.points.mean(0), cloud.points.std(0))
     basis = np.linalg.qr(features_of(standardised(cloud.points[:, hubs])))[0]
     unexplained = Cloud(*(values[:, rest] - basis @ (basis.T @ values[:, rest]) for values in cloud))
-    earlier = Whitening(linear.centre[rest], linear.scale[rest], linear.directions[:, rest], linear.stretch)
+    earlier = Whitening.of(linear.stretch, Diagonal(linear.centre[rest], linear.scale[rest]))  # For its rank.
     inner, _ = fit_gaussian(unexplained, earlier)
     scale, directions = cloud.points.std(0), np.zeros((inner.rank, len(linear.scale)))
-    scale[rest], directions[:, rest] = inner.scale, inner.directions
-    return Whitening(cloud.points.mean(0), scale, directions, inner.stretch)
+    scale[rest], directions[:, rest] = inner.scale, inner.stretch.directions
+    return Whitening.of(Stretch(directions, inner.stretch.stretch), Diagonal(cloud.points.mean(0), scale))

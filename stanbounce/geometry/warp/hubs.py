@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.gaussian import Cloud
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.transform import HUB_RADIUS, bend
 from stanbounce.geometry.whitening import Whitening
 
@@ -31,15 +31,16 @@ class Layout(NamedTuple):
         return Layout(hubs, self.funnel or more.funnel, pivots)
 
 
-def choose_layout(cloud: Cloud, whitening: Whitening) -> Layout:
-    """The hubs that would mend the errors of a whitening."""
-    gains = _choose_hubs(cloud, whitening)
+def choose_layout(cloud: Cloud, whitening: Whitening, mended: Layout | None = None) -> Layout:
+    """The hubs that would mend the errors of a whitening, whose own warp has the layout `mended`."""
+    mended = mended or Layout(())
+    gains = _choose_hubs(cloud, whitening, list(mended.hubs))
     scales = [hub for hub, gain in gains.items() if gain > FUNNEL]
-    if not (scales or whitening.warps_last):
+    if not (scales or mended.funnel):
         return Layout(tuple(gains))
     # A pivot feels the pull of everything in its funnel. Shares keep the neck from drowning out the rest.
     pull = cloud.gradients**2 * cloud.points.var(0)
-    pull[:, [*scales, *whitening.warp.hubs.tolist()]] = 0
+    pull[:, [*scales, *mended.hubs]] = 0
     share = (pull / pull.sum(1, keepdims=True)).mean(0)
     pivots = [int(i) for i in np.argsort(-share)[: len(scales) or 1] if share[i] > PIVOT * np.median(share)]
     return Layout(()).extended(Layout((*scales, *pivots, *gains), True, tuple(pivots)))
@@ -50,7 +51,7 @@ def standardised(values: Floats) -> Floats:
     return deviations / (np.sqrt((deviations**2).mean(0)) + 1e-300)
 
 
-def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
+def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[int, float]:
     """Greedily, those that best predict the errors. Each maps to its gain if that is mainly in scales."""
     positions, gradients, _ = whitening.whiten(*cloud)
     count, dimension = positions.shape
@@ -68,7 +69,7 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening) -> dict[int, float]:
     predictors = np.array([values.T, standardised(bend(values, HUB_RADIUS)).T])
     worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
     # A hub's own errors echo its effects on the others, and a later hub could not mend them anyway.
-    errors[:, :, whitening.warp.hubs] = 0
+    errors[:, :, taken] = 0
     hubs: list[int] = []
     scale_gains = {}
     while len(hubs) < min(MAX_HUBS, dimension - 1, count // POINTS_PER_HUB):

@@ -11,8 +11,8 @@ non-centring of a hierarchical model is a special case. A `tail` of 0 stands for
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +22,16 @@ from stanbounce.compilation.decorators import (
     as_floats,
     as_integers,
     compiled,
-    compiled_entry,
     compiled_sum,
     private_zeros,
 )
 from stanbounce.compilation.vectors import add_scaled, copy
+from stanbounce.geometry.map import Map, Pass
+from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 HUB_RADIUS = 1.0  # The same, for the features.
-_NO_TAIL = 1e-20  # Too small to change anything, and safe to divide by.
+_WORK_ROWS = 7
 
 
 def bend(values: Floats, radius: float) -> Floats:
@@ -55,55 +56,51 @@ class NativeWarp(NamedTuple):
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
-class Whitened(NamedTuple):
-    """Rows of positions, and the gradients of the potential there."""
-
-    positions: Floats
-    gradients: Floats
-    log_jacobian: Floats  # Of the warp. The potential is `-log_density - log_jacobian`.
+def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
+    hubs = integers_at(table[0], table[1])
+    features = 1 + 2 * len(hubs)
+    warp = NativeWarp(
+        hubs,
+        matrix_at(table[2], features, size),
+        matrix_at(table[4], features, size),
+        matrix_at(table[6], features, size),
+        floats_at(table[8], size),
+        floats_at(table[10], size),
+        matrix_at(table[12], 2, len(hubs)),
+        matrix_at(table[14], _WORK_ROWS, size),
+    )
+    given, result = floats_at(source, size), floats_at(out, size)
+    if which == Pass.FORWARD.value:
+        return warp_position(warp, given, result)
+    if which == Pass.PULL_BACK.value:
+        copy(result, given)
+        warp_gradient(warp, result)
+    else:
+        unwarp(warp, given, result)
+    return 0.0
 
 
 @dataclass(frozen=True)
-class Warp:
-    """The default is no warp at all."""
+class Warp(Map):
+    hubs: Integers
+    shift: Floats  # (feature, dimension)
+    log_scale: Floats
+    offset: Floats
+    skew: Floats  # Each within (-1, 1).
+    tail: Floats  # Each 0 or more.
+    reach: Floats  # (2, hub): below and above these values, a hub's features stay as they are.
 
-    hubs: Integers = field(default_factory=lambda: np.empty(0, np.int64))
-    shift: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (feature, dimension)
-    log_scale: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    offset: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    skew: Floats = field(default_factory=lambda: np.empty(0))  # Each within (-1, 1).
-    tail: Floats = field(default_factory=lambda: np.empty(0))  # Each 0 or more.
-    # (2, hub): below and above these values, a hub's features stay as they are.
-    reach: Floats = field(default_factory=lambda: np.empty((2, 0)))
+    passes = _passes
 
-    def __bool__(self) -> bool:
-        return len(self.skew) > 0
-
-    def apply(self, positions: Floats) -> Floats:
-        tail = np.maximum(self.tail, _NO_TAIL)
-        shaped = warped = np.sinh(tail * (positions + self.skew * bend(positions, RADIUS))) / tail
-        for _ in range(len(self.hubs) + 1):  # Each pass settles one more hub.
-            features = features_of(warped[..., self.hubs].clip(*self.reach))
-            unscaled = features @ self.offset + shaped
-            warped = features @ self.shift + np.exp(features @ self.log_scale) * unscaled
-        return warped
-
-    def undo(self, warped: Floats, gradients: Floats) -> Whitened:
-        """`gradients` are those of the potential with respect to `warped`."""
-        rows = as_floats(np.atleast_2d(warped))
-        found = Whitened(np.empty_like(rows), np.array(gradients, order="C", ndmin=2), np.empty(len(rows)))
-        _unwarp_rows(self.native(), rows, found)
-        return found if warped.ndim > 1 else Whitened(*(array[0] for array in found))
-
-    def native(self) -> NativeWarp:
+    def arrays(self) -> NativeWarp:
         shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
         skew, tail, reach = map(as_floats, (self.skew, self.tail, self.reach))
-        work = private_zeros(7, len(skew))
+        work = private_zeros(_WORK_ROWS, len(skew))
         return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, reach, work)
 
 
 # The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
-SPREAD, SCALE, PULL, _SLOPE, _CURVE, _WARPED, _LEVER = range(7)
+SPREAD, SCALE, PULL, _SLOPE, _CURVE, _WARPED, _LEVER = range(_WORK_ROWS)
 
 
 @compiled
@@ -203,8 +200,8 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
 
 
 @compiled
-def unwarp(warp: NativeWarp, warped: Floats, position: Floats, gradient: Floats) -> float:
-    """Set `position` from `warped`, and then do as `warp_position` and `warp_gradient` do."""
+def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
+    """Set `position` from `warped`."""
     shift, log_scale, offset = warp.work[_WARPED], warp.work[SCALE], warp.work[SPREAD]
     copy(shift, warp.shift[0])
     copy(log_scale, warp.log_scale[0])
@@ -218,12 +215,3 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats, gradient: Floats)
             skewed = math.asinh(tail * skewed) / tail
         lifted, flatness = skewed + skew * RADIUS, 1.0 - skew * skew
         position[i] = (lifted - skew * math.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
-    log_jacobian = warp_position(warp, position, shift)
-    warp_gradient(warp, gradient)
-    return log_jacobian
-
-
-@compiled_entry
-def _unwarp_rows(warp: NativeWarp, warped: Floats, found: Whitened) -> None:
-    for row in range(len(warped)):
-        found.log_jacobian[row] = unwarp(warp, warped[row], found.positions[row], found.gradients[row])

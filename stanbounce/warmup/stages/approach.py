@@ -17,7 +17,8 @@ from stanbounce.dynamics.potential import (
     raise_if_stopped,
 )
 from stanbounce.errors import InitializationError
-from stanbounce.geometry.gaussian import Cloud, laplace
+from stanbounce.geometry.gaussian import laplace
+from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.jobs import Job

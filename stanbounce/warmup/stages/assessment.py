@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.gaussian import Cloud, with_fences
+from stanbounce.geometry.gaussian import with_fences
+from stanbounce.geometry.map import Cloud, Whitened
 from stanbounce.geometry.selection import Candidate, refit
-from stanbounce.geometry.warp.transform import Whitened
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.mixing import slowest_time, watched_series
@@ -68,8 +68,7 @@ def _cloud(chains: list[Chain], fenced: bool, last: int | None = None) -> Cloud:
 def _judge_last_fit(leader: Chain, recent: Cloud, lp: Floats) -> tuple[Candidate, float]:
     """Its misfit and its discrepancy, on draws that it has not seen."""
     held_out = leader.whitening.whiten(*recent)
-    misfit = (held_out.positions - held_out.gradients).var(0).sum()
-    last = Candidate(leader.whitening, misfit if np.isfinite(misfit) else np.inf, leader.layout)
+    last = Candidate(leader.whitening, held_out.misfit, leader.layout)
     return last, discrepancy(held_out, lp)
 
 

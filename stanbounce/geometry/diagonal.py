@@ -1,0 +1,67 @@
+"""The diagonal map: a centre and a scale for each coordinate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, as_floats
+from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.targets.native import floats_at
+
+SMALLEST_SCALE, LARGEST_SCALE = 1e-100, 1e100  # Their squares and products still fit in a float.
+
+
+def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
+    centre, scale = floats_at(table[0], size), floats_at(table[2], size)
+    given, result = floats_at(source, size), floats_at(out, size)
+    for i in range(size):
+        if which == Pass.FORWARD.value:
+            result[i] = centre[i] + scale[i] * given[i]
+        elif which == Pass.PULL_BACK.value:
+            result[i] = scale[i] * given[i]
+        else:
+            result[i] = (given[i] - centre[i]) / scale[i]
+    return 0.0
+
+
+@dataclass(frozen=True)
+class Diagonal(Map):
+    """`point = centre + scale * position`."""
+
+    centre: Floats
+    scale: Floats
+
+    linear = True
+    passes = _passes
+
+    def arrays(self) -> list[Floats]:
+        return [as_floats(self.centre), as_floats(self.scale)]
+
+    def log_volume(self) -> float:
+        return float(np.log(self.scale).sum())
+
+    def apply(self, positions: Floats) -> Floats:
+        return self.centre + self.scale * positions
+
+    def invert(self, points: Floats) -> Floats:
+        return (points - self.centre) / self.scale
+
+    def undo(self, points: Floats, gradients: Floats) -> Whitened:
+        return Whitened(self.invert(points), self.scale * gradients, np.zeros(points.shape[:-1]))
+
+
+def fit_diagonal(cloud: Cloud, density: Density) -> Diagonal:
+    scale = balanced_scale(*cloud, 1.0)
+    return Diagonal(cloud.points.mean(0) + scale**2 * cloud.gradients.mean(0), scale)
+
+
+def usable_scale(scale: Floats, fallback: Floats | float) -> Floats:
+    return np.where((scale > SMALLEST_SCALE) & (scale < LARGEST_SCALE), scale, fallback)
+
+
+def balanced_scale(points: Floats, gradients: Floats, fallback: Floats | float) -> Floats:
+    """`(Var x / Var g)^(1/4)`. Where the gradient never changed, the spread of the points must do."""
+    with np.errstate(all="ignore"):
+        spread, gradient_spread = (points - points[0]).std(0), (gradients - gradients[0]).std(0)
+        return usable_scale(np.sqrt(spread / gradient_spread), usable_scale(2 * spread, fallback))

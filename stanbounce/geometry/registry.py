@@ -1,0 +1,18 @@
+"""Every kind of map, with its fit. `tests/geometry/test_maps.py` holds each of them to the same checks."""
+
+from collections.abc import Callable
+
+from stanbounce.geometry.diagonal import Diagonal, fit_diagonal
+from stanbounce.geometry.map import Cloud, Density, Map
+from stanbounce.geometry.stretch import Stretch, fit_stretch
+from stanbounce.geometry.warp.fit import fit_warp
+from stanbounce.geometry.warp.transform import Warp
+
+# A fit returns the map that makes the cloud most nearly a standard Gaussian, or None if it can add nothing.
+Fit = Callable[[Cloud, Density], Map | None]
+
+MAPS: dict[type[Map], Fit] = {
+    Diagonal: fit_diagonal,
+    Stretch: fit_stretch,
+    Warp: fit_warp,
+}

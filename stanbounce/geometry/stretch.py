@@ -1,0 +1,142 @@
+"""The low-rank and dense maps: a stretch along some orthonormal directions, or along all of them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, as_floats
+from stanbounce.compilation.vectors import add_scaled, copy, dot
+from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.targets.native import floats_at
+
+FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
+MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
+SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank of the last fit.
+POWER_ITERATIONS = 3
+RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
+LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
+
+
+def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
+    stretch, given, result = floats_at(table[2], table[3]), floats_at(source, size), floats_at(out, size)
+    copy(result, given)
+    for k in range(len(stretch)):
+        direction = floats_at(table[0] + 8 * k * size, size)
+        factor = 1.0 / stretch[k] if which == Pass.INVERSE.value else stretch[k]
+        add_scaled(result, (factor - 1.0) * dot(direction, given), direction)
+    return 0.0
+
+
+@dataclass(frozen=True)
+class Stretch(Map):
+    """A symmetric matrix with eigenvalues `stretch` along `directions`, and 1 along all others."""
+
+    directions: Floats  # (rank, dimension)
+    stretch: Floats  # (rank,)
+
+    linear = True
+    passes = _passes
+
+    @classmethod
+    def none(cls, dimension: int) -> Self:
+        return cls(np.empty((0, dimension)), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.stretch)
+
+    def arrays(self) -> list[Floats]:
+        return [as_floats(self.directions), as_floats(self.stretch)]
+
+    def log_volume(self) -> float:
+        return float(np.log(self.stretch).sum())
+
+    def apply(self, positions: Floats) -> Floats:
+        return self._by(self.stretch, positions)
+
+    def invert(self, points: Floats) -> Floats:
+        return self._by(1 / self.stretch, points)
+
+    def undo(self, points: Floats, gradients: Floats) -> Whitened:
+        return Whitened(self.invert(points), self.apply(gradients), np.zeros(points.shape[:-1]))
+
+    def _by(self, stretch: Floats, vectors: Floats) -> Floats:
+        return vectors + (vectors @ self.directions.T * (stretch - 1)) @ self.directions
+
+
+class _Directions(NamedTuple):
+    vectors: Floats  # (rank, dimension), the most useful first
+    variance: Floats
+
+    def leading(self, rank: int) -> Stretch:
+        return Stretch(self.vectors[:rank], np.sqrt(self.variance[:rank]))
+
+
+def search_width(dimension: int, last_rank: int) -> int:
+    """How many directions to consider, given how many the last fit kept."""
+    if dimension <= FULL_SEARCH:
+        return dimension
+    return min(dimension, MAX_RANK, 2 * last_rank + SPARE_DIRECTIONS)
+
+
+def fit_stretch(cloud: Cloud, density: Density) -> Stretch | None:
+    return fit_low_rank(cloud, 1.0, search_width(cloud.points.shape[1], 0))[0] or None
+
+
+def fit_dense(cloud: Cloud, scale: Floats) -> Stretch:
+    """What is left to do after dividing the points by `scale`."""
+    return _directions(*_standardised(cloud, scale), len(scale)).leading(len(scale))
+
+
+def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stretch, float]:
+    """As many directions as help when fitted on one half and judged on the other, and that misfit."""
+    x, g = _standardised(cloud, scale)
+    middle = len(x) // 2
+    halves = (x[:middle], g[:middle]), (x[middle:], g[middle:])
+    gain = np.zeros(width)
+    for (fit_x, fit_g), (held_x, held_g) in (halves, halves[::-1]):
+        vectors, variance = _directions(fit_x - fit_x.mean(0), fit_g - fit_g.mean(0), width)
+        x_var, g_var = ((held_x @ vectors.T) ** 2).sum(0), ((held_g @ vectors.T) ** 2).sum(0)
+        gain += x_var * (1 - 1 / variance) + g_var * (1 - variance)
+    losses = np.maximum(((x + g) ** 2).sum() - np.concatenate([[0.0], gain.cumsum()]), 0.0)
+    rank = int(np.argmin(losses + LEAST_GAIN * losses.min() * np.arange(width + 1)))
+    return _directions(x, g, width).leading(rank) if rank else Stretch.none(x.shape[1]), float(losses[rank])
+
+
+def _standardised(cloud: Cloud, scale: Floats | float) -> tuple[Floats, Floats]:
+    """Centred and scaled so that `x.T @ x` is a covariance."""
+    size = np.sqrt(len(cloud.points))
+    return (
+        (cloud.points - cloud.points.mean(0)) / (scale * size),
+        (cloud.gradients - cloud.gradients.mean(0)) * (scale / size),
+    )
+
+
+def _subspace(x: Floats, g: Floats, width: int) -> Floats:
+    """Columns that span the extreme eigenvectors of `Cov x - Cov g`, without forming that matrix.
+
+    Sampling noise cancels in the difference, along every direction that already fits.
+    """
+    basis = np.random.default_rng(0).standard_normal((x.shape[1], width))
+    for _ in range(POWER_ITERATIONS):
+        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+    return basis
+
+
+def _directions(x: Floats, g: Floats, width: int) -> _Directions:
+    """The eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, within a subspace of the given width."""
+    basis = _subspace(x, g, width) if width < x.shape[1] else None
+    if basis is not None:
+        x, g = x @ basis, g @ basis
+    x_cov, g_cov = x.T @ x, g.T @ g
+    for cov in (x_cov, g_cov):
+        cov.flat[:: width + 1] += RIDGE + RELATIVE_RIDGE * cov.trace()
+    # With Cov x = L L' and Cov g = R R', and R' L = U S V', the solution is F F' for F = L V / sqrt(S).
+    left, right = np.linalg.cholesky(x_cov), np.linalg.cholesky(g_cov)
+    _, singular, turn = np.linalg.svd(right.T @ left)
+    factor = left @ turn.T / np.sqrt(singular)
+    variance, vectors = np.linalg.eigh(factor @ factor.T)
+    variance = np.maximum(variance, RELATIVE_RIDGE * variance[-1])
+    order = np.argsort(-np.abs(np.log(variance)))
+    vectors = vectors[:, order] if basis is None else basis @ vectors[:, order]
+    return _Directions(np.ascontiguousarray(vectors.T), variance[order])

@@ -1,0 +1,122 @@
+"""The checks that every map must pass. Each takes a fit, as `geometry.registry` holds them."""
+
+from functools import cache
+
+import numpy as np
+
+from stanbounce import Model
+from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
+from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.map import Cloud, Density
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.records import from_arrays, to_arrays
+from stanbounce.targets.stan import StanTarget
+
+# Skew, a funnel, correlation and a heavy tail, so that every kind of map has something to do.
+PROGRAM = """
+parameters { real log_tau; real mu; vector[5] z; }
+model {
+  log_tau ~ logistic(0, 0.3);
+  mu ~ normal(0.2, 1.2);
+  z ~ std_normal();
+  linspaced_vector(5, -1, 1.5) ~ normal(mu + exp(log_tau) * z, 1.5);
+}
+"""
+D = 7
+VARIABLES = [np.arange(1), np.arange(1, 2), np.arange(2, D)]
+
+
+@cache
+def model():
+    return Model.from_source(PROGRAM, "{}")
+
+
+@cache
+def fitted(fit):
+    """To points drawn from the posterior by importance resampling."""
+    rng, program = np.random.default_rng(1), model().bridgestan()
+    wide = rng.standard_normal((3000, D)) * [0.7, *[1.1] * (D - 1)]
+    log_density, gradients = map(np.array, zip(*map(program.log_density_gradient, wide), strict=True))
+    log_weight = log_density + 0.5 * ((wide / wide.std(0)) ** 2).sum(1)
+    chosen = np.sort(np.argsort(-log_weight - rng.gumbel(size=len(wide)))[:400])
+    cloud = Cloud(wide[chosen], gradients[chosen])
+    gradient = lambda point: program.log_density_gradient(np.ascontiguousarray(point))[1]  # noqa: E731
+    return fit(cloud, Density(gradient, VARIABLES)), cloud
+
+
+def positions(count=5):
+    return 1.5 * np.random.default_rng(2).standard_normal((count, D))
+
+
+def jacobian(function, position):
+    steps = 1e-6 * np.eye(len(position))
+    return np.array([function(position + step) - function(position - step) for step in steps]) / 2e-6
+
+
+def whitenings(fit):
+    """With the map last, with it inside another, and twice over."""
+    map_, diagonal = fitted(fit)[0], Diagonal(np.linspace(-0.2, 0.2, D), np.linspace(0.4, 0.8, D))
+    return [Whitening(maps) for maps in ((diagonal, map_), (map_, diagonal), (map_, diagonal, map_))]
+
+
+def check_round_trip(fit):
+    for whitening in whitenings(fit):
+        np.testing.assert_allclose(
+            whitening.to_positions(whitening.to_points(positions())), positions(), atol=1e-9
+        )
+
+
+def check_compiled_potential(fit):
+    """It is the density of the position, by finite differences, and `whiten` agrees with it."""
+    handle, program = StanTarget(model()).open(), model().bridgestan()
+    for whitening in whitenings(fit):
+        potential, phase = new_potential(handle, whitening), new_phase(D)
+
+        def potential_at(position, potential=potential, phase=phase):
+            assert evaluate_at(potential, phase, position)
+            return phase.potential[0]
+
+        for position in positions():
+            gradient = jacobian(potential_at, position)
+            log_determinant = np.linalg.slogdet(jacobian(whitening.to_points, position))[1]
+            expected = -program.log_density(whitening.to_points(position)) - log_determinant
+            assert abs(potential_at(position) - expected - whitening.log_volume()) < 1e-6
+            np.testing.assert_allclose(phase.gradient, gradient, atol=1e-5, rtol=1e-6)
+            back = whitening.whiten(phase.point, phase.point_gradient)
+            np.testing.assert_allclose(back.positions, position, atol=1e-9)
+            np.testing.assert_allclose(back.gradients, phase.gradient, atol=1e-8)
+            assert abs(phase.log_density[0] + back.log_jacobian + phase.potential[0]) < 1e-9
+
+
+def check_storage(fit):
+    for whitening in whitenings(fit):
+        arrays = to_arrays(whitening)
+        assert all(array.dtype != object for array in arrays.values())
+        stored = from_arrays(Whitening, arrays)
+        np.testing.assert_array_equal(stored.to_points(positions()), whitening.to_points(positions()))
+
+
+def check_the_fit_helps(fit):
+    map_, cloud = fitted(fit)
+    assert map_.undo(cloud.points, -cloud.gradients).misfit < Whitening.unit(D).whiten(*cloud).misfit
+
+
+def check_recovery(fit):
+    """The fit finds a posterior that is the map's own image of a standard Gaussian."""
+    map_ = fitted(fit)[0]
+
+    def gradient(point):
+        # The pulled-back gradient is affine in the point's, and must equal the position.
+        found = map_.undo(np.tile(point, (D + 1, 1)), np.eye(D + 1, D))
+        matrix = (found.gradients[:D] - found.gradients[D]).T
+        return -np.linalg.solve(matrix, found.positions[D] - found.gradients[D])
+
+    points = map_.apply(np.random.default_rng(3).standard_normal((600, D)))
+    cloud = Cloud(points, np.array([gradient(point) for point in points]))
+    again = fit(Cloud(cloud.points[:400], cloud.gradients[:400]), Density(gradient, VARIABLES))
+    unseen = Cloud(cloud.points[400:], cloud.gradients[400:])
+    before = Whitening.unit(D).whiten(*unseen).misfit
+    assert again.undo(unseen.points, -unseen.gradients).misfit < 0.02 * before
+
+
+CHECKS = [check_round_trip, check_compiled_potential, check_storage, check_the_fit_helps, check_recovery]
