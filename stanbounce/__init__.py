@@ -31,6 +31,8 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce.targets.factors import FactorTarget
     from stanbounce.targets.gaussian import TruncatedGaussian
     from stanbounce.targets.logistic import LogisticRegression
+    from stanbounce.workflow.evidence import marginal_likelihood
+    from stanbounce.workflow.generated import generate_quantities
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,8 @@ _HOMES = {
     "FactorTarget": "stanbounce.targets.factors",
     "BouncyKernel": "stanbounce.run.bouncy_kernel",
     "plot_trajectory": "stanbounce.run.trajectory_plot",
+    "generate_quantities": "stanbounce.workflow.generated",
+    "marginal_likelihood": "stanbounce.workflow.evidence",
     "compare": "stanbounce.benchmark.compare.api",
 }
 
@@ -66,8 +70,10 @@ __all__ = [
     "StorageError",
     "TruncatedGaussian",
     "compare",
+    "generate_quantities",
     "gibbs",
     "load",
+    "marginal_likelihood",
     "plot_trajectory",
     "resume",
     "sample",

@@ -17,6 +17,7 @@ FOLDERS = [
     "warmup",
     "results",
     "run",
+    "workflow",
     "gibbs",
     "resuming",
     "benchmark",

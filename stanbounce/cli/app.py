@@ -8,6 +8,7 @@ from stanbounce import __version__
 from stanbounce.cli.bench import bench
 from stanbounce.cli.compare import compare
 from stanbounce.cli.runs import resume, sample, summary
+from stanbounce.cli.workflow import brms, generate_quantities, marginal_likelihood
 
 app = typer.Typer(
     add_completion=False,
@@ -39,5 +40,8 @@ def _program(
 app.command()(sample)
 app.command()(summary)
 app.command()(resume)
+app.command()(generate_quantities)
+app.command()(marginal_likelihood)
+app.command()(brms)
 app.command()(compare)
 app.command()(bench)

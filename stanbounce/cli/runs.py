@@ -100,19 +100,19 @@ def summary(
     \b
     stanbounce summary out/ --variables mu,tau
     """
-    rows = _row_limit(max_rows, json)
-    _show(load(folder), opt.names(variables) if variables else None, rows, json)
+    rows = row_limit(max_rows, json)
+    show(load(folder), opt.names(variables) if variables else None, rows, json)
 
 
 def _run(function: Callable[..., Fit], arguments: dict[str, Any], folder: Path | None) -> None:
     as_json = arguments.pop("json")
-    rows = _row_limit(arguments.pop("max_rows"), as_json)
+    rows = row_limit(arguments.pop("max_rows"), as_json)
     with _advice_on_interrupt(folder):
         with opt.dask_client(arguments["executor"]) as arguments["executor"]:
             fit = function(**opt.for_library(arguments))
         # Draws that are safe on disk can be summarised later. Otherwise the summary is all there will be.
         if fit.status != "interrupted" or folder is None:
-            _show(fit, None, rows, as_json)
+            show(fit, None, rows, as_json)
         elif as_json:
             print_json(_description(fit))
         if fit.status == "interrupted":
@@ -132,7 +132,7 @@ def _advice_on_interrupt(folder: Path | None) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
-def _row_limit(max_rows: int | None, as_json: bool) -> int | None:
+def row_limit(max_rows: int | None, as_json: bool) -> int | None:
     if max_rows is None:
         return opt.JSON_ROWS if as_json else opt.TEXT_ROWS
     if max_rows < 0:
@@ -145,7 +145,7 @@ def _description(fit: Fit) -> dict[str, Any]:
     return {fact: getattr(fit, fact) for fact in facts}
 
 
-def _show(fit: Fit, variables: list[str] | None, max_rows: int | None, as_json: bool) -> None:
+def show(fit: Fit, variables: list[str] | None, max_rows: int | None, as_json: bool) -> None:
     table = fit.summary(variables, max_rows=max_rows)
     if as_json:
         print_json(

@@ -125,19 +125,23 @@ class Fit:
         coords: Mapping[str, Any] | None = None,
         log_likelihood: str | Iterable[str] | None = None,
         posterior_predictive: str | Iterable[str] = (),
+        observed_data: str | Iterable[str] = (),
     ) -> Any:
         """An `InferenceData` under ArviZ 0.23, or a `DataTree` under ArviZ 1.
 
         `dims` names each variable's axes, and `coords` labels them. `log_likelihood` and
         `posterior_predictive` name the variables that belong in those groups. By default a `log_lik` that
         is not a parameter goes to `log_likelihood`.
+
+        `observed_data` names variables of the data. ArviZ pairs groups by name, so a prediction or a log
+        likelihood of the observed `y` is then called `y` too, and a `y_rep` is taken as its prediction.
         """
-        from stanbounce.results.to_arviz import to_arviz
+        from stanbounce.results.to_arviz import observed_values, to_arviz
 
         values = {name: self[name] for name in self}
-        return to_arviz(
-            self._info, values, self.stats, dims or {}, coords or {}, log_likelihood, posterior_predictive
-        )
+        observed = observed_values(self._checkpoint, observed_data)
+        groups = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        return to_arviz(self._info, values, self.stats, observed, dims or {}, coords or {}, groups)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that `output=` would have written: for `load`, `resume` and Stan CSV readers."""

@@ -2,8 +2,9 @@
 
 import os
 from dataclasses import replace
+from typing import Any
 
-from stanbounce.errors import StorageError
+from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.fit import Fit
 from stanbounce.results.storage.reader import (
     DRAWS,
@@ -33,3 +34,9 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         files = read_checkpoint(path, manifest)
         # Saved elsewhere, part of a checkpoint could pass for the whole of an earlier one.
         return Fit(manifest.info, draws, files.copy if len(files) == len(manifest.checkpoint) else dict)
+
+
+def as_fit(value: Any, argument: str) -> Fit:
+    if not isinstance(value, Fit | str | os.PathLike):
+        raise OptionError(f"{argument} must be a Fit or the folder of a run, not {type(value).__name__}.")
+    return value if isinstance(value, Fit) else load(value)

@@ -1,8 +1,10 @@
 """A run as ArviZ's container. The datasets are built here because `from_dict` differs between versions."""
 
+import json
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from stanbounce import __version__
 from stanbounce.errors import OptionError, require
 from stanbounce.results.info import RunInfo, select, suggestion
+from stanbounce.results.storage.reader import DATA
 
 _ARVIZ_STATS = {"accept_stat": "acceptance_rate", "divergent": "diverging"}
 _SAMPLE_DIMS = ("chain", "draw")
@@ -20,21 +23,35 @@ def to_arviz(
     info: RunInfo,
     values: Mapping[str, NDArray[Any]],
     stats: Mapping[str, NDArray[Any]],
+    observed: Mapping[str, NDArray[Any]],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any],
-    log_likelihood: str | Iterable[str] | None,
-    posterior_predictive: str | Iterable[str],
+    named: Mapping[str, str | Iterable[str] | None],
 ) -> Any:
+    """`named` has the variables that the user put in `log_likelihood` and in `posterior_predictive`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 when imported.
         arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     arrays = {v.name: dict(_members(v.name, values[v.name])) for v in info.variables}
-    axes = _axes({name: a for members in arrays.values() for name, a in members.items()}, dims, coords)
+    every = {name: array for members in arrays.values() for name, array in members.items()}
+    chosen = _groups(info, named, observed)
+    twins = {group: _twins(chosen.get(group, []), values, observed) for group in named}
+    pairs = [pair for found in twins.values() for pair in found.items()]
+    shapes = {n: a.shape[2:] for n, a in every.items()} | {n: a.shape for n, a in observed.items()}
+    axes = _axes(shapes, {data: dims[own] for own, data in pairs if own in dims} | dict(dims))
+    axes |= {own: axes[data] for own, data in pairs}
     groups = {
-        group: {_free_name(n, arrays): (axes[n], a) for name in names for n, a in arrays[name].items()}
-        for group, names in _groups(info, log_likelihood, posterior_predictive).items()
+        group: {
+            _free_name(twins.get(group, {}).get(n, n), shapes): ((*_SAMPLE_DIMS, *axes[n]), a)
+            for name in names
+            for n, a in arrays[name].items()
+        }
+        for group, names in chosen.items()
     }
     groups["sample_stats"] = {_ARVIZ_STATS.get(n, n): (_SAMPLE_DIMS, a.copy()) for n, a in stats.items()}
+    if observed:
+        groups["observed_data"] = {_free_name(n, shapes): (axes[n], a) for n, a in observed.items()}
+    _check_sizes(groups, coords)
     datasets = {}
     for group, variables in groups.items():
         dataset = xarray.Dataset(variables, attrs=_attributes(info))
@@ -46,15 +63,58 @@ def to_arviz(
     return xarray.DataTree.from_dict(datasets)
 
 
+def observed_values(
+    checkpoint: Callable[[], Mapping[str, bytes]], names: str | Iterable[str]
+) -> dict[str, NDArray[Any]]:
+    """From the run's copy of its data."""
+    wanted = [names] if isinstance(names, str) else list(names)
+    stored = checkpoint().get(DATA) if wanted else b"{}"
+    if stored is None:
+        raise OptionError(
+            "observed_data needs a fit of a Stan program, with its checkpoint's copy of the data."
+        )
+    data, observed = json.loads(stored), {}
+    for name in wanted:
+        if name not in data:
+            raise OptionError(
+                f"observed_data names {name!r}, which is not in the data. {suggestion(name, list(data))}"
+            )
+        array = np.array(data[name])
+        if array.dtype == object:
+            raise OptionError(f"observed_data cannot take {name!r}, which is a tuple.")
+        observed[name] = (
+            array.astype(float) if array.dtype.kind == "U" else array
+        )  # "Inf" and "NaN" are text.
+    return observed
+
+
 def _groups(
-    info: RunInfo, log_likelihood: str | Iterable[str] | None, posterior_predictive: str | Iterable[str]
+    info: RunInfo, named: Mapping[str, str | Iterable[str] | None], observed: Iterable[str]
 ) -> dict[str, list[str]]:
-    if log_likelihood is None:
-        log_likelihood = [v.name for v in info.variables if v.name == "log_lik" and v.block != "parameters"]
-    named = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-    moved = {group: [v.name for v in select(info.variables, names)] for group, names in named.items()}
+    derived, named = [v.name for v in info.variables if v.block != "parameters"], dict(named)
+    if named["log_likelihood"] is None:
+        named["log_likelihood"] = [name for name in derived if name == "log_lik"]
+    moved = {group: [v.name for v in select(info.variables, names or ())] for group, names in named.items()}
+    moved["posterior_predictive"] = moved["posterior_predictive"] or [
+        f"{name}_rep" for name in observed if f"{name}_rep" in derived
+    ]
     rest = [v.name for v in info.variables if not any(v.name in names for names in moved.values())]
     return {"posterior": rest} | {group: names for group, names in moved.items() if names}
+
+
+def _twins(
+    names: list[str], values: Mapping[str, NDArray[Any]], observed: Mapping[str, NDArray[Any]]
+) -> dict[str, str]:
+    """The data that each of a group's variables is about, where the names and shapes leave no doubt."""
+    pairs = [
+        (own, data)
+        for own in names
+        for data, array in observed.items()
+        if values[own].shape[2:] == array.shape
+        and (f"_{data}_" in f"_{own}_" or len(names) == len(observed) == 1)
+    ]
+    uses = Counter(name for pair in pairs for name in pair)
+    return {own: data for own, data in pairs if uses[own] == uses[data] == 1}
 
 
 def _members(name: str, array: NDArray[Any]) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -66,23 +126,24 @@ def _members(name: str, array: NDArray[Any]) -> Iterator[tuple[str, NDArray[Any]
 
 
 def _axes(
-    arrays: Mapping[str, NDArray[Any]], dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any]
+    shapes: Mapping[str, tuple[int, ...]], dims: Mapping[str, Sequence[str]]
 ) -> dict[str, tuple[str, ...]]:
-    """The names of every variable's axes, checked against the shapes and the labels."""
-    for name in dims.keys() - arrays.keys():
-        raise OptionError(f"dims names {name!r}, which is not a variable. {suggestion(name, list(arrays))}")
+    """The names of every variable's own axes, checked against its shape."""
+    for name in dims.keys() - shapes.keys():
+        raise OptionError(f"dims names {name!r}, which is not a variable. {suggestion(name, list(shapes))}")
+    return {name: tuple(_own_axes(name, shape, dims.get(name), shapes)) for name, shape in shapes.items()}
+
+
+def _check_sizes(groups: Mapping[str, Mapping[str, Any]], coords: Mapping[str, Any]) -> None:
     sizes = {dim: len(labels) for dim, labels in coords.items()}
-    axes = {}
-    for name, array in arrays.items():
-        own = _own_axes(name, array.shape[2:], dims.get(name), arrays)
-        axes[name] = (*_SAMPLE_DIMS, *own)
-        for dim, size in zip(axes[name], array.shape, strict=True):
-            if sizes.setdefault(dim, size) != size:
-                raise OptionError(
-                    f"The dimension {dim!r} has length {size} in {name}, but {sizes[dim]} in coords or in "
-                    "another variable."
-                )
-    return axes
+    for variables in groups.values():
+        for name, (axes, array) in variables.items():
+            for dim, size in zip(axes, array.shape, strict=True):
+                if sizes.setdefault(dim, size) != size:
+                    raise OptionError(
+                        f"The dimension {dim!r} has length {size} in {name}, but {sizes[dim]} in coords or "
+                        "in another variable."
+                    )
 
 
 def _own_axes(

@@ -166,12 +166,12 @@ def restart(
         manifest, path = writer.committed, writer.folder
         with storage_errors(f"read the run in {path}"):
             files = read_checkpoint(path, manifest)
-        if not manifest.checkpoint:
+        if PLAN not in manifest.checkpoint:
             raise StorageError(
-                f"The run in {path} cannot be continued: it was saved without a checkpoint, as the first "
-                "release saved fits from stanbounce.gibbs."
+                f"The run in {path} cannot be continued: it was saved without a checkpoint, as the results of "
+                "generate_quantities are, and as the first release saved fits from stanbounce.gibbs."
             )
-        if lost := sorted({PLAN, *manifest.checkpoint} - files.keys()):
+        if lost := sorted(manifest.checkpoint.keys() - files.keys()):
             raise StorageError(
                 f"The run in {path} cannot be continued: its checkpoint's {lost[0]} is damaged or missing. "
                 "load still gives any intact draws."

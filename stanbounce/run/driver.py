@@ -166,8 +166,7 @@ class Driver:
 
     def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
         info = self.info
-        seeds = np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
-        chains = zip(self.checkpoint.kernels, self.checkpoint.states, seeds, strict=True)
+        chains = zip(self.checkpoint.kernels, self.checkpoint.states, output_seeds(info), strict=True)
         return [SamplingJob(k, s, self.sink.count, draws, info.thin, columns, seed) for k, s, seed in chains]
 
     def _record(self, stretches: list[Stretch]) -> None:
@@ -201,6 +200,11 @@ class Driver:
             plan = replace(plan, goal=stopping.next_goal(count, shortfall, limit))
             self.checkpoint = replace(self.checkpoint, plan=plan)
         return None
+
+
+def output_seeds(info: RunInfo) -> list[int]:
+    """One for each chain's generated quantities."""
+    return np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
 
 
 def _describe(kernels: Sequence[Kernel]) -> dict[str, Any]:

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from stanbounce.errors import OptionError, StorageError
+from stanbounce.results.storage.reader import DATA
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 
 Source = Model | Target
-ORIGIN, PROGRAM, DATA = "origin.json", "program.stan", "data.json"
+ORIGIN, PROGRAM = "origin.json", "program.stan"
 GIBBS_SAMPLER = "gibbs.json"  # A Gibbs run has this in place of those.
 
 

@@ -22,14 +22,17 @@ from stanbounce.warmup.request import Request
 ROOT = Path(__file__).parents[2]
 ERRORS = """DataError InitializationError MissingDependencyError ModelError OptionError SamplingError
     StanBounceError StorageError"""
-NAMES = """BouncyKernel FactorTarget Fit LogisticRegression Model TruncatedGaussian compare gibbs load
-    plot_trajectory resume sample sample_many"""
+NAMES = """BouncyKernel FactorTarget Fit LogisticRegression Model TruncatedGaussian compare
+    generate_quantities gibbs load marginal_likelihood plot_trajectory resume sample sample_many"""
 
 # A default written as ... is a matter of tuning, and may change.
 SIGNATURES = {
     "sample_many": "program, datasets, **options",
     "resume": "folder, program=None, data=None, **options",
     "load": "folder",
+    "generate_quantities": "program, data=None, *, fit, seed=None, cores=None, keep=None, output=None, "
+    "overwrite=False, backend='auto'",
+    "marginal_likelihood": "fit",
     "compare": "program, data=None, *, samplers=(), baseline='auto', cmdstan_exe=None, chains=4, draws=1000, "
     "seed=None, cores=1, backend='auto', **dynamics",
     "Model": "program, data=None, *, backend='auto'",
@@ -38,7 +41,8 @@ SIGNATURES = {
     "Fit.keys": "self",
     "Fit.columns": "self, block=None",
     "Fit.summary": "self, variables=None, *, max_rows=None",
-    "Fit.to_arviz": "self, *, dims=None, coords=None, log_likelihood=None, posterior_predictive=()",
+    "Fit.to_arviz": "self, *, dims=None, coords=None, log_likelihood=None, posterior_predictive=(), "
+    "observed_data=()",
     "Fit.save": "self, folder, *, overwrite=False",
     "TruncatedGaussian": "mean, precision, *, lower=-inf, upper=inf",
     "LogisticRegression": "design, outcomes, *, prior_scale",
@@ -73,6 +77,9 @@ COMMANDS = {
     "sample": ("program", f"data {RUN} {DYNAMICS} no_progress max_rows json"),
     "resume": ("folder", f"program {RESUME} no_progress max_rows json"),
     "summary": ("folder", "variables max_rows json"),
+    "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),
+    "marginal-likelihood": ("folder", "json"),
+    "brms": ("", ""),
     "compare": ("program", f"data sampler {COMPARE} {DYNAMICS} report json"),
     "bench": (
         "source",
@@ -136,7 +143,9 @@ def test_commands_take_the_librarys_options_with_dashes():
     assert sorted(commands) == sorted(COMMANDS)
     for name, (argument, flags) in COMMANDS.items():
         found = [spelling for p in commands[name].params for spelling in p.opts + p.secondary_opts]
-        assert sorted(found) == sorted([argument, *(f"--{flag.replace('_', '-')}" for flag in words(flags))])
+        assert sorted(found) == sorted(
+            [*argument.split(), *(f"--{flag.replace('_', '-')}" for flag in words(flags))]
+        )
 
 
 def test_editors_can_see_every_name():

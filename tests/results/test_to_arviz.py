@@ -66,3 +66,44 @@ def test_no_name_shape_or_type_is_lost(caplog):
 def test_wrong_labels_are_explained(fit, options, words):
     with pytest.raises(stanbounce.OptionError, match=words):
         fit.to_arviz(**options)
+
+
+COUNTS = """
+data { array[6] int y; vector[6] z; }
+parameters { real<lower=0> rate; }
+model { rate ~ gamma(2, 1); y ~ poisson(rate); }
+generated quantities {
+  array[6] int y_rep; vector[6] log_lik; vector[6] new_z = rep_vector(rate, 6);
+  for (i in 1:6) { y_rep[i] = poisson_rng(rate); log_lik[i] = poisson_lpmf(y[i] | rate); }
+}"""
+OBSERVED = {"y": [3, 0, 2, 5, 1, 2], "z": [0.5, np.inf, 1, 2, 3, 4]}
+
+
+@pytest.fixture(scope="module")
+def counts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("counts")
+    stanbounce.sample(stanbounce.Model.from_source(COUNTS, OBSERVED), seed=1, draws=200, output=folder)
+    return stanbounce.load(folder)
+
+
+@pytest.mark.parametrize("labelled", ["y", "y_rep"])
+def test_observed_data_are_paired_with_their_predictions(counts, labelled):
+    data = counts.to_arviz(observed_data="y", dims={labelled: ["day"]}, coords={"day": list("abcdef")})
+    np.testing.assert_array_equal(data.observed_data["y"].values, np.array(OBSERVED["y"]), strict=True)
+    np.testing.assert_array_equal(data.posterior_predictive["y"].sel(day="b"), counts["y_rep"][..., 1])
+    np.testing.assert_array_equal(data.log_likelihood["y"].sel(day="b"), counts["log_lik"][..., 1])
+
+
+def test_several_are_paired_by_name_or_not_at_all(counts):
+    data = counts.to_arviz(observed_data=["z", "y"], posterior_predictive=["y_rep", "new_z"])
+    np.testing.assert_array_equal(data.observed_data["z"], OBSERVED["z"])
+    np.testing.assert_array_equal(data.posterior_predictive["z"], counts["new_z"])
+    np.testing.assert_array_equal(data.posterior_predictive["y"], counts["y_rep"])
+    assert list(data.log_likelihood.data_vars) == ["log_lik"]
+
+
+def test_observed_data_that_are_not_there(counts):
+    with pytest.raises(stanbounce.OptionError, match="not in the data"):
+        counts.to_arviz(observed_data="y_rep")
+    with pytest.raises(stanbounce.OptionError, match="copy of the data"):
+        made_up(np.zeros((1, 2, 1))).to_arviz(observed_data="y")

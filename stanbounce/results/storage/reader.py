@@ -20,6 +20,7 @@ from stanbounce.results.info import RunInfo
 
 FORMAT_VERSION = 2
 MANIFEST, DRAWS, CHECKSUMS, CHECKPOINT = "run.json", "draws.bin", "draws.crc", "checkpoint"
+DATA = "data.json"  # The checkpoint's copy of the data.
 STORED_CHECKSUM = np.dtype("<u4")
 
 

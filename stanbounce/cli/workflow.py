@@ -1,0 +1,69 @@
+"""The commands `generate-quantities`, `marginal-likelihood` and `brms`."""
+
+from dataclasses import asdict
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stanbounce.cli import options as opt
+from stanbounce.cli.output import print_json, print_warnings
+from stanbounce.cli.runs import row_limit, show
+from stanbounce.results.loading import load
+from stanbounce.run.options import Options
+
+
+def generate_quantities(
+    program: opt.Program,
+    fit: Annotated[Path, typer.Option(metavar="FOLDER", help="The run whose draws to use.")],
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="As JSON or an R dump.  [default: the run's data]")
+    ] = None,
+    output: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Save the result here.")] = None,
+    overwrite: opt.Overwrite = False,
+    seed: opt.Seed = None,
+    cores: opt.Cores = None,
+    keep: opt.Keep = None,
+    backend: opt.Backend = Options.backend,
+    max_rows: opt.MaxRows = None,
+    json: opt.Json = False,
+) -> None:
+    """Run a program's generated quantities on stored draws.
+
+    \b
+    stanbounce generate-quantities predict.stan --data new.json --fit out/ --output predictions/
+    """
+    arguments = dict(locals())
+    from stanbounce.workflow.generated import generate
+
+    rows = row_limit(arguments.pop("max_rows"), arguments.pop("json"))
+    show(generate(**opt.for_library(arguments)), None, rows, json)
+
+
+def marginal_likelihood(folder: opt.Folder, json: opt.Json = False) -> None:
+    """Estimate a stored run's log marginal likelihood.
+
+    \b
+    stanbounce marginal-likelihood out/
+
+    The truth is within the stated error 95% of the time.
+    """
+    from stanbounce.workflow.evidence import estimate
+
+    found = estimate(load(folder))
+    if json:
+        print_json(asdict(found))
+    else:
+        print(f"Log marginal likelihood: {found.log_value:.4f} +/- {found.error:.4f}")
+    print_warnings(found.warnings)
+
+
+def brms() -> None:
+    """Print the path of the R file that fits brms models.
+
+    \b
+    source(system2("stanbounce", "brms", stdout = TRUE))
+    fit <- brm_stanbounce(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
+    """
+    print(files("stanbounce.workflow") / "brm_stanbounce.R")

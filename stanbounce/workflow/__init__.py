@@ -1,0 +1,1 @@
+"""What comes after sampling: predictions, marginal likelihoods, and the way in from R."""
