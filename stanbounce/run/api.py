@@ -168,8 +168,8 @@ def restart(
             files = read_checkpoint(path, manifest)
         if PLAN not in manifest.checkpoint:
             raise StorageError(
-                f"The run in {path} cannot be continued: it was saved without a checkpoint, as the results of "
-                "generate_quantities are, and as the first release saved fits from stanbounce.gibbs."
+                f"The run in {path} cannot be continued: it was saved without a checkpoint, as the results "
+                "of generate_quantities are, and as the first release saved fits from stanbounce.gibbs."
             )
         if lost := sorted(manifest.checkpoint.keys() - files.keys()):
             raise StorageError(
