@@ -14,6 +14,10 @@ from typing import Any
 import numba
 import platformdirs
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+from stanbounce.compilation import ahead
+from stanbounce.compilation.stale_caches import claim
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPILED_FOLDERS = ("geometry", "dynamics", "targets")  # Their records and constants are compiled in too.
@@ -34,12 +38,25 @@ class _Cache(FunctionCache):
         files._data_name = lambda _: numbered(secrets.randbits(63))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all of its compiler, which takes longer than most runs.
+        rtsys.initialize(target_context)
+        found = self._try_loading(sig, target_context)
+        if found is None and ahead.wait_for(self._py_func):
+            return self._try_loading(sig, target_context)
+        return found
+
+    def _try_loading(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
         except _DAMAGE:
             with suppress(OSError):
                 self.flush()
             return None
+
+    @property
+    def is_empty(self) -> bool:
+        files: Any = self._cache_file
+        return not os.path.exists(files._index_path)  # noqa: PTH110 (Path's own raises if it may not look)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(*_DAMAGE):
@@ -58,6 +75,15 @@ def keep_on_disk(compiler: Any, function: Any) -> None:
         _config.CACHE_DIR = users_folder
 
 
+def compile_ahead(entry: Any, rehearsal: ahead.Rehearsal, meanwhile: ahead.Rehearsal | None = None) -> None:
+    """If `entry` has never been compiled, have another process do that by calling `rehearsal`.
+
+    Should this process need `entry` before then, it calls `meanwhile` rather than sit idle.
+    """
+    if isinstance(kept := getattr(entry, "_cache", None), _Cache) and not entry.overloads and kept.is_empty:
+        ahead.start(entry, rehearsal, meanwhile, Path(kept.cache_path).parents[1])
+
+
 @cache
 def cache_folder() -> str | None:
     """A writable folder named by the text of every module that holds compiled code, if there is one.
@@ -65,7 +91,7 @@ def cache_folder() -> str | None:
     Numba checks only the file that defines a function, so it would keep a caller compiled against an old
     version of a callee in another file.
     """
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
         topic = path.relative_to(_PACKAGE).parts[0]
@@ -77,6 +103,7 @@ def cache_folder() -> str | None:
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            claim(folder, _PACKAGE)
             return os.fspath(folder)
     logging.getLogger("stanbounce").warning(
         "%s cannot be written, so every process compiles the sampler anew. Set NUMBA_CACHE_DIR to a "

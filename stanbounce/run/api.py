@@ -21,6 +21,7 @@ from stanbounce.results.warnings import early_stop
 from stanbounce.run import origin
 from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
 from stanbounce.run.driver import Driver
+from stanbounce.run.first_run import compile_on_spare_cores
 from stanbounce.run.inits import read_inits
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
 from stanbounce.run.sinks import FolderSink, MemorySink, Sink
@@ -236,7 +237,9 @@ def _amended(plan: Plan, options: Options, new_total: bool, stored: int) -> Plan
 
 def _workers(target: Target, options: Options) -> Workers:
     if options.executor is None:
-        return Threads(target, options.cores or available_cores())
+        if (cores := options.cores or available_cores()) > 1:
+            compile_on_spare_cores(target)
+        return Threads(target, cores)
     from stanbounce.run.cluster import Cluster
 
     return Cluster(target, options.executor)

@@ -1,5 +1,6 @@
 """Running rounds of jobs on threads, and abandoning them."""
 
+import sys
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -145,7 +146,9 @@ def single_threaded_blas() -> Iterator[None]:
     """Threaded BLAS would fight the chains for cores, and round differently on another number of them."""
     with _BlasLimit.lock:
         if _BlasLimit.users == 0:
-            _BlasLimit.limiter = _blas_controller().limit(limits=1, user_api="blas")
+            _BlasLimit.limiter = _blas_controller("scipy.linalg" in sys.modules).limit(
+                limits=1, user_api="blas"
+            )
         _BlasLimit.users += 1
     try:
         yield
@@ -157,8 +160,8 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 @cache
-def _blas_controller() -> Any:
-    import scipy.linalg  # noqa: F401 (the controller sees only the libraries already loaded)
+def _blas_controller(_with_scipy: bool) -> Any:
+    """It sees only libraries already loaded, so code that uses SciPy's must import that before its run."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
