@@ -4,13 +4,15 @@ import hashlib
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from stanbounce.errors import DataError, ModelError, StanBounceError
+from stanbounce.stan import refusals
 from stanbounce.stan.backends import cpp, embedded
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
-from stanbounce.stan.backends.failures import Classifier, is_index_or_size_error
+from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
 from stanbounce.stan.data.not_a_number import describe_nans
 from stanbounce.stan.data.reading import Values, read_values
@@ -43,7 +45,7 @@ def load_source(source: Source, name: str, values: Values, backend: str, may_dow
         try:
             return _load_embedded(source, name, data_json, values, sizes)
         except embedded.RefusedError as refusal:
-            _give_up_embedded(source, str(refusal), backend)
+            _give_up_embedded(source, values, str(refusal), backend)
     build = cpp.build(source, may_download and backend == "cpp")
     classifier = Classifier(outline, source)
     try:
@@ -71,10 +73,6 @@ def _outline(source: Source) -> Outline:
 
 
 def _load_embedded(source: Source, name: str, data_json: str, values: Values, sizes: Sizes) -> Loaded:
-    for block, declarations in sizes.outline.declarations.items():
-        for declared in declarations:
-            if declared.kind in ("tuple", "complex") and block != "model":
-                raise embedded.RefusedError(f"it has no {declared.kind} types, and {declared.name!r} is one")
     outline = sizes.outline
     classifier = Classifier(outline, source)
     try:
@@ -89,6 +87,8 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
         variables = declared_variables(instance, sizes, notes)
     except LayoutError as cause:
         raise embedded.RefusedError("; ".join([str(cause), *embedded.lacking(warning)])) from None
+    if lost := embedded.loss(warning):
+        raise embedded.RefusedError(lost)
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
         printed = embedded.bind(outline.through("transformed data"), data_json)[1].printed
@@ -97,19 +97,30 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
     return loaded
 
 
-def _give_up_embedded(source: Source, reason: str, backend: str) -> None:
+def _give_up_embedded(source: Source, values: Values, reason: str, backend: str) -> None:
     """Say that the C++ backend takes over, or raise the error that says why it does not."""
-    problem = f"The embedded backend, stanli, cannot run {source.origins[0][0]}: {reason.rstrip('.')}."
+
+    def refusal(code: str) -> str:
+        sizes = Sizes(Outline(code))
+        try:
+            _load_embedded(replace(source, code=code), "part", clean_data(values, sizes), values, sizes)
+        except embedded.RefusedError as cause:
+            return str(cause)
+        except DataError:  # Such as a constraint on a variable whose assignment was cut off.
+            pass
+        return ""
+
+    problem = f"The embedded backend, stanli, cannot run {refusals.describe(source, reason, refusal)} "
     if backend == "auto" and cpp.is_ready():
-        show(f"{problem} Using the C++ backend.\n")
+        show(f"{problem}Using the C++ backend.\n")
         return
-    if is_index_or_size_error(reason) and not re.search("unsupported|not supported", reason):
+    if refusals.is_bad_index(reason):
         problem += (
-            " With these data the program has a bad index or size, which stanli refuses even in a branch "
-            "that never runs. The C++ backend stops only when it gets there, and gives the line."
+            "With these data the program has a bad index or size, which stanli refuses even in a branch "
+            "that never runs. The C++ backend stops only when it gets there."
         )
     else:
-        problem += " It needs the C++ backend."
+        problem += "Write that another way, or use the C++ backend, which runs all of Stan."
     if cpp.is_ready():
         raise ModelError(f'{problem} Use --backend cpp (backend="cpp" in Python).')
     raise ModelError(

@@ -20,6 +20,8 @@ from stanbounce.stan.backends.bridgestan import (
     open_library,
 )
 from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
+from stanbounce.stan.program.empty_counts import guard_empty_counts
+from stanbounce.stan.program.jacobians import add_jacobians_to_target
 from stanbounce.stan.program.own_functions import protect_functions
 from stanbounce.stan.program.rewrites import adapt
 from stanbounce.stan.program.stand_ins.supply import note_refusal, supply
@@ -55,7 +57,7 @@ def syntax_error(code: str) -> str | None:
 
 
 def build(code: str, name: str = "model", refusals: Mapping[str, int] | None = None) -> Build:
-    code = write_out_truncations(code, syntax_error)
+    code = add_jacobians_to_target(write_out_truncations(code, syntax_error))
     try:
         adapted = protect_functions(supply(adapt(code), refusals or {}))
         translated = _translate(adapted)
@@ -72,15 +74,23 @@ def bind(
 ) -> tuple[Build, Instance]:
     """Build and bind, again with a stand-in for each function that stanli refuses in this program."""
     refusals: Counter[str] = Counter()
+    guarded: set[str] = set()
+
+    def mends(message: str) -> bool:
+        nonlocal code
+        if edited := guard_empty_counts(code, message, guarded):
+            code = edited
+        return bool(edited) or note_refusal(message, refusals)
+
     while True:
         built = build(code, name, refusals)
         try:
             instance = built.bind(data_json, seed)
         except StanError as cause:
-            if not (is_refusal(str(cause)) and note_refusal(str(cause), refusals)):
+            if not (is_refusal(str(cause)) and mends(str(cause))):
                 raise
         else:
-            if not note_refusal(instance.printed.partition("stanli: ")[2], refusals):
+            if not mends(instance.printed.partition("stanli: ")[2]):
                 return built, instance
 
 
@@ -144,6 +154,11 @@ def lost_outputs(build: Build, data_json: str, seed: int) -> str | None:
     with captured_prints():
         model = DirectModel(build, data_json, seed)
     warning = (model.library.stanli_warnings(model.pointer) or b"").decode() if model.pointer else ""
+    return loss(warning)
+
+
+def loss(warning: str) -> str | None:
+    """What a warning says that stanli would drop, or compute as if it were of another type."""
     return "; ".join(lacking(warning)) or reason(warning) if _LOSS.search(warning) else None
 
 

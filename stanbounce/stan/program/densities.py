@@ -35,11 +35,11 @@ def densities(editor: Editor) -> list[Density]:
         for i in statement:
             if editor[i] == "~":
                 name, variate, tilde = editor[i + 1], range(statement.start, i), i
-                arguments, following = _items(editor, i + 2), editor.after(i + 2)
-                truncation = _items(editor, following + 1) if editor[following] == "T" else []
+                arguments, following = items(editor, i + 2), editor.after(i + 2)
+                truncation = items(editor, following + 1) if editor[following] == "T" else []
             elif (call := _CALL.fullmatch(editor[i])) and editor[i + 1] == "(":
                 name, tilde, truncation = call[1], None, []
-                variate, *arguments = _items(editor, i + 1)
+                variate, *arguments = items(editor, i + 1)
             else:
                 continue
             is_own = f"{name}_lpdf" in own or f"{name}_lpmf" in own
@@ -75,7 +75,7 @@ def surround(editor: Editor, statement: range, before: str = "", after: str = ""
     editor.new[statement[-1]] += after + closing
 
 
-def _items(editor: Editor, opener: int) -> list[range]:
+def items(editor: Editor, opener: int) -> list[range]:
     """The parts of a bracketed group, between commas and the bar of a density."""
     close = editor.after(opener) - 1
     marks = [
@@ -90,15 +90,14 @@ def _statements(editor: Editor) -> Iterator[tuple[str, range]]:
     """The simple statements of each function, and of the blocks that make up the log density."""
     for name in sorted(editor.definitions()):
         if editor[body := editor.after(name + 1)] == "{":
-            yield from ((editor[name], statement) for statement in _within(editor, body))
-    for i in editor.level(0, len(editor)):
-        if editor[i] == "model":
-            yield from (("model", statement) for statement in _within(editor, i + 1))
-        elif (editor[i], editor[i + 1]) == ("transformed", "parameters"):
-            yield from (("transformed parameters", statement) for statement in _within(editor, i + 2))
+            yield from ((editor[name], statement) for statement in statements_in(editor, body))
+    for title, opener in editor.blocks().items():
+        if title in ("transformed parameters", "model"):
+            yield from ((title, statement) for statement in statements_in(editor, opener))
 
 
-def _within(editor: Editor, opener: int) -> Iterator[range]:
+def statements_in(editor: Editor, opener: int) -> Iterator[range]:
+    """The declarations and simple statements between two braces, at any depth."""
     i, stop = opener + 1, editor.after(opener) - 1
     while i < stop:
         if editor[i] in _CONTROL:

@@ -70,6 +70,21 @@ class Editor:
         level = self.level(2, self.after(1)) if self[0] == "functions" else ()
         return {index for index in level if self[index + 1] == "(" and self[index] != "tuple"}
 
+    def blocks(self) -> dict[str, int]:
+        """The opening brace of each block, by its title."""
+        openers = [index for index in self.level(0, len(self)) if self[index] == "{"]
+        starts = [0, *map(self.after, openers)]
+        return {
+            " ".join(self.words[start:opener]): opener for start, opener in zip(starts, openers, strict=False)
+        }
+
+    def define(self, functions: str) -> None:
+        """Put these, which must be on one line, ahead of the program's own functions."""
+        if self[0] == "functions":
+            self.new[1] += functions
+        else:
+            self.new[0] = f"functions {{{functions}}} {self.new[0]}"
+
     def text(self, start: int, stop: int) -> str:
         """A span with its edits, on one line and without comments."""
         spaced = (" " * bool(self._gaps[index]) + self.new[index] for index in range(start, stop))

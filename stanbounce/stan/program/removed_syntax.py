@@ -98,6 +98,8 @@ def _calls(editor: Editor) -> None:
     names = _own_densities(editor, defined)
     for i in range(len(editor)):
         name = editor[i]
+        if editor[i - 1] == "~" and name in own:
+            editor.new[i] = re.sub("_lp[dm]f$", "", name)
         if editor[i + 1] != "(" or editor[i - 1] == "~" or not name.isidentifier():
             continue
         commas, has_bar = editor.commas(i + 1), editor.has_bar(i + 1)

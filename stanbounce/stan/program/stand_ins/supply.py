@@ -36,10 +36,7 @@ def supply(code: str, refusals: Mapping[str, int]) -> str:
             _wrap_arguments(editor, index + 1)
     if not used:
         return code
-    if editor[0] == "functions":
-        editor.new[1] += _definitions(used)
-    else:
-        editor.new[0] = f"functions {{{_definitions(used)}}} {editor.new[0]}"
+    editor.define(_definitions(used))
     return editor.code()
 
 
@@ -55,12 +52,8 @@ def note_refusal(message: str, refusals: Counter[str]) -> bool:
 
 def _calls(editor: Editor) -> list[tuple[int, str]]:
     """Each word before a parenthesis, with the title of its block."""
-    calls, start = [], 0
-    for opener in editor.level(0, len(editor)):
-        if editor[opener] == "{":
-            title, start = " ".join(editor.words[start:opener]), editor.after(opener)
-            calls += [(index, title) for index in range(opener, start) if editor[index + 1] == "("]
-    return calls
+    spans = {title: range(opener, editor.after(opener)) for title, opener in editor.blocks().items()}
+    return [(index, title) for title, span in spans.items() for index in span if editor[index + 1] == "("]
 
 
 def _wrap_arguments(editor: Editor, opener: int) -> None:
