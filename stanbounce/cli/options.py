@@ -26,6 +26,10 @@ Program = Annotated[Path, Argument(metavar="PROGRAM", help="A .stan file, or a l
 Folder = Annotated[Path, Argument(metavar="FOLDER", help="The output folder of a run.")]
 Data = Annotated[Path | None, _option("FILE", "The data, as JSON or an R dump.")]
 Backend = Annotated[str, _option("NAME", "auto, stanli (needs no compiler) or cpp (BridgeStan's C++ build).")]
+FastMath = Annotated[
+    bool, Option("--fast-math/--no-fast-math", help="Use stanli's fast mode where it checks out.")
+]
+ThreadsPerChain = Annotated[int, _option("N", "Threads that share each chain's reduce_sum.")]
 Chains = Annotated[int, _option("N", "Chains to run.")]
 Draws = Annotated[int, _option("N", "Draws to keep from each chain.")]
 Thin = Annotated[int, _option("N", "Iterations for each kept draw.")]

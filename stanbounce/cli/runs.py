@@ -42,6 +42,8 @@ def sample(
     refresh_interval: opt.RefreshInterval = None,
     refresh_rate: opt.RefreshRate = None,
     backend: opt.Backend = Options.backend,
+    fast_math: opt.FastMath = Options.fast_math,
+    threads_per_chain: opt.ThreadsPerChain = Options.threads_per_chain,
     executor: opt.Executor = None,
     progress: opt.Progress = None,
     max_rows: opt.MaxRows = None,

@@ -25,11 +25,13 @@ from stanbounce.run.first_run import compile_on_spare_cores
 from stanbounce.run.inits import read_inits
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
 from stanbounce.run.sinks import FolderSink, MemorySink, Sink
+from stanbounce.run.stan_driver import StanDriver
 from stanbounce.run.supervisor import supervise
 from stanbounce.run.workers import Threads, Workers, single_threaded_blas
+from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
-from stanbounce.targets.view_choice import choose_target
+from stanbounce.targets.view_choice import choose_mode, choose_target
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
@@ -73,6 +75,8 @@ def sample(
     refresh_interval: float | None = None,
     refresh_rate: float | None = None,
     backend: str | None = Options.backend,
+    fast_math: bool | None = Options.fast_math,
+    threads_per_chain: int | None = Options.threads_per_chain,
     executor: Any = None,
     progress: bool | None = None,
     **unknown: Never,
@@ -89,6 +93,8 @@ def sample(
         surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
         refresh_interval, refresh_rate: How often to redraw the inertia and the velocity within a trajectory.
         backend: "auto", "stanli" or "cpp".
+        fast_math: Whether to use stanli's fast mode, wherever it agrees with the ordinary density.
+        threads_per_chain: Threads that share each chain's `reduce_sum`.
         keep: The variables to store.
         output, overwrite: A folder to stream draws and checkpoints to, and whether to replace a run in it.
         target_ess: Go on past `draws` until every ESS is this large and R-hat is good.
@@ -125,19 +131,23 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     """`sample`, without its report."""
     began = time.monotonic()
     options, request = parse(given)
-    source = origin.open_source(program, data, options.backend)
+    options = replace(options, seed=seed_or_random(options.seed))
+    source = origin.open_source(program, data, options.backend, options.seed)
+    mode, cautions = choose_mode(source, Mode(bool(options.fast_math), options.threads_per_chain))
     with single_threaded_blas():
-        target, spent = choose_target(source, request)
+        target, spent = choose_target(source, request, mode)
     stats = {name: np.dtype(kind).name for name, kind in STATS.items()}
-    info = first_info(target, stats, getattr(source, "notes", ()), options)
+    info = first_info(target, stats, [*getattr(source, "notes", ()), *cautions], options)
     plan = Plan(request, type(target).__name__, options.draws, options.draws, options.target_ess, int(spent))
-    checkpoint = Checkpoint(plan, read_inits(options.inits, target, options.chains))
+    checkpoint = Checkpoint(
+        replace(plan, **mode._asdict()), read_inits(options.inits, target, options.chains)
+    )
     return begin(_setup(source, target, checkpoint), info, options, began)
 
 
 def begin(setup: Setup, info: RunInfo, options: Options, began: float) -> Fit:
     """Drive a new run. `max_time` counts from `began`, on the monotonic clock."""
-    workers = _workers(setup.target, options)
+    workers = _workers(setup, options)
     with ExitStack() as stack:
         sink: Sink
         if options.output is None:
@@ -188,7 +198,7 @@ def restart(
             setup = _reopen(source, files, plan, manifest.info, path)
             if isinstance(source, Target):  # Its fingerprint may be of format 1.
                 renewed = setup.origin_files()
-        workers = _workers(setup.target, options)
+        workers = _workers(setup, options)
         writer.rewind(replace(manifest.info, status="unfinished"), renewed | setup.checkpoint.files())
         return _run(setup, manifest.info, FolderSink(writer), workers, options, began, new=False)
 
@@ -197,7 +207,7 @@ def _reopen(
     source: origin.Source, files: Mapping[str, bytes], plan: Plan, info: RunInfo, path: Path
 ) -> Setup:
     with single_threaded_blas():
-        target, _ = choose_target(source, plan.request)
+        target, _ = choose_target(source, plan.request, plan.mode)
     if (type(target).__name__, target.dimension) != (plan.view, info.dimension):
         raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
     return _setup(source, target, Checkpoint.from_files(files, plan, target))
@@ -207,7 +217,9 @@ def _setup(source: origin.Source, target: Target, checkpoint: Checkpoint) -> Set
     # Hashing a target's arrays is left until the fit is saved. A model's copies are taken now, so that the
     # fit does not keep it loaded.
     files = partial(origin.origin_files, source)
-    return Setup(Driver, target, checkpoint, files if isinstance(source, Target) else files().copy)
+    if isinstance(source, Target):
+        return Setup(Driver, target, checkpoint, files)
+    return Setup(StanDriver, target, checkpoint, files().copy)
 
 
 def first_info(target: Any, stats: dict[str, str], notes: Iterable[str], options: Options) -> RunInfo:
@@ -235,9 +247,10 @@ def _amended(plan: Plan, options: Options, new_total: bool, stored: int) -> Plan
     return replace(plan, target_ess=options.target_ess or plan.target_ess)
 
 
-def _workers(target: Target, options: Options) -> Workers:
+def _workers(setup: Setup, options: Options) -> Workers:
+    target, threads = setup.target, setup.checkpoint.plan.threads_per_chain
     if options.executor is None:
-        if (cores := options.cores or available_cores()) > 1:
+        if (cores := options.cores or max(1, available_cores() // threads)) > 1:
             compile_on_spare_cores(target)
         return Threads(target, cores)
     from stanbounce.run.cluster import Cluster

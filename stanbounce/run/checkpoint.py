@@ -11,6 +11,7 @@ import numpy as np
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.records import from_arrays, to_arrays
+from stanbounce.stan.backends.direct import Mode
 from stanbounce.targets.base import Init, Target
 from stanbounce.warmup.request import Request
 
@@ -28,6 +29,12 @@ class Plan:
     goal: int  # The draws at which to stop or to test `target_ess`.
     target_ess: float | None
     setup_evaluations: int
+    fast_math: bool = False  # With the next, the `mode` that is in use.
+    threads_per_chain: int = 1
+
+    @property
+    def mode(self) -> Mode:
+        return Mode(self.fast_math, self.threads_per_chain)
 
     def files(self) -> dict[str, bytes]:
         return {PLAN: json.dumps(asdict(self), default=lambda number: number.item(), indent=1).encode()}

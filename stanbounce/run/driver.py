@@ -25,6 +25,7 @@ from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Job, Workers, single_threaded_blas
 from stanbounce.targets.base import HaltedError, Handle, Outputs
 from stanbounce.warmup.entry import warm_up
+from stanbounce.warmup.handover import Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
@@ -106,19 +107,25 @@ class Driver:
 
     def _warm_up(self) -> None:
         seeds = [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
-        request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
-        tuned = warm_up(self.target, request, inits, seeds, self._run_warmup_jobs)
+        tuned = self._tune(seeds)
         with self._changing_the_record():
             self.checkpoint = replace(self.checkpoint, kernels=tuned.kernels, states=tuned.states)
             self.info = replace(
                 self.info,
                 evaluations=self._evaluations(),
                 warmup_iterations=int(tuned.iterations),
-                dynamics=_describe(tuned.kernels),
+                dynamics=self._describe(tuned.kernels),
                 timing=self._timed("warmup"),
                 notes=(*self.info.notes, *tuned.notes),
             )
             self.sink.save(self.info, self.checkpoint, now=True)
+
+    def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
+        request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
+        return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs)
+
+    def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
+        return merge_settings([kernel.describe() for kernel in kernels])
 
     def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Segment]:
         segments = self.workers.run(jobs) if self.sink.writer is None else self._run_journalled(jobs)
@@ -205,10 +212,6 @@ class Driver:
 def output_seeds(info: RunInfo) -> list[int]:
     """One for each chain's generated quantities."""
     return np.random.SeedSequence(info.seed, spawn_key=(1,)).generate_state(info.chains).tolist()
-
-
-def _describe(kernels: Sequence[Kernel]) -> dict[str, Any]:
-    return merge_settings([kernel.describe() for kernel in kernels])
 
 
 def merge_settings(described: Sequence[dict[str, Any]]) -> dict[str, Any]:

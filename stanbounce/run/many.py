@@ -30,7 +30,8 @@ class _Task:
 
     def __call__(self) -> Fit | StanBounceError:
         try:
-            model = Model.from_source(self.code, self.data, self.name, self.options["backend"])
+            backend, seed = self.options["backend"], self.options["seed"]
+            model = Model.from_source(self.code, self.data, self.name, backend, seed=seed)
             fit = sample_quietly(model, **self.options)
         except StanBounceError as error:
             return error

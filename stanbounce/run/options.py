@@ -15,6 +15,7 @@ from stanbounce.results.info import suggestion
 from stanbounce.warmup.request import Request
 
 MOST_CHAINS = 10_000
+MOST_THREADS = 256  # Of one chain.
 MOST_DRAWS = 10**12  # Times `thin`.
 LARGEST_SEED = 2**63 - 1
 
@@ -49,6 +50,8 @@ class Options:
     target_ess: float | None = None
     max_time: float | None = None
     executor: Any = None
+    fast_math: bool = True
+    threads_per_chain: int = 1
 
     def __post_init__(self) -> None:
         self._whole("chains", 1, MOST_CHAINS)
@@ -58,9 +61,10 @@ class Options:
             self._whole("seed", 0, LARGEST_SEED)
         if self.cores is not None:
             self._whole("cores", 1, MOST_CHAINS)
+        self._whole("threads_per_chain", 1, MOST_THREADS)
         self._positive("target_ess", MOST_DRAWS)
         self._positive("max_time", math.inf)
-        for name in ("overwrite", "progress"):
+        for name in ("overwrite", "progress", "fast_math"):
             if not isinstance(getattr(self, name), bool | np.bool_ | None):
                 raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.executor is not None and not hasattr(self.executor, "get_executor"):

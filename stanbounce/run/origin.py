@@ -8,7 +8,7 @@ from typing import Any
 
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.storage.reader import DATA
-from stanbounce.stan.model import Model
+from stanbounce.stan.model import Model, is_bridgestan_model
 from stanbounce.targets.base import Target
 
 Source = Model | Target
@@ -16,13 +16,16 @@ ORIGIN, PROGRAM = "origin.json", "program.stan"
 GIBBS_SAMPLER = "gibbs.json"  # A Gibbs run has this in place of those.
 
 
-def open_source(program: Any, data: Any, backend: str) -> Source:
+def open_source(program: Any, data: Any, backend: str, seed: int | None = None) -> Source:
+    """`seed` draws the random transformed data of a model that has no seed of its own."""
     if not isinstance(program, Model | Target):
-        return Model(program, data, backend=backend)
+        return Model(program, data, backend=backend, seed=None if is_bridgestan_model(program) else seed)
     if data is not None:
         raise OptionError(f"{program.name} is already loaded with its data, so data cannot be given again.")
     if backend not in ("auto", getattr(program, "backend", None)):
         raise OptionError(f"{program.name} is already loaded, so its backend cannot become {backend!r}.")
+    if isinstance(program, Model) and seed is not None and not program._has_own_seed:
+        return program._with_seed(seed)
     return program
 
 
@@ -32,7 +35,8 @@ def origin_files(source: Source) -> dict[str, bytes]:
     copies = {}
     if isinstance(source, Model):
         paths = {"stan_file": source.stan_file, "data_file": source.data_file}
-        origin |= {"backend": source.backend} | {key: str(path) for key, path in paths.items() if path}
+        origin |= {"backend": source.backend, "seed": source._loaded.seed}
+        origin |= {key: str(path) for key, path in paths.items() if path}
         copies[DATA] = source.data_json.encode()
         if source.code is not None:
             copies[PROGRAM] = source.code.encode()
@@ -50,7 +54,11 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
     if data is None and (program is None or isinstance(program, str | os.PathLike)):
         data = _if_present(origin.get("data_file")) or (files[DATA].decode() if DATA in files else None)
     if program is not None:
-        source = open_source(program, data, origin["backend"] if PROGRAM in files else "auto")
+        source = open_source(
+            program, data, origin["backend"] if PROGRAM in files else "auto", origin.get("seed")
+        )
+        if isinstance(source, Model) and "seed" in origin:
+            source = source._with_seed(origin["seed"])
     elif PROGRAM in files:
         source = _from_copy(origin, files, data)
     else:
@@ -75,7 +83,8 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
 
 
 def _from_copy(origin: Mapping[str, Any], files: Mapping[str, bytes], data: Any) -> Model:
-    return Model.from_source(files[PROGRAM].decode(), data, origin["name"], origin["backend"])
+    code = files[PROGRAM].decode()
+    return Model.from_source(code, data, origin["name"], origin["backend"], seed=origin.get("seed"))
 
 
 def _if_present(path: str | None) -> Path | None:

@@ -1,14 +1,15 @@
 """What loading leaves behind: a compiled program, its data, and instances that are ready for use."""
 
+import threading
 from dataclasses import dataclass, field
 from functools import partial
 
 from stanbounce.stan.backends import embedded
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
+from stanbounce.stan.backends.direct import PLAIN, DirectModel, Mode
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.backends.pool import Pool
-from stanbounce.stan.backends.stanli_outputs import Shortcut
-from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline
+from stanbounce.stan.program.declarations import BLOCKS, OUTPUT_BLOCKS, Outline
 from stanbounce.stan.variables import Block, Variable
 
 _SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make, or has more columns, would not repay its cost.
@@ -34,9 +35,14 @@ class Loaded:
     def __post_init__(self) -> None:
         self.pool = self._copies(self.build, self.instance)
         self._variants: dict[str, Pool[Instance] | None] = {}
-        generated = self.outline.words("generated quantities") if self.outline else {"_rng"}
-        self.random_outputs = any(word.endswith("_rng") for word in generated)
+        self._making = threading.Lock()
+        self._direct: dict[Mode, Pool[DirectModel] | None] = {}
+        self.random_outputs = self.may_draw("generated quantities")
         self.shortcuts = self._shortcuts()
+
+    def may_draw(self, block: str) -> bool:
+        """Whether a block may draw random numbers."""
+        return self.outline is None or any(word.endswith("_rng") for word in self.outline.words(block))
 
     def _copies(self, build: Build, first: Instance) -> Pool[Instance]:
         """Without a tape, binding on another thread could crash. Threads can share one of stanli's models."""
@@ -44,18 +50,42 @@ class Loaded:
             return Pool(lambda: first, first)
         return Pool(partial(build.bind, self.data_json, self.seed), first)
 
-    def _shortcuts(self) -> Pool[Shortcut] | None:
-        """Where they are safe and worth having. They change the speed, and never a value."""
-        if self.backend != "stanli" or self.outline is None or self.random_outputs or not embedded.tapes():
-            return None
-        if self.instance.printed or any(token.text == "print" for token in self.outline.tokens):
-            return None
+    def _shortcuts(self) -> Pool[DirectModel] | None:
+        """A quicker way to outputs, where it is safe and worth having. It never changes a value."""
         width = sum(variable.n_columns for variable in self.variables)
-        if self.instance.bind_seconds > _SHORTCUT_SECONDS or not 0 < width <= _SHORTCUT_COLUMNS:
+        if self.random_outputs or not 0 < width <= _SHORTCUT_COLUMNS:
             return None
-        make = partial(Shortcut, self.build, self.data_json, self.seed)
-        first = make()
-        return Pool(make, first) if first.columns == self.instance.names("param_names", True, True) else None
+        if self.instance.bind_seconds > _SHORTCUT_SECONDS or not (copies := self.direct(PLAIN)):
+            return None
+        with copies.borrow() as first:
+            return copies if first.columns() == self.instance.names("param_names", True, True) else None
+
+    def direct(self, mode: Mode) -> Pool[DirectModel] | None:
+        """Copies behind stanli's own interface, if it can serve. `why_not_direct` gives the usual reasons."""
+        with self._making:
+            if mode not in self._direct:
+                self._direct[mode] = None if self.why_not_direct() else self._direct_copies(mode)
+            return self._direct[mode]
+
+    def _direct_copies(self, mode: Mode) -> Pool[DirectModel] | None:
+        make = partial(DirectModel, self.build, self.data_json, self.seed, mode)
+        try:
+            first = make()
+        except (embedded.RefusedError, StanError):
+            return None
+        return Pool(make, first) if first.dimension() == self.instance.dimension else None
+
+    def why_not_direct(self) -> str:
+        if self.backend != "stanli":
+            return "the C++ backend takes its threads from the variable STAN_NUM_THREADS"
+        if not embedded.tapes():
+            return "it needs Linux with the GNU C library"
+        if self.outline is None or not self.build.code:
+            return "it needs the program's text"
+        # Every check, and every failure, would print twice.
+        if any("print" in self.outline.words(block) for block in BLOCKS if block != "transformed data"):
+            return "the program prints"
+        return ""
 
     def variant(self, code: str) -> Pool[Instance] | None:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""

@@ -11,7 +11,8 @@ from typing import Any
 from stanbounce.errors import DataError, ModelError, StanBounceError
 from stanbounce.stan import refusals
 from stanbounce.stan.backends import cpp, embedded
-from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, StanError, open_library, show
+from stanbounce.stan.backends.bridgestan import Build, StanError, open_library, show
+from stanbounce.stan.backends.direct import lost_outputs
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
 from stanbounce.stan.data.not_a_number import describe_nans
@@ -35,7 +36,9 @@ def digest(content: str | bytes) -> str:
     return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
 
 
-def load_source(source: Source, name: str, values: Values, backend: str, may_download: bool) -> Loaded:
+def load_source(
+    source: Source, name: str, values: Values, backend: str, seed: int, may_download: bool
+) -> Loaded:
     outline = _outline(source)
     sizes = Sizes(outline)
     data_json = clean_data(values, sizes)
@@ -43,20 +46,22 @@ def load_source(source: Source, name: str, values: Values, backend: str, may_dow
     notes: list[str] = []
     if backend != "cpp":
         try:
-            return _load_embedded(source, name, data_json, values, sizes)
+            return _load_embedded(source, name, data_json, values, sizes, seed)
         except embedded.RefusedError as refusal:
             _give_up_embedded(source, values, str(refusal), backend)
     build = cpp.build(source, may_download and backend == "cpp")
     classifier = Classifier(outline, source)
     try:
-        instance = build.bind(data_json)
+        instance = build.bind(data_json, seed)
         variables = declared_variables(instance, sizes, notes)
     except StanError as cause:
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     except LayoutError as cause:
         raise ModelError(f"The C++ build cannot be used: {cause}.") from None
-    loaded = Loaded("cpp", build, data_json, instance, variables, outline, classifier, digest(source.code))
-    loaded.notes, loaded.printed = notes + _notes_on(outline), instance.printed
+    loaded = Loaded(
+        "cpp", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
+    )
+    loaded.notes, loaded.printed = notes, instance.printed
     return loaded
 
 
@@ -72,17 +77,19 @@ def _outline(source: Source) -> Outline:
     return Outline(source.code)
 
 
-def _load_embedded(source: Source, name: str, data_json: str, values: Values, sizes: Sizes) -> Loaded:
+def _load_embedded(
+    source: Source, name: str, data_json: str, values: Values, sizes: Sizes, seed: int
+) -> Loaded:
     outline = sizes.outline
     classifier = Classifier(outline, source)
     try:
-        build, instance = embedded.bind(source.code, data_json, name=name)
+        build, instance = embedded.bind(source.code, data_json, seed, name)
     except StanError as cause:
         if embedded.is_refusal(str(cause)):
             raise embedded.RefusedError(embedded.reason(str(cause))) from None
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     printed, warned, warning = instance.printed.partition("stanli: ")
-    notes = _notes_on(outline)
+    notes: list[str] = []
     try:
         variables = declared_variables(instance, sizes, notes)
     except LayoutError as cause:
@@ -91,8 +98,10 @@ def _load_embedded(source: Source, name: str, data_json: str, values: Values, si
         raise embedded.RefusedError(lost)
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
-        printed = embedded.bind(outline.through("transformed data"), data_json)[1].printed
-    loaded = Loaded("stanli", build, data_json, instance, variables, outline, classifier, digest(source.code))
+        printed = embedded.bind(outline.through("transformed data"), data_json, seed)[1].printed
+    loaded = Loaded(
+        "stanli", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
+    )
     loaded.notes, loaded.printed = notes, printed.partition("stanli: ")[0]
     return loaded
 
@@ -145,22 +154,13 @@ def _check_width(sizes: Sizes, values: Values) -> None:
             )
 
 
-def _notes_on(outline: Outline) -> list[str]:
-    if any(word.endswith("_rng") for word in outline.words("transformed data")):
-        return [
-            "The transformed data block draws random numbers. They are the same for every chain and for "
-            "every seed, because they are drawn once, when the model is loaded."
-        ]
-    return []
-
-
 def _data_error(cause: StanError, classifier: Classifier, values: Values, nans: str) -> DataError:
     show("".join(getattr(cause, "__notes__", ())))
     message = re.sub(r"^\w+_namespace::\w+: ", "", classifier.tidy(str(cause)))
     return DataError(f"The program does not accept {values.label}: {message}" + (nans and f"\n{nans}"))
 
 
-def load_library(path: Path, values: Values) -> Loaded:
+def load_library(path: Path, values: Values, seed: int) -> Loaded:
     """A library that the user built. A copy is loaded, so that building it again takes effect."""
     try:
         content = path.read_bytes()
@@ -170,7 +170,7 @@ def load_library(path: Path, values: Values) -> Loaded:
         library = open_library(str(cpp.stored_copy(content)))
     except (OSError, ModelError):
         library = open_library(str(path))  # It may find what it links to only from its own folder.
-    return load_built(Build(library), values, digest(content), outline_beside(path))
+    return load_built(Build(library), values, digest(content), outline_beside(path), seed)
 
 
 def load_bridgestan(model: Any) -> Loaded:
@@ -190,7 +190,7 @@ def load_built(
     values: Values,
     program_hash: str,
     outline: Outline | None,
-    seed: int = TRANSFORMED_DATA_SEED,
+    seed: int,
 ) -> Loaded:
     """Bind a program that is already compiled. `outline` is believed only if the library bears it out."""
     backend = "stanli" if build.manifest else "cpp"
@@ -207,9 +207,9 @@ def load_built(
             if f"variable name={name};" in str(cause):
                 raise DataError(f"Variable {name!r} in {values.label}: {reason}.") from None
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
-    if build.manifest and not outline and (lost := embedded.lost_outputs(build, data_json, seed)):
+    if build.manifest and not outline and (lost := lost_outputs(build, data_json, seed)):
         raise ModelError(f"stanli would lose this model's outputs: {lost}.")
-    notes += _notes_on(outline) if outline else [_NO_SOURCE]
+    notes += [] if outline else [_NO_SOURCE]
     return Loaded(
         backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes
     )

@@ -5,13 +5,20 @@ import os
 import sys
 import time
 import warnings
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stanbounce.errors import DataError, ModelError, OptionError
 from stanbounce.stan import loading
 from stanbounce.stan.backends import cpp, embedded
-from stanbounce.stan.backends.bridgestan import Build, captured_prints, open_library, show
+from stanbounce.stan.backends.bridgestan import (
+    TRANSFORMED_DATA_SEED,
+    Build,
+    captured_prints,
+    open_library,
+    show,
+)
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.file_text import absolute
 from stanbounce.stan.loaded_model import Loaded
@@ -34,6 +41,7 @@ class Model:
     `program` is the path of a `.stan` file or of a library built by BridgeStan, or a `bridgestan.StanModel`.
     `data` is a mapping, or the path of a JSON or R dump file. `backend` is "stanli" (no compiler needed),
     "cpp" (BridgeStan's C++ build) or "auto", which takes stanli wherever it can run the whole program.
+    `seed` fixes the random numbers of the transformed data, which otherwise follow the seed of each run.
     Later changes to the files do not change the model.
     """
 
@@ -49,16 +57,21 @@ class Model:
     notes: list[str]
     load_seconds: float
     _source: Source | None = None
+    _has_own_seed = False
 
-    def __init__(self, program: Any, data: Any = None, *, backend: str = "auto") -> None:
+    def __init__(
+        self, program: Any, data: Any = None, *, backend: str = "auto", seed: int | None = None
+    ) -> None:
         started = time.perf_counter()
         _check_backend(backend)
         if isinstance(program, str | os.PathLike):
-            loaded = self._load_path(program, data, backend)
-        elif "bridgestan" in sys.modules and isinstance(program, sys.modules["bridgestan"].StanModel):
-            if data is not None:
-                raise OptionError("A bridgestan.StanModel already holds its data, so pass no other data.")
-            self.name = program.name().removesuffix("_model")
+            loaded = self._load_path(program, data, backend, self._take_seed(seed))
+        elif is_bridgestan_model(program):
+            if data is not None or seed is not None:
+                raise OptionError(
+                    "A bridgestan.StanModel already holds its data and seed, so pass no others."
+                )
+            self.name, self._has_own_seed = program.name().removesuffix("_model"), True
             loaded = loading.load_bridgestan(program)
         else:
             raise ModelError(
@@ -71,33 +84,57 @@ class Model:
         show(loaded.printed)
 
     @classmethod
-    def from_source(cls, code: str, data_json: Any, name: str = "model", backend: str = "auto") -> "Model":
+    def from_source(
+        cls, code: str, data_json: Any, name: str = "model", backend: str = "auto", *, seed: int | None = None
+    ) -> "Model":
         """A model from the text of a program without includes. The data may take any form."""
         started = time.perf_counter()
         _check_backend(backend)
         model = cls.__new__(cls)
         model.name, model._source = name, upgraded(Source.from_code(code, name))
-        loaded = loading.load_source(model._source, name, model._read(data_json), backend, may_download=True)
+        values, seed = model._read(data_json), model._take_seed(seed)
+        loaded = loading.load_source(model._source, name, values, backend, seed, may_download=True)
         model._adopt(loaded, started)
         show(loaded.printed)
         return model
 
-    def _load_path(self, program: str | os.PathLike[str], data: Any, backend: str) -> Loaded:
+    def _load_path(self, program: str | os.PathLike[str], data: Any, backend: str, seed: int) -> Loaded:
         if isinstance(program, str) and "{" in program and ";" in program:
             raise ModelError("The program must be a path. Save the Stan code in a .stan file.")
         path = absolute(program)
         if path.suffix.lower() in _LIBRARY_SUFFIXES:
             self.name = path.stem.removesuffix("_model")
-            return loading.load_library(path, self._read(data))
+            return loading.load_library(path, self._read(data), seed)
         if path.suffix.lower() in _DATA_SUFFIXES:
             raise ModelError(f"{path} looks like data. The Stan program comes first.")
         self.name, self.stan_file, self._source = path.stem, path, upgraded(Source.from_file(path))
-        return loading.load_source(self._source, self.name, self._read(data), backend, may_download=True)
+        return loading.load_source(
+            self._source, self.name, self._read(data), backend, seed, may_download=True
+        )
 
     def _read(self, data: Any) -> Values:
         values = read_values(data, "data", DataError)
         self.data_file = values.file
         return values
+
+    def _take_seed(self, seed: int | None) -> int:
+        self._has_own_seed = seed is not None
+        return TRANSFORMED_DATA_SEED if seed is None else _stans_seed(seed)
+
+    def _with_seed(self, seed: int) -> "Model":
+        """This model with that seed as its own. It is bound anew only if that could change it."""
+        started, loaded, seed = time.perf_counter(), self._loaded, _stans_seed(seed)
+        model = Model.__new__(Model)
+        model.__dict__.update(self.__dict__, _has_own_seed=True)
+        if seed != loaded.seed and loaded.may_draw("transformed data"):
+            values = Values(json.loads(self.data_json), "the data")
+            if self._source is None:
+                loaded = loading.load_built(loaded.build, values, loaded.program_hash, loaded.outline, seed)
+            else:
+                loaded = loading.load_source(self._source, self.name, values, self.backend, seed, False)
+            model._adopt(loaded, started)
+            show(loaded.printed)
+        return model
 
     def _adopt(self, loaded: Loaded, started: float) -> None:
         self._loaded = loaded
@@ -128,8 +165,8 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         """All that another machine needs: the program's text, or else its compiled form."""
         loaded = self._loaded
-        kept = ("name", "backend", "stan_file", "data_file", "data_json", "_source")
-        state = {name: getattr(self, name) for name in kept}
+        kept = ("name", "backend", "stan_file", "data_file", "data_json", "_source", "_has_own_seed")
+        state = {name: getattr(self, name) for name in kept} | {"seed": loaded.seed}
         if self._source is None:
             build, outline = loaded.build, loaded.outline
             compiled = (
@@ -140,18 +177,32 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         started = time.perf_counter()
-        self.__dict__.update({name: value for name, value in state.items() if name != "built"})
+        self.__dict__.update({name: value for name, value in state.items() if name not in ("built", "seed")})
         values = Values(json.loads(self.data_json), "the data")
         if self._source is not None:
-            loaded = loading.load_source(self._source, self.name, values, self.backend, may_download=False)
+            seed = state.get("seed", TRANSFORMED_DATA_SEED)
+            loaded = loading.load_source(self._source, self.name, values, self.backend, seed, False)
         else:
             compiled, program_hash, code, seed = state["built"]
+            self._has_own_seed = state.get("_has_own_seed", seed != TRANSFORMED_DATA_SEED)
             if isinstance(compiled, dict):
                 build = embedded.from_manifest(compiled)
             else:
                 build = Build(open_library(str(cpp.stored_copy(compiled))))
             loaded = loading.load_built(build, values, program_hash, Outline(code) if code else None, seed)
         self._adopt(loaded, started)
+
+
+def is_bridgestan_model(program: Any) -> bool:
+    return "bridgestan" in sys.modules and isinstance(program, sys.modules["bridgestan"].StanModel)
+
+
+def _stans_seed(seed: Any) -> int:
+    """Stan takes 32 bits, so a larger seed is folded."""
+    if not isinstance(seed, Integral) or isinstance(seed, bool) or not 0 <= int(seed) < 2**64:
+        raise OptionError(f"seed must be a whole number from 0 to 2^64 - 1, not {seed!r}.")
+    high, low = divmod(int(seed), 2**32)
+    return (low + 0x9E3779B9 * high) % 2**32
 
 
 def _check_backend(backend: str) -> None:

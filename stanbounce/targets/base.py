@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -64,6 +65,10 @@ class Handle(ABC):
     def __init__(self) -> None:
         # Another thread sets this to 1 to abandon the work in hand at the next evaluation.
         self.halt = np.zeros(1, np.int64)
+
+    def directly(self) -> AbstractContextManager[object]:
+        """Within this, on this thread, `native` takes a quicker way that has to be checked, if it has one."""
+        return nullcontext()
 
     @abstractmethod
     def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:

@@ -11,12 +11,13 @@ from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from stanbounce.compilation.decorators import Integers
+from stanbounce.compilation.decorators import Floats, Integers, as_floats
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler
-from stanbounce.targets.base import Failure, NativeDensity
+from stanbounce.targets.base import Failure, Handle, NativeDensity
 
 FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_Density = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, *[ctypes.c_bool] * 2, *[ctypes.c_void_p] * 4)
 _WORD = types.int64
 _SIGNATURE = types.int32(types.CPointer(_WORD), types.boolean, types.boolean, _WORD, _WORD, _WORD, _WORD)
 _OPERATOR_SIGNATURE = types.int32(types.CPointer(_WORD), _WORD)
@@ -28,6 +29,19 @@ def address_of(callback: Any) -> int:
 
 
 _ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
+
+
+def call_density(handle: Handle, point: Floats) -> Floats:
+    """The log density followed by its gradient, from Python. All NaN at a rejection."""
+    point, out, native = as_floats(point), np.empty(len(point) + 1), handle.native
+    message, address = ctypes.c_void_p(), out.ctypes.data
+    arguments = point.ctypes.data, address, address + out.itemsize, ctypes.byref(message)
+    if _Density(native.function)(native.model, True, True, *arguments):
+        FailureCallback(native.on_failure)(message)
+        if handle.fatal_error:
+            raise handle.fatal_error
+        out[:] = np.nan
+    return out
 
 
 class _Owner(bytearray):

@@ -2,7 +2,8 @@
 
 import hashlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.stan.backends.bridgestan import StanError, captured_prints
+from stanbounce.stan.backends.direct import PLAIN, Mode
 from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.data import inits
@@ -21,7 +23,7 @@ from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
-from stanbounce.targets.native import FailureCallback, address_of
+from stanbounce.targets.native import FailureCallback, Table, address_of
 
 _Item = TypeVar("_Item")
 _NO_STATE = np.zeros(0, np.uint64)
@@ -30,13 +32,15 @@ _NO_STATE = np.zeros(0, np.uint64)
 class StanTarget(Target):
     """The posterior of a `Model`, Jacobian included."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    mode = PLAIN  # Of the density within `Handle.directly`.
+
+    def __init__(self, model: Model, mode: Mode = PLAIN) -> None:
+        self.model, self.mode = model, mode
         self.name, self.dimension, self.variables = model.name, model.dimension, model.variables
         self.concurrent = model._loaded.build.library.threaded
 
     def open(self) -> "StanHandle":
-        return StanHandle(self.model._loaded)
+        return StanHandle(self.model._loaded, self.mode)
 
     def read_init(self, source: Any) -> Init:
         return inits.read_init(source, self.model._loaded)
@@ -57,11 +61,13 @@ class StanTarget(Target):
 class StanHandle(Handle):
     """One instance of the model, which goes back to the model's pool when the handle is dropped."""
 
-    def __init__(self, loaded: Loaded) -> None:
+    def __init__(self, loaded: Loaded, mode: Mode) -> None:
         super().__init__()
         self._loaded = loaded
         self._library = library = loaded.build.library
-        self._instance = self._lease(loaded.pool)
+        copies = None if mode == PLAIN else loaded.direct(mode)
+        # Threads can share one of stanli's instances, at a cost that matters only for every gradient.
+        self._instance = loaded.instance if copies else self._lease(loaded.pool)
         library.route_prints(self)
         self._on_failure = FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
         function, model = library.addresses["log_density_gradient"], self._instance.pointer
@@ -69,6 +75,12 @@ class StanHandle(Handle):
             self._locked = stan_calls.locked_model(self._instance)
             function, model = stan_calls.locked_density().address, self._locked.ctypes.data
         self.native = NativeDensity(function, model, address_of(self._on_failure))
+        self._switch = np.zeros(1, np.int64)
+        if copies:
+            direct = self._lease(copies)
+            table = Table([0, direct.gradient, direct.pointer, function, model, self._instance.dimension])
+            self.native = table.density(stan_calls.direct_density, self.native.on_failure)
+            self._switch = table.slots
         self._width = sum(variable.n_columns for variable in loaded.variables)
         self._first_generated = sum(
             v.n_columns for v in loaded.variables if v.block != "generated quantities"
@@ -79,6 +91,15 @@ class StanHandle(Handle):
             return pool.lease(self)
         except StanError as cause:
             raise ModelError(f"Cannot make another copy of the model: {cause}") from None
+
+    @contextmanager
+    def directly(self) -> Iterator[None]:
+        with self._library.with_tape():
+            self._switch[0] = 1
+            try:
+                yield
+            finally:
+                self._switch[0] = 0
 
     def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
         return inits.initial_point(self._loaded, rng, init, shrink=shrink)
@@ -184,8 +205,8 @@ class StanHandle(Handle):
             rng=rng,
             reseeding=reseeding if self._loaded.random_outputs else stan_calls.NO_RANDOMNESS,
             generated=True,
-            shortcut_function=shortcut.function if shortcut else 0,
-            shortcut_model=(shortcut.pointer or 0) if shortcut else 0,
+            shortcut_function=shortcut.row if shortcut else 0,
+            shortcut_model=shortcut.pointer if shortcut else 0,
         )
 
     @cached_property

@@ -1,6 +1,7 @@
-"""Compiled calls into a BridgeStan library: the loop that writes outputs, and a lock around the density."""
+"""Compiled calls into a BridgeStan library: the loop that writes outputs, and wrappers of the density."""
 
 import ctypes
+import math
 import re
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled, compiled_entry
+from stanbounce.compilation.vectors import dot
 from stanbounce.stan.backends.bridgestan import Instance
+from stanbounce.targets.native import floats_at
 
 NO_RANDOMNESS, OVERWRITE_STATE, CONSTRUCT = range(3)  # How each draw gets its own random stream.
 
@@ -32,7 +35,7 @@ class Writer(NamedTuple):
     rng: int
     reseeding: int
     generated: bool  # Whether to run generated quantities.
-    shortcut_function: int = 0  # Those of a `Shortcut`, which is tried first.
+    shortcut_function: int = 0  # Those of a `DirectModel`, which is tried first.
     shortcut_model: int = 0
 
 
@@ -128,6 +131,20 @@ def write_outputs(
         for j in range(columns.shape[0]):
             values[i, j] = row[columns[j]]
     return points.shape[0]
+
+
+def direct_density(
+    table: Any, propto: bool, jacobian: bool, point: int, value: int, gradient: int, message: int
+) -> int:
+    """stanli's own density while `table[0]` is set. BridgeStan has the last word wherever that finds none.
+
+    The table goes on with stanli's function and model, BridgeStan's, and the dimension.
+    """
+    if table[0] and call_c(table[1], (table[2], point, value, gradient)) == 0:
+        slope = floats_at(gradient, table[5])
+        if math.isfinite(floats_at(value, 1)[0] + dot(slope, slope)):
+            return 0
+    return call_c(table[3], (table[4], propto, jacobian, point, value, gradient, message))
 
 
 def locked_model(instance: Instance) -> Integers:

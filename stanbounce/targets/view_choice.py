@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.stan import bounds
+from stanbounce.stan.backends.direct import PLAIN, Mode
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target, Walls
 from stanbounce.targets.guided import GuidedTarget
@@ -14,9 +15,25 @@ from stanbounce.targets.stan import StanTarget
 from stanbounce.targets.walls import WalledTarget
 
 
-def choose_target(source: Model | Target, request: Any) -> tuple[Target, int]:
+def choose_mode(source: Model | Target, wanted: Mode) -> tuple[Mode, list[str]]:
+    """The part of `wanted` that can be had, and a warning if threads cannot."""
+    loaded = source._loaded if isinstance(source, Model) and source.dimension else None
+    copies = loaded.direct(wanted) if loaded and wanted != PLAIN else None
+    if wanted.threads_per_chain == 1:
+        return wanted if copies else PLAIN, []
+    if copies:
+        with copies.borrow() as copy:
+            if not (reason := copy.why_serial()):
+                return wanted, []
+    else:
+        reason = (loaded and loaded.why_not_direct()) or "there is no reduce_sum to share out"
+    serial, _ = choose_mode(source, wanted._replace(threads_per_chain=1))
+    return serial, [f"threads_per_chain had no effect: {reason}."]
+
+
+def choose_target(source: Model | Target, request: Any, mode: Mode = PLAIN) -> tuple[Target, int]:
     """The target to sample, and the evaluations that were spent in choosing it."""
-    target = source if isinstance(source, Target) else StanTarget(source)
+    target = source if isinstance(source, Target) else StanTarget(source, mode)
     if program := request.surrogate_program:
         data = program["data"] or getattr(source, "data_json", "{}")
         return GuidedTarget(target, StanTarget(Model.from_source(program["code"], data, program["name"]))), 0

@@ -1,5 +1,6 @@
 """A target that is made from another, and leaves to it whatever it does not change."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ class HandleView(Handle):
     @last_rejection.setter
     def last_rejection(self, reason: str) -> None:
         self.inner.last_rejection = reason
+
+    def directly(self) -> AbstractContextManager[object]:
+        return self.inner.directly()
 
     def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
         return self.inner.initial_point(rng, init, shrink)

@@ -35,8 +35,8 @@ SIGNATURES = {
     "marginal_likelihood": "fit",
     "compare": "program, data=None, *, samplers=(), baseline='auto', cmdstan_exe=None, chains=4, draws=1000, "
     "seed=None, cores=1, backend='auto', **dynamics",
-    "Model": "program, data=None, *, backend='auto'",
-    "Model.from_source": "code, data_json, name='model', backend='auto'",
+    "Model": "program, data=None, *, backend='auto', seed=None",
+    "Model.from_source": "code, data_json, name='model', backend='auto', *, seed=None",
     "Model.bridgestan": "self",
     "Fit.keys": "self",
     "Fit.columns": "self, block=None",
@@ -68,13 +68,13 @@ STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent
 
 DYNAMICS = "warmup surrogate integrator inertia travel_time step_size metric refresh_interval refresh_rate"
 RUN = """chains draws thin seed cores inits backend keep output overwrite progress target_ess max_time
-    executor"""
+    executor fast_math threads_per_chain"""
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
-    "sample": ("program", f"data {RUN} {DYNAMICS} no_progress max_rows json"),
+    "sample": ("program", f"data {RUN} {DYNAMICS} no_fast_math no_progress max_rows json"),
     "resume": ("folder", f"program {RESUME} no_progress max_rows json"),
     "summary": ("folder", "variables max_rows json"),
     "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),

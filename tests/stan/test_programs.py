@@ -172,13 +172,12 @@ def test_transformed_data_prints_once_and_loading_prints_nothing_else(generated,
     assert capfd.readouterr() == ("", "2\n")
 
 
-def test_random_transformed_data_are_shared_and_noted():
+def test_random_transformed_data_are_shared():
     model = load(
         "transformed data { real c = normal_rng(0, 1); } parameters { real x; } model { x ~ normal(c, 1); }"
     )
     first, second = StanTarget(model).open(), StanTarget(model).open()
     assert evaluate(first, [0])[0] == evaluate(second, [0])[0] == model.bridgestan().log_density(np.zeros(1))
-    assert "random" in model.notes[0]
 
 
 def test_programs_load_on_many_threads_at_once():

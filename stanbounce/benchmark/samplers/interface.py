@@ -37,6 +37,8 @@ def load(sampler: Sampler, model: Model, cmdstan_exe: Path | None = None) -> Loa
 def _load_stanbounce(model: Model, options: dict[str, Any]) -> Loaded:
     from stanbounce.run.api import sample_quietly
 
+    model = model._with_seed(model._loaded.seed)  # Every sampler gets the same random transformed data.
+
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
         with stopwatch() as elapsed:
             fit = sample_quietly(model, progress=False, **vars(settings), **options)

@@ -20,7 +20,6 @@ from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, column_names, pick_columns
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, OptionError, require
-from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
 from stanbounce.stan.backends.embedded import MANIFEST_KEY
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
@@ -209,7 +208,7 @@ def _seeding(model: Model, settings: Settings) -> dict[str, Any]:
     if block is None or "_rng" not in block[1]:
         return {"seed": settings.seed}
     first = 1 + settings.seed * settings.chains % 10_000
-    return {"seed": TRANSFORMED_DATA_SEED, "chain_ids": list(range(first, first + settings.chains))}
+    return {"seed": model._loaded.seed, "chain_ids": list(range(first, first + settings.chains))}
 
 
 def _source(model: Model) -> str:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from stanbounce.errors import ModelError
 
-TRANSFORMED_DATA_SEED = 1234  # BridgeStan's default, so that other samplers built on it see the same model.
+TRANSFORMED_DATA_SEED = 1234  # BridgeStan's default, for a model until it or its run has a seed.
 
 _Message = POINTER(c_void_p)
 _PrintCallback = ctypes.CFUNCTYPE(None, c_void_p, c_int)

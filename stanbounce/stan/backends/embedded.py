@@ -1,10 +1,8 @@
 """The stanli backend: Stan's compiler and an interpreter, in one wheel."""
 
-import ctypes
 import json
 import re
 import threading
-import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
@@ -16,7 +14,6 @@ from stanbounce.stan.backends.bridgestan import (
     Instance,
     Library,
     StanError,
-    captured_prints,
     open_library,
 )
 from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
@@ -127,34 +124,9 @@ def manifest_of(build: Build) -> dict[str, str]:
     return json.loads(build.payload("{}"))[MANIFEST_KEY]
 
 
-class DirectModel:
-    """A copy of a model behind stanli's own C interface. Its `pointer` is 0 if stanli refused it."""
-
-    def __init__(self, build: Build, data_json: str, seed: int) -> None:
-        import stanli
-
-        self.library = library = stanli._lib
-        program = manifest_of(build)["mir"].encode()
-        options, message = stanli._ModelOpts(), ctypes.create_string_buffer(256)
-        library.stanli_model_opts_init(ctypes.byref(options))
-        options.seed = seed
-        with build.library.exclusive():
-            self.pointer: int = library.stanli_model_new_with_opts(
-                program, data_json.encode(), ctypes.byref(options), message, len(message)
-            )
-        if self.pointer:
-            weakref.finalize(self, library.stanli_model_free, self.pointer).atexit = False
-
-
-def lost_outputs(build: Build, data_json: str, seed: int) -> str | None:
-    """Why stanli would not give all of a program's outputs, for when there are no declarations to count.
-
-    Its BridgeStan interface only prints this, and any `bridgestan.StanModel` can take the printing away.
-    """
-    with captured_prints():
-        model = DirectModel(build, data_json, seed)
-    warning = (model.library.stanli_warnings(model.pointer) or b"").decode() if model.pointer else ""
-    return loss(warning)
+def translation(built: Build, fast_math: bool) -> str:
+    """The program as stanli's own interface takes it."""
+    return _translate(built.code, True) if fast_math else manifest_of(built)["mir"]
 
 
 def loss(warning: str) -> str | None:
@@ -179,12 +151,12 @@ def reason(message: str) -> str:
 
 
 @lru_cache(maxsize=32)
-def _translate(code: str) -> str:
+def _translate(code: str, fast_math: bool = False) -> str:
     import stanli
 
     try:
         with _compiling:
-            return stanli.stan_to_mir(code or " ")
+            return stanli.stan_to_mir(code or " ", fast_math=fast_math)
     except (RuntimeError, UnicodeError) as cause:
         # The compiler cuts its messages at a byte count, which can fall inside a character.
         cut = isinstance(cause, UnicodeDecodeError) and cause.object.decode(errors="replace")

@@ -1,0 +1,150 @@
+"""A run of a Stan model, which may take its density from stanli's own interface, in fast mode or on threads.
+
+That density is compared with BridgeStan's at the starts, as warm-up goes, and on its last draws. If they
+differ, warm-up begins again on BridgeStan. So the choice depends on the model and the seed alone.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.dynamics.chain import Segment
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.run.driver import Driver
+from stanbounce.run.workers import Job
+from stanbounce.stan.backends.direct import PLAIN
+from stanbounce.targets.base import Handle, Init
+from stanbounce.targets.native import call_density
+from stanbounce.warmup.handover import Tuned
+
+LOG_DENSITY_ERROR = 1e-4  # Far less than any run could notice.
+FAR_OUT_ERROR = 1e-9  # More is allowed, in proportion to a point's fall from the top.
+GRADIENT_ERROR = 1e-4  # Of a coordinate's largest gradient, which is about one over its spread.
+DRAWS_CHECKED = 16
+
+
+class _DiffersError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Directly:
+    """A job whose evaluations go to stanli's own interface."""
+
+    job: Any
+
+    def __call__(self, handle: Handle) -> Any:
+        with handle.directly():
+            return self.job(handle)
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"directly" + self.job.digest().encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A job that says whether the two densities agree at some points."""
+
+    points: Floats
+    top: float  # The highest log density known.
+    gradients: bool = True  # At a mode they are all rounding error.
+
+    def __call__(self, handle: Handle) -> bool:
+        plain = np.array([call_density(handle, point) for point in self.points])
+        with handle.directly():
+            direct = np.array([call_density(handle, point) for point in self.points])
+        inside = np.isfinite(plain).all(axis=1)
+        # Where only BridgeStan overflows, there is no mass to get wrong. A rejection gives NaN.
+        if (np.isnan(plain[:, 0]) & np.isfinite(direct[:, 0])).any():
+            return False
+        plain, errors = plain[inside], np.abs(direct[inside] - plain[inside])
+        if (errors[:, 0] > LOG_DENSITY_ERROR + FAR_OUT_ERROR * np.abs(self.top - plain[:, 0])).any():
+            return False
+        largest = np.abs(plain[:, 1:]).max(axis=0, initial=0)
+        allowed = GRADIENT_ERROR * (largest + FAR_OUT_ERROR * (1 + largest.max()))
+        return not self.gradients or bool((errors[:, 1:] <= allowed).all())
+
+
+@dataclass(frozen=True)
+class StartsComparison:
+    """The same, at the first start that each chain will try."""
+
+    seeds: Sequence[np.random.SeedSequence]
+    inits: Sequence[Init | None]
+
+    def __call__(self, handle: Handle) -> bool:
+        streams = (np.random.Generator(np.random.PCG64(seed)) for seed in self.seeds)
+        points = np.array([handle.initial_point(*start) for start in zip(streams, self.inits, strict=True)])
+        # The user's inits may be at a mode.
+        return Comparison(points, 0.0, gradients=not any(self.inits))(handle)
+
+
+class StanDriver(Driver):
+    _batches = 0  # Of warm-up's jobs.
+    _checks = 0  # Evaluations spent in comparing.
+    _latest: Sequence[Segment] = ()  # The last batch that made draws.
+
+    @property
+    def _direct(self) -> bool:
+        return self.checkpoint.plan.mode != PLAIN
+
+    def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
+        if self._direct:
+            try:
+                return self._tune_and_compare(seeds)
+            except _DiffersError:
+                self._fall_back()
+        return super()._tune(seeds)
+
+    def _tune_and_compare(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
+        self._compare(StartsComparison(seeds, self.checkpoint.inits), len(seeds))
+        tuned = super()._tune(seeds)
+        draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
+        points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
+        self._compare(Comparison(points, max(s.log_density for s in tuned.states)), len(points))
+        self._change_plan(self._checks)
+        return tuned
+
+    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Segment]:
+        if not self._direct:
+            return super()._run_warmup_jobs(jobs)
+        segments = super()._run_warmup_jobs([Directly(job) for job in jobs])
+        self._latest = [segment for segment in segments if len(segment.stats)] or self._latest
+        self._batches += 1
+        # Now and then, because warm-up could toil for long on a density that is mostly rounding error.
+        if segments and self._batches.bit_count() == 1:
+            best = max((segment.state for segment in segments), key=lambda state: state.log_density)
+            top = best.log_density if self._latest else 0.0
+            self._compare(Comparison(best.point[None], top, gradients=False), 1)
+        return segments
+
+    def _compare(self, job: Job, points: int) -> None:
+        self._checks += 2 * points
+        if not self.workers.run([job])[0]:
+            raise _DiffersError
+
+    def _fall_back(self) -> None:
+        if self.checkpoint.plan.threads_per_chain > 1:
+            note = (
+                "threads_per_chain had no effect: the density on threads differed from the ordinary one, "
+                "which was used instead. Try fast_math=False."
+            )
+            self.info = replace(self.info, notes=(*self.info.notes, note))
+        self._change_plan(self._checks + self.warmup_evaluations, **PLAIN._asdict())
+
+    def _change_plan(self, spent: int, **changes: Any) -> None:
+        with self._changing_the_record():
+            plan = self.checkpoint.plan
+            plan = replace(plan, setup_evaluations=plan.setup_evaluations + spent, **changes)
+            self.checkpoint = replace(self.checkpoint, plan=plan)
+
+    def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
+        return super()._describe(kernels) | {"fast_math": self.checkpoint.plan.fast_math}
+
+    def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
+        jobs = super()._sampling_jobs(draws, columns)
+        return [Directly(job) for job in jobs] if self._direct else jobs
