@@ -8,6 +8,7 @@ from typing import Any
 
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.storage.reader import DATA
+from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
 from stanbounce.stan.model import Model, is_bridgestan_model
 from stanbounce.targets.base import Target
 
@@ -55,7 +56,7 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
         data = _if_present(origin.get("data_file")) or (files[DATA].decode() if DATA in files else None)
     if program is not None:
         source = open_source(
-            program, data, origin["backend"] if PROGRAM in files else "auto", origin.get("seed")
+            program, data, origin["backend"] if PROGRAM in files else "auto", stored_seed(files)
         )
         if isinstance(source, Model) and "seed" in origin:
             source = source._with_seed(origin["seed"])
@@ -82,9 +83,14 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
     return source
 
 
+def stored_seed(files: Mapping[str, bytes]) -> int:
+    """That of a stored run's random transformed data. The first release had one seed for all."""
+    return json.loads(files.get(ORIGIN, "{}")).get("seed", TRANSFORMED_DATA_SEED)
+
+
 def _from_copy(origin: Mapping[str, Any], files: Mapping[str, bytes], data: Any) -> Model:
     code = files[PROGRAM].decode()
-    return Model.from_source(code, data, origin["name"], origin["backend"], seed=origin.get("seed"))
+    return Model.from_source(code, data, origin["name"], origin["backend"], seed=stored_seed(files))
 
 
 def _if_present(path: str | None) -> Path | None:

@@ -18,7 +18,7 @@ from stanbounce.results.fit import Fit
 from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import DATA
 from stanbounce.run.checkpoint import KERNELS, pack, read_plan, unpack
-from stanbounce.run.origin import ORIGIN, PROGRAM
+from stanbounce.run.origin import ORIGIN, PROGRAM, stored_seed
 from stanbounce.run.workers import single_threaded_blas
 from stanbounce.stan.backends.bridgestan import captured_prints
 from stanbounce.stan.backends.rows import log_densities
@@ -111,7 +111,8 @@ def _whole_model(outline: Outline, files: Mapping[str, bytes]) -> Model:
     origin, code = json.loads(files[ORIGIN]), with_constants(outline.through("model"))
     try:
         with captured_prints():
-            return Model.from_source(code, files[DATA].decode(), origin["name"], origin["backend"])
+            data = files[DATA].decode()
+            return Model.from_source(code, data, origin["name"], origin["backend"], seed=stored_seed(files))
     except ModelError as error:
         raise ModelError(f"The program's constants cannot be restored. {error}") from None
 

@@ -58,7 +58,7 @@ def generate(program: Any, data: Any = None, *, fit: Any, **given: Any) -> Fit:
     fit = as_fit(fit, "fit")
     if data is None and isinstance(program, str | os.PathLike):
         data = fit._checkpoint().get(DATA, b"{}").decode()
-    model = origin.open_source(program, data, options.backend)
+    model = origin.open_source(program, data, options.backend, origin.stored_seed(fit._checkpoint()))
     if not isinstance(model, Model):
         raise OptionError(f"{model.name} is not a Stan program, so it has no generated quantities.")
     run, files = _Generation(model, fit, options), origin.origin_files(model)

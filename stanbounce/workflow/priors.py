@@ -89,7 +89,9 @@ def _variates(model: Model, code: str, watched: list[Density], draws: Floats) ->
         prints[density.statement] += f'print("{_MARK} {number}: ", {text(editor, density.variate)}); '
     for statement, added in prints.items():
         surround(editor, statement, before=added)
-    copy = Model.from_source(editor.code(), model.data_json, model.name, model.backend)
+    copy = Model.from_source(
+        editor.code(), model.data_json, model.name, model.backend, seed=model._loaded.seed
+    )
     seen: list[list[list[str]]] = [[[], []] for _ in watched]
     for draw, point in enumerate(points_at(model, draws)):
         printed = log_densities(copy._loaded.instance, point[None]).printed

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from stanbounce.errors import OptionError, require
+from stanbounce.run.options import Options
 
 
 class Kind(NamedTuple):
@@ -34,7 +35,7 @@ SamplerSpec = str | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Sampler:
-    """A sampler to run. `options` fix stanbounce's dynamics; every other sampler runs with its defaults."""
+    """A sampler to run. `options` fix stanbounce's dynamics, and `fast_math` for it and for Stan's NUTS."""
 
     name: str  # What tables call it.
     kind: str
@@ -96,6 +97,9 @@ def _parse_options(text: str, spec: str) -> dict[str, Any]:
 
 
 def _check_options(kind: str, options: dict[str, Any]) -> None:
+    if kind in ("stanbounce", "stan", "stan-dense"):
+        Options(fast_math=options.get("fast_math", Options.fast_math))
+        options = {name: value for name, value in options.items() if name != "fast_math"}
     if not options:
         return
     if kind != "stanbounce":

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import json
 import logging
 import re
 import tempfile
@@ -20,7 +19,7 @@ from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, column_names, pick_columns
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, OptionError, require
-from stanbounce.stan.backends.embedded import MANIFEST_KEY
+from stanbounce.stan.backends.embedded import translation
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -30,7 +29,7 @@ _CSV_SECONDS_PER_VALUE = 1e-6  # A generous guess at writing a number and readin
 _SIGNIFICANT_FIGURES = 12  # CmdStan's default would round a narrow posterior to a few values.
 
 
-def load_stanli(model: Model, metric: str) -> Loaded:
+def load_stanli(model: Model, metric: str, fast_math: bool) -> Loaded:
     """Stan's NUTS on stanli's gradients."""
     import stanli
 
@@ -38,13 +37,13 @@ def load_stanli(model: Model, metric: str) -> Loaded:
         def _prepare_run(self, seed: int, threads_per_chain: int) -> None:
             """stanli would draw random transformed data afresh from each run's seed: another posterior."""
 
-    library = model.bridgestan()
     # On this backend, the very translation that the other samplers run.
-    shared = model.backend == "stanli"
-    text = {"mir": json.loads(library.data)[MANIFEST_KEY]["mir"]} if shared else {"stan_code": _source(model)}
-    started = time.perf_counter()
+    shared, started = model.backend == "stanli", time.perf_counter()
+    text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     try:
-        program = SameTransformedData(**text, data=model.data_json, seed=library.seed)
+        program = SameTransformedData(
+            **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
+        )
     except RuntimeError as error:
         raise ModelError(f"stanli cannot run Stan's NUTS on this program; CmdStan can. {error}") from error
     load_seconds = model.load_seconds if shared else time.perf_counter() - started

@@ -126,7 +126,7 @@ def manifest_of(build: Build) -> dict[str, str]:
 
 def translation(built: Build, fast_math: bool) -> str:
     """The program as stanli's own interface takes it."""
-    return _translate(built.code, True) if fast_math else manifest_of(built)["mir"]
+    return _translate(built.code, True) if fast_math and built.code else manifest_of(built)["mir"]
 
 
 def loss(warning: str) -> str | None:

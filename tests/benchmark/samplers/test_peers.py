@@ -91,6 +91,19 @@ def test_the_clock_notices_compilation():
         assert elapsed.first_use is expected
 
 
+@pytest.mark.parametrize("fast_math", [True, False])
+def test_stans_nuts_takes_fast_gradients_unless_told_not_to(fast_math, monkeypatch):
+    import stanli
+
+    used, sample = [], stanli.Model.sample
+    monkeypatch.setattr(
+        stanli.Model, "sample", lambda m, **given: used.append(m.fast_math) or sample(m, **given)
+    )
+    model = Model.from_source("parameters { real x; } model { x ~ std_normal(); }", {})
+    measure(parse_sampler("stan" if fast_math else "stan:fast_math=false"), model, SETTINGS)
+    assert set(used) == {fast_math}
+
+
 def measure_given(monkeypatch, *runs, **options):
     """Measure a sampler that hands back these draws, one set for each call."""
     model, remaining = Model.from_source(NORMAL, "{}"), list(runs)
