@@ -48,7 +48,7 @@ def load_source(
         try:
             return _load_embedded(source, name, data_json, values, sizes, seed)
         except embedded.RefusedError as refusal:
-            _give_up_embedded(source, values, str(refusal), backend)
+            _give_up_embedded(source, values, str(refusal), backend, seed)
     build = cpp.build(source, may_download and backend == "cpp")
     classifier = Classifier(outline, source)
     try:
@@ -106,13 +106,13 @@ def _load_embedded(
     return loaded
 
 
-def _give_up_embedded(source: Source, values: Values, reason: str, backend: str) -> None:
+def _give_up_embedded(source: Source, values: Values, reason: str, backend: str, seed: int) -> None:
     """Say that the C++ backend takes over, or raise the error that says why it does not."""
 
     def refusal(code: str) -> str:
         sizes = Sizes(Outline(code))
         try:
-            _load_embedded(replace(source, code=code), "part", clean_data(values, sizes), values, sizes)
+            _load_embedded(replace(source, code=code), "part", clean_data(values, sizes), values, sizes, seed)
         except embedded.RefusedError as cause:
             return str(cause)
         except DataError:  # Such as a constraint on a variable whose assignment was cut off.
