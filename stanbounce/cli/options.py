@@ -44,6 +44,9 @@ Inits = Annotated[
         "random",
     ),
 ]
+Tuning = Annotated[
+    Path | None, _option("FOLDER", "Start warm-up from this earlier run's geometry and positions.")
+]
 Surrogate = Annotated[
     str | None, _choice("What moves the chain between bounces", (*SURROGATES, "or a .stan file"))
 ]

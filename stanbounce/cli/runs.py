@@ -30,6 +30,7 @@ def sample(
     cores: opt.Cores = None,
     warmup: opt.Warmup = None,
     inits: opt.Inits = None,
+    tuning: opt.Tuning = None,
     keep: opt.Keep = None,
     target_ess: opt.TargetEss = None,
     max_time: opt.MaxTime = None,

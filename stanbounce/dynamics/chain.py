@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
-from stanbounce.compilation.vectors import copy
+from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.faults import raise_if_failed
 from stanbounce.dynamics.integrators import AnySystem
 from stanbounce.dynamics.kernel import Kernel
@@ -27,8 +27,9 @@ STATS: dict[str, type] = {
     "n_bounces": np.int64,
     "energy_error": np.float64,
     "divergent": np.bool_,
+    "energy": np.float64,  # At the draw, without the inertia.
 }
-LP, ACCEPT_STAT, STEP_SIZE, N_EVALUATIONS, N_BOUNCES, ENERGY_ERROR, DIVERGENT = range(len(STATS))
+LP, ACCEPT_STAT, STEP_SIZE, N_EVALUATIONS, N_BOUNCES, ENERGY_ERROR, DIVERGENT, ENERGY = range(len(STATS))
 
 _thread = threading.local()
 
@@ -128,6 +129,7 @@ def advance(
     )
     if dimension == 0:
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
+        record.stats[:, ENERGY] = -state.log_density
         return Segment(state, *record[1:])
     system, current, rng = kernel.system(handle), state.phase(), open_stream(state.stream)
     run(system, kernel.travel(), steering or Steering(), current, kernel.space(system), rng, record)
@@ -179,6 +181,7 @@ def _fill(
                 travel = with_step_size(travel, min(travel.step_size * pull, steering.largest))
         stats[ACCEPT_STAT] /= record.transitions_per_draw
         stats[LP], stats[STEP_SIZE] = current.log_density[0], travel.step_size
+        stats[ENERGY] = current.potential[0] + 0.5 * dot(current.velocity, current.velocity)
         stats[N_EVALUATIONS] = tally[Tally.EVALUATIONS.value] - evaluations
         stats[N_BOUNCES] = tally[Tally.BOUNCES.value] - bounces
         copy(record.points[draw], current.point)

@@ -21,6 +21,7 @@ from stanbounce.results.warnings import early_stop
 from stanbounce.run import origin
 from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
 from stanbounce.run.driver import Driver
+from stanbounce.run.earlier import read_earlier
 from stanbounce.run.first_run import compile_on_spare_cores
 from stanbounce.run.inits import read_inits
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
@@ -61,6 +62,7 @@ def sample(
     cores: int | None = None,
     warmup: int | None = None,
     inits: _Init | Sequence[_Init | None] | Fit | None = None,
+    tuning: Fit | str | os.PathLike[str] | None = None,
     keep: str | Iterable[str] | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool | None = Options.overwrite,
@@ -90,6 +92,7 @@ def sample(
         chains, draws, thin, seed, cores: Whole numbers. A seed gives the same draws on any number of cores.
         warmup: Iterations. By default, as many as the posterior needs.
         inits: A mapping or a path, a list with one for each chain, or an earlier `Fit`.
+        tuning: An earlier `Fit`, or its folder, whose geometry and positions warm-up starts from.
         surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
         refresh_interval, refresh_rate: How often to redraw the inertia and the velocity within a trajectory.
         backend: "auto", "stanli" or "cpp".
@@ -139,9 +142,9 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     stats = {name: np.dtype(kind).name for name, kind in STATS.items()}
     info = first_info(target, stats, [*getattr(source, "notes", ()), *cautions], options)
     plan = Plan(request, type(target).__name__, options.draws, options.draws, options.target_ess, int(spent))
-    checkpoint = Checkpoint(
-        replace(plan, **mode._asdict()), read_inits(options.inits, target, options.chains)
-    )
+    earlier = read_earlier(options, plan, target, info.notes)
+    inits = read_inits(options.inits, target, options.chains)
+    checkpoint = Checkpoint(replace(plan, **mode._asdict()), inits, earlier=earlier)
     return begin(_setup(source, target, checkpoint), info, options, began)
 
 

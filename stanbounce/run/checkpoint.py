@@ -14,8 +14,10 @@ from stanbounce.records import from_arrays, to_arrays
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.targets.base import Init, Target
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.reuse import Earlier
 
 PLAN, INITS, KERNELS, STATES = "plan.json", "inits.json", "kernels.npz", "states.npz"
+EARLIER = "earlier.npz"
 _Record = TypeVar("_Record")
 
 
@@ -46,21 +48,25 @@ class Checkpoint:
     inits: Sequence[Init | None]
     kernels: Sequence[Kernel] = ()  # Empty until warm-up ends.
     states: Sequence[Any] = ()  # A `ChainState` for each kernel, or the states of a Gibbs sampler.
+    earlier: Sequence[Earlier] = ()  # What warm-up starts from, under the option `tuning`.
 
     def files(self, *, tuning: bool = True) -> dict[str, bytes]:
         """Without `tuning`, only the files that change while sampling."""
         files = self.plan.files()
         if not self.states:
-            return files | {INITS: _inits_json(self.inits)}
+            return (
+                files
+                | {INITS: _inits_json(self.inits)}
+                | ({EARLIER: pack(self.earlier)} if self.earlier else {})
+            )
         return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})
 
     @classmethod
     def from_files(cls, files: Mapping[str, bytes], plan: Plan, target: Target) -> "Checkpoint":
         if STATES in files:
             return cls(plan, (), unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES]))
-        return cls(
-            plan, [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
-        )
+        inits = [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
+        return cls(plan, inits, earlier=unpack(Earlier, files[EARLIER]) if EARLIER in files else ())
 
 
 def read_plan(files: Mapping[str, bytes]) -> Plan:

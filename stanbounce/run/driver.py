@@ -114,7 +114,7 @@ class Driver:
                 self.info,
                 evaluations=self._evaluations(),
                 warmup_iterations=int(tuned.iterations),
-                dynamics=self._describe(tuned.kernels),
+                dynamics=self._describe(tuned.kernels) | ({"tuning": tuned.outcome} if tuned.outcome else {}),
                 timing=self._timed("warmup"),
                 notes=(*self.info.notes, *tuned.notes),
             )
@@ -122,7 +122,7 @@ class Driver:
 
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
-        return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs)
+        return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs, self.checkpoint.earlier)
 
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         return merge_settings([kernel.describe() for kernel in kernels])

@@ -8,6 +8,7 @@ from typing import Any
 
 from stanbounce.errors import DataError, OptionError, StanBounceError, StorageError
 from stanbounce.results.fit import Fit
+from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import MANIFEST, as_folder
 from stanbounce.run.api import report, sample_quietly
 from stanbounce.run.inits import portable
@@ -58,6 +59,8 @@ def sample_many(
     code = upgraded(Source.from_file(path)).code
     folders = _folders(parsed.output, len(datasets), parsed.overwrite)
     shared = options | {"backend": parsed.backend, "executor": None, "output": None}
+    if parsed.tuning is not None:
+        shared["tuning"] = as_fit(parsed.tuning, "tuning")
     if parsed.executor is not None:
         shared |= {"cores": 1, "progress": False, "inits": portable(parsed.inits)}
     tasks = [_Task(code, path.stem, data, shared | {"seed": seed + i}) for i, data in enumerate(datasets)]

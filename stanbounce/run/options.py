@@ -42,6 +42,7 @@ class Options:
     seed: int | None = None
     cores: int | None = None
     inits: Any = None
+    tuning: Any = None
     backend: str = "auto"
     keep: tuple[str, ...] | None = None
     output: str | os.PathLike[str] | None = None

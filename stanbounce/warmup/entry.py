@@ -9,6 +9,7 @@ from stanbounce.warmup.exact_events import warm_up_exact
 from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.reuse import Earlier, warm_up_again
 from stanbounce.warmup.stepped import warm_up_ordinary
 from stanbounce.warmup.stepped_options import warm_up_variant
 
@@ -19,10 +20,12 @@ def warm_up(
     inits: Sequence[Init | None],
     seeds: Sequence[np.random.SeedSequence],
     run_jobs: RunJobs,
+    earlier: Sequence[Earlier] = (),
 ) -> Tuned:
     """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
     task = Task(target, request if target.dimension else Request(), inits, seeds, run_jobs)
-    return _kind(task.target, task.request)(task)
+    kind = _kind(task.target, task.request)
+    return warm_up_again(task, earlier, kind) if earlier else kind(task)
 
 
 def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:

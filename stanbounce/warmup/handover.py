@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import ChainState, Segment
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Init, Target
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.request import Request
@@ -20,9 +21,13 @@ class Task:
     inits: Sequence[Init | None]  # One for each chain, as are the seeds.
     seeds: Sequence[np.random.SeedSequence]
     run_jobs: RunJobs
+    starts: Sequence[tuple[ChainState, Whitening]] = ()  # From an earlier run, in place of the approach.
 
     def start_chains(self, climb: bool) -> list[Segment]:
         """Give each chain a point with a density, and if it may `climb`, one near the bulk."""
+        if self.starts:
+            nothing = np.empty((0, self.target.dimension))
+            return [Segment(state, nothing, nothing, nothing) for state, _ in self.starts]
         chains = enumerate(zip(self.seeds, self.inits, strict=True))
         return self.run_jobs([Approach(i, first_stream(seed), climb, init) for i, (seed, init) in chains])
 
@@ -35,3 +40,4 @@ class Tuned:
     states: list[ChainState]
     iterations: int
     notes: list[str]
+    outcome: str = ""  # What became of an earlier run's tuning.

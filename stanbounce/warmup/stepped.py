@@ -33,7 +33,8 @@ def warm_up_ordinary(task: Task) -> Tuned:
 
     # Early fits can be wild. Each step checks that what it passes on is finite.
     with np.errstate(all="ignore"):
-        return _adapt(task, [Chain(a.state, first_whitening(a)) for a in arrivals])
+        starts = task.starts or [(a.state, first_whitening(a)) for a in arrivals]
+        return _adapt(task, [Chain(*start) for start in starts])
 
 
 def _adapt(task: Task, chains: list[Chain]) -> Tuned:

@@ -20,6 +20,7 @@ TABLE = "--draws 20 --warmup 4 --seeds 1 --stan-draws 20"
 COMMANDS = {
     "calibration.py --simulations 3": r"logistic: p = \d",
     "marginal_likelihood.py --runs 1": r"hierarchical \| `target \+=` \| [01] of 1",
+    "refit.py --seeds 1": r"logistic: 0\.\d+ of the warm-up",
     "predict_and_check.py": r"elpd",
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",
     "benchmarks/model_calls.py --rejections 100": r"loading 1000000 numbers: \d",

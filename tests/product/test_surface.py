@@ -64,11 +64,11 @@ FIT = """chains columns draws dynamics evaluations keys name save seed stats sta
     variables warnings"""
 MODEL = """backend bridgestan code data_file data_json dimension fingerprint from_source load_seconds name
     notes stan_file variables"""
-STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent"
+STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent energy"
 
 DYNAMICS = "warmup surrogate integrator inertia travel_time step_size metric refresh_interval refresh_rate"
-RUN = """chains draws thin seed cores inits backend keep output overwrite progress target_ess max_time
-    executor fast_math threads_per_chain"""
+RUN = """chains draws thin seed cores inits tuning backend keep output overwrite progress target_ess
+    max_time executor fast_math threads_per_chain"""
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend"

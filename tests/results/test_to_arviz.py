@@ -107,3 +107,17 @@ def test_observed_data_that_are_not_there(counts):
         counts.to_arviz(observed_data="y_rep")
     with pytest.raises(stanbounce.OptionError, match="copy of the data"):
         made_up(np.zeros((1, 2, 1))).to_arviz(observed_data="y")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+def test_the_predictive_check_and_the_energy_plot(counts):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    data = counts.to_arviz(observed_data="y")
+    (arviz.plot_ppc if arviz.__version__.startswith("0.") else arviz.plot_ppc_dist)(data)
+    arviz.plot_energy(data)
+    assert [any(axes.has_data() for axes in pyplot.figure(n).axes) for n in pyplot.get_fignums()[-2:]] == [
+        True
+    ] * 2
+    pyplot.close("all")
+    np.testing.assert_array_equal(data.sample_stats["energy"], counts.stats["energy"])
