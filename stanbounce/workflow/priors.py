@@ -121,8 +121,10 @@ def _plain(expression: str) -> str:
 
 def _cuts(declared: Declaration, prior: Density, editor: Editor) -> bool:
     """Whether a parameter's constraint leaves out some of a built-in prior, with nothing to mend that."""
+    nearby = set(editor.words[prior.statement.start : prior.statement.stop])
     following = editor.rest_of_statement(prior.statement.stop)
-    nearby = {*editor.words[prior.statement.start : prior.statement.stop], *following}
+    if "~" not in following and f"{prior.name}_lpdf" not in following:  # Which would be another prior.
+        nearby.update(following)
     if prior.own or nearby & {f"{prior.name}_{suffix}" for suffix in ("cdf", "lcdf", "lccdf")}:
         return False
     if declared.type not in _PLAIN_TYPES:

@@ -81,6 +81,12 @@ def test_a_proper_prior_integrates_to_one(parameters, model, truth):
     ("parameters", "model", "truth", "words"),
     [
         ("real<lower=0> x;", "x ~ normal(0, 2);", -log(2), "on x cuts off part of its prior, `x ~ n"),
+        (
+            "real<lower=0> x; real<lower=0> z;",
+            "x ~ normal(0, 1); target += normal_lpdf(z | 0, 1) - normal_lccdf(0 | 0, 1);",
+            -log(2),
+            "constraint on x",
+        ),
         ("ordered[3] x;", "x ~ normal(0, 2);", -log(6), "constraint on x"),
         ("real<lower=0, upper=1> x;", "x ~ exponential(1);", log(-np.expm1(-1)), "constraint on x"),
         ("real x;", "1 ~ normal(x, 1);", 0, "No prior was found for x"),
