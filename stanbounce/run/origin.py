@@ -9,7 +9,7 @@ from typing import Any
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.storage.reader import DATA
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
-from stanbounce.stan.model import Model, is_bridgestan_model
+from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 
 Source = Model | Target
@@ -20,7 +20,7 @@ GIBBS_SAMPLER = "gibbs.json"  # A Gibbs run has this in place of those.
 def open_source(program: Any, data: Any, backend: str, seed: int | None = None) -> Source:
     """`seed` draws the random transformed data of a model that has no seed of its own."""
     if not isinstance(program, Model | Target):
-        return Model(program, data, backend=backend, seed=None if is_bridgestan_model(program) else seed)
+        return Model._for_one_run(program, data, backend, seed)
     if data is not None:
         raise OptionError(f"{program.name} is already loaded with its data, so data cannot be given again.")
     if backend not in ("auto", getattr(program, "backend", None)):

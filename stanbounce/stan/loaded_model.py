@@ -1,6 +1,7 @@
 """What loading leaves behind: a compiled program, its data, and instances that are ready for use."""
 
 import threading
+import time
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -12,8 +13,7 @@ from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.program.declarations import BLOCKS, OUTPUT_BLOCKS, Outline
 from stanbounce.stan.variables import Block, Variable
 
-_SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make, or has more columns, would not repay its cost.
-_SHORTCUT_COLUMNS = 2000
+_SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make would not repay its cost.
 
 
 @dataclass
@@ -53,12 +53,12 @@ class Loaded:
     def _shortcuts(self) -> Pool[DirectModel] | None:
         """A quicker way to outputs, where it is safe and worth having. It never changes a value."""
         width = sum(variable.n_columns for variable in self.variables)
-        if self.random_outputs or not 0 < width <= _SHORTCUT_COLUMNS:
+        if self.random_outputs or not width:
             return None
         if self.instance.bind_seconds > _SHORTCUT_SECONDS or not (copies := self.direct(PLAIN)):
             return None
         with copies.borrow() as first:
-            return copies if first.columns() == self.instance.names("param_names", True, True) else None
+            return copies if first.width() == width else None
 
     def direct(self, mode: Mode) -> Pool[DirectModel] | None:
         """Copies behind stanli's own interface, if it can serve. `why_not_direct` gives the usual reasons."""
@@ -69,11 +69,13 @@ class Loaded:
 
     def _direct_copies(self, mode: Mode) -> Pool[DirectModel] | None:
         make = partial(DirectModel, self.build, self.data_json, self.seed, mode)
+        started = time.thread_time()
         try:
             first = make()
         except (embedded.RefusedError, StanError):
             return None
-        return Pool(make, first) if first.dimension() == self.instance.dimension else None
+        patience = 0 if mode == PLAIN else time.thread_time() - started  # Shortcuts are kept, not borrowed.
+        return Pool(make, first, patience) if first.dimension() == self.instance.dimension else None
 
     def why_not_direct(self) -> str:
         if self.backend != "stanli":

@@ -19,6 +19,7 @@ from stanbounce.stan.backends.bridgestan import (
     open_library,
     show,
 )
+from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.file_text import absolute
 from stanbounce.stan.loaded_model import Loaded
@@ -62,11 +63,29 @@ class Model:
     def __init__(
         self, program: Any, data: Any = None, *, backend: str = "auto", seed: int | None = None
     ) -> None:
+        self._load(program, data, backend, seed)
+        self._prepare()
+
+    @classmethod
+    def _for_one_run(cls, program: Any, data: Any, backend: str, seed: int | None) -> "Model":
+        """The run builds the mode that it wants. A `bridgestan.StanModel` keeps its own seed."""
+        model = cls.__new__(cls)
+        model._load(program, data, backend, None if _is_bridgestan_model(program) else seed)
+        return model
+
+    def _prepare(self) -> None:
+        """Build fast mode as part of loading, unless each run will draw other transformed data."""
+        started, loaded = time.perf_counter(), self._loaded
+        if self.dimension and (self._has_own_seed or not loaded.may_draw("transformed data")):
+            loaded.direct(Mode(fast_math=True))
+        self.load_seconds += time.perf_counter() - started
+
+    def _load(self, program: Any, data: Any, backend: str, seed: int | None) -> None:
         started = time.perf_counter()
         _check_backend(backend)
         if isinstance(program, str | os.PathLike):
             loaded = self._load_path(program, data, backend, self._take_seed(seed))
-        elif is_bridgestan_model(program):
+        elif _is_bridgestan_model(program):
             if data is not None or seed is not None:
                 raise OptionError(
                     "A bridgestan.StanModel already holds its data and seed, so pass no others."
@@ -96,6 +115,7 @@ class Model:
         loaded = loading.load_source(model._source, name, values, backend, seed, may_download=True)
         model._adopt(loaded, started)
         show(loaded.printed)
+        model._prepare()
         return model
 
     def _load_path(self, program: str | os.PathLike[str], data: Any, backend: str, seed: int) -> Loaded:
@@ -193,7 +213,7 @@ class Model:
         self._adopt(loaded, started)
 
 
-def is_bridgestan_model(program: Any) -> bool:
+def _is_bridgestan_model(program: Any) -> bool:
     return "bridgestan" in sys.modules and isinstance(program, sys.modules["bridgestan"].StanModel)
 
 

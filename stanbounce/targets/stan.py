@@ -65,7 +65,7 @@ class StanHandle(Handle):
         super().__init__()
         self._loaded = loaded
         self._library = library = loaded.build.library
-        copies = None if mode == PLAIN else loaded.direct(mode)
+        self._copies = copies = None if mode == PLAIN else loaded.direct(mode)
         # Threads can share one of stanli's instances, at a cost that matters only for every gradient.
         self._instance = loaded.instance if copies else self._lease(loaded.pool)
         library.route_prints(self)
@@ -75,31 +75,30 @@ class StanHandle(Handle):
             self._locked = stan_calls.locked_model(self._instance)
             function, model = stan_calls.locked_density().address, self._locked.ctypes.data
         self.native = NativeDensity(function, model, address_of(self._on_failure))
-        self._switch = np.zeros(1, np.int64)
         if copies:
-            direct = self._lease(copies)
-            table = Table([0, direct.gradient, direct.pointer, function, model, self._instance.dimension])
+            table = Table([0, 0, function, model, self._instance.dimension])
             self.native = table.density(stan_calls.direct_density, self.native.on_failure)
-            self._switch = table.slots
+            self._direct = table.slots[:2]
         self._width = sum(variable.n_columns for variable in loaded.variables)
         self._first_generated = sum(
             v.n_columns for v in loaded.variables if v.block != "generated quantities"
         )
 
     def _lease(self, pool: Pool[_Item]) -> _Item:
-        try:
+        with _copying():
             return pool.lease(self)
-        except StanError as cause:
-            raise ModelError(f"Cannot make another copy of the model: {cause}") from None
 
     @contextmanager
     def directly(self) -> Iterator[None]:
-        with self._library.with_tape():
-            self._switch[0] = 1
+        if self._copies is None:
+            yield
+            return
+        with _copying(), self._library.with_tape(), self._copies.borrow() as copy:
+            self._direct[:] = copy.gradient, copy.pointer
             try:
                 yield
             finally:
-                self._switch[0] = 0
+                self._direct[:] = 0
 
     def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
         return inits.initial_point(self._loaded, rng, init, shrink=shrink)
@@ -214,6 +213,14 @@ class StanHandle(Handle):
         pool = self._loaded.through("transformed parameters")
         instance = self._instance if pool is self._loaded.pool else self._lease(pool)
         return self._writer._replace(model=instance.pointer, generated=False, shortcut_model=0)
+
+
+@contextmanager
+def _copying() -> Iterator[None]:
+    try:
+        yield
+    except StanError as cause:
+        raise ModelError(f"Cannot make another copy of the model: {cause}") from None
 
 
 def _failure_callback(

@@ -136,15 +136,15 @@ def write_outputs(
 def direct_density(
     table: Any, propto: bool, jacobian: bool, point: int, value: int, gradient: int, message: int
 ) -> int:
-    """stanli's own density while `table[0]` is set. BridgeStan has the last word wherever that finds none.
+    """stanli's own density, unless that is 0. BridgeStan has the last word wherever it finds none.
 
-    The table goes on with stanli's function and model, BridgeStan's, and the dimension.
+    The table has stanli's function and model, BridgeStan's, and the dimension.
     """
-    if table[0] and call_c(table[1], (table[2], point, value, gradient)) == 0:
-        slope = floats_at(gradient, table[5])
+    if table[0] and call_c(table[0], (table[1], point, value, gradient)) == 0:
+        slope = floats_at(gradient, table[4])
         if math.isfinite(floats_at(value, 1)[0] + dot(slope, slope)):
             return 0
-    return call_c(table[3], (table[4], propto, jacobian, point, value, gradient, message))
+    return call_c(table[2], (table[3], propto, jacobian, point, value, gradient, message))
 
 
 def locked_model(instance: Instance) -> Integers:

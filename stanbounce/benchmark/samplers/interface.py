@@ -16,7 +16,6 @@ from stanbounce.benchmark.samplers.stan_nuts import load_cmdstan, load_stanli
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, require
 from stanbounce.run.options import Options
-from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -26,7 +25,7 @@ def load(sampler: Sampler, model: Model, cmdstan_exe: Path | None = None) -> Loa
     fast_math = sampler.options.get("fast_math", Options.fast_math)
     match sampler.kind:
         case "stanbounce":
-            return _load_stanbounce(model, sampler.options, fast_math)
+            return _load_stanbounce(model, sampler.options)
         case "cmdstan":
             return load_cmdstan(model, cmdstan_exe)
         case "stan" | "stan-dense":
@@ -37,14 +36,10 @@ def load(sampler: Sampler, model: Model, cmdstan_exe: Path | None = None) -> Loa
             return _load_walnutpie(model)
 
 
-def _load_stanbounce(model: Model, options: dict[str, Any], fast_math: bool) -> Loaded:
+def _load_stanbounce(model: Model, options: dict[str, Any]) -> Loaded:
     from stanbounce.run.api import sample_quietly
 
     model = model._with_seed(model._loaded.seed)  # Every sampler gets the same random transformed data.
-    started = time.perf_counter()
-    if fast_math:
-        model._loaded.direct(Mode(fast_math))
-    load_seconds = model.load_seconds + time.perf_counter() - started
 
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
         with stopwatch() as elapsed:
@@ -63,7 +58,7 @@ def _load_stanbounce(model: Model, options: dict[str, Any], fast_math: bool) -> 
             dynamics=dict(fit.dynamics),
         )
 
-    return Loaded(sample, load_seconds, model.backend)
+    return Loaded(sample, model.load_seconds, model.backend)
 
 
 def _load_nutpie(model: Model, low_rank: bool) -> Loaded:

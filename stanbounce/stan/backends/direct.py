@@ -51,9 +51,8 @@ class DirectModel:
     def dimension(self) -> int:
         return self._library.stanli_n_unconstrained(self.pointer)
 
-    def columns(self) -> list[str]:
-        indices = range(self._library.stanli_wa_n_columns(self.pointer))
-        return [self._library.stanli_wa_column_name(self.pointer, i).decode() for i in indices]
+    def width(self) -> int:
+        return self._library.stanli_wa_n_columns(self.pointer)
 
     def warning(self) -> str:
         return (self._library.stanli_warnings(self.pointer) or b"").decode()
