@@ -167,10 +167,10 @@ def load_library(path: Path, values: Values, seed: int) -> Loaded:
     except OSError as cause:
         raise ModelError(f"Cannot read {path}: {cause.strerror}.") from None
     try:
-        library = open_library(str(cpp.stored_copy(content)))
+        build = cpp.open_compiled(cpp.stored_copy(content))
     except (OSError, ModelError):
-        library = open_library(str(path))  # It may find what it links to only from its own folder.
-    return load_built(Build(library), values, digest(content), outline_beside(path), seed)
+        build = cpp.open_compiled(path)  # It may find what it links to only from its own folder.
+    return load_built(build, values, digest(content), outline_beside(path), seed)
 
 
 def load_bridgestan(model: Any) -> Loaded:

@@ -14,9 +14,7 @@ from stanbounce.stan import loading
 from stanbounce.stan.backends import cpp, embedded
 from stanbounce.stan.backends.bridgestan import (
     TRANSFORMED_DATA_SEED,
-    Build,
     captured_prints,
-    open_library,
     show,
 )
 from stanbounce.stan.backends.direct import Mode
@@ -170,7 +168,12 @@ class Model:
 
         build = self._loaded.build
         try:
-            with warnings.catch_warnings(), captured_prints(), build.library.exclusive():
+            with (
+                warnings.catch_warnings(),
+                captured_prints(),
+                build.library.exclusive(),
+                cpp.without_dll_setup(),
+            ):
                 warnings.filterwarnings("ignore", "The version of the compiled model")
                 payload, seed = build.payload(self.data_json), self._loaded.seed
                 return StanModel(
@@ -208,7 +211,7 @@ class Model:
             if isinstance(compiled, dict):
                 build = embedded.from_manifest(compiled)
             else:
-                build = Build(open_library(str(cpp.stored_copy(compiled))))
+                build = cpp.open_compiled(cpp.stored_copy(compiled))
             loaded = loading.load_built(build, values, program_hash, Outline(code) if code else None, seed)
         self._adopt(loaded, started)
 

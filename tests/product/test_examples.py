@@ -22,6 +22,10 @@ COMMANDS = {
     "marginal_likelihood.py --runs 1": r"hierarchical \| `target \+=` \| [01] of 1",
     "refit.py --seeds 1": r"logistic: 0\.\d+ of the warm-up",
     "predict_and_check.py": r"elpd",
+    r"programs/function_scan.py --only (wishart_|lkj_corr_ch|von_mises_lc|ode_bdf\(|solve_newton\()": (
+        r"^\d\d sampled, 0 refused, 0 failed, 0 disagreed, 0 died"
+    ),
+    "benchmarks/fast_mode.py --rows 50 --columns 5 --draws 20": r"in a loop: \d",
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",
     "benchmarks/model_calls.py --rejections 100": r"loading 1000000 numbers: \d",
     "benchmarks/overhead.py --repeats 1": r"Two threads run \d",

@@ -11,6 +11,7 @@ from stanbounce.benchmark.measurement import Result, plain
 from stanbounce.benchmark.suite.definition import Task
 from stanbounce.benchmark.suite.isolation import Outcome
 from stanbounce.errors import StorageError
+from stanbounce.replacing import replace_file
 
 FORMAT = "stanbounce bench"
 FORMAT_VERSION = 1
@@ -55,7 +56,7 @@ class Folder:
         try:
             target.parent.mkdir(exist_ok=True)
             partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
-            partial.replace(target)
+            replace_file(partial, target)
         except OSError as error:
             raise StorageError(f"Cannot write {target}: {error.strerror}.") from error
 

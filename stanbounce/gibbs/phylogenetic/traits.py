@@ -9,6 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,9 @@ def read_traits(source: Any, taxa: Sequence[str]) -> Traits:
         raise DataError(
             f"traits must be the path of a CSV file or a data frame, not a {type(source).__name__}."
         )
+    _check_names_come_first(rows, taxa, label)
     names, rows = _split_header(rows, taxa, label)
+    _check_no_units(rows[0], taxa, label)
     rows = _in_order_of(taxa, rows, label)
     _check_decimal_marks(rows, delimiter, label)
     values = np.array(
@@ -114,6 +117,31 @@ def _text(value: Any) -> str:
         return ""
     # A blank row turns a column of whole numbers, names included, into floats.
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value).strip()
+
+
+def _check_names_come_first(rows: list[_Row], taxa: Sequence[str], label: str) -> None:
+    """Any column before them would be taken for a trait, or is a row number, so this does not guess."""
+    tips = set(map(_key, taxa))
+    columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
+    found = [len(tips & set(map(_key, column))) for column in columns]
+    if not found or max(found) <= max(found[0], len(tips) / 2):
+        return
+    place = found.index(max(found))
+    if any(any(cells[:place]) for cells in zip(*columns, strict=True) if _key(cells[place]) in tips):
+        raise DataError(
+            f"In {label}, the taxon names are in column {place + 1}, and they must be in the first. Move "
+            "them there, and remove any column that is not a trait."
+        )
+
+
+def _check_no_units(row: _Row, taxa: Sequence[str], label: str) -> None:
+    words = [cell for cell in row.cells[1:] if cell.lower() not in UNOBSERVED]
+    values = [cell for cell in words if cell.lower() in _TRUTH or _NUMBER.fullmatch(cell.lower())]
+    if words and not values and _key(row.cells[0]) not in map(_key, taxa):
+        raise DataError(
+            f"In {label}, {row.place} looks like a row of units or a second header ({_some(words)}). The "
+            "header must be a single row: delete this one."
+        )
 
 
 def _split_header(rows: list[_Row], taxa: Sequence[str], label: str) -> tuple[list[str], list[_Row]]:

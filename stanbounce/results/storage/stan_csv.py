@@ -49,16 +49,28 @@ def opening(info: RunInfo, chain: int, count: int) -> bytes:
     return "".join(f"# {line}\n" for line in lines).encode()
 
 
+def column_line(info: RunInfo) -> bytes:
+    names = [f"{_STAN_STATS.get(name, name)}__" for name in info.stats] + ["treedepth__"] * _has_depth(info)
+    names += [name for variable in info.variables for name in variable.column_names()]
+    return f"{','.join(names)}\n".encode()
+
+
+def _has_depth(info: RunInfo) -> bool:
+    """cmdstanpy and cmdstanr count divergences only beside a tree depth, so there is a column of zeros."""
+    return "divergent" in info.stats
+
+
 def header(info: RunInfo) -> bytes:
     """The column names, and the comments that readers take as the end of warm-up."""
-    names = [f"{_STAN_STATS.get(name, name)}__" for name in info.stats]
-    names += [name for variable in info.variables for name in variable.column_names()]
     step_size = info.dynamics.get("step_size")
     return (
-        f"{','.join(names)}\n# Adaptation terminated\n"
-        f"# Step size = {step_size if isinstance(step_size, float) and 0 < step_size < np.inf else 1}\n"
-        "# No free parameters for unit metric\n"
-    ).encode()
+        column_line(info)
+        + (
+            "# Adaptation terminated\n"
+            f"# Step size = {step_size if isinstance(step_size, float) and 0 < step_size < np.inf else 1}\n"
+            "# No free parameters for unit metric\n"
+        ).encode()
+    )
 
 
 def footer(info: RunInfo) -> bytes:
@@ -103,12 +115,14 @@ class RowFormat:
 
     def __init__(self, info: RunInfo) -> None:
         stats = np.array([np.dtype(kind).kind != "f" for kind in info.stats.values()])
-        integer = np.concatenate([stats, *map(integer_columns, info.variables)])
+        self._depth = [len(stats)] * _has_depth(info)  # Where that column goes.
+        integer = np.insert(np.concatenate([stats, *map(integer_columns, info.variables)]), self._depth, True)
         edges = [0, *(np.flatnonzero(np.diff(integer)) + 1), len(integer)]
         self._stretches = [(slice(start, stop), integer[start]) for start, stop in pairwise(edges)]
 
     def lines(self, rows: Floats) -> bytes:
         """`rows` is (draw, column), with at least one draw."""
+        rows = np.insert(rows, self._depth, 0, axis=1)
         stretches = [_cells(rows[:, columns], integer) for columns, integer in self._stretches]
         return b"\n".join(map(b",".join, zip(*stretches, strict=True))) + b"\n"
 

@@ -19,6 +19,7 @@ import numpy as np
 from filelock import BaseFileLock, FileLock, Timeout
 
 from stanbounce.errors import StorageError
+from stanbounce.replacing import replace_file
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Draws, FileDraws, Floats
 from stanbounce.results.info import RunInfo
 from stanbounce.results.storage import reader, stan_csv
@@ -203,6 +204,10 @@ class Writer:
         length = checksum = 0
         with suppress(FileNotFoundError), (self.folder / stan_csv.csv_name(chain)).open("rb") as file:
             file.seek(len(stan_csv.opening(self.committed.info, chain, 0)))
+            text = file.readline()
+            if text and text != stan_csv.column_line(self.committed.info):  # An earlier release's columns.
+                return False
+            length, checksum = len(text), zlib.crc32(text)
             while text := file.read(WINDOW_BYTES):
                 length, checksum = length + len(text), zlib.crc32(text, checksum)
         return [length, checksum] == self._csv[chain]
@@ -272,7 +277,7 @@ def _write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        replace_file(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
     with suppress(OSError):  # Not every system can sync a folder.

@@ -8,12 +8,14 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
+from functools import cache
 from pathlib import Path
 
 import platformdirs
 
 from stanbounce.errors import ModelError
+from stanbounce.replacing import replace_file
 from stanbounce.stan.backends.bridgestan import Build, open_library, show
 from stanbounce.stan.source import Source
 
@@ -25,6 +27,7 @@ _BUILD_FILES = (
     *("Makefile", "make/local", "src/*.cpp", "src/*.hpp", "src/*.h"),
     *("stan/src/stan/version.hpp", "stan/lib/stan_math/stan/math/version.hpp", "stan/lib/stan_math/make/*"),
 )
+_WINDOWS_DLLS = ("tbb.dll", "libwinpthread-1.dll", "libgcc_s_seh-1.dll", "libstdc++-6.dll")
 _SAFE_FOR_MAKE = re.compile(r"(?:[A-Za-z]:)?[\w./+-]+")
 
 
@@ -57,7 +60,40 @@ def build(source: Source, may_download: bool) -> Build:
                     path = _compile(source)
     except OSError as cause:
         raise ModelError(f"The C++ build, which needs make and a C++ compiler, failed: {cause}") from None
+    return open_compiled(path)
+
+
+def open_compiled(path: Path) -> Build:
+    if sys.platform == "win32":
+        _add_dll_folders()
     return Build(open_library(str(path)))
+
+
+def _add_dll_folders() -> None:
+    """Python does not search PATH for what a library links to. BridgeStan's own set-up may download."""
+    searched = [Path(folder).absolute() for folder in os.get_exec_path()]
+    for name in _WINDOWS_DLLS:
+        for folder in [sources_folder() / "stan/lib/stan_math/lib/tbb", *searched]:
+            if os.access(folder / name, os.R_OK):
+                _add_dll_folder(str(folder))
+                break
+
+
+@cache
+def _add_dll_folder(folder: str) -> object:
+    return os.add_dll_directory(folder)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def without_dll_setup() -> Iterator[None]:
+    """For making a `bridgestan.StanModel` of a loaded library. On Windows it would download to find TBB."""
+    from bridgestan import compile as setup
+
+    was_done, setup.WINDOWS_PATH_SET = getattr(setup, "WINDOWS_PATH_SET", False), True
+    try:
+        yield
+    finally:
+        setup.WINDOWS_PATH_SET = was_done
 
 
 def stored_copy(content: bytes) -> Path:
@@ -73,7 +109,7 @@ def _store(content: bytes, path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         partial = Path(folder) / path.name
         partial.write_bytes(content)
-        partial.replace(path)
+        replace_file(partial, path)
 
 
 def _cache_folder() -> Path:

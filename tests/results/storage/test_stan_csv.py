@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fits import case, forecast
+from fits import case, forecast, made_up
 
 import stanbounce
 
@@ -32,11 +32,19 @@ def test_cmdstanpy_reads_identical_draws(run):
     cmdstanpy = pytest.importorskip("cmdstanpy")
     modern = hasattr(cmdstanpy, "from_output_files")
     theirs = cmdstanpy.from_output_files(folder) if modern else cmdstanpy.from_csv(files)
-    first = len(fit.stats)
+    first = len(fit.stats) + 1
     np.testing.assert_array_equal(theirs.draws()[:, :, first:].swapaxes(0, 1), fit.columns()[1])
     np.testing.assert_array_equal(theirs.method_variables()["lp__"].T, fit.stats["lp"])
     for name in fit:
         np.testing.assert_array_equal(theirs.stan_variable(name).reshape(fit[name].shape), fit[name])
+
+
+def test_cmdstanpy_counts_the_divergences(tmp_path):
+    cmdstanpy = pytest.importorskip("cmdstanpy")
+    divergent = np.arange(50) % [[7], [20]] == 1
+    made_up(np.zeros((2, 50, 1)), divergent=divergent).save(tmp_path)
+    theirs = (getattr(cmdstanpy, "from_output_files", None) or cmdstanpy.from_csv)(tmp_path)
+    assert theirs.divergences.tolist() == [7, 3] and not theirs.max_treedepths.any()
 
 
 def test_arviz_reads_identical_draws(run):

@@ -13,6 +13,14 @@ def test_a_random_argument_is_drawn_once():
     assert found["pair"][0] == found["pair"][1] != 1 and found["first"] == 0
 
 
+def test_a_decomposition_of_a_local_matrix_may_be_an_argument():
+    model = load("""functions { real f(matrix m) { vector[rows(m)] v = diagonal(m); return sum(v); } }
+        parameters { real s; }
+        generated quantities { real y;
+          { matrix[2, 2] S = [[1, s], [s, 1]]; y = f(cholesky_decompose(S)); } }""")
+    assert named_outputs(model, [0.6])["y"] == pytest.approx(1.8)
+
+
 @pytest.mark.parametrize("name", ["T", "beta", "made", "p"])
 @pytest.mark.parametrize("overload", ["", "real f(vector a) { return 1; }"])
 def test_a_local_may_be_named_like_a_variable_of_the_program(name, overload):
