@@ -1,4 +1,4 @@
-"""The measure: effective draws, and what they cost from a loaded model to finished draws."""
+"""The measure: effective draws, and what the whole call that made them cost."""
 
 import ctypes
 import hashlib
@@ -19,18 +19,11 @@ from stanbounce.benchmark.samplers import interface
 from stanbounce.benchmark.samplers.clock import cpu_seconds
 from stanbounce.benchmark.samplers.names import Sampler
 from stanbounce.benchmark.samplers.settings import Draws, Settings, column_names, varies
-from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.errors import ModelError, SamplingError, require
-from stanbounce.results.diagnostics import mixing_of_columns
-from stanbounce.results.draws import MemoryDraws
+from stanbounce.results.diagnostics import mixing
 from stanbounce.results.shapes import label
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
-
-# The levels at which Stan's own diagnostics warn.
-_WARNING_RHAT = 1.01
-_WARNING_ESS_PER_CHAIN = 100
-_COLUMNS_CONFIRMED = 8
 
 _REHEARSAL = "parameters { vector[3] x; } model { x ~ student_t(20, 1, 2); }"
 
@@ -87,9 +80,7 @@ def first_use_seconds(kind: str) -> float:
     model = rehearsal_model()
     started = cpu_seconds()
     with suppress(SamplingError), threadpool_limits(1):  # The real run may yet succeed.
-        interface.load(Sampler(kind, kind), model).sample(
-            Settings(chains=2, draws=10, seed=1), model.variables
-        )
+        interface.load(Sampler(kind, kind), model).sample(Settings(2, 10, seed=1), model.variables)
     return cpu_seconds() - started
 
 
@@ -128,8 +119,6 @@ def _also_referenced(model: Model, reference: Sequence[Moment]) -> list[Variable
 
 def _judge(sampler: Sampler, draws: Draws) -> Result:
     """Effective draws and R-hat over the parameters and `lp`."""
-    from stanbounce.results.diagnostics import ess_bulk, ess_tail, rhat
-
     seconds, share = draws.elapsed.cpu, draws.warmup_share
     result = Result(
         sampler.name,
@@ -139,6 +128,7 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
         sampling_seconds=None if share is None else seconds * (1 - share),
         evaluations=draws.evaluations,
         divergences=draws.divergences,
+        fast_math=draws.fast_math,
         dynamics=draws.dynamics,
         draws_digest=hashlib.sha256(np.ascontiguousarray(draws.values).data).hexdigest()[:16],
     )
@@ -148,38 +138,24 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
     columns = np.concatenate([draws.values, draws.lp[..., None]], axis=2)
     moving = varies(columns)
     if moving[:-1].any():
-        places = _slowest_columns(columns, np.flatnonzero(moving))
-        names, columns = np.array([*draws.names, "lp"])[places].tolist(), columns[..., places]
+        names, found = np.array([*draws.names, "lp"])[moving].tolist(), mixing(columns[..., moving])
         # A diagnostic that cannot be computed, as for a chain that never moved, counts as the worst.
-        ess = np.nan_to_num(np.minimum(ess_bulk(columns), ess_tail(columns)), nan=0.0)
-        rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
+        ess = np.nan_to_num(np.minimum(found.ess_bulk, found.ess_tail), nan=0.0)
+        rhats = np.nan_to_num(found.rhat, nan=np.inf, posinf=np.inf)
         result.min_ess, result.slowest = float(ess.min()), label(names[ess.argmin()])
         result.max_rhat = float(rhats.max())
         if result.max_rhat > FAILING_RHAT:
             result.fail("unconverged", f"R-hat is {rhats.max():.4g} for {label(names[rhats.argmax()])}.")
     else:
         result.fail("unconverged", "No parameter moved.")
-    result.warnings = draws.warnings() if draws.warnings else _stan_warnings(result, draws)
+    result.warnings = _stan_warnings(result, draws) if draws.warnings is None else draws.warnings
     return result
-
-
-def _slowest_columns(columns: Floats, places: Integers) -> Integers:
-    """Those that can hold the smallest ESS or the largest R-hat. ArviZ is too slow to ask about thousands."""
-    mixing = mixing_of_columns(MemoryDraws(columns.swapaxes(0, 1)), places)
-    figures = np.nan_to_num([mixing.ess_bulk, mixing.ess_tail, -mixing.rhat], nan=-np.inf)
-    return places[np.unique(np.argsort(figures, axis=1)[:, :_COLUMNS_CONFIRMED])]
 
 
 def _stan_warnings(result: Result, draws: Draws) -> list[str]:
     """What Stan's usual checks would tell the user of a sampler that has none of its own."""
-    ess, rhat = result.min_ess or 0.0, result.max_rhat or np.inf
-    findings = {
-        f"Divergent transitions: {draws.divergences}.": draws.divergences,
-        f"Transitions at the greatest tree depth: {draws.at_max_depth}.": draws.at_max_depth,
-        f"R-hat reaches {rhat:.3f}.": rhat > _WARNING_RHAT,
-        f"The effective sample size falls to {ess:.0f}.": ess < _WARNING_ESS_PER_CHAIN * len(draws.lp),
-    }
-    return [sentence for sentence, found in findings.items() if found]
+    deep = [f"Transitions at the greatest tree depth: {draws.at_max_depth}."] * bool(draws.at_max_depth)
+    return result.doubts(len(draws.lp)) + deep
 
 
 def _check_reference(result: Result, draws: Draws, reference: Sequence[Moment]) -> None:

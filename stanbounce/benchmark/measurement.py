@@ -5,6 +5,9 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 FAILING_RHAT = 1.05
+# The levels at which Stan's own diagnostics warn.
+WARNING_RHAT = 1.01
+WARNING_ESS_PER_CHAIN = 100
 
 Status = Literal["ok", "wrong", "unconverged", "error", "crash", "timeout"]
 
@@ -21,13 +24,14 @@ class Result:
     max_rhat: float | None = None
     divergences: int | None = None
     evaluations: int | None = None  # Warm-up included.
-    seconds: float | None = None  # CPU seconds from a loaded model to finished draws.
+    seconds: float | None = None  # CPU seconds of the sampler's whole call, on a loaded model.
     warmup_seconds: float | None = None
     sampling_seconds: float | None = None
     wall_seconds: float | None = None
     load_seconds: float | None = None  # Wall seconds, outside the clock.
     first_use_seconds: float | None = None  # CPU seconds, outside the clock.
     gradients: str = ""
+    fast_math: bool = False  # Whether they came from stanli's fast mode.
     reference_z: float | None = None  # Of the reference check that came nearest to its limit.
     reference_limit: float | None = None
     warnings: list[str] = field(default_factory=list)
@@ -51,6 +55,20 @@ class Result:
         if not self.ok:
             return 0.0
         return self.min_ess / cost if cost and self.min_ess is not None else None
+
+    @property
+    def gradient_code(self) -> str:
+        return self.gradients + ", fast" * self.fast_math
+
+    def doubts(self, chains: int) -> list[str]:
+        """What Stan's usual checks find. Unlike `warnings`, they hold every sampler to the same rules."""
+        ess, rhat = self.min_ess or 0.0, self.max_rhat or math.inf
+        findings = {
+            f"Divergent transitions: {self.divergences}.": self.divergences,
+            f"R-hat reaches {rhat:.3f}.": rhat > WARNING_RHAT,
+            f"The effective sample size falls to {ess:.0f}.": ess < WARNING_ESS_PER_CHAIN * chains,
+        }
+        return [sentence for sentence, found in findings.items() if found]
 
     def fail(self, status: Status, message: str) -> None:
         """Record a failure. The first one gives the status."""

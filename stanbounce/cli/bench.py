@@ -29,6 +29,10 @@ Chains = Annotated[int | None, _setting("chains", "N", "Chains in each run.")]
 Draws = Annotated[int | None, _setting("draws", "N", "Draws in each chain.")]
 TimeLimit = Annotated[float | None, _setting("time_limit", "SECONDS", "The wall time that a run may take.")]
 Backend = Annotated[str | None, _setting("backend", "NAME", "auto, stanli or cpp.")]
+FastMath = Annotated[
+    bool | None,
+    Option("--fast-math/--no-fast-math", help="Let samplers use stanli's fast mode.  [default: fast-math]"),
+]
 
 
 def bench(
@@ -50,6 +54,10 @@ def bench(
     draws: Draws = None,
     time_limit: TimeLimit = None,
     backend: Backend = None,
+    fast_math: FastMath = None,
+    developed_on: Annotated[
+        Path | None, Option(metavar="FILE", help="Report the models listed here apart from the others.")
+    ] = None,
     workers: Annotated[
         int, Option(metavar="N", help="Single-core runs to make at once on this machine.")
     ] = 1,
@@ -85,6 +93,8 @@ def bench(
         draws=draws,
         time_limit=time_limit,
         backend=backend,
+        fast_math=fast_math,
+        developed_on=read_names(developed_on) if developed_on else None,
     )
     try:
         with progress_lines():

@@ -48,6 +48,7 @@ def compare(
     refresh_interval: opt.RefreshInterval = None,
     refresh_rate: opt.RefreshRate = None,
     backend: opt.Backend = Options.backend,
+    fast_math: opt.FastMath = Options.fast_math,
     json: opt.Json = False,
 ) -> None:
     """Check stanbounce's answer and its speed against Stan's NUTS.

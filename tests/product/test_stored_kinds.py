@@ -85,14 +85,14 @@ def test_a_gibbs_fit_opens(copy_of):
 
 
 def test_a_benchmark_finds_its_runs_again(copy_of, tmp_path, monkeypatch):
-    """Under the sampler versions that made them, since a run's key includes those."""
+    """Under the sampler versions and the plain gradients that made them, since a run's key includes those."""
     path = copy_of("bench")
     stored = {run["sampler"]: run for run in (json.loads(p.read_text()) for p in path.glob("runs/*"))}
     monkeypatch.setattr(
         "stanbounce.benchmark.suite.definition.implementation", lambda k: stored[k]["implementation"]
     )
     (program,) = FIXTURES.glob("zigzag/checkpoint/*-program.stan")
-    tasks = load_suite(shutil.copy(program, tmp_path / "orthant.stan"), seeds=1).tasks()
+    tasks = load_suite(shutil.copy(program, tmp_path / "orthant.stan"), seeds=1, fast_math=False).tasks()
     with open_folder(path) as folder:
         found = {task.sampler.kind: folder.read(task).result.min_ess for task in tasks}
     assert found == {kind: run["result"]["min_ess"] for kind, run in stored.items()}

@@ -36,6 +36,7 @@ def compare(
     seed: int | None = None,
     cores: int = 1,
     backend: str = Options.backend,
+    fast_math: bool = Options.fast_math,
     **dynamics: Any,
 ) -> Report:
     """Sample a program with stanbounce and with Stan's NUTS, and compare their answers and their speeds.
@@ -49,6 +50,7 @@ def compare(
         cmdstan_exe: A CmdStan executable of this program, to run instead of compiling one.
         chains, draws, seed, cores: The same for every sampler.
         backend: As for `Model`.
+        fast_math: Whether stanbounce and Stan's NUTS may use stanli's fast mode, which the others cannot.
         **dynamics: Options of `sample` that fix the dynamics or the warm-up, such as `surrogate`.
 
     A failure of stanbounce or of the baseline is raised. That of an added sampler is a row of the report.
@@ -62,7 +64,7 @@ def compare(
         automatic = parse_sampler("stanbounce")
         added = ["stanbounce:label=automatic" if parse_sampler(spec) == automatic else spec for spec in added]
     model = _model(program, data, backend)
-    chosen = parse_samplers([ours, _baseline(baseline, executable, model), *added])
+    chosen = parse_samplers([ours, _baseline(baseline, executable, model), *added], fast_math)
     for sampler in chosen:
         sampler.check_installed()
 

@@ -10,7 +10,12 @@ from stanbounce.benchmark.samplers.settings import Draws, Settings
 from stanbounce.benchmark.tables import MISSING, Table, number
 
 FORMAT_VERSION = 1
-_GRADIENTS = {"stanli": "stanli's", "cpp": "BridgeStan's C++", "cmdstan": "CmdStan's C++"}
+_GRADIENTS = {
+    "stanli": "stanli's",
+    "stanli, fast": "stanli's fast mode",
+    "cpp": "BridgeStan's C++",
+    "cmdstan": "CmdStan's C++",
+}
 
 
 @dataclass(repr=False)
@@ -56,7 +61,7 @@ class Comparison:
                 "agree": self.agree,
                 "verdict": self.verdict,
                 "baseline": self.baseline.name,
-                "same_gradient_code": self.samplers[0].gradients == self.baseline.gradients,
+                "same_gradient_code": self.samplers[0].gradient_code == self.baseline.gradient_code,
                 **asdict(self.settings),
                 "samplers": [result.to_dict() for result in self.samplers],
                 "checks": checks,
@@ -69,12 +74,12 @@ class Comparison:
 def setting(report: Comparison) -> list[str]:
     """What ran, and on whose gradients."""
     ours, baseline, settings = report.samplers[0], report.baseline, report.settings
-    if ours.gradients == baseline.gradients:
-        gradients = f"Both sides used the same gradient code ({_GRADIENTS[ours.gradients]})."
+    if ours.gradient_code == baseline.gradient_code:
+        gradients = f"Both sides used the same gradient code ({_GRADIENTS[ours.gradient_code]})."
     else:
         gradients = (
-            f"The two sides used different gradient code: {_GRADIENTS[ours.gradients]} for stanbounce and "
-            f"{_GRADIENTS[baseline.gradients]} for the baseline. Only the figures per evaluation compare the "
+            f"The two sides used different gradient code: {_GRADIENTS[ours.gradient_code]} for stanbounce and "
+            f"{_GRADIENTS[baseline.gradient_code]} for the baseline. Only the figures per evaluation compare the "
             "samplers alone."
         )
     if "cmdstan" in report.kinds.values():
@@ -135,7 +140,7 @@ def efficiency_table(report: Comparison) -> Table:
         "ESS per 1000 evaluations": lambda r: number(1000 * (r.ess_per_evaluation or 0) or None),
         "Load or compile, seconds": lambda r: number(r.load_seconds, 2),
         "First use, CPU seconds": lambda r: number(r.first_use_seconds, 2),
-        "Gradient code": lambda r: r.gradients or MISSING,
+        "Gradient code": lambda r: r.gradient_code or MISSING,
     }
     rows = [[label, *map(read, report.samplers)] for label, read in lines.items()]
     return Table("Efficiency, warm-up included", ["", *(result.name for result in report.samplers)], rows)

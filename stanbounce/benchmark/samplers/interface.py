@@ -29,7 +29,7 @@ def load(sampler: Sampler, model: Model, cmdstan_exe: Path | None = None) -> Loa
         case "cmdstan":
             return load_cmdstan(model, cmdstan_exe)
         case "stan" | "stan-dense":
-            return load_stanli(model, "diag_e" if sampler.kind == "stan" else "dense_e", fast_math)
+            return load_stanli(model, "diag_e" if sampler.kind == "stan" else "dense_e", sampler.fast_math)
         case "nutpie" | "nutpie-low-rank":
             return _load_nutpie(model, low_rank=sampler.kind != "nutpie")
         case _:
@@ -44,8 +44,8 @@ def _load_stanbounce(model: Model, options: dict[str, Any]) -> Loaded:
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
         with stopwatch() as elapsed:
             fit = sample_quietly(model, progress=False, **vars(settings), **options)
+            doubts = list(fit.warnings)  # `sample` would have found them before it returned.
         wanted = column_names(variables)
-        warmup, sampling = fit.timing["warmup_cpu"], fit.timing["sampling_cpu"]
         return Draws(
             wanted,
             pick_columns(*fit.columns(), wanted, "stanbounce"),
@@ -53,8 +53,9 @@ def _load_stanbounce(model: Model, options: dict[str, Any]) -> Loaded:
             elapsed,
             evaluations=int(fit.evaluations),
             divergences=int(fit.stats["divergent"].sum()),
-            warmup_share=warmup / (warmup + sampling) if warmup + sampling else None,
-            warnings=lambda: list(fit.warnings),
+            warmup_share=min(fit.timing["warmup_cpu"] / elapsed.cpu, 1.0) if elapsed.cpu else None,
+            warnings=doubts,
+            fast_math=fit.dynamics["fast_math"],
             dynamics=dict(fit.dynamics),
         )
 

@@ -4,7 +4,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -30,16 +30,27 @@ KINDS = {
     "walnutpie": Kind("WALNUTS, through walnutpie", "walnutpie", "peers"),
 }
 
+FAST_KINDS = ("stanbounce", "stan", "stan-dense")  # The others call BridgeStan, which has no fast mode.
+
 SamplerSpec = str | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A sampler to run. `options` fix stanbounce's dynamics, and `fast_math` for it and for Stan's NUTS."""
+    """A sampler to run. `options` may turn `fast_math` off, and fix stanbounce's dynamics."""
 
     name: str  # What tables call it.
     kind: str
     options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def fast_math(self) -> bool:
+        """Whether it may use stanli's fast mode."""
+        return self.kind in FAST_KINDS and self.options.get("fast_math", True)
+
+    @property
+    def dynamics(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name != "fast_math"}
 
     def check_installed(self) -> None:
         """Raise `MissingDependencyError` if its package is absent, without the cost of importing it."""
@@ -70,13 +81,17 @@ def parse_sampler(spec: SamplerSpec) -> Sampler:
     return Sampler(str(label) if label else _spell(kind, options), kind, options)
 
 
-def parse_samplers(specs: Iterable[SamplerSpec]) -> tuple[Sampler, ...]:
-    """Each distinct sampler once, in the order given."""
+def parse_samplers(specs: Iterable[SamplerSpec], fast_math: bool = True) -> tuple[Sampler, ...]:
+    """Each distinct sampler once, in the order given. Without `fast_math`, all get plain gradients."""
+    _check_fast_math(fast_math)
     samplers: dict[str, Sampler] = {}
     for sampler in map(parse_sampler, specs):
         if samplers.setdefault(sampler.name, sampler) != sampler:
             raise OptionError(f"Two different samplers are both called {sampler.name!r}. Change one label.")
-    return tuple(samplers.values())
+    return tuple(
+        replace(each, options=each.options | {"fast_math": False}) if each.fast_math and not fast_math else each
+        for each in samplers.values()
+    )
 
 
 def _parse_options(text: str, spec: str) -> dict[str, Any]:
@@ -97,9 +112,9 @@ def _parse_options(text: str, spec: str) -> dict[str, Any]:
 
 
 def _check_options(kind: str, options: dict[str, Any]) -> None:
-    if kind in ("stanbounce", "stan", "stan-dense"):
-        Options(fast_math=options.get("fast_math", Options.fast_math))
-        options = {name: value for name, value in options.items() if name != "fast_math"}
+    if kind in FAST_KINDS:
+        options = dict(options)
+        _check_fast_math(options.pop("fast_math", True))
     if not options:
         return
     if kind != "stanbounce":
@@ -111,6 +126,11 @@ def _check_options(kind: str, options: dict[str, Any]) -> None:
         if name not in known:
             raise OptionError(f"The dynamics have no option {name!r}. They have {', '.join(known)}.")
     Request(**options)
+
+
+def _check_fast_math(value: Any) -> None:
+    if not isinstance(value, bool):
+        raise OptionError(f"fast_math must be true or false, not {value!r}.")
 
 
 def _spell(kind: str, options: dict[str, Any]) -> str:

@@ -48,7 +48,8 @@ class Draws:
     divergences: int | None = None
     at_max_depth: int = 0
     warmup_share: float | None = None  # The fraction of the time that warm-up took.
-    warnings: Callable[[], list[str]] | None = None  # A sampler's own diagnostics, which take time.
+    warnings: list[str] | None = None  # From the sampler's own diagnostics, if its call runs any.
+    fast_math: bool = False  # Whether its gradients came from stanli's fast mode.
     dynamics: dict[str, Any] = field(default_factory=dict)
 
 

@@ -9,6 +9,8 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from ctypes import c_bool, c_void_p
+from dataclasses import replace
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,19 +20,21 @@ import numpy as np
 from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, column_names, pick_columns
 from stanbounce.compilation.decorators import Floats
-from stanbounce.errors import ModelError, OptionError, require
+from stanbounce.errors import ModelError, OptionError, StanBounceError, require
+from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
 from stanbounce.stan.backends.embedded import translation
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
 _MAX_DEPTH = 10  # Stan's default.
+_CHECKING_WARMUP = 100
 _NEGLIGIBLE_SHARE = 0.01
 _CSV_SECONDS_PER_VALUE = 1e-6  # A generous guess at writing a number and reading it back.
 _SIGNIFICANT_FIGURES = 12  # CmdStan's default would round a narrow posterior to a few values.
 
 
-def load_stanli(model: Model, metric: str, fast_math: bool) -> Loaded:
-    """Stan's NUTS on stanli's gradients."""
+def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
+    """Stan's NUTS on stanli's gradients: with `fast_math`, the fast ones unless they are wrong."""
     import stanli
 
     class SameTransformedData(stanli.Model):
@@ -38,12 +42,12 @@ def load_stanli(model: Model, metric: str, fast_math: bool) -> Loaded:
             """stanli would draw random transformed data afresh from each run's seed: another posterior."""
 
     # On this backend, the very translation that the other samplers run.
-    shared, started = model.backend == "stanli", time.perf_counter()
+    shared = model.backend == "stanli"
+    fast_math = fast_math and shared and _fast_mode_holds(model)
     text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
+    started = time.perf_counter()
     try:
-        program = SameTransformedData(
-            **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
-        )
+        program = SameTransformedData(**text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math)
     except RuntimeError as error:
         raise ModelError(f"stanli cannot run Stan's NUTS on this program; CmdStan can. {error}") from error
     load_seconds = model.load_seconds if shared else time.perf_counter() - started
@@ -68,9 +72,22 @@ def load_stanli(model: Model, metric: str, fast_math: bool) -> Loaded:
         if _saving_mattered(model, values, settings, elapsed):
             _, elapsed, printed = run(settings, save_warmup=False)
         stats = {name: fit[name].reshape(settings.chains, -1) for name in _STATS}
-        return _draws(fit.names, values, stats, variables, settings, elapsed, printed)
+        draws = _draws(fit.names, values, stats, variables, settings, elapsed, printed)
+        return replace(draws, fast_math=fast_math)
 
     return Loaded(sample, load_seconds, "stanli")
+
+
+@lru_cache(maxsize=1)
+def _fast_mode_holds(model: Model) -> bool:
+    """Whether it passes the checks of a short stanbounce run. Stan has none, and is what answers are held to."""
+    from stanbounce.run.api import sample_quietly
+
+    brief = {"chains": 2, "warmup": _CHECKING_WARMUP, "draws": 1, "seed": 1, "cores": 1, "progress": False}
+    try:
+        return sample_quietly(model._with_seed(model._loaded.seed), keep=[], **brief).dynamics["fast_math"]
+    except StanBounceError:
+        return False
 
 
 def cmdstan_is_installed() -> bool:

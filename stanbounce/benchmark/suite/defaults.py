@@ -11,4 +11,6 @@ DEFAULTS: dict[str, Any] = {
     "draws": Options.draws,
     "time_limit": 600,
     "backend": Options.backend,
+    "fast_math": Options.fast_math,
+    "developed_on": [],
 }

@@ -45,6 +45,7 @@ class Suite:
     settings: Sequence[Settings]  # One a seed.
     backend: str
     time_limit: float
+    developed_on: Collection[str] = ()  # Names of models. Their figures are kept apart from the others'.
 
     def tasks(self) -> list[Task]:
         """Samplers take turns, so that a machine whose speed drifts treats them alike."""
@@ -56,15 +57,9 @@ class Suite:
                 for sampler in self.samplers:
                     code = implementation(sampler.kind)
                     built = executable if sampler.kind == "cmdstan" else None
-                    inputs = [
-                        digest,
-                        sampler.kind,
-                        sampler.options,
-                        vars(settings),
-                        self.backend,
-                        code,
-                        built,
-                    ]
+                    # Format 1 had plain gradients only, and no word for them.
+                    options = sampler.dynamics | ({"fast_math": True} if sampler.fast_math else {})
+                    inputs = [digest, sampler.kind, options, vars(settings), self.backend, code, built]
                     key = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:24]
                     tasks.append(Task(problem, sampler, settings, self.backend, self.time_limit, code, key))
         return tasks
@@ -87,10 +82,11 @@ def load_suite(source: Path, names: Sequence[str] = (), **overrides: Any) -> Sui
     options = DEFAULTS | written | {name: value for name, value in overrides.items() if value is not None}
     return Suite(
         found,
-        parse_samplers(_listed(options["samplers"], "samplers")),
+        parse_samplers(_listed(options["samplers"], "samplers"), options["fast_math"]),
         [Settings(options["chains"], options["draws"], seed) for seed in _seeds(options["seeds"])],
         _backend(options["backend"]),
         _number(options["time_limit"], "time_limit", positive=True),
+        _names(options["developed_on"], "developed_on", source) if options["developed_on"] != [] else (),
     )
 
 
@@ -109,11 +105,7 @@ def _problems_of_file(written: dict[str, Any], path: Path, names: Sequence[str])
     found = [_model(entry, path) for entry in entries]
     if "posteriordb" in written:
         table = _table(written["posteriordb"], ["path", "names"], f"[posteriordb] in {path}", required=2)
-        listed = table["names"]
-        listed = (
-            problems.read_names(_path(listed, path)) if isinstance(listed, str) else _listed(listed, "names")
-        )
-        found += problems.from_posteriordb(_path(table["path"], path), list(map(str, listed)))
+        found += problems.from_posteriordb(_path(table["path"], path), _names(table["names"], "names", path))
     if not found:
         raise OptionError(f"{path} names no models. It needs a [[models]] or a [posteriordb] table.")
     for name, count in Counter(problem.name for problem in found).items():
@@ -167,6 +159,13 @@ def _listed(value: Any, name: str) -> Collection[Any]:
     if not isinstance(value, list | tuple) or not value:
         raise OptionError(f"{name} must be a list with something in it, not {value!r}.")
     return value
+
+
+def _names(value: Any, name: str, suite: Path) -> list[str]:
+    """From a list, or the path of one."""
+    if isinstance(value, str):
+        return problems.read_names(_path(value, suite))
+    return list(map(str, _listed(value, name)))
 
 
 def _path(value: Any, suite: Path) -> Path:

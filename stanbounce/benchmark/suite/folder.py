@@ -14,7 +14,7 @@ from stanbounce.errors import StorageError
 from stanbounce.replacing import replace_file
 
 FORMAT = "stanbounce bench"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds `fast_math` to results. Those of format 1 had plain gradients.
 _MARKER = "bench.json"
 _LOCK = ".lock"
 _PARTIAL = ".partial"
@@ -93,8 +93,8 @@ def _check_format(path: Path) -> None:
         found = None
     if not isinstance(found, dict) or found.get("format") != FORMAT:
         raise StorageError(f"{marker} was not written by stanbounce bench. Name another folder.")
-    if found.get("version") != FORMAT_VERSION:
+    if found.get("version") not in range(1, FORMAT_VERSION + 1):
         raise StorageError(
-            f"{path} is a benchmark of format {found.get('version')}, and this stanbounce reads format "
+            f"{path} is a benchmark of format {found.get('version')}, and this stanbounce reads up to "
             f"{FORMAT_VERSION}. Name another folder, or use the stanbounce that wrote it."
         )

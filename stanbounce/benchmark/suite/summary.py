@@ -16,7 +16,7 @@ from stanbounce.benchmark.suite.definition import Suite
 from stanbounce.benchmark.suite.folder import FORMAT_VERSION
 
 MEASURES = ("ess_per_evaluation", "ess_per_second")
-BETTER_NUTPIE = "better nutpie"
+_STANS, _NUTPIES = ("stan", "cmdstan", "stan-dense"), ("nutpie", "nutpie-low-rank")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Cell:
     """One sampler on one model, over the seeds."""
 
     results: Sequence[Result]
+    chains: int
 
     @property
     def failures(self) -> int:
@@ -50,6 +51,11 @@ class Cell:
     @property
     def warned(self) -> int:
         return sum(bool(result.warnings) for result in self.results)
+
+    @property
+    def flagged(self) -> int:
+        """Runs with draws that Stan's usual checks find fault with."""
+        return sum(result.min_ess is not None and bool(result.doubts(self.chains)) for result in self.results)
 
     @property
     def dynamics(self) -> Counter[str]:
@@ -71,6 +77,7 @@ class Ratio:
     sampler: str
     against: str
     measure: str
+    models: str  # Which of `Summary.sets` it covers.
     geometric_mean: float | None
     by_model: dict[str, float]
     failed: list[str]  # The models on which the configuration failed,
@@ -89,24 +96,43 @@ class Summary:
             self._results[row.model, row.result.name].append(row.result)
 
     def cell(self, model: str, sampler: str) -> Cell:
-        return Cell(self._results[model, sampler])
+        return Cell(self._results[model, sampler], self.suite.settings[0].chains)
 
     def named(self, *kinds: str) -> list[str]:
         """The names of the suite's samplers of these kinds."""
         return [sampler.name for sampler in self.suite.samplers if sampler.kind in kinds]
 
-    def rivals(self) -> dict[str, list[str]]:
-        """Each rival, and the samplers of which it takes the best on each model and measure."""
-        rivals = {name: [name] for name in self.named("stan", "cmdstan", "stan-dense")}
-        if nutpies := self.named("nutpie", "nutpie-low-rank"):
-            rivals[BETTER_NUTPIE if len(nutpies) > 1 else nutpies[0]] = nutpies
-        return rivals | {name: [name] for name in self.named("walnutpie")}
+    def rivals(self, sampler: str) -> dict[str, list[str]]:
+        """Each rival of a stanbounce configuration, and the samplers of which it takes the best on each model.
+
+        One on plain gradients is set only against others on plain gradients.
+        """
+        fast = {each.name for each in self.suite.samplers if each.fast_math}
+        stans, nutpies, others = (
+            [name for name in self.named(*kinds) if sampler in fast or name not in fast]
+            for kinds in (_STANS, _NUTPIES, ("walnutpie",))
+        )
+        rivals = {name: [name] for name in stans + others + nutpies * (len(nutpies) == 1)}
+        groups = {"better Stan": stans, "better nutpie": nutpies, "best rival": stans + nutpies + others}
+        for name, members in groups.items():
+            if members and members not in rivals.values():
+                rivals[name] = members
+        return rivals
+
+    def sets(self) -> dict[str, list[str]]:
+        """The models that are averaged together."""
+        if not self.suite.developed_on:
+            return {"all": self.models}
+        developed = [model for model in self.models if model in self.suite.developed_on]
+        sets = {"development": developed, "other": [model for model in self.models if model not in developed]}
+        return {name: models for name, models in sets.items() if models}
 
     def ratios(self) -> list[Ratio]:
         return [
-            self._ratio(sampler, rival, members, measure)
+            self._ratio(sampler, rival, measure, models)
+            for models in self.sets()
             for sampler in self.named("stanbounce")
-            for rival, members in self.rivals().items()
+            for rival in self.rivals(sampler)
             for measure in MEASURES
         ]
 
@@ -122,6 +148,7 @@ class Summary:
                 "runs": len(cell.results),
                 "failures": cell.failures,
                 "warned": cell.warned,
+                "flagged": cell.flagged,
                 **{measure: cell.efficiency(measure) for measure in MEASURES},
                 "dynamics": dict(cell.dynamics),
             }
@@ -139,13 +166,16 @@ class Summary:
             }
         )
 
-    def _ratio(self, sampler: str, rival: str, members: list[str], measure: str) -> Ratio:
+    def _ratio(self, sampler: str, rival: str, measure: str, models: str) -> Ratio:
         by_model, failed, rival_failed = {}, [], []
-        for model in self.models:
+        members = self.rivals(sampler)[rival]
+        for model in self.sets()[models]:
             ours = self.cell(model, sampler).efficiency(measure)
-            each = [self.cell(model, member).efficiency(measure) for member in members]
-            # Until both of nutpie's metrics have run, the better is not known.
-            theirs = None if None in each else max(value or 0.0 for value in each)
+            cells = [self.cell(model, member) for member in members]
+            each = [cell.efficiency(measure) for cell in cells]
+            counted = [value for value in each if value is not None]
+            # Until all have run, the best is not known. One that does not count this cost is passed over.
+            theirs = max(counted) if counted and all(cell.results for cell in cells) else None
             if ours == 0:
                 failed.append(model)
             if theirs == 0:
@@ -153,4 +183,4 @@ class Summary:
             if ours and theirs:
                 by_model[model] = ours / theirs
         mean = statistics.geometric_mean(by_model.values()) if by_model else None
-        return Ratio(sampler, rival, measure, mean, by_model, failed, rival_failed)
+        return Ratio(sampler, rival, measure, models, mean, by_model, failed, rival_failed)

@@ -5,17 +5,19 @@ from collections import Counter
 from dataclasses import fields
 
 from stanbounce.benchmark.environment import describe
-from stanbounce.benchmark.measurement import FAILING_RHAT, Result
+from stanbounce.benchmark.measurement import FAILING_RHAT, WARNING_ESS_PER_CHAIN, WARNING_RHAT, Result
 from stanbounce.benchmark.suite.summary import MEASURES, Cell, Summary
 from stanbounce.benchmark.tables import MISSING, Table, escape_markdown, number, to_csv
 
 _LEGEND = (
-    "Effective draws are the smallest bulk or tail ESS over the parameters and lp. Costs run from a loaded "
-    "model to finished draws, warm-up included. Each figure is a median over seeds. A run fails if it "
+    "Effective draws are the smallest bulk or tail ESS over the parameters and lp. The cost is a sampler's "
+    "whole call on a loaded model, with warm-up, outputs and stanbounce's diagnostics. Evaluations leave out "
+    "those for outputs. Each figure is a median over seeds. A run fails if it "
     f"disagrees with the reference, has R-hat above {FAILING_RHAT}, stops with an error, crashes or times "
     "out; it enters the median with no effective draws, and a sampler has failed on a model where at least "
     "half of its runs did. Ratios are stanbounce's efficiency over the rival's, so above 1 is faster. Their "
-    "geometric means cover the models on which neither side failed."
+    "geometric means cover the models on which neither side failed. A run of any sampler is flagged for a "
+    f"divergence, R-hat above {WARNING_RHAT} or an ESS under {WARNING_ESS_PER_CHAIN} a chain."
 )
 _LONGEST_MESSAGE = 240
 
@@ -81,22 +83,25 @@ def _means(summary: Summary) -> Table:
                 per_second.against,
                 number(per_evaluation.geometric_mean),
                 number(per_second.geometric_mean),
-                f"{len(per_second.by_model)} of {len(summary.models)}",
+                number(min(per_second.by_model.values(), default=None)),
+                f"{len(per_second.by_model)} of {len(summary.sets()[per_second.models])}"
+                + f" {per_second.models}" * bool(summary.suite.developed_on),
                 str(sum(ratio < 1 for ratio in per_second.by_model.values())),
                 ", ".join(per_second.failed) or "none",
                 ", ".join(per_second.rival_failed) or "none",
             ]
         )
-    header = ["Sampler", "Against", "Per evaluation", "Per CPU second", "Models", "Slower on"]
+    header = ["Sampler", "Against", "Per evaluation", "Per CPU second", "Least", "Models", "Slower on"]
     return Table(
-        "Geometric means of ratios", [*header, "It failed on", "Rival failed on"], rows, (0, 1, 6, 7)
+        "Geometric means of ratios", [*header, "It failed on", "Rival failed on"], rows, (0, 1, 7, 8)
     )
 
 
 def _configuration(summary: Summary, sampler: str) -> Table:
-    ratios = {(r.against, r.measure): r for r in summary.ratios() if r.sampler == sampler}
-    rivals, rows = list(summary.rivals()), []
+    own, sets = [r for r in summary.ratios() if r.sampler == sampler], summary.sets()
+    rivals, rows = list(summary.rivals(sampler)), []
     for model in summary.models:
+        ratios = {(r.against, r.measure): r for r in own if model in sets[r.models]}
         cell = summary.cell(model, sampler)
         figures = [
             "failed"
@@ -140,19 +145,20 @@ def _outside_the_clock(summary: Summary) -> Table:
     rows = []
     for sampler in summary.samplers:
         results = [row.result for row in summary.rows if row.result.name == sampler]
+        codes = Counter(result.gradient_code for result in results if result.gradients)
         loads = [result.load_seconds for result in results if result.load_seconds is not None]
         first_uses = [result.first_use_seconds for result in results if result.first_use_seconds is not None]
         rows.append(
             [
                 sampler,
-                ", ".join(sorted({result.gradients for result in results} - {""})) or MISSING,
+                "; ".join(f"{code} ({count})" for code, count in sorted(codes.items())) or MISSING,
                 f"{sum(result.reference_z is not None for result in results)} of {len(results)}",
-                f"{sum(bool(result.warnings) for result in results)} of {len(results)}",
+                f"{sum(summary.cell(model, sampler).flagged for model in summary.models)} of {len(results)}",
                 number(statistics.median(loads) if loads else None, 2),
                 number(max(loads, default=None), 2),
                 number(max(first_uses, default=None), 2),
             ]
         )
-    header = ["Sampler", "Gradients", "Checked against a reference", "Warned"]
+    header = ["Sampler", "Gradients", "Checked against a reference", "Flagged"]
     header += ["Median load, s", "Longest load, s", "First use, CPU s"]
     return Table("Checks, and costs outside the clock", header, rows, (0, 1))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -50,9 +51,35 @@ def test_every_sampler_finds_the_known_answer(kind):
     assert (result.status, result.message) == ("ok", "")
     assert result.reference_z < result.reference_limit
     assert draws.values.shape == (4, 1000, 16)
-    assert result.gradients == "stanli"
+    assert (result.gradients, result.fast_math) == ("stanli", kind in ("stanbounce", "stan", "stan-dense"))
     assert (result.evaluations is None) == (kind == "walnutpie")
     assert bool(result.dynamics) == (kind == "stanbounce")
+
+
+@pytest.mark.parametrize("kind", ["stanbounce", "stan"])
+@pytest.mark.parametrize("fast_math", [True, False])
+def test_fast_mode_can_be_turned_off_for_both_sides(monkeypatch, kind, fast_math):
+    modes, sample = [], stanli.Model.sample
+    monkeypatch.setattr(stanli.Model, "sample", lambda m, **o: modes.append(m.fast_math) or sample(m, **o))
+    (sampler,), model = parse_samplers([kind], fast_math), Model.from_source(NORMAL, "{}")
+    assert peers.load(sampler, model).sample(Settings(2, 10, 1), model.variables).fast_math is fast_math
+    assert set(modes) == ({fast_math} if kind == "stan" else set())
+
+
+def test_stanbounce_is_charged_for_its_diagnostics(monkeypatch):
+    order = []
+
+    @contextmanager
+    def noting():
+        with stopwatch() as elapsed:
+            yield elapsed
+        order.append("clock stopped")
+
+    monkeypatch.setattr(peers, "stopwatch", noting)
+    monkeypatch.setattr("stanbounce.results.fit.find_warnings", lambda *_: order.append("checked") or [])
+    model = Model.from_source(NORMAL, "{}")
+    peers.load(parse_sampler("stanbounce"), model).sample(Settings(2, 10, 1), model.variables)
+    assert order == ["checked", "clock stopped"]
 
 
 def test_stan_is_charged_for_its_warm_up_but_not_for_saving_it(monkeypatch):
@@ -125,7 +152,7 @@ def test_a_run_that_paid_a_first_use_cost_is_repeated(monkeypatch):
     assert result.ess_per_evaluation == result.min_ess / 8000
 
 
-def test_screening_many_columns_finds_what_arviz_would():
+def test_the_worst_of_many_columns_counts():
     draws = independent()
     draws.values = np.random.default_rng(2).normal(size=(4, 1000, 80))
     draws.names = [f"x.{i}" for i in range(80)]
@@ -183,6 +210,8 @@ def test_a_spec_fixes_any_dynamics_and_its_name_reads_back():
     [
         (["nuts"], "no sampler 'nuts'"),
         (["stan:metric=dense"], "runs with its defaults"),
+        (["nutpie:fast_math=true"], "runs with its defaults"),
+        (["stan:fast_math=no"], "true or false"),
         (["stanbounce:surogate=flat"], "no option 'surogate'"),
         (["stanbounce:surrogate=round"], "round"),
         (["stanbounce:flat"], "Cannot read"),

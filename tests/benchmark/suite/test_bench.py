@@ -137,7 +137,7 @@ def test_errors_time_outs_and_wrong_answers_are_rows(models, tmp_path):
     with (output / "runs.csv").open(encoding="utf-8-sig") as file:
         assert [line["model"] for line in csv.DictReader(file)] == ["broken", "endless", "normal", "'=wrong"]
     assert (output / "ess_per_second.png").stat().st_size > 0
-    assert json.loads((output / "bench.json").read_text())["version"] == 1
+    assert json.loads((output / "bench.json").read_text())["version"] == 2
 
 
 def test_a_crash_is_a_row_and_the_worker_is_replaced(models, pool):

@@ -18,16 +18,17 @@ from stanbounce.benchmark.tables import number
 
 SAMPLERS = ["stanbounce", "stan", "nutpie", "nutpie-low-rank"]
 FAILED = None
+STAN_SECONDS = ("stan", "ess_per_second")
 
 
-def summarise(table):
+def summarise(table, developed_on=(), specs=SAMPLERS):
     """`table[model][sampler]` lists each seed's (evaluations, seconds) for 1000 effective draws."""
     rows = []
     for model, cells in table.items():
-        for sampler, runs in zip(SAMPLERS, cells, strict=True):
+        for sampler, runs in zip(specs, cells, strict=True):
             for seed, run in enumerate(runs):
                 evaluations, seconds = run or (1, 0.001)  # A failure that would be very fast, if it counted.
-                result = Result(sampler, min_ess=1000, evaluations=evaluations, seconds=seconds)
+                result = Result(sampler, min_ess=1000, max_rhat=1.0, evaluations=evaluations, seconds=seconds)
                 result.dynamics = (
                     {"surrogate": "gaussian", "step_size": -1.5} if sampler == "stanbounce" else {}
                 )
@@ -36,7 +37,7 @@ def summarise(table):
                 rows.append(Row(model, seed, result, environment()))
     problems = [Problem(model, "", "{}") for model in table]
     settings = [Settings(4, 1000, seed) for seed in range(3)]
-    return Summary(Suite(problems, parse_samplers(SAMPLERS), settings, "auto", 60), rows)
+    return Summary(Suite(problems, parse_samplers(specs), settings, "auto", 60, developed_on), rows)
 
 
 TABLE = {
@@ -54,6 +55,8 @@ def test_ratios_take_medians_the_better_nutpie_and_account_for_failures():
         ("stan", "ess_per_second"): ({"a": 1, "b": 4}, 2),
         ("better nutpie", "ess_per_evaluation"): ({"a": 0.5, "b": 8}, 2),
         ("better nutpie", "ess_per_second"): ({"a": 0.5, "b": 8}, 2),
+        ("best rival", "ess_per_evaluation"): ({"a": 0.5, "b": 8}, 2),
+        ("best rival", "ess_per_second"): ({"a": 0.5, "b": 4}, 2**0.5),
     }
     assert ratios.keys() == expected.keys()
     for key, (by_model, mean) in expected.items():
@@ -62,11 +65,35 @@ def test_ratios_take_medians_the_better_nutpie_and_account_for_failures():
         assert (ratios[key].failed, ratios[key].rival_failed) == (["c"], ["d"] if key[0] == "stan" else [])
 
 
+def test_development_models_are_averaged_apart():
+    summary = summarise(TABLE, developed_on=["b", "elsewhere"])
+    means = {r.models: r.geometric_mean for r in summary.ratios() if (r.against, r.measure) == STAN_SECONDS}
+    assert means == pytest.approx({"development": 4, "other": 1})
+    assert "| 1 of 1 development |" in as_markdown(summary)
+
+
+def test_plain_gradients_meet_only_plain_gradients():
+    specs = ["stanbounce", "stanbounce:fast_math=false", "stan", "stan-dense", "stan:fast_math=false", "nutpie"]
+    summary = summarise({"a": [[(1, seconds)] for seconds in (1, 2, 12, 6, 20, 16)]}, specs=specs)
+    found = {(r.sampler, r.against): r.geometric_mean for r in summary.ratios() if r.measure == STAN_SECONDS[1]}
+    assert found["stanbounce", "better Stan"] == found["stanbounce", "best rival"] == pytest.approx(6)
+    plain = {against: ratio for (sampler, against), ratio in found.items() if sampler == specs[1]}
+    assert plain == pytest.approx({"stan:fast_math=false": 10, "nutpie": 8, "best rival": 8})
+
+
+def test_every_sampler_is_flagged_by_the_same_rules():
+    summary = summarise({"a": TABLE["a"]})
+    for sampler in ("stanbounce", "stan"):
+        first, second, third = summary.cell("a", sampler).results
+        first.max_rhat, second.divergences, third.warnings = 1.011, 1, ["Its own."]
+        assert summary.cell("a", sampler).flagged == 2
+
+
 def test_markdown_shows_every_failure_and_the_dynamics():
     page = as_markdown(summarise(TABLE))
-    assert "| stanbounce | stan | 4.00 | 2.00 | 2 of 4 | 0 | c | d |" in page
+    assert "| stanbounce | stan | 4.00 | 2.00 | 1.00 | 2 of 4 | 0 | c | d |" in page
     assert "| b | 0.0100 / 500 (1 failed) | 0.0800 / 125 | failed (wrong) |" in page
-    assert "| a | 2.00 / 1.00 | 0.500 / 0.500 | 0 of 3 | gaussian surrogate |" in page
+    assert "| a | 2.00 / 1.00 | 0.500 / 0.500 | 0.500 / 0.500 | 0 of 3 | gaussian surrogate |" in page
     assert "not run" in page
     assert page.count("| wrong |") == 9
 
