@@ -3,7 +3,7 @@
 Each step changes one thing, and is the factor by which it cuts the evaluations for an effective draw. Between
 them the folders must hold the samplers named in this file.
 
-python examples/benchmarks/gains.py out/speed out/plain
+python examples/benchmarks/gains.py out/speed out/fixed out/plain
 """
 
 import argparse

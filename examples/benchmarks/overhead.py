@@ -1,21 +1,21 @@
 """What the driver adds to each evaluation of a 10-dimensional model, and what a second thread gains.
 
-python examples/benchmarks/overhead.py [--repeats 9]
+python examples/benchmarks/overhead.py [--repeats 9] [--thin 500]
 """
 
 import argparse
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numba
 import numpy as np
 
-from stanbounce import Model
+from stanbounce import Model, sample
 from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
-from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.request import Request
@@ -67,19 +67,34 @@ def microseconds(target, options, repeats):
     return np.median(rows[1:], axis=0)
 
 
+def print_threads(model, thin, repeats):
+    """Beside what two unconnected runs gain, which is all that the machine allows."""
+
+    def run(cores):
+        return timed(sample, model, seed=1, thin=thin, cores=cores, progress=False)[0]
+
+    run(2)
+    with ThreadPoolExecutor(2) as pool:
+        rounds = [(run(1), run(2), max(pool.map(run, [1, 1])) / 2) for _ in range(repeats)]
+    one, two, apart = np.transpose(rounds)
+    print(
+        f"Two threads run {np.median(one / two):.2f} times as fast as one, which takes {np.median(one):.1f} s. "
+        f"Two separate runs at once gain {np.median(one / apart):.2f} times"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=9)
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--thin", type=int, default=500, help="sets the length of the runs on threads")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "groups.stan").write_text(PROGRAM)
         model = Model(Path(folder) / "groups.stan")
     for name, options in REQUESTS.items():
-        bare, added = microseconds(StanTarget(model), options, repeats)
+        bare, added = microseconds(StanTarget(model), options, given.repeats)
         print(f"{name}: the model takes {bare:.2f} µs, and the driver adds {added:.2f} µs")
-    run = {"seed": 1, "thin": 100, "progress": False}
-    pairs = [[timed(sample_quietly, model, cores=c, **run)[0] for c in (1, 2)] for _ in range(repeats)]
-    print(f"Two threads run {np.median([one / two for one, two in pairs]):.2f} times as fast as one")
+    print_threads(model, given.thin, given.repeats)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Fixed costs: importing, the demo as a whole process, and what a run adds to its warm-up and its chains.
+"""Fixed costs: importing, the demo as a whole process, wide outputs, and what a run adds to its chains.
 
 python examples/benchmarks/startup.py [--repeats 5] [--first-run]
 """
@@ -13,8 +13,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+import stanli
 
-from stanbounce import Model
+from stanbounce import Model, sample
 from stanbounce.dynamics.chain import advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.workers import single_threaded_blas
@@ -32,6 +33,20 @@ DEMO = [
     MODELS / "logistic.json",
     "--seed=1",
 ]
+NUTS_DEMO = f"""
+import stanli
+model = stanli.Model(stan_file={str(MODELS / "logistic.stan")!r}, data={str(MODELS / "logistic.json")!r})
+print(model.sample(seed=1, refresh=0).summary())
+"""
+WIDE = """
+parameters { real x; }
+model { x ~ std_normal(); }
+generated quantities { vector[3000] y = %s; }
+"""
+OUTPUTS = {
+    "computed": "x + linspaced_vector(3000, 1, 3000)",
+    "random": "to_vector(normal_rng(rep_vector(x, 3000), 1))",
+}
 
 
 def process_seconds(arguments, **environment):
@@ -69,6 +84,21 @@ def print_overhead(repeats):
     print(f"A default run: {bare:.1f} CPU ms of sampling, plus {one:.1f} on one core or {two:.1f} on two")
 
 
+def print_wide_outputs(repeats):
+    for label, expression in OUTPUTS.items():
+        code = WIDE % expression
+        ours, nuts = Model.from_source(code, {}), stanli.Model(stan_code=code, data={}, fast_math=True)
+        rounds = [
+            [
+                cpu_milliseconds(sample, ours, seed=1, cores=1, progress=False),
+                cpu_milliseconds(nuts.sample, seed=1, parallel_chains=1, refresh=0),
+            ]
+            for _ in range(repeats + 1)
+        ]
+        mine, theirs = np.median(rounds[1:], axis=0)
+        print(f"3,000 {label} outputs: {mine:.0f} CPU ms, {mine / theirs:.1f} times as long as Stan's NUTS")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
@@ -79,10 +109,12 @@ def main():
             seconds = process_seconds(DEMO, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
         print(f"First ever demo: {seconds:.1f} s")
     process_seconds(DEMO)
-    for label, arguments in [("import stanbounce", ["-c", "import stanbounce"]), ("Demo", DEMO)]:
+    rivals = [("The same with stanli's NUTS", ["-c", NUTS_DEMO])]
+    for label, arguments in [("import stanbounce", ["-c", "import stanbounce"]), ("Demo", DEMO), *rivals]:
         print(
             f"{label}: {statistics.median(process_seconds(arguments) for _ in range(options.repeats)):.2f} s"
         )
+    print_wide_outputs(options.repeats)
     print_overhead(20 * options.repeats)
 
 

@@ -5,6 +5,7 @@ meaning: for a column that is constant or not finite, and for chains too short t
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from numpy.typing import ArrayLike
 from stanbounce.results.draws import Draws, Floats, Indices, batches
 
 FEWEST_DRAWS = 8
+_VALUES_FOR_A_THREAD = 2**18  # Some milliseconds of work.
+_MOST_THREADS = 4  # More would only wait for the GIL, each with a batch of draws in memory.
 
 
 class Mixing(NamedTuple):
@@ -30,9 +33,17 @@ def mixing(draws: ArrayLike) -> Mixing:
     return Mixing(*_by_column(draws, _mixing, len(Mixing._fields)))
 
 
-def mixing_of_columns(draws: Draws, columns: Indices) -> Mixing:
+def mixing_of_columns(draws: Draws, columns: Indices, cores: int = 1) -> Mixing:
     """The same for some columns of a run, in bounded memory."""
-    return Mixing(*np.hstack([np.empty((len(Mixing._fields), 0)), *map(mixing, batches(draws, columns))]))
+
+    def figures(some: Indices) -> Floats:
+        return np.hstack([np.empty((len(Mixing._fields), 0)), *map(mixing, batches(draws, some))])
+
+    threads = min(cores, _MOST_THREADS, draws.chains * draws.count * len(columns) // _VALUES_FOR_A_THREAD)
+    if threads <= 1:
+        return Mixing(*figures(columns))
+    with ThreadPoolExecutor(threads) as pool:
+        return Mixing(*np.hstack(list(pool.map(figures, np.array_split(columns, threads)))))
 
 
 def ess_bulk(draws: ArrayLike) -> Floats:

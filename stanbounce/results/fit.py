@@ -26,8 +26,8 @@ class Fit:
     `fit["beta"]` is a new array (chain, draw, *declared shape). Iterating gives the variables' names.
     """
 
-    def __init__(self, info: RunInfo, draws: Draws, checkpoint: Checkpoint = dict) -> None:
-        self._info, self._draws, self._checkpoint = info, draws, checkpoint
+    def __init__(self, info: RunInfo, draws: Draws, checkpoint: Checkpoint = dict, cores: int = 1) -> None:
+        self._info, self._draws, self._checkpoint, self._cores = info, draws, checkpoint, cores
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         (variable,) = select(self.variables, [name])
@@ -98,7 +98,7 @@ class Fit:
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the draws, each with what to try. Empty when the diagnostics find nothing."""
-        return find_warnings(self._info, self._draws)
+        return find_warnings(self._info, self._draws, self._cores)
 
     def columns(self, block: Block | None = None) -> tuple[list[str], Floats]:
         """Names as in a Stan CSV file and their values (chain, draw, column), for one block or for all."""

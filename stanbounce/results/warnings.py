@@ -34,14 +34,14 @@ _EARLY_STOPS = {
 }
 
 
-def find_warnings(info: RunInfo, draws: Draws) -> list[str]:
+def find_warnings(info: RunInfo, draws: Draws, cores: int = 1) -> list[str]:
     return [
         *early_stop(info, draws.count),
         *info.notes,
         *_failed_outputs(info, draws),
         *_divergences(info, draws),
         *_repeats(info, draws),
-        *_poor_mixing(info, draws),
+        *_poor_mixing(info, draws, cores),
     ]
 
 
@@ -148,12 +148,12 @@ def _longest_harmless_stay(repeat_rate: float, total: int) -> float:
     return max(2 * by_chance, math.sqrt(total) / 2, FEWEST_REPEATS)
 
 
-def _poor_mixing(info: RunInfo, draws: Draws) -> Iterator[str]:
+def _poor_mixing(info: RunInfo, draws: Draws, cores: int) -> Iterator[str]:
     if draws.count < diagnostics.FEWEST_DRAWS:
         yield f"With {counted(draws.count, 'draw')} a chain, convergence cannot be checked. Take more draws."
         return
     columns = checked_columns(info)
-    mixing = diagnostics.mixing_of_columns(draws, columns)
+    mixing = diagnostics.mixing_of_columns(draws, columns, cores)
     wanted = ESS_PER_CHAIN * draws.chains
     suspects = _Suspects(info, columns)
     if (mixing.rhat > GOOD_RHAT).any() and (high := mixing.rhat > _rhat_limits(mixing, draws.chains)).any():

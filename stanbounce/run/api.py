@@ -268,4 +268,5 @@ def _run(
     deadline = None if options.max_time is None else began + options.max_time
     info = supervise(driver, options.progress, deadline, new=new)
     checkpoint, origin_files = driver.checkpoint, setup.origin_files
-    return Fit(info, sink.draws(), lambda: origin_files() | checkpoint.files())
+    cores = options.cores or available_cores()
+    return Fit(info, sink.draws(), lambda: origin_files() | checkpoint.files(), cores)

@@ -82,6 +82,6 @@ def test_every_figure_is_that_of_arviz(shape):
 
 def test_a_runs_columns_are_read_in_the_order_asked():
     draws = awkward_columns((4, 1000))
-    for columns in (np.arange(3, 45), np.array([7, 9, 8, 10]), np.arange(40)[::-1]):
-        found = diagnostics.mixing_of_columns(MemoryDraws(draws.swapaxes(0, 1)), columns)
+    for columns in (np.arange(3, 45), np.array([7, 9, 8, 10]), np.arange(240)[::-1] % 40):
+        found = diagnostics.mixing_of_columns(MemoryDraws(draws.swapaxes(0, 1)), columns, cores=3)
         np.testing.assert_array_equal(found, diagnostics.mixing(draws[..., columns]))
