@@ -78,8 +78,8 @@ def print_threads(model, thin, repeats):
         rounds = [(run(1), run(2), max(pool.map(run, [1, 1])) / 2) for _ in range(repeats)]
     one, two, apart = np.transpose(rounds)
     print(
-        f"Two threads run {np.median(one / two):.2f} times as fast as one, which takes {np.median(one):.1f} s. "
-        f"Two separate runs at once gain {np.median(one / apart):.2f} times"
+        f"Two threads run {np.median(one / two):.2f} times as fast as one, which takes "
+        f"{np.median(one):.1f} s. Two separate runs at once gain {np.median(one / apart):.2f} times"
     )
 
 

@@ -62,6 +62,7 @@ def wait_for(function: Any) -> bool:
         if helper.meanwhile and helper.process.returncode is None:
             helper.meanwhile()
         helper.process.wait(_PATIENCE_SECONDS)
+    helper.process.kill()  # If it is stuck.
     return True
 
 

@@ -47,7 +47,7 @@ class _Cache(FunctionCache):
 
     def _try_loading(self, sig: Any, target_context: Any) -> Any:
         try:
-            return self._load_overload(sig, target_context)
+            return getattr(self, "_load_overload", super().load_overload)(sig, target_context)
         except _DAMAGE:
             with suppress(OSError):
                 self.flush()

@@ -34,7 +34,7 @@ SIGNATURES = {
     "overwrite=False, backend='auto'",
     "marginal_likelihood": "fit",
     "compare": "program, data=None, *, samplers=(), baseline='auto', cmdstan_exe=None, chains=4, draws=1000, "
-    "seed=None, cores=1, backend='auto', **dynamics",
+    "seed=None, cores=1, backend='auto', fast_math=True, **dynamics",
     "Model": "program, data=None, *, backend='auto', seed=None",
     "Model.from_source": "code, data_json, name='model', backend='auto', *, seed=None",
     "Model.bridgestan": "self",
@@ -71,7 +71,7 @@ RUN = """chains draws thin seed cores inits tuning backend keep output overwrite
     max_time executor fast_math threads_per_chain"""
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
-COMPARE = "baseline cmdstan_exe chains draws seed cores backend"
+COMPARE = "baseline cmdstan_exe chains draws seed cores backend fast_math no_fast_math"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
     "sample": ("program", f"data {RUN} {DYNAMICS} no_fast_math no_progress max_rows json"),
@@ -83,7 +83,8 @@ COMMANDS = {
     "compare": ("program", f"data sampler {COMPARE} {DYNAMICS} report json"),
     "bench": (
         "source",
-        "output model names sampler seeds seed chains draws time_limit backend workers executor retry json",
+        "output model names sampler seeds seed chains draws time_limit backend workers executor retry json "
+        "fast_math no_fast_math developed_on",
     ),
 }
 

@@ -78,9 +78,9 @@ def setting(report: Comparison) -> list[str]:
         gradients = f"Both sides used the same gradient code ({_GRADIENTS[ours.gradient_code]})."
     else:
         gradients = (
-            f"The two sides used different gradient code: {_GRADIENTS[ours.gradient_code]} for stanbounce and "
-            f"{_GRADIENTS[baseline.gradient_code]} for the baseline. Only the figures per evaluation compare the "
-            "samplers alone."
+            f"The two sides used different gradient code: {_GRADIENTS[ours.gradient_code]} for stanbounce "
+            f"and {_GRADIENTS[baseline.gradient_code]} for the baseline. Only the figures per evaluation "
+            "compare the samplers alone."
         )
     if "cmdstan" in report.kinds.values():
         gradients += " CmdStan's time includes its CSV files, which is how its draws arrive."

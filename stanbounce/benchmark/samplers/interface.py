@@ -15,14 +15,12 @@ from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, colu
 from stanbounce.benchmark.samplers.stan_nuts import load_cmdstan, load_stanli
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, require
-from stanbounce.run.options import Options
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
 
 def load(sampler: Sampler, model: Model, cmdstan_exe: Path | None = None) -> Loaded:
     """Do everything that comes before the clock starts."""
-    fast_math = sampler.options.get("fast_math", Options.fast_math)
     match sampler.kind:
         case "stanbounce":
             return _load_stanbounce(model, sampler.options)

@@ -9,7 +9,6 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from stanbounce.errors import OptionError, require
-from stanbounce.run.options import Options
 
 
 class Kind(NamedTuple):
@@ -89,7 +88,9 @@ def parse_samplers(specs: Iterable[SamplerSpec], fast_math: bool = True) -> tupl
         if samplers.setdefault(sampler.name, sampler) != sampler:
             raise OptionError(f"Two different samplers are both called {sampler.name!r}. Change one label.")
     return tuple(
-        replace(each, options=each.options | {"fast_math": False}) if each.fast_math and not fast_math else each
+        replace(each, options=each.options | {"fast_math": False})
+        if each.fast_math and not fast_math
+        else each
         for each in samplers.values()
     )
 

@@ -21,13 +21,14 @@ from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, column_names, pick_columns
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, OptionError, StanBounceError, require
-from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
 from stanbounce.stan.backends.embedded import translation
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
 _MAX_DEPTH = 10  # Stan's default.
-_CHECKING_WARMUP = 100
+# With fixed dynamics, so that every model compiles the same code.
+_CHECKING_RUN: dict[str, Any] = {"surrogate": "target", "metric": "diagonal", "warmup": 100}
+_CHECKING_RUN |= {"chains": 2, "draws": 1, "seed": 1, "cores": 1, "progress": False}
 _NEGLIGIBLE_SHARE = 0.01
 _CSV_SECONDS_PER_VALUE = 1e-6  # A generous guess at writing a number and reading it back.
 _SIGNIFICANT_FIGURES = 12  # CmdStan's default would round a narrow posterior to a few values.
@@ -47,7 +48,9 @@ def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
     text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     started = time.perf_counter()
     try:
-        program = SameTransformedData(**text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math)
+        program = SameTransformedData(
+            **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
+        )
     except RuntimeError as error:
         raise ModelError(f"stanli cannot run Stan's NUTS on this program; CmdStan can. {error}") from error
     load_seconds = model.load_seconds if shared else time.perf_counter() - started
@@ -80,12 +83,15 @@ def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
 
 @lru_cache(maxsize=1)
 def _fast_mode_holds(model: Model) -> bool:
-    """Whether it passes the checks of a short stanbounce run. Stan has none, and is what answers are held to."""
+    """Whether it passes the checks of a short stanbounce run. Stan has none, and others are judged by it."""
     from stanbounce.run.api import sample_quietly
 
-    brief = {"chains": 2, "warmup": _CHECKING_WARMUP, "draws": 1, "seed": 1, "cores": 1, "progress": False}
+    if (outline := model._loaded.outline) is None:
+        return False
     try:
-        return sample_quietly(model._with_seed(model._loaded.seed), keep=[], **brief).dynamics["fast_math"]
+        code, seed = outline.through("model"), model._loaded.seed
+        density = Model.from_source(code, model.data_json, backend="stanli", seed=seed)
+        return sample_quietly(density, **_CHECKING_RUN).dynamics["fast_math"]
     except StanBounceError:
         return False
 

@@ -103,7 +103,7 @@ class Summary:
         return [sampler.name for sampler in self.suite.samplers if sampler.kind in kinds]
 
     def rivals(self, sampler: str) -> dict[str, list[str]]:
-        """Each rival of a stanbounce configuration, and the samplers of which it takes the best on each model.
+        """Each rival of a stanbounce configuration, and the samplers whose best it takes on each model.
 
         One on plain gradients is set only against others on plain gradients.
         """

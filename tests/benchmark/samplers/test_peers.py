@@ -16,6 +16,7 @@ from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.names import KINDS, parse_sampler, parse_samplers
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings
 from stanbounce.results.diagnostics import ess_bulk, ess_tail, rhat
+from stanbounce.stan.backends import embedded
 
 # Every element has its own mean, so any mistake of order shows. The shift is random transformed data.
 LAYOUT = """
@@ -118,17 +119,16 @@ def test_the_clock_notices_compilation():
         assert elapsed.first_use is expected
 
 
-@pytest.mark.parametrize("fast_math", [True, False])
-def test_stans_nuts_takes_fast_gradients_unless_told_not_to(fast_math, monkeypatch):
-    import stanli
-
-    used, sample = [], stanli.Model.sample
+def test_stan_is_not_given_a_fast_mode_that_is_wrong(monkeypatch):
+    translate = embedded._translate
     monkeypatch.setattr(
-        stanli.Model, "sample", lambda m, **given: used.append(m.fast_math) or sample(m, **given)
+        embedded,
+        "_translate",
+        lambda code, fast=False: translate(code.replace("7", "8") if fast else code, fast),
     )
-    model = Model.from_source("parameters { real x; } model { x ~ std_normal(); }", {})
-    measure(parse_sampler("stan" if fast_math else "stan:fast_math=false"), model, SETTINGS)
-    assert set(used) == {fast_math}
+    model = Model.from_source("parameters { real x; } model { x ~ normal(7, 1); }", "{}")
+    result, _ = measure(parse_sampler("stan"), model, SETTINGS, reference=[Moment("x", 1, 0, 7)])
+    assert (result.status, result.fast_math) == ("ok", False)
 
 
 def measure_given(monkeypatch, *runs, **options):

@@ -73,9 +73,18 @@ def test_development_models_are_averaged_apart():
 
 
 def test_plain_gradients_meet_only_plain_gradients():
-    specs = ["stanbounce", "stanbounce:fast_math=false", "stan", "stan-dense", "stan:fast_math=false", "nutpie"]
+    specs = [
+        "stanbounce",
+        "stanbounce:fast_math=false",
+        "stan",
+        "stan-dense",
+        "stan:fast_math=false",
+        "nutpie",
+    ]
     summary = summarise({"a": [[(1, seconds)] for seconds in (1, 2, 12, 6, 20, 16)]}, specs=specs)
-    found = {(r.sampler, r.against): r.geometric_mean for r in summary.ratios() if r.measure == STAN_SECONDS[1]}
+    found = {
+        (r.sampler, r.against): r.geometric_mean for r in summary.ratios() if r.measure == STAN_SECONDS[1]
+    }
     assert found["stanbounce", "better Stan"] == found["stanbounce", "best rival"] == pytest.approx(6)
     plain = {against: ratio for (sampler, against), ratio in found.items() if sampler == specs[1]}
     assert plain == pytest.approx({"stan:fast_math=false": 10, "nutpie": 8, "best rival": 8})
