@@ -45,15 +45,15 @@ def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
     # On this backend, the very translation that the other samplers run.
     shared = model.backend == "stanli"
     fast_math = fast_math and shared and _fast_mode_holds(model)
-    text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     started = time.perf_counter()
+    text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     try:
         program = SameTransformedData(
             **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
         )
     except RuntimeError as error:
         raise ModelError(f"stanli cannot run Stan's NUTS on this program; CmdStan can. {error}") from error
-    load_seconds = model.load_seconds if shared else time.perf_counter() - started
+    load_seconds = model.load_seconds if shared and not fast_math else time.perf_counter() - started
 
     def run(settings: Settings, save_warmup: bool) -> tuple[Any, Elapsed, str]:
         # stanli prints its warm-up and sampling times, and keeps them nowhere.
