@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,14 +56,17 @@ def wait_for(function: Any) -> bool:
     """Wait until the helper for `function` has ended. False if there is none."""
     if (helper := _helpers.get(function)) is None:
         return False
-    # Whatever reports or discounts the time spent compiling listens for this event.
-    details = {"dispatcher": helper.entry, "args": (), "return_type": None}
-    with event.trigger_event("numba:compile", details), suppress(subprocess.TimeoutExpired):
+    with counted_as_compiling(helper.entry), suppress(subprocess.TimeoutExpired):
         if helper.meanwhile and helper.process.returncode is None:
             helper.meanwhile()
         helper.process.wait(_PATIENCE_SECONDS)
     helper.process.kill()  # If it is stuck.
     return True
+
+
+def counted_as_compiling(compiler: Any) -> AbstractContextManager[Any]:
+    """Whatever reports or discounts the time spent compiling listens for this event."""
+    return event.trigger_event("numba:compile", {"dispatcher": compiler, "args": (), "return_type": None})
 
 
 @atexit.register

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from stanbounce.compilation.ahead import counted_as_compiling
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler
@@ -85,7 +87,8 @@ def _compile(function: Callable[..., int], signature: Any) -> Any:
     # have the same names but have lost their unused arguments.
     callback = CFunc(function, (signature.args, signature.return_type), {}, options, EntryCompiler)
     keep_on_disk(callback, function)
-    callback.compile()
+    with global_compiler_lock, counted_as_compiling(callback):  # Numba announces only its dispatchers.
+        callback.compile()
     return callback
 
 

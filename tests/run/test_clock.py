@@ -2,6 +2,7 @@ import numpy as np
 from numba.core import event
 
 from stanbounce.run import clock
+from stanbounce.targets.native import Table
 
 
 def test_compilation_is_left_out_of_a_lap(monkeypatch):
@@ -19,3 +20,13 @@ def test_compilation_is_left_out_of_a_lap(monkeypatch):
         assert watch.lap() == (4, 6)
         seconds += 1, 1
         assert (watch.lap(), watch.is_compiling, watch.compiling_seconds) == ((1, 1), False, 30)
+
+
+def test_compiling_a_c_function_is_noticed():
+    def density(table, propto, jacobian, point, log_density, gradient, message):
+        return 0
+
+    watch = clock.Clock()
+    with watch:
+        Table([0]).density(density)
+    assert watch.compiling_seconds > 0
