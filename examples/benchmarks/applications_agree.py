@@ -28,6 +28,7 @@ LOGISTIC_VARIANTS = [
     {"method": "hmc"},
     {"method": "hbps", "preconditioner": "prior"},
     {"method": "hbps", "travel_time": "no-u-turn"},
+    {"method": "hbps-gaussian"},
     {"method": "bps", "preconditioner": "prior", "refresh_rate": 0.5},
     {"method": "polya-gamma"},
 ]
@@ -36,7 +37,7 @@ PROBIT_VARIANTS = [
     {"method": "zigzag"},
     {"method": "hbps"},
     {"method": "bps", "refresh_rate": 0.5},
-    {"method": "hbps", "splitting": True, "step_size": 0.7},
+    {"method": "hbps", "splitting": True},
     {"method": "zigzag", "splitting": True, "step_size": 0.7},
 ]
 FAMILIES = len(LOGISTIC_VARIANTS) + len(PROBIT_VARIANTS)

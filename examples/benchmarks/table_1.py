@@ -1,74 +1,95 @@
 """The comparison of the paper's Table 1, sparse logistic regression, on a simulated design.
 
-python examples/benchmarks/table_1.py --workers 2
+python examples/benchmarks/table_1.py
+python examples/benchmarks/table_1.py --tune --seconds 8 --seeds 1
 """
 
-import math
-from functools import partial
+from collections import defaultdict
 
 import numpy as np
-from application_data import logistic_stan_data, simulate_logistic
-from application_tables import Table, new_parser
+from application_data import all_ess, logistic_stan_data, simulate_logistic
+from application_tables import (
+    FIRST_PILOT_SEED,
+    new_parser,
+    print_stan,
+    print_table,
+    settled,
+    timed_run,
+    varied,
+)
+from threadpoolctl import threadpool_limits
 
-from stanbounce.gibbs import sparse_logistic
+from stanbounce.gibbs.logistic.design import read_design
+from stanbounce.gibbs.logistic.sampler import EXPONENT, Dynamics, LogisticSampler, Prior
 
-PAPER = {"Pólya-Gamma": [0.36], "BPS": [1], "HBPS, no-U-turn": [1.29], "HBPS, tuned": [4.02]}
-REFRESH_RATES = (1.2, 1, 0.8, 0.6, 0.4, 0.2, 0.1, 0.05, 0.01, 0.005)
-HBPS, BPS = ({"method": method, "preconditioner": "prior"} for method in ("hbps", "bps"))
-PAPER_TIME = 1.5
-RUN_OFF = 3  # How many times as long as a pilot.
-# A sampler's final runs last --seconds times this, so that each reaches an ESS of 100.
-DURATIONS = {"HBPS, no-U-turn": 2.5, "Default": 0.5}
+PAPER = {"BPS": 1, "HBPS": 4.02, "HBPS, no-U-turn": 1.29, "Pólya-Gamma": 0.36}
+# The best settings at the default size. The paper's samplers have the paper's preconditioner.
+TUNED = {
+    "BPS": Dynamics("bps", 1.5, refresh_rate=0.01, preconditioner="prior"),
+    "HBPS": Dynamics("hbps", 1.5, preconditioner="prior"),
+    "HBPS, no-U-turn": Dynamics("hbps", "no-u-turn", 0.1, preconditioner="prior"),
+    "Pólya-Gamma": Dynamics("polya-gamma"),
+    "Leapfrog HMC": Dynamics("hmc", 1.5, preconditioner="curvature"),
+    "HBPS, Gaussian surrogate": Dynamics("hbps-gaussian", 1.5),
+    "Default": Dynamics("sweep"),
+}
+GRIDS = {"travel_time": (0.4, 0.8, 1.5, 2.5), "refresh_rate": (0.01, 1.0), "step_size": (0.03, 0.1, 0.4)}
+SHARES = {"HBPS, no-U-turn": 1.5, "HBPS, Gaussian surrogate": 0.4, "Default": 0.1}  # Of --seconds.
 
 
-def best(table, grid, finalists):
-    """Pilots are short and their ESS is noisy, so the leaders run again for longer."""
-    speeds = [run.sizes[0] / run.seconds for run in table.pilots(grid)]
-    leaders = [grid[place] for place in np.argsort(speeds)[-finalists:]]
-    print("The leaders again:", flush=True)
-    return table.best(leaders, RUN_OFF * table.given.pilot_seconds)
+def measure(design, label, dynamics, start, seed, seconds):
+    """Each coefficient's ESS, and the seconds and the products with the design that they took."""
+    sampler = LogisticSampler(design, Prior(EXPONENT, None), dynamics)
+    run = timed_run(sampler, start, seed, seconds * SHARES.get(label, 1))
+    sizes, scans = all_ess(run.draws[None, :, : design.predictors]), len(run.draws)
+    print(
+        f"{label}, seed {seed}: {scans:,} scans of {run.means.n_evaluations:.1f} evaluations in "
+        f"{run.seconds:.1f} s; ESS least {sizes.min():.1f}, median {np.median(sizes):.0f}",
+        flush=True,
+    )
+    return sizes, run.seconds, 2 * scans * run.means.n_evaluations
 
 
-def tune(table):
-    """By the grids of the paper's sections 5.1 and 5.2."""
-    # On the preconditioned scale a log-concave likelihood leaves no variance above the prior's 1, and with
-    # many coefficients some keep nearly all of it. So the base step is 0.1, as it was in the paper.
-    no_u_turn = HBPS | {"travel_time": "no-u-turn", "step_size": 0.1}
-    # Bounces come at a steady rate, so their number measures the time that the rule travels.
-    bounces = [
-        run.stats["n_bounces"].mean() for run in table.pilots([no_u_turn, HBPS | {"travel_time": 1.0}])
-    ]
-    chosen_time = float(bounces[0] / bounces[1])
-    hbps = best(table, [HBPS | {"travel_time": round(chosen_time * j / 4, 2)} for j in range(1, 8)], 3)
-    times = [time for j in range(-2, 3) if (time := round(hbps["travel_time"] + j / 2, 2)) > 0]
-    if not times[0] <= PAPER_TIME <= times[-1]:
-        times.append(PAPER_TIME)  # A noisy choice for HBPS must not cost the baseline its best setting.
-    grid = [BPS | {"travel_time": time, "refresh_rate": rate} for time in times for rate in REFRESH_RATES]
-    bps = best(table, grid, 4)
-    return {"BPS": bps, "HBPS, no-U-turn": no_u_turn, "HBPS, tuned": hbps}
+def tune(design, starts, seconds):
+    """The least ESS of a short run is mostly noise, so the score is the first percentile."""
+    for label, tuned in TUNED.items():
+        grids = {name: grid for name, grid in GRIDS.items() if isinstance(getattr(tuned, name), float)}
+        for options in varied(vars(tuned), grids) if grids else ():
+            runs = [
+                measure(design, label, Dynamics(**options), s, seed, seconds) for seed, s in starts.items()
+            ]
+            ess, spent, products = np.sum(
+                [(np.percentile(sizes, 1), *costs) for sizes, *costs in runs], axis=0
+            )
+            print(f"  {options}: {ess / spent:.3g} a second, {1000 * ess / products:.3g} for 1,000 products")
+
+
+def compare(design, starts, seconds):
+    figures = defaultdict(lambda: defaultdict(list))
+    for seed, start in starts.items():
+        for label, dynamics in TUNED.items():
+            sizes, spent, products = measure(design, label, dynamics, start, seed, seconds)
+            for name, ess in (("Least", sizes.min()), ("First percentile of", np.percentile(sizes, 1))):
+                figures[f"{name} ESS a second"][label].append(ess / spent)
+                figures[f"{name} ESS for 1,000 products"][label].append(1000 * ess / products)
+    for title, own in figures.items():
+        print_table(title, own, PAPER)
 
 
 def main():
-    parser = new_parser(__doc__, pilot_seconds=3, seconds=20, seeds=3, warmup=80, stan_draws=1500)
-    parser.add_argument("--rows", type=int, default=3000)
-    parser.add_argument("--columns", type=int, default=900)
+    parser = new_parser(__doc__, seconds=20, warmup=200)
+    parser.add_argument("--rows", type=int, default=6000)
+    parser.add_argument("--columns", type=int, default=1800)
     parser.add_argument("--density", type=float, default=0.04)
-    parser.add_argument("--exponent", type=float, default=0.5)
     given = parser.parse_args()
     X, y = simulate_logistic(given.rows, given.columns, given.density, seed=1)
-    density = X.nnz / math.prod(X.shape)
-    print(f"{given.rows:,} x {given.columns:,}, density {density:.4f}, {np.sum(y):,} events", flush=True)
-    table = Table(partial(sparse_logistic, X, y, exponent=given.exponent), ["beta"], given)
-    table.add_stan("sparse_logistic", logistic_stan_data(X, y, given.exponent))
-    samplers = {
-        **tune(table),
-        "Pólya-Gamma": {"method": "polya-gamma"},
-        "HMC": {"method": "hmc"},
-        "Default": {},
-    }
-    for label, options in samplers.items():
-        table.add(label, options, given.seconds * DURATIONS.get(label, 1))
-    table.show("BPS", PAPER)
+    design, first = read_design(X, y, True), FIRST_PILOT_SEED if given.tune else 1
+    default = LogisticSampler(design, Prior(EXPONENT, None), TUNED["Default"])
+    with threadpool_limits(1):
+        starts = {seed: settled(default, seed, given.warmup) for seed in range(first, first + given.seeds)}
+        (tune if given.tune else compare)(design, starts, given.seconds)
+        if given.stan_draws:
+            print_stan("sparse_logistic", logistic_stan_data(X, y, EXPONENT), ["beta"], given.stan_draws)
 
 
 if __name__ == "__main__":

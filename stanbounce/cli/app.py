@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from stanbounce import __version__
+from stanbounce.cli.applications import phylogenetic_probit, sparse_logistic
 from stanbounce.cli.bench import bench
 from stanbounce.cli.compare import compare
 from stanbounce.cli.runs import resume, sample, summary
@@ -43,5 +44,7 @@ app.command()(resume)
 app.command()(generate_quantities)
 app.command()(marginal_likelihood)
 app.command()(brms)
+app.command()(sparse_logistic)
+app.command()(phylogenetic_probit)
 app.command()(compare)
 app.command()(bench)

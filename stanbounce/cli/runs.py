@@ -61,7 +61,7 @@ def sample(
     arguments = dict(locals())
     from stanbounce.run.api import start
 
-    _run(start, arguments, output)
+    run_and_show(start, arguments, output)
 
 
 def resume(
@@ -92,7 +92,7 @@ def resume(
     arguments = dict(locals())
     from stanbounce.resuming.api import restart
 
-    _run(restart, arguments, folder)
+    run_and_show(restart, arguments, folder)
 
 
 def summary(
@@ -107,7 +107,7 @@ def summary(
     show(load(folder), opt.names(variables) if variables else None, rows, json)
 
 
-def _run(function: Callable[..., Fit], arguments: dict[str, Any], folder: Path | None) -> None:
+def run_and_show(function: Callable[..., Fit], arguments: dict[str, Any], folder: Path | None) -> None:
     as_json = arguments.pop("json")
     rows = row_limit(arguments.pop("max_rows"), as_json)
     with _advice_on_interrupt(folder):

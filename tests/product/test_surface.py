@@ -72,6 +72,7 @@ RUN = """chains draws thin seed cores inits tuning backend keep output overwrite
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend fast_math no_fast_math"
+GIBBS_FLAGS = f"method travel_time step_size refresh_rate {GIBBS} no_progress max_rows json"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
     "sample": ("program", f"data {RUN} {DYNAMICS} no_fast_math no_progress max_rows json"),
@@ -79,6 +80,11 @@ COMMANDS = {
     "summary": ("folder", "variables max_rows json"),
     "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),
     "marginal-likelihood": ("folder", "json"),
+    "sparse-logistic": (
+        "table",
+        f"outcome ignore matrix exponent global_scale intercept no_intercept preconditioner {GIBBS_FLAGS}",
+    ),
+    "phylogenetic-probit": ("tree traits", f"splitting {GIBBS_FLAGS}"),
     "brms": ("", ""),
     "compare": ("program", f"data sampler {COMPARE} {DYNAMICS} report json"),
     "bench": (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import save_stream
 from stanbounce.errors import OptionError, require
-from stanbounce.gibbs.logistic import bridge, polya_gamma
+from stanbounce.gibbs.logistic import bridge, polya_gamma, surrogate
 from stanbounce.gibbs.logistic.design import Design, read_design
 from stanbounce.gibbs.logistic.loss import Line
 from stanbounce.gibbs.logistic.slice_sweep import draw_stretch, sweep
@@ -30,11 +30,14 @@ from stanbounce.results.fit import Fit
 from stanbounce.run.api import report
 from stanbounce.run.bouncy_kernel import BouncyKernel
 
-METHODS = ("sweep", "hmc", "hbps", "bps", "polya-gamma")
+METHODS = ("sweep", "hmc", "hbps", "hbps-gaussian", "bps", "polya-gamma")
 PRECONDITIONERS = ("curvature", "prior")
+EXPONENT = 0.5
 TRAVEL_TIME = 1.5  # This and the next are the paper's.
 REFRESH_RATE = 0.01
 _SWEEPS_PER_PRODUCT = 100  # The predictor is then computed afresh, so that rounding cannot build up.
+_ENERGY_TOLERANCE = 1e-3  # Of exact dynamics. A trajectory that rounding has ruined is divergent.
+_ANCHOR_GAIN = 0.1
 _CONCURRENT_ENTRIES = 20_000  # With fewer in the design, a scan is mostly Python.
 
 
@@ -42,7 +45,7 @@ def sparse_logistic(
     X: Any,
     y: Any,
     *,
-    exponent: float = 0.5,
+    exponent: float = EXPONENT,
     global_scale: float | None = None,
     intercept: bool = True,
     method: str | None = None,
@@ -60,8 +63,8 @@ def sparse_logistic(
     docs/applications.md gives the details.
 
     Options:
-        method: How the coefficients move: "sweep", "hmc", "hbps", "bps" or "polya-gamma". The default is
-            "sweep", or "hmc" if one of its options is given.
+        method: How the coefficients move: "sweep", "hmc", "hbps", "hbps-gaussian", "bps" or
+            "polya-gamma". The default is "sweep", or "hmc" if one of its options is given.
         travel_time: A number, or for "hbps", "no-u-turn".
         step_size: The leapfrog step of "hmc", or the base step of "no-u-turn".
         refresh_rate: Of the velocity, for "bps".
@@ -69,11 +72,19 @@ def sparse_logistic(
         chains, draws, warmup, thin, seed, cores, keep, output, overwrite, target_ess, max_time, progress,
             executor: As for `sample`.
     """
+    arguments = dict(locals())
+    return report(start_logistic(**arguments.pop("options"), **arguments))
+
+
+def start_logistic(
+    X: Any, y: Any, exponent: Any = EXPONENT, global_scale: Any = None, *, intercept: Any, **options: Any
+) -> Fit:
+    """`sparse_logistic`, without its report."""
+    chosen = [options.pop(field.name, None) for field in fields(Dynamics)]
     run_options, warmup = read_run_options(options)
-    prior = read_prior(exponent, global_scale)
-    dynamics = read_dynamics(method, travel_time, step_size, refresh_rate, preconditioner)
+    prior, dynamics = read_prior(exponent, global_scale), read_dynamics(*chosen)
     check_flag("intercept", intercept)
-    return report(start(LogisticSampler(read_design(X, y, intercept), prior, dynamics), run_options, warmup))
+    return start(LogisticSampler(read_design(X, y, intercept), prior, dynamics), run_options, warmup)
 
 
 @dataclass(frozen=True)
@@ -121,6 +132,10 @@ def read_dynamics(method: Any, time: Any, step_size: Any, rate: Any, preconditio
         refuse_unused(reason, travel_time=time, step_size=step_size, preconditioner=preconditioner)
         return Dynamics(method)
     time = TRAVEL_TIME if time is None else time
+    if method == "hbps-gaussian":
+        refuse_unused(reason, step_size=step_size, preconditioner=preconditioner)
+        check_positive(f"travel_time, {reason},", time)
+        return Dynamics(method, plain(time))
     preconditioner = PRECONDITIONERS[0] if preconditioner is None else preconditioner
     check_choice("preconditioner", preconditioner, PRECONDITIONERS)
     if method != "hbps":
@@ -133,6 +148,11 @@ def read_dynamics(method: Any, time: Any, step_size: Any, rate: Any, preconditio
     return dynamics
 
 
+def _varied(travel_time: float, rng: np.random.Generator) -> float:
+    """No one time may resonate with a period of the posterior."""
+    return travel_time * rng.uniform(0.7, 1.3)
+
+
 def _leapfrog_kernel(travel_time: float, step_size: float) -> BouncyKernel:
     return BouncyKernel(travel_time, surrogate="target", integrator="midpoint", step_size=step_size)
 
@@ -143,6 +163,7 @@ class LogisticState(State):
     predictor: Floats
     log_scale: float
     step: StepSize
+    anchor: Floats  # A recent mean of the coefficients. It is frozen once they have settled.
 
 
 class LogisticSampler(Sampler[LogisticState]):
@@ -175,7 +196,9 @@ class LogisticSampler(Sampler[LogisticState]):
         # The preconditioned curvature is at most about the number of entries in a row.
         step = StepSize.first((1 + design.matrix.size / design.rows) ** -0.5, 1.0)
         predictor = design.matrix @ coefficients
-        return LogisticState(coefficients, predictor, log_scale, step, stream=save_stream(rng))
+        return LogisticState(
+            coefficients, predictor, log_scale, step, coefficients.copy(), stream=save_stream(rng)
+        )
 
     def scan(self, state: LogisticState, stage: Stage, rng: np.random.Generator) -> Scan:
         design, exponent, method = self.design, self.prior.exponent, self.dynamics.method
@@ -183,12 +206,16 @@ class LogisticSampler(Sampler[LogisticState]):
         if self.prior.log_scale is None:
             state.log_scale = bridge.draw_log_global_scale(beta, state.log_scale, exponent, rng)
             self._stretch(state, rng)
+        if stage is Stage.SETTLING:
+            state.anchor += _ANCHOR_GAIN * (state.coefficients - state.anchor)
         if stage is Stage.SETTLING or method == "sweep":
             return self._sweep(state, rng)
         prior_scales = np.full(len(state.coefficients), math.inf)
         prior_scales[: len(beta)] = bridge.draw_prior_scales(beta, state.log_scale, exponent, rng)
         if method == "polya-gamma":
             scan = self._augment(state, prior_scales, rng)
+        elif method == "hbps-gaussian":
+            scan = self._orbit(state, prior_scales**-2.0, rng)
         else:
             scan = self._travel(state, prior_scales, stage, rng)
         state.predictor = design.matrix @ state.coefficients
@@ -223,6 +250,22 @@ class LogisticSampler(Sampler[LogisticState]):
         return Scan(1.0, products, 0, 0.0, False)
 
     @cached_property
+    def _quadratics(self) -> dict[bytes, surrogate.Quadratic]:
+        """By anchor, so one for each chain."""
+        return {}
+
+    def _orbit(self, state: LogisticState, prior_precision: Floats, rng: np.random.Generator) -> Scan:
+        if (key := state.anchor.tobytes()) not in self._quadratics:
+            self._quadratics[key] = surrogate.fit_quadratic(self.design, state.anchor)
+        quadratic, model = self._quadratics[key], surrogate.model_of(self.design, prior_precision)
+        root, time = surrogate.root_of(quadratic, prior_precision), self.dynamics.travel_time
+        motion = surrogate.launch(root, state.coefficients, rng)
+        end, bounces, error = surrogate.travel(model, quadratic, root, motion, _varied(time, rng), self.halt)
+        if not (lost := not abs(error) < _ENERGY_TOLERANCE):
+            state.coefficients = end.coefficients
+        return Scan(1.0 - lost, 2 + bounces, bounces, error, lost)
+
+    @cached_property
     def _kernel(self) -> BouncyKernel:
         return self.dynamics.bouncy_kernel()
 
@@ -235,8 +278,7 @@ class LogisticSampler(Sampler[LogisticState]):
             scale[: design.predictors] = prior_scales[: design.predictors]
         if dynamics.method == "hmc":
             step = dynamics.step_size or min(state.step.at(stage), time)
-            # No one time may resonate with a period of the posterior.
-            kernel = _leapfrog_kernel(max(time * rng.uniform(0.7, 1.3), step), step)
+            kernel = _leapfrog_kernel(max(_varied(time, rng), step), step)
         else:
             kernel = self._kernel
         target = design.target.with_prior_scale(prior_scales)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -44,7 +44,7 @@ METHODS = ("sweep", "zigzag", "hbps", "bps")
 SPLITTING_METHODS = ("zigzag", "hbps")  # In each, the first is the default.
 SWEEP_TIME = 1.5  # Nearly a quarter of a tip's period.
 TRAVEL_TIME = 1.0
-SPLITTING_STEP = 0.1
+STEP_RATIO = 0.15  # With splitting, of the latent values' step to the covariance's, which adapts.
 REFRESH_RATE = 0.0  # Each scan draws a new velocity anyway.
 
 
@@ -75,11 +75,16 @@ def phylogenetic_probit(
         chains, draws, warmup, thin, seed, cores, keep, output, overwrite, target_ess, max_time, progress,
             executor: As for `sample`.
     """
+    arguments = dict(locals())
+    return report(start_probit(**arguments.pop("options"), **arguments))
+
+
+def start_probit(tree: Any, traits: Any, **options: Any) -> Fit:
+    """`phylogenetic_probit`, without its report."""
+    chosen = [options.pop(field.name, None) for field in fields(Dynamics)]
     run_options, warmup = read_run_options(options)
-    dynamics = read_dynamics(method, splitting, travel_time, step_size, refresh_rate)
-    phylogeny = read_tree(tree)
-    sampler = ProbitSampler(phylogeny, read_traits(traits, phylogeny.taxa), dynamics)
-    return report(start(sampler, run_options, warmup))
+    dynamics, phylogeny = read_dynamics(*chosen), read_tree(tree)
+    return start(ProbitSampler(phylogeny, read_traits(traits, phylogeny.taxa), dynamics), run_options, warmup)
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,8 @@ def read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: 
         rate = REFRESH_RATE
     if splitting:
         refuse_unused("with splitting, where the no-U-turn rule ends a trajectory", travel_time=time)
-        check_positive("step_size", step_size := SPLITTING_STEP if step_size is None else step_size)
+        if step_size is not None:
+            check_positive("step_size", step_size)
     else:
         refuse_unused("without splitting", step_size=step_size)
         usual = SWEEP_TIME if method == "sweep" else TRAVEL_TIME
@@ -193,8 +199,11 @@ class ProbitSampler(Sampler[ProbitState]):
         state.covariance_step.learn(stage, acceptance)
         return Scan(acceptance, evaluations, 0, error, error > DIVERGENCE)
 
+    def _latent_step(self, state: ProbitState, stage: Stage) -> float:
+        return self.dynamics.step_size or STEP_RATIO * float(state.joint_step.at(stage))
+
     def _move_jointly(self, state: ProbitState, stage: Stage, rng: np.random.Generator) -> Scan:
-        model, contrasts, step = self.model, self.tips.tree.contrasts, self.dynamics.step_size or 0.0
+        model, contrasts, step = self.model, self.tips.tree.contrasts, self._latent_step(state, stage)
         strides = state.joint_step.at(stage) * rng.uniform(0.3, 1.2) * model.scale
         splitting = Splitting(contrasts, model.continuous, self._latent_dynamics, step, strides, self.halt)
         position, momentum = model.position_of(state.covariance), rng.standard_normal(model.dimension)
@@ -213,8 +222,10 @@ class ProbitSampler(Sampler[ProbitState]):
         return -self.model.potential(position, scatter)[0], np.concatenate(columns)
 
     def describe(self, state: ProbitState) -> dict[str, Any]:
-        step = state.joint_step if self.dynamics.splitting else state.covariance_step
-        return {**vars(self.dynamics), "covariance_step": float(step.at(Stage.SAMPLING))}
+        settings, step = dict(vars(self.dynamics)), state.covariance_step
+        if self.dynamics.splitting:
+            settings["step_size"], step = self._latent_step(state, Stage.SAMPLING), state.joint_step
+        return settings | {"covariance_step": float(step.at(Stage.SAMPLING))}
 
 
 def _precision(state: ProbitState) -> Floats:

@@ -1,30 +1,18 @@
 """A table of traits, from a CSV file as any spreadsheet saves it, or from a data frame."""
 
-import csv
-import io
-import math
 import os
-import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import DataError
-from stanbounce.stan.file_text import absolute, read_text
-
-LARGEST_FILE = 2**28
-LARGEST_VALUE = 1e100
-DELIMITERS = "\t;,|"
-UNOBSERVED = frozenset(["", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "?"])
-_TRUTH = {"true": 1.0, "false": 0.0}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+from stanbounce.gibbs.table_text import UNOBSERVED, Row, check_decimal_marks, number, read_rows
+from stanbounce.stan.file_text import absolute
 
 
 @dataclass(frozen=True)
@@ -47,16 +35,11 @@ class Traits:
         )
 
 
-class _Row(NamedTuple):
-    place: str  # For messages.
-    cells: list[str]
-
-
 def read_traits(source: Any, taxa: Sequence[str]) -> Traits:
     """With a row for each of `taxa`, in their order."""
     if isinstance(source, str | os.PathLike):
         label = str(path := absolute(source))
-        rows, delimiter = _file_rows(read_text(path, LARGEST_FILE, DataError), label)
+        rows, delimiter = read_rows(path)
     elif hasattr(source, "columns"):
         label, rows, delimiter = "the data frame", _frame_rows(source, taxa), ","
     else:
@@ -67,7 +50,7 @@ def read_traits(source: Any, taxa: Sequence[str]) -> Traits:
     names, rows = _split_header(rows, taxa, label)
     _check_no_units(rows[0], taxa, label)
     rows = _in_order_of(taxa, rows, label)
-    _check_decimal_marks(rows, delimiter, label)
+    check_decimal_marks(rows, delimiter, label, first=1)
     values = np.array(
         [
             [_value(cell, name, row, label) for name, cell in zip(names, row.cells[1:], strict=True)]
@@ -80,27 +63,7 @@ def read_traits(source: Any, taxa: Sequence[str]) -> Traits:
     return Traits(tuple(names), values)
 
 
-def _file_rows(text: str, label: str) -> tuple[list[_Row], str]:
-    """Split by the delimiter that gives the most lines of one width, unless Excel's `sep=` line names it."""
-    declared = re.match(r'"?sep=(.)"?\s*\n', text)
-    tables = {}
-    for delimiter in declared[1] if declared else DELIMITERS:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [_Row(f"line {reader.line_num}", [cell.strip() for cell in cells]) for cells in reader]
-        except csv.Error as cause:
-            raise DataError(f"Cannot read line {reader.line_num} of {label}: {cause}.") from None
-        tables[delimiter] = [row for row in rows[bool(declared) :] if any(row.cells)]
-
-    def regular_lines(delimiter: str) -> int:
-        widths = Counter(len(row.cells) for row in tables[delimiter] if len(row.cells) > 1)
-        return max(widths.values(), default=0)
-
-    best = max(tables, key=regular_lines)
-    return tables[best], best
-
-
-def _frame_rows(frame: Any, taxa: Sequence[str]) -> list[_Row]:
+def _frame_rows(frame: Any, taxa: Sequence[str]) -> list[Row]:
     """Names are the first column, or failing that a pandas index."""
     if len(set(frame.columns)) < len(frame.columns):
         raise DataError("The data frame has two columns of one name.")
@@ -108,7 +71,7 @@ def _frame_rows(frame: Any, taxa: Sequence[str]) -> list[_Row]:
     index, tips = ["", *map(_text, getattr(frame, "index", ()))], set(map(_key, taxa))
     if columns and len(tips & set(map(_key, index))) > len(tips & set(map(_key, columns[0]))):
         columns.insert(0, index)
-    rows = [_Row(f"row {number}", list(cells)) for number, cells in enumerate(zip(*columns, strict=True))]
+    rows = [Row(f"row {place}", list(cells)) for place, cells in enumerate(zip(*columns, strict=True))]
     return [row for row in rows if any(row.cells)]
 
 
@@ -119,7 +82,7 @@ def _text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value).strip()
 
 
-def _check_names_come_first(rows: list[_Row], taxa: Sequence[str], label: str) -> None:
+def _check_names_come_first(rows: list[Row], taxa: Sequence[str], label: str) -> None:
     """Any column before them would be taken for a trait, or is a row number, so this does not guess."""
     tips = set(map(_key, taxa))
     columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
@@ -134,17 +97,16 @@ def _check_names_come_first(rows: list[_Row], taxa: Sequence[str], label: str) -
         )
 
 
-def _check_no_units(row: _Row, taxa: Sequence[str], label: str) -> None:
+def _check_no_units(row: Row, taxa: Sequence[str], label: str) -> None:
     words = [cell for cell in row.cells[1:] if cell.lower() not in UNOBSERVED]
-    values = [cell for cell in words if cell.lower() in _TRUTH or _NUMBER.fullmatch(cell.lower())]
-    if words and not values and _key(row.cells[0]) not in map(_key, taxa):
+    if words and all(number(cell) is None for cell in words) and _key(row.cells[0]) not in map(_key, taxa):
         raise DataError(
             f"In {label}, {row.place} looks like a row of units or a second header ({_some(words)}). The "
             "header must be a single row: delete this one."
         )
 
 
-def _split_header(rows: list[_Row], taxa: Sequence[str], label: str) -> tuple[list[str], list[_Row]]:
+def _split_header(rows: list[Row], taxa: Sequence[str], label: str) -> tuple[list[str], list[Row]]:
     """The traits' names and the rows below them, without titles, comments or empty columns."""
     tips = set(map(_key, taxa))
     rows = [
@@ -171,7 +133,7 @@ def _split_header(rows: list[_Row], taxa: Sequence[str], label: str) -> tuple[li
     if len(used) < 3:
         raise DataError(f"{label} must have a column of names and at least two traits.")
     names = [header[place] or f"column {place + 1}" for place in used[1:]]
-    return names, [_Row(row.place, [row.cells[place] for place in used]) for row in body]
+    return names, [Row(row.place, [row.cells[place] for place in used]) for row in body]
 
 
 def _key(name: str) -> str:
@@ -179,9 +141,9 @@ def _key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).replace("_", " ").split())
 
 
-def _in_order_of(taxa: Sequence[str], rows: list[_Row], label: str) -> list[_Row]:
+def _in_order_of(taxa: Sequence[str], rows: list[Row], label: str) -> list[Row]:
     tips = {_key(name): name for name in taxa}
-    found: dict[str, _Row] = {}
+    found: dict[str, Row] = {}
     if len(tips) < len(taxa):
         twin = next(name for name in taxa if tips[_key(name)] != name)
         raise DataError(
@@ -207,30 +169,8 @@ def _some(names: Iterable[str]) -> str:
     return ", ".join(shown[:5]) + (f" and {len(shown) - 5:,} more" if len(shown) > 5 else "")
 
 
-def _check_decimal_marks(rows: list[_Row], delimiter: str, label: str) -> None:
-    """Refuse a table in which a mark might part thousands."""
-    numbers = [(cell, row) for row in rows for cell in row.cells[1:] if _NUMBER.fullmatch(cell.lower())]
-    points, commas = ([(cell, row) for cell, row in numbers if mark in cell] for mark in ".,")
-    advice = "Save it with one decimal mark and no thousands separator."
-    if points and commas:
-        (first, here), (second, there) = points[0], commas[0]
-        raise DataError(f"{label} has both {first} ({here.place}) and {second} ({there.place}). {advice}")
-    unusual = points if delimiter == ";" else commas
-    if unusual and all(_MAYBE_THOUSANDS.fullmatch(cell) for cell, _ in unusual):
-        cell, row = unusual[0]
-        raise DataError(
-            f"In {label}, {cell} ({row.place}) could be a decimal or thousands. Save it with commas between "
-            "cells, decimal points, and no thousands separator."
-        )
-
-
-def _value(cell: str, trait: str, row: _Row, label: str) -> float:
-    text = cell.lower().replace("\N{MINUS SIGN}", "-")
-    if text in UNOBSERVED:
-        return math.nan
-    if text in _TRUTH:
-        return _TRUTH[text]
-    if _NUMBER.fullmatch(text) and abs(value := float(text.replace(",", "."))) < LARGEST_VALUE:
+def _value(cell: str, trait: str, row: Row, label: str) -> float:
+    if (value := number(cell)) is not None:
         return value
     raise DataError(
         f"In {label}, {row.place} has {cell!r} for {trait!r}. A trait is a plain number, with 0 and 1 for a "

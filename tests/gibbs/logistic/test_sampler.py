@@ -85,7 +85,7 @@ def test_centring_keeps_the_predictor_and_the_sparsity(kind):
 
 
 @pytest.mark.parametrize("prior", [{"exponent": 0.02}, {"global_scale": 1e-12}, {"global_scale": 1e6}])
-@pytest.mark.parametrize("method", ["sweep", "hmc"])
+@pytest.mark.parametrize("method", ["sweep", "hmc", "hbps-gaussian"])
 def test_extreme_priors_still_move(prior, method):
     beta = sparse_logistic(X, y, method=method, **prior, **SHORT | {"warmup": 50})["beta"]
     assert np.isfinite(beta).all()
@@ -128,6 +128,7 @@ def test_lp_is_the_log_density_of_the_draw():
         ({"method": "polya-gamma", "travel_time": 1}, "no meaning"),
         ({"method": "sweep", "step_size": 0.1}, "no meaning"),
         ({"method": "hbps", "step_size": 0.1}, "no-u-turn"),
+        ({"method": "hbps-gaussian", "preconditioner": "prior"}, "no meaning"),
         ({"step_size": 2.0}, "longer than travel_time"),
         ({"draw": 3}, "Did you mean 'draws'"),
         ({"warmup": -1}, "warmup"),
