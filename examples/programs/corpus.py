@@ -28,7 +28,7 @@ from stanbounce.stan.upgrading import upgraded
 
 SUFFIXES = (".data.json", ".data.R", ".json")
 FAULTS = ("signal", "traceback", "hang")
-VALID = ("sampled", "loaded", "out of time", "refused", "no start", "stopped", *FAULTS)
+VALID = ("sampled", "sampled without warm-up", "refused", "no start", "stopped", *FAULTS)
 WARMING = "parameters { real a; vector[3] b; } model { a ~ normal(0, 1); b ~ logistic(0, exp(a)); }"
 
 
@@ -71,15 +71,21 @@ def programs(folder):
 
 
 def short_run(model, seconds):
-    options = {"chains": 2, "cores": 2, "warmup": 10, "draws": 10, "seed": 1, "progress": False}
-    fit = stanbounce.sample(model, max_time=seconds, **options)
-    return "sampled" if fit.draws else "out of time"
+    """Two chains on two threads. A model that cannot warm up in time takes a few tiny steps instead."""
+    options = {"chains": 2, "cores": 2, "seed": 1, "progress": False}
+    try:
+        stanbounce.sample(model, warmup=10, draws=10, max_time=seconds, **options)
+    except stanbounce.SamplingError as error:
+        if not str(error).startswith("max_time ran out"):
+            raise
+        stanbounce.sample(model, warmup=0, draws=4, step_size=1e-6, travel_time=2e-6, **options)
+        return "sampled without warm-up"
+    return "sampled"
 
 
 def attempt(load, seconds):
     try:
-        model = load()
-        return short_run(model, seconds) if seconds else "loaded", ""
+        return short_run(load(), seconds), ""
     except SkippedError as skipped:
         return skipped.args
     except stanbounce.StanBounceError as error:
@@ -113,7 +119,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--match", action="append", help="only programs with this text in their name")
-    parser.add_argument("--seconds", type=float, default=60, help="each run's max_time; 0 only loads")
+    parser.add_argument("--seconds", type=float, default=20, help="each run's max_time")
     parser.add_argument("--patience", type=float, default=600, help="seconds after which a run is a hang")
     given = parser.parse_args()
     logging.getLogger("stanbounce").setLevel(logging.ERROR)  # Runs this short always warn.

@@ -15,7 +15,7 @@ from stanbounce.stan.backends.bridgestan import Build, StanError, open_library, 
 from stanbounce.stan.backends.direct import lost_outputs
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
-from stanbounce.stan.data.not_a_number import describe_nans
+from stanbounce.stan.data.not_finite import describe_nans
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names

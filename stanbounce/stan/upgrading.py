@@ -9,12 +9,13 @@ from stanbounce.stan.program import removed_syntax
 from stanbounce.stan.program.declarations import nesting, tokenize
 from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
 
-_MAX_CONDITIONS = 100  # Each costs a compilation.
+_MAX_REPAIRS = 100  # Each costs a compilation.
 _REAL_CONDITION = re.compile(
     r"""Condition\ in\ (?:conditional|while-loop)\ must\ be\ of\ type\ int\.\s+Instead\ found\ type\ real\.
     | fix\ operator\ (?:!|&&|\|\|)\..*incompatible\ type:\s+(?:real|int,\ real|real,\ int|real,\ real)\.""",
     re.VERBOSE | re.DOTALL,
 )
+_TAKEN_NAME = re.compile("already declared in the Stan Math library|jacobian adjustment can only be applied")
 _SPAN = re.compile(r"line (\d+), column (\d+) to (?:line (\d+), )?column (\d+)")
 
 
@@ -22,7 +23,7 @@ def upgraded(source: Source, *, quiet: bool = False) -> Source:
     """The program in today's syntax, with a line to say so. One that compiles as it is comes back itself."""
     if nesting(tokenize(source.code)) > MAX_PROGRAM_NESTING or embedded.syntax_error(source.code) is None:
         return source
-    code = _with_integer_conditions(removed_syntax.upgrade(source.code))
+    code = _repaired(removed_syntax.upgrade(source.code))
     pairs = zip(source.code.split("\n"), code.split("\n"), strict=True)
     changed = frozenset(number for number, (old, new) in enumerate(pairs, 1) if old != new)
     if changed and not quiet:
@@ -34,17 +35,29 @@ def upgraded(source: Source, *, quiet: bool = False) -> Source:
     return replace(source, code=code, upgraded=changed)
 
 
-def _with_integer_conditions(code: str) -> str:
-    """Reals were once truth values. Only the compiler knows the types, so it points at each in turn."""
-    for _ in range(_MAX_CONDITIONS):
-        error = embedded.syntax_error(code) or ""
-        span = _SPAN.search(error)
-        if span is None or not _REAL_CONDITION.search(error):
+def _repaired(code: str) -> str:
+    """Some changes hang on types, or on what Stan's library holds. The compiler points at each in turn."""
+    for _ in range(_MAX_REPAIRS):
+        repaired = _repair(code, embedded.syntax_error(code) or "")
+        if repaired == code:
             break
-        raw = code.encode()  # The compiler's columns count bytes.
-        start, stop = _offset(raw, span[1], span[2]), _offset(raw, span[3] or span[1], span[4])
-        condition = removed_syntax.compare_with_zero(raw[start:stop].decode())
-        code = raw[:start].decode() + condition + raw[stop:].decode()
+        code = repaired
+    return code
+
+
+def _repair(code: str, error: str) -> str:
+    span = _SPAN.search(error)
+    if span is None:
+        return code
+    raw = code.encode()  # The compiler's columns count bytes.
+    start, stop = _offset(raw, span[1], span[2]), _offset(raw, span[3] or span[1], span[4])
+    before, blamed, after = (
+        part.decode(errors="replace") for part in (raw[:start], raw[start:stop], raw[stop:])
+    )
+    if _REAL_CONDITION.search(error):
+        return before + removed_syntax.compare_with_zero(blamed) + after
+    if _TAKEN_NAME.search(error) and (name := re.search(r"(\w+)\s*\(", blamed)):
+        return removed_syntax.rename_function(code, name[1])
     return code
 
 

@@ -17,7 +17,7 @@ from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.data import inits
 from stanbounce.stan.data.binding import suggestion
-from stanbounce.stan.data.not_a_number import describe_nans
+from stanbounce.stan.data.not_finite import describe_infinities, describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
@@ -104,7 +104,8 @@ class StanHandle(Handle):
         return inits.initial_point(self._loaded, rng, init, shrink=shrink)
 
     def suspect_data(self) -> str:
-        return describe_nans(self._loaded.data_json, self._loaded.outline)
+        data = self._loaded.data_json, self._loaded.outline
+        return describe_nans(*data) or describe_infinities(*data)
 
     def note_failure(self, message: str) -> Failure:
         classifier = self._loaded.classifier

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from stan_programs import MODELS, assert_moments, load, named_outputs, needs_cpp
+from stan_programs import MODELS, assert_moments, evaluate, load, named_outputs, needs_cpp
 
 import stanbounce
 from stanbounce import Model, ModelError
 from stanbounce.benchmark.suite.problems import from_program
 from stanbounce.stan.program.declarations import tokenize
 from stanbounce.stan.program.removed_syntax import upgrade
+from stanbounce.targets.stan import StanTarget
 
 OLD = """# A "quote, a /* and an #include missing.stan in a comment.
 data { int N; real y[N]; }
@@ -126,7 +127,15 @@ def test_errors_keep_the_files_line_numbers():
         load(code)
 
 
-@pytest.mark.parametrize("mistake", ["target += poisson_log(1 | 2);", "real a[2], b;"])
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        "target += poisson_log(1 | 2);",
+        "real a[2], b;",
+        '\n#include"prior.stan"\n',
+        "\n# include prior.stan\n",
+    ],
+)
 def test_a_mistake_is_not_given_a_meaning(mistake, capfd):
     with pytest.raises(ModelError, match="error in"):
         load(f"model {{ {mistake} }}")
@@ -139,6 +148,15 @@ def test_reals_as_truth_values():
       int c = zero ||
         half && 1; real d = 2; while (d - 0.5) d -= 0.5; int e = !zero && zero; }""")
     assert list(named_outputs(model).values()) == [1, 2, 1, 0.5, 0]
+
+
+def test_functions_whose_names_stan_has_taken():
+    code = """functions { real loglogistic_lpdf(real y, real a, real b) { return -y * a * b; }
+      real log1p_exp(real x) { return 5 * x; } real log_jacobian(real x) { return 100 * x; } }
+    parameters { real x; }
+    model { x ~ loglogistic(1, 2);
+      target += loglogistic_lupdf(x | 3, 4) + log1p_exp(x) + log_jacobian(x); }"""
+    assert evaluate(StanTarget(load(code)).open(), [1])[0] == -2 - 12 + 5 + 100
 
 
 def test_names_that_have_become_keywords(capfd):

@@ -77,6 +77,12 @@ def test_nan_that_breaks_the_transformed_data():
         load("data { vector[2] x; } transformed data { real<lower=0> s = sd(x); }", {"x": [np.nan, 1]})
 
 
+def test_an_infinite_offset():
+    code = "data { vector[2] shift; } parameters { real a; } model { {1, 2} ~ poisson_log(a + shift); }"
+    with pytest.raises(InitializationError, match="'shift' holds -Inf at element 2"):
+        start(load(code, {"shift": [0, -np.inf]}))
+
+
 def test_without_nan_the_advice_is_about_inits():
     with pytest.raises(InitializationError, match="Give inits inside the support"):
         start(load("parameters { real x; } model { x ~ uniform(5, 6); }"))

@@ -63,7 +63,7 @@ class Classifier:
     def tidy(self, message: str) -> str:
         """The message without BridgeStan's wrapping, pointing at the user's files."""
         text = _WRAPPING.sub("", message).removeprefix(FATAL_MARK)
-        text = re.sub(r"^stanli [\w ]+: ", "", text)
+        text = re.sub(r"^stanli [\w ]+: |^(?:structured|register-program) ", "", text)
         return self._source.relocate(text) if self._source else text
 
 

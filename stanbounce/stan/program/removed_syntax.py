@@ -21,10 +21,14 @@ _RENAMED = {
 _DISCRETE = re.compile(
     r"bernoulli|(beta_|neg_)?binomial|categorical|discrete_range|hypergeometric|multinomial|ordered_|poisson"
 )
+_DISTRIBUTION = re.compile("_l(?:pdf|pmf|cdf|ccdf)$")
 _OLD_TYPES = TYPES - {"array", "tuple"}
 _STATEMENT_FOLLOWS = (";", "{", "}", ")", "else")
+# A mistyped `#include` is not taken for a comment, which would drop part of the model.
 _HASH = re.compile(
-    r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"|(?P<slash>/)?#(?!include\s)(?P<text>[^\n]*)', re.DOTALL
+    r"""//[^\n]* | /\*.*?(?:\*/|\Z) | "[^"\n]*"
+    | (?P<slash>/)? \# (?!include\b | \ *include\ +\S+\.stan\S*\ *$) (?P<text>[^\n]*)""",
+    re.VERBOSE | re.DOTALL | re.MULTILINE,
 )
 
 
@@ -51,6 +55,27 @@ def compare_with_zero(code: str) -> str:
             left, right = code[: editor.tokens[places[-1]].start], code[editor.tokens[places[-1] + 1].end :]
             return f"({left}) != 0 {mark * 2} ({right}) != 0"
     return f"(({code[1:]}) == 0)" if editor[0] == "!" else f"(({code}) != 0)"
+
+
+def rename_function(code: str, name: str) -> str:
+    """Free a name that Stan has taken since the program defined it, for its library or as a suffix."""
+    editor = Editor(code)
+    own = {editor[i] for i in editor.definitions()}
+    if name not in own:
+        return code
+    if name.endswith("_jacobian"):
+        for i in () if editor.find("jacobian") else editor.find(name):
+            editor.new[i] += "_"
+        return editor.code()
+    stem = _DISTRIBUTION.sub("", name)
+    family = {other for other in own if _DISTRIBUTION.sub("", other) == stem}
+    for i, word in enumerate(editor.words):
+        spellings = (
+            {f"{word}_lpdf", f"{word}_lpmf"} if editor[i - 1] == "~" else {word.replace("_lup", "_lp")}
+        )
+        if editor[i + 1] == "(" and spellings & family:
+            editor.new[i] = f"own_{word}"
+    return editor.code()
 
 
 def _slashed(found: re.Match[str]) -> str:
@@ -114,7 +139,7 @@ def _calls(editor: Editor) -> None:
             editor.new[commas[0]], editor.new[commas[1]] = ") ?", " :"
         elif name.endswith("_log") and not has_bar:
             editor.new[i] = _log_suffix(name, _DISCRETE.match(name) is not None)
-        conditions = editor.new[i] != name and re.search("_l(pdf|pmf|cdf|ccdf)$", editor.new[i])
+        conditions = editor.new[i] != name and _DISTRIBUTION.search(editor.new[i])
         if (conditions or name.endswith("_cdf")) and commas and not has_bar and i not in defined:
             editor.new[commas[0]] = " |"
 
