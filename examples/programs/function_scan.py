@@ -19,7 +19,7 @@ import stanbounce
 CUMULATIVE, RNG = "cdf lcdf lccdf", "rng"
 ALL = f"{CUMULATIVE} {RNG}"
 DISCRETE = {
-    "bernoulli": ("1", "s", ALL),
+    "bernoulli": ("0", "s", ALL),
     "bernoulli_logit": ("1", "s", RNG),
     "bernoulli_logit_glm": ("{1, 0}", "S, p, p", RNG),
     "beta_binomial": ("1", "4, s, 2", ALL),
@@ -53,7 +53,7 @@ CONTINUOUS = {
     **dict.fromkeys(
         re.findall(
             r"\w+",
-            """beta beta_proportion cauchy double_exponential frechet gamma gumbel inv_gamma logistic
+            """beta cauchy double_exponential frechet gamma gumbel inv_gamma logistic
             lognormal normal pareto scaled_inv_chi_square uniform von_mises weibull""",
         ),
         ("0.7", "s, 2", ALL),
@@ -62,6 +62,7 @@ CONTINUOUS = {
         ["exp_mod_normal", "pareto_type_2", "skew_double_exponential", "skew_normal", "student_t"],
         ("0.7", "s, 2, 0.3", ALL),
     ),
+    "beta_proportion": ("0.7", "s, 2", "lcdf lccdf rng"),
     "loglogistic": ("0.7", "s, 2", "cdf rng"),
     "std_normal": ("s", "", ALL),
     "wiener": ("0.7", "2, 0.1, s, s", ""),
@@ -151,8 +152,8 @@ def program(call, block):
     return f"functions {{ {used} }} " + BLOCKS[block].replace("CALL", call)
 
 
-def attempt(call, block, pipe):
-    """Sends what happened, and the call's value at s = 0.5."""
+def attempt(call, block):
+    """What happened, and the call's value at s = 0.5."""
     try:
         model = stanbounce.Model.from_source(program(call, block), {}, backend="stanli")
         for cores in (1, 2):
@@ -160,19 +161,18 @@ def attempt(call, block, pipe):
             assert np.isfinite(fit.columns()[1]).all(), fit.warnings
         peer, middle = model.bridgestan(), np.zeros(1)
         if block == "model":
-            pipe.send(("sampled", peer.log_density(middle) - np.log(0.2 / 4)))
-        else:
-            row = peer.param_constrain(middle, include_tp=True, include_gq=True, rng=peer.new_rng(1))
-            pipe.send(("sampled", row[-1]))
+            return "sampled", peer.log_density(middle) - np.log(0.2 / 4)
+        row = peer.param_constrain(middle, include_tp=True, include_gq=True, rng=peer.new_rng(1))
+        return "sampled", row[-1]
     except stanbounce.StanBounceError as error:
         named = "cannot run" in str(error) and call.partition("(")[0] in str(error)
-        pipe.send(("refused" if named else "failed", str(error)))
+        return "refused" if named else "failed", str(error)
 
 
 def in_a_child(call, block):
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
-    child = context.Process(target=attempt, args=(call, block, theirs))
+    child = context.Process(target=lambda: theirs.send(attempt(call, block)))
     child.start()
     child.join(SECONDS)
     child.kill()
@@ -202,9 +202,8 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="A regular expression for the start of the calls to try.")
     only = parser.parse_args().only
     logging.disable(logging.WARNING)
-    first = stanbounce.Model.from_source(program("normal_lpdf(s | 0, 1)", "model"), {})
-    stanbounce.sample(first, chains=2, draws=20, warmup=10, cores=1, progress=False)
-    first.bridgestan()
+    for block in BLOCKS:  # So that no child has anything to compile or import.
+        attempt("normal_lpdf(s | 0, 1)", block)
     counts = scan(only)
     print(
         ", ".join(f"{counts[word]} {word}" for word in ("sampled", "refused", "failed", "disagreed", "died"))

@@ -50,7 +50,7 @@ class Comparison:
     """A job that says whether the two densities agree at some points."""
 
     points: Floats
-    top: float  # The highest log density known.
+    top: float  # The highest log density, or 0 while the chains may be far from it.
     gradients: bool = True  # At a mode they are all rounding error.
 
     def __call__(self, handle: Handle) -> bool:
@@ -118,8 +118,7 @@ class StanDriver(Driver):
         # Now and then, because warm-up could toil for long on a density that is mostly rounding error.
         if segments and self._batches.bit_count() == 1:
             best = max((segment.state for segment in segments), key=lambda state: state.log_density)
-            top = best.log_density if self._latest else 0.0
-            self._compare(Comparison(best.point[None], top, gradients=False), 1)
+            self._compare(Comparison(best.point[None], 0.0, gradients=False), 1)
         return segments
 
     def _compare(self, job: Job, points: int) -> None:
