@@ -74,7 +74,7 @@ class Loaded:
             first = make()
         except (embedded.RefusedError, StanError):
             return None
-        patience = 0 if mode == PLAIN else time.thread_time() - started  # Shortcuts are kept, not borrowed.
+        patience = 0 if mode == PLAIN else time.thread_time() - started  # A handle keeps its shortcut.
         return Pool(make, first, patience) if first.dimension() == self.instance.dimension else None
 
     def why_not_direct(self) -> str:

@@ -135,6 +135,23 @@ def test_threads_share_a_reduce_sum(fast_math, tmp_path):
     assert_moments(fit["mu"], y.mean(), len(y) ** -0.5)
 
 
+def test_threads_run_a_multivariate_density():
+    y = np.random.default_rng(1).normal(size=(100_000, 2))
+    model = load(
+        """functions { real part(array[] vector y, int first, int last, vector mu) {
+            return multi_normal_cholesky_lpdf(y | mu, identity_matrix(2)); } }
+        data { int N; array[N] vector[2] y; } parameters { vector[2] mu; }
+        model { target += reduce_sum(part, y, 1, mu); }""",
+        {"N": len(y), "y": y},
+    )
+    mode = Mode(threads_per_chain=2)
+    with model._loaded.direct(mode).borrow() as copy:
+        assert not copy.why_serial()
+    handle = StanTarget(model, mode).open()
+    with handle.directly():
+        np.testing.assert_allclose(call_density(handle, np.zeros(2))[1:], y.sum(axis=0))
+
+
 def test_threads_that_have_no_effect_say_so():
     fit = stanbounce.sample(regression()[0], seed=1, threads_per_chain=2)
     assert fit.dynamics["fast_math"]

@@ -55,15 +55,18 @@ def syntax_error(code: str) -> str | None:
 
 def build(code: str, name: str = "model", refusals: Mapping[str, int] | None = None) -> Build:
     code = add_jacobians_to_target(write_out_truncations(code, syntax_error))
+    # If an edit does not compile, go without it: stanli will say what it lacks.
+    edited = (protect_functions(text) for text in (supply(adapt(code), refusals or {}), adapt(code)))
+    code = next(filter(_compiles, edited), code)
+    return from_manifest(_manifest(_translate(code), name))._replace(code=code)
+
+
+def _compiles(code: str) -> bool:
     try:
-        adapted = protect_functions(supply(adapt(code), refusals or {}))
-        translated = _translate(adapted)
+        _translate(code)
     except RefusedError:
-        adapted, translated = (
-            code,
-            _translate(code),
-        )  # A stand-in does not fit: stanli will say what it lacks.
-    return from_manifest(_manifest(translated, name))._replace(code=adapted)
+        return False
+    return True
 
 
 def bind(

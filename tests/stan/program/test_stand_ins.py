@@ -243,7 +243,8 @@ def test_a_density_with_a_stand_in_can_follow_a_tilde():
 
 
 def test_a_programs_own_function_is_left_alone():
-    code = """functions { real norm2(real x, real y) { return 7; } int positive(real x) { return 5; } }
+    code = """functions { real norm2(real x, real y) { return 7; } int positive(real x) { return 5; }
+        real sigma() { return 1; } }
         generated quantities { real y = norm2(1, 2) + positive(1) + 0 * rayleigh_rng(1); }"""
     assert named_outputs(load(code))["y"] == 12
 

@@ -8,6 +8,7 @@ from stanbounce.stan.program.editor import Editor
 from stanbounce.stan.program.stand_ins.catalogue import PREFIX, catalogue
 
 _DIFFERENTIATED = ("transformed parameters", "model")
+_VARIABLE = re.compile(r"\b\w+\b(?!\()")
 _CALL = re.compile(r"\w+(?=\()")
 
 
@@ -36,7 +37,8 @@ def supply(code: str, refusals: Mapping[str, int]) -> str:
             _wrap_arguments(editor, index + 1)
     if not used:
         return code
-    editor.define(_definitions(used))
+    # A local may not be named like one of the program's functions.
+    editor.define(_VARIABLE.sub(lambda word: word[0] + "_local" * (word[0] in own), _definitions(used)))
     return editor.code()
 
 
