@@ -48,12 +48,9 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
             bounces = any(kernel.surrogate == "gaussian" for kernel in kernels)
             if kept := _recentred(pilot, kernels, shift) if bounces else _unchanged(pilot, kernels):
                 return replace(pilot.finish(kept, earlier[0].notes.splitlines()), outcome="kept")
-    if (
-        shift is not None and task.target.walls is None
-    ):  # Between walls, warm-up explores in other coordinates.
-        tuned = warm_up(
-            replace(task, starts=[(s, k.whitening) for s, k in zip(pilot.states, kernels, strict=True)])
-        )
+    if shift is not None and task.target.walls is None:  # With walls, warm-up has other coordinates.
+        starts = [(state, kernel.whitening) for state, kernel in zip(pilot.states, kernels, strict=True)]
+        tuned = warm_up(replace(task, starts=starts))
         return replace(tuned, iterations=tuned.iterations + pilot.iterations, outcome="refined")
     tuned = warm_up(task)
     pairs = zip(tuned.states, pilot.states, strict=True)

@@ -39,6 +39,8 @@ MOST_FITTED = (
 )
 LEAST_OVERLAP = 20  # Draws, below which the error's own estimate is too rough.
 MOST_MISSED = 30  # Draws. One is expected.
+SUSPECT = 0.01  # Missed mass that one lucky proposal could have made up,
+SECOND_LOOK = 9  # so that this many times as many are added.
 _ROUNDING = 1e-3  # Log densities that differ by less are the same.
 _BATCH = 500
 
@@ -87,17 +89,20 @@ def estimate(fit: Fit) -> MarginalLikelihood:
     with single_threaded_blas(), np.errstate(all="ignore"):
         proposal = best_proposal(_whitenings(files), points_at(model, fitted))
         at_draws = _at_draws(model, proposal, fit, first)
-        at_proposals, weights_beyond = _at_proposals(model, proposal, at_draws, fit.seed)
+        rng = np.random.default_rng(np.random.SeedSequence(fit.seed, spawn_key=(2,)))
+        at_proposals, weights = _at_proposals(model, proposal, at_draws, rng)
         found = bridge(at_draws, at_proposals)
-    # The bridge trusts the chains. Where they never went, the proposals alone tell how much they missed.
-    missed = float(np.logaddexp(0, logsumexp(weights_beyond) - np.log(len(weights_beyond)) - found.log_value))
+        if _missed(weights, found) > SUSPECT:
+            more = [_at_proposals(model, proposal, at_draws, rng)[1] for _ in range(SECOND_LOOK)]
+            weights = np.concatenate([weights, *more])
+    missed = _missed(weights, found)
     error = 1.96 * math.hypot(found.standard_error, max(missed, 1 / at_draws.size))
     unlike = fitted[np.argmax((fitted != fitted[0]).sum(axis=1))]
     doubts = [
         *doubts_about_priors(model, outline, np.array([fitted[0], unlike])),
         *_doubts(found, missed, fit),
     ]
-    return MarginalLikelihood(found.log_value, error, at_draws.size + len(weights_beyond), doubts)
+    return MarginalLikelihood(found.log_value, error, at_draws.size + len(weights), doubts)
 
 
 def _whole_model(outline: Outline, files: Mapping[str, bytes]) -> Model:
@@ -139,9 +144,11 @@ def _at_draws(model: Model, proposal: Proposal, fit: Fit, first: int) -> Floats:
     return whole - proposed
 
 
-def _at_proposals(model: Model, proposal: Proposal, at_draws: Floats, seed: int) -> tuple[Floats, Floats]:
+def _at_proposals(
+    model: Model, proposal: Proposal, at_draws: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """As many log ratios, and the log importance weights of the region whose ratios exceed every draw's."""
-    rng, ratios, weights = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,))), [], []
+    ratios, weights = [], []
     for start in range(0, at_draws.size, _BATCH):
         count = min(_BATCH, at_draws.size - start)
         points, log_proposal, log_mixture = proposal.draw(count, rng)
@@ -155,6 +162,11 @@ def _at_proposals(model: Model, proposal: Proposal, at_draws: Floats, seed: int)
             "The marginal likelihood cannot be estimated: the program rejects every proposal."
         )
     return np.concatenate(ratios), np.concatenate(weights)
+
+
+def _missed(weights: Floats, found: Bridge) -> float:
+    """What the mass where the chains never went would add to the log value. The bridge cannot see it."""
+    return float(np.logaddexp(0, logsumexp(weights) - math.log(len(weights)) - found.log_value))
 
 
 def _log_densities(model: Model, points: Floats) -> Floats:
