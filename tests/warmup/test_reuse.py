@@ -113,6 +113,16 @@ def test_a_daily_refit_in_place(tmp_path, capfd):
     assert "tuning=kept" in capfd.readouterr().out
 
 
+def test_many_data_sets_share_one_tuning(tmp_path):
+    (tmp_path / "m.stan").write_text("data { real m; } parameters { real x; } model { x ~ normal(m, 1); }")
+    stanbounce.sample(tmp_path / "m.stan", {"m": 0}, seed=1, draws=10, output=tmp_path / "out")
+    fits = stanbounce.sample_many(
+        tmp_path / "m.stan", [{"m": 0.3}, {"m": 9}], seed=2, tuning=tmp_path / "out"
+    )
+    assert [fit.dynamics["tuning"] for fit in fits] == ["kept", "relearned"]
+    assert_moments(np.stack([fit["x"] for fit in fits], axis=2), [0.3, 9], 1)
+
+
 def test_refusals():
     model = regression()[0]
     first = stanbounce.sample(model, seed=1, draws=10)
