@@ -11,9 +11,10 @@ from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
 
 _MAX_REPAIRS = 100  # Each costs a compilation.
 _REAL_CONDITION = re.compile(
-    r"""Condition\ in\ (?:conditional|while-loop)\ must\ be\ of\ type\ int\.\s+Instead\ found\ type\ real\.
-    | fix\ operator\ (?:!|&&|\|\|)\..*incompatible\ type:\s+(?:real|int,\ real|real,\ int|real,\ real)\.""",
-    re.VERBOSE | re.DOTALL,
+    r"Condition in (?:conditional|while-loop) must be of type int\.\s+Instead found type real"
+)
+_REAL_OPERAND = re.compile(
+    r"fix operator (?:!|&&|\|\|)\..*incompatible type:\s+(?:real|int, real|real, int|real, real)\.", re.DOTALL
 )
 _TAKEN_NAME = re.compile("already declared in the Stan Math library|jacobian adjustment can only be applied")
 _SPAN = re.compile(r"line (\d+), column (\d+) to (?:line (\d+), )?column (\d+)")
@@ -55,6 +56,8 @@ def _repair(code: str, error: str) -> str:
         part.decode(errors="replace") for part in (raw[:start], raw[start:stop], raw[stop:])
     )
     if _REAL_CONDITION.search(error):
+        return f"{before}({blamed}) != 0{after}"
+    if _REAL_OPERAND.search(error):
         return before + removed_syntax.compare_with_zero(blamed) + after
     if _TAKEN_NAME.search(error) and (name := re.search(r"(\w+)\s*\(", blamed)):
         return removed_syntax.rename_function(code, name[1])

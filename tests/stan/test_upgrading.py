@@ -146,8 +146,9 @@ def test_reals_as_truth_values():
     model = load("""transformed data { real half = 0.5; real zero = 0; } generated quantities {
       real a = 0; /* é */ if (half) a = 1; int b = !half + 2 * !zero;
       int c = zero ||
-        half && 1; real d = 2; while (d - 0.5) d -= 0.5; int e = !zero && zero; }""")
-    assert list(named_outputs(model).values()) == [1, 2, 1, 0.5, 0]
+        half && 1; real d = 2; while (d - 0.5) d -= 0.5; int e = !zero && zero;
+      int f = 0; if (1 || 0 ? zero : half) f += 1; if (!0 - 1.0) f += 2; if (!1 + half) f += 4; }""")
+    assert list(named_outputs(model).values()) == [1, 2, 1, 0.5, 0, 4]
 
 
 def test_functions_whose_names_stan_has_taken():

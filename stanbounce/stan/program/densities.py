@@ -8,7 +8,7 @@ from stanbounce.stan.program.editor import Editor
 
 _CALL = re.compile(r"(\w+)_lu?p[dm]f")
 _CONTROL = {"for", "while", "if", "profile"}
-_DISCRETE = re.compile(
+DISCRETE = re.compile(
     r"bernoulli|(beta_)?(neg_)?binomial|categorical|discrete_range|hypergeometric|(dirichlet_)?multinomial"
     r"|laplace_marginal|ordered_|poisson|yule_simon"
 )
@@ -43,7 +43,7 @@ def densities(editor: Editor) -> list[Density]:
             else:
                 continue
             is_own = f"{name}_lpdf" in own or f"{name}_lpmf" in own
-            discrete = f"{name}_lpmf" in own if is_own else _DISCRETE.match(name) is not None
+            discrete = f"{name}_lpmf" in own if is_own else DISCRETE.match(name) is not None
             arguments = [argument for argument in arguments if argument]
             found.append(
                 Density(name, discrete, is_own, scope, statement, variate, arguments, tilde, truncation)

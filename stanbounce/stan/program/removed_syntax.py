@@ -6,6 +6,7 @@ The text has not been compiled and may be anything. What is not recognised is le
 import re
 
 from stanbounce.stan.program.declarations import TYPES
+from stanbounce.stan.program.densities import DISCRETE
 from stanbounce.stan.program.editor import Editor
 
 # Names that were free until Stan 2.33 or later. A variable that has one gains a trailing underscore.
@@ -18,9 +19,6 @@ _RENAMED = {
     "get_lp": "target",
     "multiply_log": "lmultiply",
 }
-_DISCRETE = re.compile(
-    r"bernoulli|(beta_|neg_)?binomial|categorical|discrete_range|hypergeometric|multinomial|ordered_|poisson"
-)
 _DISTRIBUTION = re.compile("_l(?:pdf|pmf|cdf|ccdf)$")
 _OLD_TYPES = TYPES - {"array", "tuple"}
 _STATEMENT_FOLLOWS = (";", "{", "}", ")", "else")
@@ -47,14 +45,14 @@ def new_keywords(code: str) -> list[str]:
 
 
 def compare_with_zero(code: str) -> str:
-    """A condition that used reals as truth values: a real, its negation, or an `&&` or `||` with one."""
+    """An expression whose outermost operator, `!`, `&&` or `||`, took a real for a truth value."""
     editor = Editor(code)
     level = list(editor.level(0, len(editor)))
     for mark in "|&":  # The loosest binds last.
         if places := [i for i in level if editor[i] == editor[i + 1] == mark]:
             left, right = code[: editor.tokens[places[-1]].start], code[editor.tokens[places[-1] + 1].end :]
             return f"({left}) != 0 {mark * 2} ({right}) != 0"
-    return f"(({code[1:]}) == 0)" if editor[0] == "!" else f"(({code}) != 0)"
+    return f"(({code[1:]}) == 0)"
 
 
 def rename_function(code: str, name: str) -> str:
@@ -138,7 +136,7 @@ def _calls(editor: Editor) -> None:
             editor.new[i : i + 2] = "", "(("
             editor.new[commas[0]], editor.new[commas[1]] = ") ?", " :"
         elif name.endswith("_log") and not has_bar:
-            editor.new[i] = _log_suffix(name, _DISCRETE.match(name) is not None)
+            editor.new[i] = _log_suffix(name, DISCRETE.match(name) is not None)
         conditions = editor.new[i] != name and _DISTRIBUTION.search(editor.new[i])
         if (conditions or name.endswith("_cdf")) and commas and not has_bar and i not in defined:
             editor.new[commas[0]] = " |"
