@@ -40,8 +40,11 @@ def fitted(fit):
     log_weight = log_density + 0.5 * ((wide / wide.std(0)) ** 2).sum(1)
     chosen = np.sort(np.argsort(-log_weight - rng.gumbel(size=len(wide)))[:400])
     cloud = Cloud(wide[chosen], gradients[chosen])
-    gradient = lambda point: program.log_density_gradient(np.ascontiguousarray(point))[1]  # noqa: E731
-    return fit(cloud, Density(gradient, VARIABLES)), cloud
+    return fit(cloud, density_of(lambda point: program.log_density_gradient(point.copy())[1])), cloud
+
+
+def density_of(gradient):
+    return Density(lambda points: np.apply_along_axis(gradient, -1, points), VARIABLES)
 
 
 def positions(count=5):
@@ -113,7 +116,7 @@ def check_recovery(fit):
 
     points = map_.apply(np.random.default_rng(3).standard_normal((600, D)))
     cloud = Cloud(points, np.array([gradient(point) for point in points]))
-    again = fit(Cloud(cloud.points[:400], cloud.gradients[:400]), Density(gradient, VARIABLES))
+    again = fit(Cloud(cloud.points[:400], cloud.gradients[:400]), density_of(gradient))
     unseen = Cloud(cloud.points[400:], cloud.gradients[400:])
     before = Whitening.unit(D).whiten(*unseen).misfit
     assert again.undo(unseen.points, -unseen.gradients).misfit < 0.02 * before

@@ -33,3 +33,9 @@ def copy(to: Floats, source: Floats) -> None:
 def negate(vector: Floats) -> None:
     for i in range(len(vector)):
         vector[i] = -vector[i]
+
+
+@compiled_sum
+def fill(vector: Floats, value: float) -> None:
+    for i in range(len(vector)):
+        vector[i] = value

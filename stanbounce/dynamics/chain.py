@@ -18,7 +18,8 @@ from stanbounce.dynamics.transition import Travel, transition, with_step_size
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 
-# Over the transitions of one draw: the mean accept_stat, the total counts, and the largest energy error.
+# Over the transitions of one draw: the mean accept_stat, the total counts, the largest energy error and the
+# last log ratio.
 STATS: dict[str, type] = {
     "lp": np.float64,
     "accept_stat": np.float64,
@@ -28,8 +29,11 @@ STATS: dict[str, type] = {
     "energy_error": np.float64,
     "divergent": np.bool_,
     "energy": np.float64,  # At the draw, without the inertia.
+    "n_undefined": np.int64,
+    "log_ratio": np.float64,
 }
-LP, ACCEPT_STAT, STEP_SIZE, N_EVALUATIONS, N_BOUNCES, ENERGY_ERROR, DIVERGENT, ENERGY = range(len(STATS))
+LP, ACCEPT_STAT, STEP_SIZE, N_EVALUATIONS, N_BOUNCES, ENERGY_ERROR, DIVERGENT = range(7)
+ENERGY, N_UNDEFINED, LOG_RATIO = range(7, len(STATS))
 
 _thread = threading.local()
 
@@ -168,6 +172,7 @@ def _fill(
         stats = record.stats[draw]
         evaluations, bounces = tally[Tally.EVALUATIONS.value], tally[Tally.BOUNCES.value]
         for _ in range(record.transitions_per_draw):
+            undefined = tally[Tally.UNDEFINED.value]
             outcome = transition(space, system, travel, current, rng)
             if stopped(system.potential):
                 return
@@ -176,6 +181,9 @@ def _fill(
                 stats[ENERGY_ERROR] = outcome.energy_error
             if outcome.divergent:
                 stats[DIVERGENT] = 1.0
+            else:
+                stats[N_UNDEFINED] += tally[Tally.UNDEFINED.value] - undefined
+            stats[LOG_RATIO] = outcome.log_ratio
             if steering.gain > 0.0:
                 pull = math.exp(steering.gain * (outcome.accept_stat - steering.aim))
                 travel = with_step_size(travel, min(travel.step_size * pull, steering.largest))

@@ -16,16 +16,30 @@ from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits
+from stanbounce.dynamics.jumps import new_mixture
 from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
+from stanbounce.dynamics.roaming import Roaming
 from stanbounce.dynamics.transition import Travel, Workspace
+from stanbounce.geometry.mixture import Component
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.targets.gaussian import NativeQuadratic
 from stanbounce.targets.logistic import NativeLogistic
 from stanbounce.targets.matrix import Storage
+
+EXCURSION_JITTER = 0.5  # Of its travel time.
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Another mode's tuning."""
+
+    whitening: Whitening
+    step_size: float
+    travel_time: float
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,16 @@ class Kernel:
     markov: bool = False  # Exact events come from the Poisson process that is the limit of such refreshment.
     refresh_rate: float = 0.0  # Of the velocity, in a Markov process.
     stiffness: float = 0.0  # A bound on the Hessian of `U_dif`, for exact events under a Gaussian surrogate.
+    # The rest are for a timed trajectory under a built-in surrogate. `roaming.py` describes them.
+    other_modes: tuple[Mode, ...] = ()
+    components: tuple[Component, ...] = ()  # Each mode's core, and then the tails. None stands for one core.
+    excursion_share: float = 0.0
+    excursion_step: float = 1.0
+    excursion_time: float = 1.0
+
+    @property
+    def whitenings(self) -> tuple[Whitening, ...]:
+        return (self.whitening, *(mode.whitening for mode in self.other_modes))
 
     def describe(self) -> dict[str, Any]:
         has_steps = self.integrator != "exact" or self.no_u_turn
@@ -61,10 +85,15 @@ class Kernel:
             "metric": self.metric,
             "rank": self.whitening.rank,
             "warp": self.whitening.part(Warp) is not None,
+            "maps": " ".join(type(map_).__name__.lower() for map_ in self.whitening.maps),
             "step_size": float(self.step_size) if has_steps else None,
             "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),
         }
+        if self.other_modes:
+            described["modes"] = len(self.whitenings)
+        if len(self.components) > len(self.whitenings):
+            described["tails"] = len(self.components) - len(self.whitenings)
         if self.markov:
             described |= {"refresh_interval": 0.0, "refresh_rate": float(self.refresh_rate)}
         elif self.refresh_steps:
@@ -122,7 +151,21 @@ class Kernel:
         dimension, blocks = len(self.blocks), len(system.inertia.level)
         if self.no_u_turn:
             return new_tree(dimension, blocks)
-        return Workspace(new_phase(dimension), new_phase(dimension), *private_zeros(2, blocks))
+        workspace = Workspace(new_phase(dimension), new_phase(dimension), *private_zeros(2, blocks))
+        if not isinstance(system, System):
+            return workspace
+        mixture = new_mixture(self.whitenings, self.components or [Component.core(0, 1.0, dimension)])
+        paces = np.array(
+            [(self.step_size, self.travel_time), *((m.step_size, m.travel_time) for m in self.other_modes)],
+            np.float64,
+        )
+        excursion = self.travel()._replace(
+            step_size=float(self.excursion_step),
+            travel_time=float(self.excursion_time),
+            time_jitter=EXCURSION_JITTER,
+        )
+        share = float(self.excursion_share)
+        return Roaming(workspace, mixture, paces / paces[0], share, excursion, new_phase(dimension))
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"

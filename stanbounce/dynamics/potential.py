@@ -9,6 +9,7 @@ import numpy as np
 from stanbounce.compilation.decorators import (
     Floats,
     Integers,
+    as_floats,
     call_c,
     compiled,
     compiled_entry,
@@ -25,6 +26,7 @@ class Tally(IntEnum):
     EVALUATIONS = 0
     BOUNCES = 1
     STOPPED = 2  # Not zero after a fatal error or a halt. The model is not called again.
+    UNDEFINED = 3  # Evaluations whose density or gradient was not a number.
 
 
 class Potential(NamedTuple):
@@ -89,20 +91,45 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
         potential.message.ctypes.data,
     )
     if call_c(density.function, arguments) != 0:
-        if call_c(density.on_failure, (potential.message[0],)) != Failure.REJECTED.value:
+        failure = call_c(density.on_failure, (potential.message[0],))
+        if failure == Failure.UNDEFINED.value:
+            potential.tally[Tally.UNDEFINED.value] += 1
+        elif failure == Failure.FATAL.value:
             potential.tally[Tally.STOPPED.value] = 1
         potential.message[0] = 0
         return False
     phase.potential[0] = -phase.log_density[0] - log_jacobian
     to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
-    return math.isfinite(phase.potential[0]) and math.isfinite(dot(phase.gradient, phase.gradient))
+    if math.isfinite(phase.potential[0]) and math.isfinite(dot(phase.gradient, phase.gradient)):
+        return True
+    # A density of zero is a deliberate edge, and a point that overflowed is the map's doing.
+    if phase.log_density[0] != -math.inf and math.isfinite(dot(phase.point, phase.point)):
+        potential.tally[Tally.UNDEFINED.value] += math.isnan(
+            phase.log_density[0] + dot(phase.point_gradient, phase.point_gradient)
+        )
+    return False
 
 
 @compiled_entry
+def evaluate_rows(
+    potential: Potential, phase: Phase, positions: Floats, log_densities: Floats, gradients: Floats
+) -> int:
+    """Fill in the rows that have a density. Returns how many were tried: all, unless the model stops."""
+    for row in range(len(positions)):
+        copy(phase.position, positions[row])
+        if evaluate(potential, phase):
+            log_densities[row] = phase.log_density[0]
+            copy(gradients[row], phase.point_gradient)
+        elif stopped(potential):
+            return row + 1
+    return len(positions)
+
+
 def evaluate_at(potential: Potential, phase: Phase, position: Floats) -> bool:
     """`evaluate`, for Python."""
-    copy(phase.position, position)
-    return evaluate(potential, phase)
+    found = np.full(1, np.nan)
+    evaluate_rows(potential, phase, as_floats(position)[None], found, phase.point_gradient[None])
+    return not math.isnan(found[0])
 
 
 @compiled

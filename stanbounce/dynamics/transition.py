@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     accept_stat: float  # The chance of moving, at the step size as given.
     energy_error: float
     divergent: bool
+    log_ratio: float = 0.0  # Of the target's density to the surrogate's, at the new state.
 
 
 @compiled
@@ -120,8 +121,8 @@ def transition(
     raise NotImplementedError
 
 
-@implements(transition, Workspace)
-def _timed_transition(
+@compiled
+def timed_transition(
     space: Workspace, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     """Travel for a time that is chosen beforehand.
@@ -163,3 +164,10 @@ def _timed_transition(
         copy_phase(current, space.proposal)
     chance = path.moved * math.exp(min(0.0, -path.energy_error))
     return Outcome(chance if halvings == 0 else 0.0, path.energy_error, False)
+
+
+@implements(transition, Workspace)
+def _plain_transition(
+    space: Workspace, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    return timed_transition(space, system, travel, current, rng)

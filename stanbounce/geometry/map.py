@@ -4,6 +4,7 @@ A map is a smooth bijection from positions to points. Each kind is compiled once
 list of them composes without compiling anything more.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from enum import IntEnum
@@ -39,6 +40,10 @@ class Cloud(NamedTuple):
     points: Floats
     gradients: Floats
 
+    def thinned(self, most: int) -> "Cloud":
+        stride = math.ceil(len(self.points) / most)
+        return Cloud(self.points[::stride], self.gradients[::stride])
+
 
 class Whitened(NamedTuple):
     """Rows of positions, and the gradients of the potential there."""
@@ -62,8 +67,11 @@ class Whitened(NamedTuple):
 class Density(NamedTuple):
     """The model itself, for a fit that chooses where to look."""
 
-    gradient: Callable[[Floats], Floats]  # Of the log density. It is NaN where there is none.
+    gradient: Callable[
+        [Floats], Floats
+    ]  # Of the log density, at a point or at rows. It is NaN where there is none.
     variables: Sequence[Integers]  # The coordinates of each declared parameter.
+    work: int = 0  # Roughly the numbers that a gradient reads, which stands for its cost without a clock.
 
 
 class Map(ABC):

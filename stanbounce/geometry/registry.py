@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal, fit_diagonal
 from stanbounce.geometry.map import Cloud, Density, Map
 from stanbounce.geometry.stretch import Stretch, fit_stretch
@@ -11,8 +12,16 @@ from stanbounce.geometry.warp.transform import Warp
 # A fit returns the map that makes the cloud most nearly a standard Gaussian, or None if it can add nothing.
 Fit = Callable[[Cloud, Density], Map | None]
 
+
+def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
+    from stanbounce.geometry.conditional import fit  # It imports much of SciPy, which most runs do not need.
+
+    return fit.fit_conditional(cloud, density)
+
+
 MAPS: dict[type[Map], Fit] = {
     Diagonal: fit_diagonal,
     Stretch: fit_stretch,
     Warp: fit_warp,
+    Conditional: fit_conditional,
 }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
@@ -15,6 +16,10 @@ from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
+CALL_WORK, COORDINATE_WORK = 700, 15  # What an evaluation costs besides its data, in the same units.
+UNSEEN_NECK = (
+    2.0  # Without the conditional map, a fit is this much worse than on the draws that it could reach.
+)
 LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
 
 
@@ -25,8 +30,33 @@ class Candidate(NamedTuple):
 
 
 def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
-    stride = math.ceil(len(cloud.points) / _points_to_use(previous.whitening))
-    cloud = Cloud(cloud.points[::stride], cloud.gradients[::stride])
+    """A conditional map that `previous` ends with is kept, and the rest is fitted inside it."""
+    cloud = cloud.thinned(_points_to_use(previous.whitening))
+    if not isinstance(outer := previous.whitening.maps[-1], Conditional):
+        return _best(cloud, previous, may_warp)
+    inner = previous._replace(whitening=Whitening(previous.whitening.maps[:-1]))
+    inner = _best(outer.undo(cloud.points, -cloud.gradients).cloud, inner, may_warp)
+    return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
+
+
+def with_structure(cloud: Cloud, best: Candidate, outer: Conditional, work: int) -> Candidate:
+    """The fit inside a new conditional map, if that pays for its time, and otherwise `best`."""
+    unit = Whitening.unit(cloud.points.shape[1])
+    new = refit(cloud, Candidate(Whitening.of(*unit.maps, outer), np.inf, None), may_warp=True)
+    return min(best, new, key=lambda candidate: _time_per_draw(candidate, work))
+
+
+def _time_per_draw(candidate: Candidate, work: int) -> float:
+    """In proportion. On multilevel models the evaluations grow about as the square root of the misfit."""
+    whitening, dimension = candidate.whitening, len(candidate.whitening.scale)
+    outer = whitening.part(Conditional)
+    cost = (
+        CALL_WORK + work + dimension * (COORDINATE_WORK + whitening.rank / 8) + (outer.cost() if outer else 0)
+    )
+    return cost * math.sqrt(candidate.misfit + NEGLIGIBLE_MISFIT) * (1.0 if outer else UNSEEN_NECK)
+
+
+def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     candidates = []
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
         linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbounce.results import diagnostics
+from stanbounce.results.density_warnings import density_warnings
 from stanbounce.results.draws import Draws, Floats, Indices
 from stanbounce.results.info import RunInfo
 from stanbounce.results.shapes import label
@@ -38,6 +39,7 @@ def find_warnings(info: RunInfo, draws: Draws, cores: int = 1) -> list[str]:
     return [
         *early_stop(info, draws.count),
         *info.notes,
+        *density_warnings(info, draws),
         *_failed_outputs(info, draws),
         *_divergences(info, draws),
         *_repeats(info, draws),

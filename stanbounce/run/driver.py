@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.dynamics.chain import STATS, ChainState, Segment, advance
+from stanbounce.dynamics.chain import STATS, ChainState, advance
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
@@ -127,20 +127,21 @@ class Driver:
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         return merge_settings([kernel.describe() for kernel in kernels])
 
-    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Segment]:
+    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Any]:
         segments = self.workers.run(jobs) if self.sink.writer is None else self._run_journalled(jobs)
         self.warmup_evaluations = max(self.warmup_evaluations, sum(s.state.evaluations for s in segments))
         return segments
 
-    def _run_journalled(self, jobs: Sequence[Any]) -> list[Segment]:
+    def _run_journalled(self, jobs: Sequence[Any]) -> list[Any]:
         """Warm-up is deterministic, so a resumed one asks for the same jobs, and is handed their results."""
         writer = self.sink.writer
         assert writer is not None
         keys = [job.digest() for job in jobs]
-        segments = {i: unpack(Segment, kept)[0] for i, key in enumerate(keys) if (kept := writer.recall(key))}
+        stored = enumerate(map(writer.recall, keys))
+        segments: dict[int, Any] = {i: unpack(jobs[i].result, kept)[0] for i, kept in stored if kept}
         missing = [i for i in range(len(jobs)) if i not in segments]
 
-        def remember(place: int, segment: Segment, seconds: float) -> None:
+        def remember(place: int, segment: Any, seconds: float) -> None:
             if seconds >= JOURNAL_SECONDS:
                 with self._changing_the_record():
                     writer.remember(keys[missing[place]], pack([segment]))

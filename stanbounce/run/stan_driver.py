@@ -37,6 +37,10 @@ class Directly:
 
     job: Any
 
+    @property
+    def result(self) -> type:
+        return self.job.result
+
     def __call__(self, handle: Handle) -> Any:
         with handle.directly():
             return self.job(handle)
@@ -109,11 +113,11 @@ class StanDriver(Driver):
         self._change_plan(self._checks)
         return tuned
 
-    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Segment]:
+    def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Any]:
         if not self._direct:
             return super()._run_warmup_jobs(jobs)
         segments = super()._run_warmup_jobs([Directly(job) for job in jobs])
-        self._latest = [segment for segment in segments if len(segment.stats)] or self._latest
+        self._latest = [s for s in segments if isinstance(s, Segment) and len(s.stats)] or self._latest
         self._batches += 1
         # Now and then, because warm-up could toil for long on a density that is mostly rounding error.
         if segments and self._batches.bit_count() == 1:

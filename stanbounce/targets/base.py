@@ -19,6 +19,7 @@ class Failure(IntEnum):
 
     REJECTED = 0  # The point has no density.
     FATAL = 1  # The run must stop.
+    UNDEFINED = 2  # The point has no density because something was not a number, which is seldom meant.
 
 
 class NativeDensity(NamedTuple):
@@ -102,6 +103,11 @@ class Target(ABC):
     quadratic: Any = None  # The potential as a `Quadratic`, if it is one.
     # Multiplies by a matrix that bounds the potential's Hessian above, where that is known to be convex.
     hessian_bound: Callable[[Floats], Floats] | None = None
+
+    @property
+    def work(self) -> int:
+        """Roughly the numbers that an evaluation reads. It stands for time, on which no draw may depend."""
+        return self.dimension
 
     @abstractmethod
     def open(self) -> Handle:

@@ -37,3 +37,7 @@ class _GuidedHandle(HandleView):
     @property
     def fatal_error(self) -> BaseException | None:  # type: ignore[override]
         return self.inner.fatal_error or self.surrogate.fatal_error
+
+    @fatal_error.setter
+    def fatal_error(self, error: BaseException | None) -> None:
+        self.inner.fatal_error = error

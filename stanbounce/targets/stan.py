@@ -39,6 +39,10 @@ class StanTarget(Target):
         self.name, self.dimension, self.variables = model.name, model.dimension, model.variables
         self.concurrent = model._loaded.build.library.threaded
 
+    @property
+    def work(self) -> int:
+        return self.dimension + self.model.data_json.count(",")
+
     def open(self) -> "StanHandle":
         return StanHandle(self.model._loaded, self.mode)
 
@@ -111,7 +115,7 @@ class StanHandle(Handle):
         classifier = self._loaded.classifier
         if not classifier.is_fatal(message):
             self.last_rejection = classifier.tidy(message)
-            return Failure.REJECTED
+            return Failure.UNDEFINED if classifier.is_undefined(message) else Failure.REJECTED
         self.fatal_error = self._stop(message)
         return Failure.FATAL
 

@@ -14,6 +14,10 @@ class TargetView(Target):
         self.inner, self.concurrent = inner, inner.concurrent
         self.name, self.dimension, self.variables = inner.name, inner.dimension, inner.variables
 
+    @property
+    def work(self) -> int:
+        return self.inner.work
+
     def read_init(self, source: Any) -> Init:
         return self.inner.read_init(source)
 
@@ -28,6 +32,10 @@ class HandleView(Handle):
     @property
     def fatal_error(self) -> BaseException | None:  # type: ignore[override]
         return self.inner.fatal_error
+
+    @fatal_error.setter
+    def fatal_error(self, error: BaseException | None) -> None:
+        self.inner.fatal_error = error
 
     @property
     def last_rejection(self) -> str:

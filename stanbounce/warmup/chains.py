@@ -16,6 +16,7 @@ from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
 MAX_STORED = 500_000  # Numbers in one chain's window of points,
 FEWEST_STORED = 64  # unless that is fewer draws than this.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
+CROSSINGS = 8  # Of its own mean, after which a chain's range is not just where a slow walk has got to.
 
 
 @dataclass(eq=False)
@@ -27,6 +28,7 @@ class Chain:
     rounds_behind: int = 0
     turned_back: float = 0.0  # The share of the last round's trajectories that met a rejection.
     layout: Layout | None = None  # Of the whitening's warp.
+    probed_at: int = 0  # The age of the draws when warm-up last looked for structure.
     points: Floats = field(init=False)
     gradients: Floats = field(init=False)
     lp: Floats = field(init=False)
@@ -75,7 +77,7 @@ class Chain:
             leader.travel_time,
         )
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
-        self.layout, self.rounds_behind = leader.layout, 0
+        self.layout, self.probed_at, self.rounds_behind = leader.layout, leader.probed_at, 0
 
 
 def capacity(dimension: int) -> int:
@@ -117,7 +119,8 @@ def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
 
 def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     """Chains that explore the same region. Each group starts with the chain that has the most probability."""
-    if all(chain.whitening is chains[0].whitening for chain in chains) and _overlapping(chains):
+    shared = all(chain.whitening is chains[0].whitening for chain in chains)
+    if shared and _overlapping(chains) and not any(_divided(chains[0], chain) for chain in chains[1:]):
         return [list(chains)]
     groups: list[list[Chain]] = []
     for chain in sorted(chains, key=Chain.log_mass, reverse=True):
@@ -139,7 +142,18 @@ def _overlapping(chains: Sequence[Chain]) -> bool:
     return True
 
 
+def _divided(one: Chain, other: Chain) -> bool:
+    """Whether each has crossed its own range of some coordinate many times, and never entered the other's."""
+    if min(len(one.lp), len(other.lp)) < 4 * CROSSINGS:
+        return False
+    apart = (one.points.min(0) > other.points.max(0)) | (other.points.min(0) > one.points.max(0))
+    sides = [chain.points[:, apart] > chain.points[:, apart].mean(0) for chain in (one, other)]
+    return bool(np.any(np.minimum(*(np.diff(side, axis=0).sum(0) for side in sides)) >= CROSSINGS))
+
+
 def _agree(leader: Chain, other: Chain) -> bool:
+    if _divided(leader, other):
+        return False
     dimension = leader.points.shape[1]
     if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), np.sqrt(dimension / 2), 1.5):
         return False

@@ -6,11 +6,11 @@ Other dynamics do that: the Hamiltonian zigzag on a Gaussian, and otherwise thos
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.dynamics.chain import Segment
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import DataError
 from stanbounce.geometry.gaussian import fit_gaussian
@@ -44,7 +44,11 @@ class Unwalled(Job):
 
     job: Job
 
-    def __call__(self, handle: Handle) -> Segment:
+    @property
+    def result(self) -> type:  # type: ignore[override]
+        return self.job.result
+
+    def __call__(self, handle: Handle) -> Any:
         assert isinstance(handle, WalledHandle)
         return self.job(handle.inner)
 
@@ -105,7 +109,9 @@ def _explore(task: Task, pilot: Pilot) -> tuple[Whitening, Floats | None, list[s
     if isinstance(target, WalledTarget):
         free, pilot.run_jobs = target.inner, lambda jobs: run_jobs([Unwalled(job) for job in jobs])
     plain = Request(warmup=None if request.warmup is None else (request.warmup + 1) // 2)
-    tuned = warm_up_ordinary(replace(task, target=free, request=plain, run_jobs=pilot.run_jobs))
+    tuned = warm_up_ordinary(
+        replace(task, target=free, request=plain, run_jobs=pilot.run_jobs), may_jump=False
+    )
     pilot.states, pilot.iterations = tuned.states, tuned.iterations
     draws = pilot.length(SURVEY)
     seen = pilot.run(tuned.kernels, draws) if draws >= FEWEST_DRAWS else None

@@ -4,6 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from stanbounce.dynamics.chain import ChainState, Segment, Steering, advance
 from stanbounce.dynamics.kernel import Kernel
@@ -12,8 +13,10 @@ from stanbounce.targets.base import Handle
 
 
 class Job(ABC):
+    result: ClassVar[type] = Segment  # The record that it returns, which has the chain's new `state`.
+
     @abstractmethod
-    def __call__(self, handle: Handle) -> Segment: ...
+    def __call__(self, handle: Handle) -> Any: ...
 
     def digest(self) -> str:
         """Identifies the job within one run, whose program, data and inits are fixed."""
@@ -24,7 +27,7 @@ class Job(ABC):
         return digest.hexdigest()
 
 
-RunJobs = Callable[[Sequence[Job]], list[Segment]]
+RunJobs = Callable[[Sequence[Job]], list[Any]]
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,20 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain
 from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.kernel_settings import inertia_blocks
+from stanbounce.warmup.probing import Outline
+from stanbounce.warmup.stages import covering
 from stanbounce.warmup.stages.approach import first_whitening
+from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import Choice, candidates, new_kernel
 from stanbounce.warmup.stages.exploration import Exploration
-from stanbounce.warmup.stages.mode_search import missed_modes
+from stanbounce.warmup.stages.modes import Modes, find_modes
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 UNTUNED_STEP = 0.1
 
 
-def warm_up_ordinary(task: Task) -> Tuned:
+def warm_up_ordinary(task: Task, may_jump: bool = True) -> Tuned:
+    """Jumps need the fitted Gaussians to be the metric, and the steps to be free to differ between modes."""
     target, request = task.target, task.request
     inertia_blocks(target, request, request.inertia_kind or "single")  # Reports a wrong name before any work.
     adapts = request.warmup != 0 and target.dimension > 0
@@ -34,34 +38,55 @@ def warm_up_ordinary(task: Task) -> Tuned:
     # Early fits can be wild. Each step checks that what it passes on is finite.
     with np.errstate(all="ignore"):
         starts = task.starts or [(a.state, first_whitening(a)) for a in arrivals]
-        return _adapt(task, [Chain(*start) for start in starts])
+        may_jump &= not (request.metric or request.step_size or request.travel_time)
+        return _adapt(task, [Chain(*start) for start in starts], may_jump)
 
 
-def _adapt(task: Task, chains: list[Chain]) -> Tuned:
+def _adapt(task: Task, chains: list[Chain], may_jump: bool) -> Tuned:
     target, request, run_jobs = task.target, task.request, task.run_jobs
     for_trials = None if request.warmup is None else request.warmup // 4
-    exploration = Exploration(chains, run_jobs)
+
+    exploration = Exploration(chains, run_jobs, Outline.of(target), structured=request.metric is None)
     exploration.run(None if request.warmup is None else request.warmup - request.warmup // 4)
-    kernels: dict[Chain, Kernel] = {}
-    trial_iterations = 0
+    # Inits say which mode the user wants.
+    modes = find_modes(exploration, searches=all(init is None for init in task.inits))
+    if may_jump:
+        kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)
+    else:
+        kernels, trials, notes = _kernel_for_each_region(task, exploration, modes, for_trials)
+
+    states = [chain.state.under(kernel.whitening) for chain, kernel in zip(chains, kernels, strict=True)]
+    return Tuned(kernels, states, exploration.iterations + trials, notes + exploration.notes())
+
+
+def _one_kernel(
+    task: Task, exploration: Exploration, modes: Modes, iterations: int | None
+) -> tuple[list[Kernel], int, list[str]]:
+    """It is tuned in the largest region, and jumps to the other modes and into their tails."""
+    chains, leader = exploration.chains, int(modes.shares[: len(exploration.regions)].argmax())
+    kernel, trials = _choose(task, modes.hardest(exploration.regions[leader]), iterations)
+    kernel = covering.with_modes(kernel, modes, leader)
+    kernel, notes = covering.with_tails(kernel, modes, leader, chains[0], task.target, task.run_jobs)
+    if kernel.other_modes:
+        notes += covering.rehearse(kernel, modes, leader, chains, task.run_jobs) or covering.too_many(modes)
+    return [kernel] * len(chains), trials, notes
+
+
+def _kernel_for_each_region(
+    task: Task, exploration: Exploration, modes: Modes, iterations: int | None
+) -> tuple[list[Kernel], int, list[str]]:
+    """Chains that stayed apart are for R-hat to report."""
+    chosen = {}
     for region in exploration.regions:
-        choice = Choice(target, request, region, run_jobs)
-        kernels.update(dict.fromkeys(region.chains, choice.kernel(for_trials)))
-        for chain, state in zip(region.chains, choice.pilot.states, strict=True):
-            chain.state = state
-        trial_iterations = max(trial_iterations, choice.pilot.iterations)
-    # Inits say which mode the user wants, and chains that stayed apart are for R-hat to report.
-    searches = len(exploration.regions) == 1 and all(init is None for init in task.inits)
-    notes = missed_modes(chains, run_jobs) if searches else []
-    if len(exploration.trapped) > len(chains) / 2:
-        notes.append(
-            f"{len(exploration.trapped)} of {len(chains)} chains found local modes with almost no "
-            "probability, and warm-up moved them to the best mode found. With so many modes a better one "
-            "may have been missed. Run more chains, or give inits."
-        )
-    return Tuned(
-        [kernels[chain] for chain in chains],
-        [chain.state.under(kernels[chain].whitening) for chain in chains],
-        exploration.iterations + trial_iterations,
-        notes,
-    )
+        chosen.update(dict.fromkeys(region.chains, _choose(task, region, iterations)))
+    kernels, trials = zip(*(chosen[chain] for chain in exploration.chains), strict=True)
+    return list(kernels), max(trials), covering.unreached(modes.shares[len(exploration.regions) :])
+
+
+def _choose(task: Task, region: Region, iterations: int | None) -> tuple[Kernel, int]:
+    """The kernel, and the iterations that its trials took."""
+    choice = Choice(task.target, task.request, region, task.run_jobs)
+    kernel = choice.kernel(iterations)
+    for chain, state in zip(region.chains, choice.pilot.states, strict=True):
+        chain.state = state
+    return kernel, choice.pilot.iterations

@@ -32,7 +32,7 @@ def warm_up_variant(task: Task) -> Tuned:
         plain = replace(plain, surrogate=request.surrogate or "gaussian")
     if request.warmup is not None and (guided or refreshed):
         plain = replace(plain, warmup=request.warmup - request.warmup // 4)
-    tuned = warm_up_ordinary(replace(task, request=plain))
+    tuned = warm_up_ordinary(replace(task, request=plain), may_jump=False)
     pilot, kernels = Pilot(tuned.states, task.run_jobs, tuned.iterations, request.warmup), tuned.kernels
     if guided:
         kind = request.inertia_kind or "single"

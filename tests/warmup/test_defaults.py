@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from known import KNOWN, MODELS, assert_matches
-from scipy import stats
+from scipy import special, stats
 
 import stanbounce
 from stanbounce.warmup import chains as window
@@ -24,10 +24,10 @@ def test_known_answers(name):
     assert fit.warnings == []
 
 
-def test_a_gaussian_takes_one_evaluation_for_each_independent_draw():
+def test_a_gaussian_takes_one_evaluation_for_each_independent_draw_besides_its_excursions():
     fit = stanbounce.sample(MODELS / "correlated_gaussian.stan", seed=1)
     assert (fit.dynamics["surrogate"], fit.dynamics["integrator"]) == ("gaussian", "delayed")
-    assert fit.stats["n_evaluations"].mean() < 1.01
+    assert np.mean(fit.stats["n_evaluations"] == 1) > 0.9 and fit.stats["n_evaluations"].mean() < 1.15
     assert min(row["ess_bulk"] for row in fit.summary().values()) > 3000
 
 
@@ -35,7 +35,7 @@ def test_the_funnel_is_sampled_to_its_neck():
     fit = stanbounce.sample(MODELS / "funnel.stan", seed=1)
     values = np.dstack([fit["v"], fit["x"] / np.exp(fit["v"] / 2)[..., None]])
     assert_matches(values, [stats.norm(0, 3), *[stats.norm()] * 9])
-    assert fit.dynamics["warp"] and fit.warnings == []
+    assert fit.stats["n_evaluations"].mean() < 5 and fit.warnings == []
 
 
 def test_a_centred_hierarchy_matches_quadrature():
@@ -70,8 +70,14 @@ TWO_WELLS = (
 )
 
 
-def test_chains_in_comparable_modes_are_left_apart_and_reported(tmp_path):
+def test_chains_in_comparable_modes_jump_between_them(tmp_path):
     fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)])
+    np.testing.assert_allclose((fit["x"] < 0).mean(1), special.expit(-3), atol=4 * np.sqrt(0.05 / 1000))
+    assert fit.dynamics["modes"] == 2 and fit.warnings == []
+
+
+def test_with_a_fixed_metric_chains_in_comparable_modes_are_left_apart_and_reported(tmp_path):
+    fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)], metric="dense")
     np.testing.assert_allclose(fit["x"].mean(1), [30, 30, 30, -30], atol=0.5)
     assert any("R-hat" in warning for warning in fit.warnings)
 
@@ -84,11 +90,11 @@ def test_chains_in_a_negligible_mode_are_moved(tmp_path, trapped):
     assert ["local modes" in warning for warning in fit.warnings] == [True] * (trapped == 3)
 
 
-def test_a_mode_that_every_chain_missed_is_reported(tmp_path):
-    """Both chains pick the same well in half the runs, and eight more starts all do so in 1 of 256."""
+def test_with_a_fixed_metric_a_mode_that_every_chain_missed_is_reported(tmp_path):
+    """Both chains pick the same well in half the runs, and more starts seldom all do so."""
     (tmp_path / "wells.stan").write_text(TWO_WELLS % 0)
     model = stanbounce.Model(tmp_path / "wells.stan")
-    fits = [stanbounce.sample(model, seed=seed, chains=2, draws=500) for seed in range(30)]
+    fits = [stanbounce.sample(model, seed=seed, chains=2, draws=500, metric="dense") for seed in range(30)]
     missed = [fit for fit in fits if np.ptp(np.sign(fit["x"])) == 0]
     assert len(missed) >= 5
     silent = [fit for fit in missed if not any("roughly 50%" in warning for warning in fit.warnings)]

@@ -54,7 +54,7 @@ def _probe_factor(line: FactorLine, potential: Potential, phase: Phase, time: fl
         factors.point[place] = whitening.centre[i] + whitening.scale[i] * position
     potential.tally[Tally.EVALUATIONS.value] += 1
     if call_factor(factors, line.factor, potential.message.ctypes.data) != 0:
-        if call_c(potential.density.on_failure, (potential.message[0],)) != Failure.REJECTED.value:
+        if call_c(potential.density.on_failure, (potential.message[0],)) == Failure.FATAL.value:
             potential.tally[Tally.STOPPED.value] = 1
         potential.message[0] = 0
         return Probe(time, math.inf, math.inf)

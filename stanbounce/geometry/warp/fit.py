@@ -16,6 +16,8 @@ from stanbounce.geometry.warp.transform import Warp, features_of
 from stanbounce.geometry.whitening import Whitening
 
 MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
+WEAK, STRONG = 0.1, 0.3  # A hub's effect on scales: the sum of the squared slopes of their logarithms.
+TRUSTED = 1000  # An effect this many times the remaining misfit is a law of the model, and not just a trend.
 ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
 
@@ -93,7 +95,8 @@ def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -
         for side, sign in enumerate((-1, 1)):
             growth = (sign * warp.log_scale[1 + 2 * k] + warp.log_scale[2 + 2 * k]).mean()
             strength = (warp.log_scale[1 + 2 * k] ** 2).sum()
-            if growth > 0 and 0.1 < strength < 1000 * loss and hub not in layout.pivots:
+            doubtful = (growth > 0 and strength > WEAK) or (not layout.funnel and strength < STRONG)
+            if doubtful and strength < TRUSTED * loss and hub not in layout.pivots:
                 reach[side, k] = sign * max(sign * seen[side, k] + MARGIN, LEAST_REACH)
     return replace(warp, reach=reach)
 

@@ -15,6 +15,7 @@ from stanbounce.stan.source import Source
 _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:Exception: )*")
 _LOCATION = re.compile(r" \(in '[^\n]*?', line (\d+)")
 _PRINTED_VALUE = r"[-+\d.,()\[\]\seinfa]*"
+_NAN_WORDING = re.compile(r" is -?nan\b")
 _VALUE_WORDING = re.compile(r"Error in function |, but must be ")
 _LIBRARY_WORDING = re.compile(
     r"^(?:stanli [\w ]+: )?[\w:<>]+(?:\(|: )|check: |must be|is not|Error in function|by zero|failed|exceeded"
@@ -59,6 +60,13 @@ class Classifier:
         # What is left with no location, and is not worded like Stan's library, is a fault inside stanli.
         unknown = self._source is not None and not location and not _LIBRARY_WORDING.search(text)
         return unknown or is_index_or_size_error(text)
+
+    def is_undefined(self, message: str) -> bool:
+        """Whether a function was given NaN. The program's own `reject` is deliberate, whatever it prints."""
+        if not _NAN_WORDING.search(message):
+            return False
+        text = _LOCATION.split(_WRAPPING.sub("", message))[0].strip()
+        return not any(statement.text.fullmatch(text) for statement in self._rejects)
 
     def tidy(self, message: str) -> str:
         """The message without BridgeStan's wrapping, pointing at the user's files."""

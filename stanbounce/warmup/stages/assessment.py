@@ -1,14 +1,16 @@
 """What the recent draws of a group of agreeing chains show: a new fit, and how well the old one held up."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.gaussian import with_fences
 from stanbounce.geometry.map import Cloud, Whitened
-from stanbounce.geometry.selection import Candidate, refit
+from stanbounce.geometry.selection import Candidate, refit, with_structure
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.mixing import slowest_time, watched_series
@@ -33,13 +35,17 @@ class Region:
         return _cloud(self.chains, self.fenced)
 
 
-def assess(chains: list[Chain], fresh: int, thin: int) -> Region:
+def assess(
+    chains: list[Chain], fresh: int, thin: int, look: Callable[[float], Conditional | None], work: int
+) -> Region:
     """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new."""
     lp = np.array([chain.lp for chain in chains])
     fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
     old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
     cloud = _cloud(chains, fenced)
     new = refit(cloud, old, may_warp=not fenced)
+    if not fenced and (structure := look(np.inf if new.layout and new.layout.funnel else new.misfit)):
+        new = with_structure(cloud, new, structure, work)
 
     whitened = new.whitening.whiten(*cloud)
     positions = whitened.positions.reshape(*lp.shape, -1)

@@ -39,6 +39,11 @@ LONGEST_TRIAL = 500  # or this many iterations.
 DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
 NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
 
+EXCURSION_SHARE, EXCURSION_TIME = (
+    0.08,
+    1.8,
+)  # Excursions for each draw of the delayed step, and their travel time.
+
 
 class Dynamics(NamedTuple):
     surrogate: str
@@ -118,6 +123,13 @@ class Choice:
             transitions = 1 + bisect(DISCREPANCY_BOUNDS, self.discrepancy)
             kernel = self._new(DELAYED, QUARTER_TURN, QUARTER_TURN)
             kernel = replace(kernel, step_jitter=0.0, time_jitter=0.0, transitions_per_draw=transitions)
+            if request.surrogate is None and request.integrator is None:
+                kernel = replace(
+                    kernel,
+                    excursion_share=EXCURSION_SHARE / transitions,
+                    excursion_step=min(leader.step_size, QUARTER_TURN / 2),
+                    excursion_time=EXCURSION_TIME,
+                )
             if iterations:
                 self._run(kernel, iterations, Steering())
             return kernel

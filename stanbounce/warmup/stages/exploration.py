@@ -4,13 +4,18 @@ Exploration uses the target surrogate whatever is to run later, because it needs
 the fit is still poor.
 """
 
+from functools import partial
+
 import numpy as np
 
 from stanbounce.dynamics.chain import Steering
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
+from stanbounce.warmup.stages.structure import find_structure, is_due
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -21,17 +26,18 @@ TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they
 
 
 class Exploration:
-    def __init__(self, chains: list[Chain], run_jobs: RunJobs) -> None:
-        self.chains, self.run_jobs = chains, run_jobs
+    def __init__(self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool) -> None:
+        self.chains, self.run_jobs, self.outline = chains, run_jobs, outline
+        self.structured = structured  # Whether it may use a conditional map.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
         self.regions: list[Region] = []
 
-    def run(self, iterations: int | None) -> None:
+    def run(self, iterations: int | None, most: int = MAX_ITERATIONS) -> None:
         """Explore for that many iterations, or with none given, until every region has settled."""
-        limit = MAX_ITERATIONS if iterations is None else iterations
+        limit = most if iterations is None else iterations
         length = FIRST_ROUND
         while self.iterations < limit and not (iterations is None and self.settled):
             left = limit - self.iterations
@@ -47,11 +53,28 @@ class Exploration:
         together = len(self.regions) == 1 or self.iterations >= TIME_TO_MEET
         return together and self.age > FIRST_ROUND and all(region.settled for region in self.regions)
 
+    def notes(self) -> list[str]:
+        if len(self.trapped) <= len(self.chains) / 2:
+            return []
+        return [
+            f"{len(self.trapped)} of {len(self.chains)} chains found local modes with almost no "
+            "probability, and warm-up moved them to the best mode found. With so many modes a better one "
+            "may have been missed. Run more chains, or give inits."
+        ]
+
     def _round(self, length: int) -> None:
         thin = thinning_for(length, len(self.chains[0].state.point))
         self._advance(length - length % thin, thin)
-        self.regions = [assess(group, length // thin, thin) for group in agreeing_groups(self.chains)]
+        self.regions = [
+            assess(group, length // thin, thin, partial(self._structure, group), self.outline.work)
+            for group in agreeing_groups(self.chains)
+        ]
         self._rescue_stragglers()
+
+    def _structure(self, chains: list[Chain], misfit: float) -> Conditional | None:
+        if self.structured and is_due(chains, self.age, misfit):
+            return find_structure(chains, self.age, self.outline, self.run_jobs)
+        return None
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, 6 / length), SMOOTH_AIM, LONGEST_STEP)

@@ -1,103 +1,158 @@
-"""Looking for a mode that every chain missed.
+"""Looking for modes that the chains missed, by climbs from more starts.
 
-R-hat shows a second mode only if a chain is in it, and four chains all pick the same one of two equal modes
-in one run out of eight. A few more climbs from random starts cost little and make that rare.
+Four chains all pick the same one of two equal modes in one run out of eight, and seldom find a minor one.
 """
 
 import math
 from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.dynamics.chain import LP, STATS, ChainState, Segment, open_stream
-from stanbounce.dynamics.potential import Phase, Tally, evaluate_at, new_phase, raise_if_stopped
+from stanbounce.dynamics.chain import ChainState, open_stream
+from stanbounce.dynamics.potential import evaluate_at, new_phase
 from stanbounce.geometry.gaussian import laplace
+from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.mixture import locate
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
-from stanbounce.warmup.chains import Chain
-from stanbounce.warmup.jobs import Job, RunJobs
-from stanbounce.warmup.stages.approach import MAX_HESSIAN, Scout
+from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.stages.approach import PROBE_LENGTH
 from stanbounce.warmup.stages.lbfgs import climb
 
-STARTS = 8  # Among all chains.
-EVALUATIONS_PER_START = 50  # Once climbs have cost this much on average, no more are begun.
-LONGEST_CLIMB = 80  # Iterations.
-OUTLYING = 2.0  # Standard deviations from the draws' median, in some coordinate.
-DISTINCT = 4.0  # Standard deviations between two modes.
-LEAST_SHARE = 0.05  # Of the probability, for a mode to be reported.
+SCREENED = 32  # Scattered points that a job evaluates, of four kinds.
+RADII, JITTER = (
+    (1.5, 12.0),
+    0.2,
+)  # The range of their distances, and the noise on those that follow a pattern.
+LONGEST_CLIMB, LONGEST_FINISH = 60, 150  # Iterations.
+ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3  # A climb ends when a few iterations gain less.
+UNEXPLAINED = (
+    3.0  # A summit is new if every fit gives it this much too little log density, and 3 spreads more.
+)
+HOPELESS = (
+    20.0  # A summit this far below the draws, and 1 more a dimension, is too low for any volume to help.
+)
+LEAST_SHARE = 2e-4  # Of the probability. A smaller mode would hold less than one of the default draws.
+CHECKS = 24  # Draws from a summit's Gaussian, to see how well it fits.
+
+
+@dataclass(frozen=True)
+class Landmark:
+    """A mode as the search knows it."""
+
+    whitening: Whitening
+    log_mass: float  # The typical log ratio of the density to the whitening's Gaussian, without its constant.
+    discrepancy: float  # The spread of that ratio.
+
+    @property
+    def tolerance(self) -> float:
+        return UNEXPLAINED + 3 * self.discrepancy
+
+    def log_ratio(self, points: Floats, log_density: Floats) -> Floats:
+        """Beyond the typical one. It is infinite where the whitening has no position for a point."""
+        positions, log_jacobian = locate(self.whitening, points)
+        ratio = log_density + log_jacobian + 0.5 * (positions**2).sum(-1) - self.log_mass
+        return np.where(np.isnan(ratio), np.inf, ratio)
+
+    def explains(self, points: Floats, log_density: Any) -> Any:
+        return self.log_ratio(points, log_density) < self.tolerance
+
+
+@dataclass(frozen=True)
+class Summit:
+    landmark: Landmark  # From the curvature there.
+    state: ChainState  # There, with a random stream of its own.
+
+
+@dataclass(frozen=True)
+class Summits:
+    state: ChainState
+    found: tuple[Summit, ...]
 
 
 @dataclass(frozen=True)
 class Search(Job):
-    """The segment has no points, or else another mode and the chain's own, with their log masses as `lp`.
-
-    It leaves the chain and its random stream as they were.
-    """
+    """The chain stays where it is."""
 
     state: ChainState
-    median: Floats
-    spread: Floats
+    known: tuple[Landmark, ...]  # The leading mode first.
+    turn: int  # Among the jobs of a run. The first also starts at zero, where a prior's spike would be.
     starts: int
+    allowance: int  # Evaluations after which no more climbs are begun.
 
-    def __call__(self, handle: Handle) -> Segment:
-        rng, dimension = open_stream(self.state.stream), len(self.median)
-        scout, found = Scout(handle, dimension, rng), None
-        tally = scout.potential.tally
-        for _ in range(self.starts):
-            if found or tally[Tally.EVALUATIONS] > EVALUATIONS_PER_START * (self.starts - 1):
-                break
-            other = new_phase(dimension)
-            if evaluate_at(scout.potential, other, handle.initial_point(rng, None)):
-                found = self._rival(scout, other)
-            raise_if_stopped(scout.potential, handle)
-        points, masses = found or (np.empty((0, dimension)), [])
-        stats = np.zeros((len(points), len(STATS)))
-        stats[:, LP] = masses
-        state = replace(self.state, evaluations=self.state.evaluations + int(tally[Tally.EVALUATIONS]))
-        return Segment(state, points, np.empty((0, dimension)), stats)
+    result = Summits
 
-    def _rival(self, scout: Scout, other: Phase) -> tuple[Floats, list[float]] | None:
-        """Both ends must be nearly Gaussian modes, which the neck of a funnel is not."""
-        scale, own = np.ones(len(self.median)), new_phase(len(self.median))
-        arrived = climb(scout.potential, other, scale, 0.1, LONGEST_CLIMB)
-        if not arrived or np.all(np.abs(other.point - self.median) < OUTLYING * self.spread):
+    def __call__(self, handle: Handle) -> Summits:
+        rng, dimension = open_stream(self.state.stream), len(self.state.point)
+        prober, found = Prober(handle, dimension), list[Summit]()
+        with np.errstate(all="ignore"):
+            for climbs, start in enumerate(self._starts(prober, rng)):
+                if climbs > 1 and prober.evaluations > SCREENED + self.allowance:
+                    break
+                summit = self._summit(prober, start, [*self.known, *(s.landmark for s in found)], rng)
+                prober.forgive()
+                found += [summit] if summit else []
+        return Summits(prober.charge(self.state, rng), tuple(found))
+
+    def _starts(self, prober: Prober, rng: np.random.Generator) -> list[Floats]:
+        """The densest of many scattered points alternate with Stan's own starts, whatever their density.
+
+        One evaluation rules out a point that has just the density that a known mode gives it.
+        """
+        usual = np.array([prober.handle.initial_point(rng, None) for _ in range(self.starts)])
+        points = np.vstack([usual, self._scattered(rng)])
+        log_density, _ = prober(points)
+        ratios = np.array([landmark.log_ratio(points, log_density) for landmark in self.known])
+        tolerances = np.array([[landmark.tolerance] for landmark in self.known])
+        explained = np.any(np.abs(ratios) < tolerances, axis=0) | np.isneginf(log_density)
+        surprising = ~np.any(ratios < tolerances, axis=0) & ~explained
+        scattered = [i for i in np.argsort(-log_density) if i >= len(usual) and surprising[i]]
+        turns = zip_longest(scattered[: self.starts], np.flatnonzero(~explained[: len(usual)]))
+        starts = [points[i] for pair in turns for i in pair if i is not None]
+        return [np.zeros(points.shape[1]), *starts] if self.turn == 0 else starts
+
+    def _scattered(self, rng: np.random.Generator) -> Floats:
+        """In wide boxes, with coordinates that move together, at the chain's mirror image, and around it."""
+        shape, whitening = (SCREENED // 4, len(self.state.point)), self.known[0].whitening
+        radii = rng.permuted(np.geomspace(*RADII, shape[0]))[:, None] * rng.uniform(0.8, 1.25, (shape[0], 1))
+        signs, mirrors = np.resize([-1, 1], (shape[0], 1)), -rng.uniform(0.2, 1.6, (shape[0], 1))
+        return np.vstack(
+            [
+                radii * rng.uniform(-1, 1, shape),
+                signs * radii + JITTER * rng.standard_normal(shape),
+                mirrors * self.state.point + JITTER * rng.standard_normal(shape),
+                whitening.to_points(2 * radii * rng.standard_normal(shape)),
+            ]
+        )
+
+    def _summit(
+        self, prober: Prober, start: Floats, known: list[Landmark], rng: np.random.Generator
+    ) -> Summit | None:
+        phase, scale = new_phase(len(start)), np.ones(len(start))
+        floor = self.state.log_density - HOPELESS - len(start)
+
+        def is_new() -> bool:
+            return phase.log_density[0] > floor and not any(
+                landmark.explains(phase.point, phase.log_density[0]) for landmark in known
+            )
+
+        potential = prober.potential
+        if not evaluate_at(potential, phase, start):
             return None
-        if other.log_density[0] < self.state.log_density - 20 - len(scale):
-            return None
-        evaluate_at(scout.potential, own, self.state.point)
-        fits = []
-        for phase, rough in ((other, scale), (own, self.spread.copy())):
-            if not (probes := scout.finish(phase, rough)):
+        for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
+            if not (climb(potential, phase, scale, gain, iterations) and is_new()):
                 return None
-            fits.append(laplace(phase.point, phase.point_gradient, probes))
-        if np.linalg.norm(fits[1].to_positions(other.point)) < DISTINCT:
+        probes = phase.point + np.diag(PROBE_LENGTH * scale)
+        whitening = laplace(phase.point.copy(), phase.point_gradient, Cloud(probes, prober(probes)[1]))
+        log_mass = float(phase.log_density[0]) + whitening.log_volume()
+        if not log_mass > known[0].log_mass + math.log(LEAST_SHARE):
             return None
-        masses = [
-            phase.log_density[0] + fit.log_volume() for phase, fit in zip((other, own), fits, strict=True)
-        ]
-        return np.array([other.point, own.point]), masses
-
-
-def missed_modes(chains: list[Chain], run_jobs: RunJobs) -> list[str]:
-    """A note if there is a mode that these agreeing chains have visited far too seldom."""
-    if len(chains[0].state.point) > MAX_HESSIAN:
-        return []
-    draws = np.concatenate([chain.points for chain in chains])
-    low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    spread, starts = (high - low) / 2 + 1e-300, math.ceil(STARTS / len(chains))
-    segments = run_jobs([Search(chain.state, median, spread, starts) for chain in chains])
-    shares = []
-    for chain, segment in zip(chains, segments, strict=True):
-        chain.state = segment.state
-        if len(segment.points):
-            share = 1 / (1 + np.exp(np.diff(segment.stats[:, LP])[0]))
-            to_other, to_own = (np.linalg.norm((draws - mode) / spread, axis=1) for mode in segment.points)
-            if share > LEAST_SHARE and np.mean(to_other < to_own) < share / 5:
-                shares.append(share)
-    if not shares:
-        return []
-    return [
-        f"Warm-up found another mode, with roughly {max(shares):.0%} of the probability of the two, which "
-        "the chains hardly visited. The draws may leave it out. If it only swaps labels, as in a mixture, "
-        "order the parameters; otherwise run more chains, or give inits."
-    ]
+        positions = rng.standard_normal((CHECKS, len(start)))
+        ratios = prober(whitening.to_points(positions))[0] + 0.5 * (positions**2).sum(1)
+        stream = rng.integers(0, 2**64, 4, np.uint64) | np.uint64(1)
+        state = replace(self.state.moved_to(phase, rng, 0), stream=stream, evaluations=0)
+        return Summit(Landmark(whitening, log_mass, float(np.nan_to_num(ratios.std(), nan=np.inf))), state)

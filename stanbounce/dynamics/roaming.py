@@ -1,0 +1,79 @@
+"""A timed transition with the moves that take a chain beyond the core that warm-up fitted.
+
+Each part leaves the target as it is:
+
+1. With several modes, one is drawn in proportion to its share of the mixture's density. The trajectory runs
+   under its whitening, and must pass a Metropolis test on that share.
+2. The trajectory is, by chance, an *excursion*: leapfrog on the true gradient. A rotation and its bounces
+   keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail nor leave
+   it.
+3. A jump between the mixture's components.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.vectors import copy
+from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.integrators import System, Traits
+from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
+from stanbounce.dynamics.potential import Phase, copy_phase, pull_back
+from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
+
+
+class Roaming(NamedTuple):
+    workspace: Workspace
+    mixture: Mixture
+    paces: Floats  # (mode, 2): its step size and travel time, relative to the kernel's.
+    excursion_share: float
+    excursion: Travel
+    saved: Phase
+
+
+@compiled
+def _trajectory(
+    space: Roaming, system: System, travel: Travel, mode: Any, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    traits, surrogate = system.traits, system.surrogate
+    step_size, time = travel.step_size * space.paces[mode, 0], travel.travel_time * space.paces[mode, 1]
+    travel = Travel(step_size, time, *travel[2:])
+    wanders = space.excursion_share > 0.0 and rng.random() < space.excursion_share
+    if wanders:
+        traits, surrogate, travel = (
+            Traits(True, True, False, False, False),
+            Surrogate.TARGET.value,
+            space.excursion,
+        )
+    potential = potential_of(space.mixture, system.potential, mode)
+    chosen = System(traits, potential, system.inertia, surrogate, *system[4:])
+    return timed_transition(space.workspace, chosen, travel, current, rng)
+
+
+@implements(transition, Roaming)
+def _roaming_transition(
+    space: Roaming, system: System, travel: Travel, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    """With several modes, `current` is left in the whitening of any one of them."""
+    mixture, potential, other = space.mixture, system.potential, space.saved
+    several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
+    if several:
+        survey(mixture, potential, current)
+        mode = mixture.modes[choose(mixture.log_shares, rng)]
+        least_share = rng.random() * share_of(mixture, mode)
+        copy(current.position, mixture.positions[mode])
+        pull_back(potential_of(mixture, potential, mode), current)
+        copy_phase(other, current)
+    outcome = _trajectory(space, system, travel, mode, current, rng)
+    log_ratio = survey(mixture, potential, current)
+    if several and not share_of(mixture, mode) > least_share:
+        copy_phase(current, other)
+        log_ratio = survey(mixture, potential, current)
+    if len(mixture.modes) > 1 and propose(mixture, potential, other, rng):
+        proposed = survey(mixture, potential, other)
+        if log_ratio - proposed < rng.standard_exponential():
+            copy_phase(current, other)
+            log_ratio = proposed
+    return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)

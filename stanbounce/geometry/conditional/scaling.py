@@ -1,0 +1,214 @@
+"""Finding non-centred effects: latent values `u` that reach the rest of the model only as `v = T(hubs) u`.
+
+At `u = 0` their gradient is `T' r`, for an `r` that the hubs do not change. So one probe there shows what a
+hub scales, or which pairs it correlates. A second probe, elsewhere, checks that dividing `u` by that scale
+leaves the rest of the model as it was.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.scale_laws import record_scales
+from stanbounce.geometry.conditional.tape import Op, Recorder
+from stanbounce.geometry.map import Cloud, Density
+
+MOVE = 0.7  # Of a hub in a probe. The identities hold for any, and this is clear of rounding and overflow.
+EXACT = 1e-6  # The relative error within which an identity holds.
+ROUNDING = 1e-11
+SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
+# A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
+NOISE_EXPONENTS = (-2.0, -1.0)
+SAMPLES_PER_PARENT, FEWEST_SAMPLES = 4, 12  # Of each kind, near the draws and far from them.
+FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the hubs of those samples.
+
+
+class Scale(NamedTuple):
+    members: Integers
+    prior: float  # The members' prior precision.
+    noise_exponent: float
+
+
+class Correlation(NamedTuple):
+    """A canonical partial correlation `tanh(hub)`, which mixes each of `earlier` into one of `later`."""
+
+    later: Integers
+    earlier: Integers
+
+
+@dataclass
+class Roles:
+    scales: dict[int, Scale] = field(default_factory=dict)
+    correlations: dict[int, Correlation] = field(default_factory=dict)
+
+    @property
+    def hubs(self) -> list[int]:
+        return sorted([*self.scales, *self.correlations])
+
+    def priors(self, dimension: int) -> Floats:
+        """Zero for a coordinate that is not a non-centred effect."""
+        priors = np.zeros(dimension)
+        for scale in self.scales.values():
+            priors[scale.members] = scale.prior
+        for correlation in self.correlations.values():
+            priors[correlation.earlier] = priors[correlation.later] = priors[correlation.later].max() or 1.0
+        return priors
+
+
+class Scaling(NamedTuple):
+    """`T`, as a node of the tape for each entry, sorted by row. Each row ends with its diagonal entry."""
+
+    rows: Integers
+    columns: Integers
+    nodes: Integers
+    priors: Floats
+    hubs: list[int]
+    noise_hubs: list[int]  # Those that have another role too.
+
+
+def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
+    point = cloud.points[-1]
+    vectors = [members for members in density.variables if len(members) > 1]
+    roles = _Prober(density, point, vectors).roles(density.variables)
+    if roles.scales:
+        # With every vector at zero, some of `r` may be zero by symmetry, which hides those members.
+        priors, hubs = roles.priors(len(point)), roles.hubs
+        found = [members for members in vectors if priors[members].any()]
+        prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)])
+        roles = prober.roles([np.array([hub]) for hub in hubs])
+    scales = _scales(cloud, prober, roles, recorder) if roles.scales else np.full(len(point), recorder.one)
+    roles = roles if roles.scales else Roles()
+    noise_hubs = [hub for hub, scale in roles.scales.items() if scale.noise_exponent]
+    return Scaling(*_entries(scales, roles, recorder), roles.priors(len(point)), roles.hubs, noise_hubs)
+
+
+def passing(variables: Sequence[Integers], test: Callable[[int], bool]) -> Iterator[int]:
+    """The coordinates that pass a test. A long variable's are all put to it only if one of a few passes."""
+    for members in variables:
+        few = members[np.unique(np.linspace(0, len(members) - 1, SAMPLED_MEMBERS).astype(int))].tolist()
+        passed = [member for member in few if test(member)]
+        if passed or len(members) <= 2 * SAMPLED_MEMBERS:
+            passed += [member for member in members.tolist() if member not in few and test(member)]
+        yield from sorted(passed)
+
+
+def owners_of(variables: Sequence[Integers], dimension: int) -> Integers:
+    owners = np.full(dimension, -1)
+    for number, members in enumerate(variables):
+        owners[members] = number
+    return owners
+
+
+class _Prober:
+    def __init__(self, density: Density, point: Floats, zeroed: Sequence[Integers]) -> None:
+        self.gradient, self.point = density.gradient, point
+        self.owners = owners_of(density.variables, len(point))
+        self.zeroed = owners_of(zeroed, len(point)) >= 0
+        self.base = np.where(self.zeroed, 0.0, point)
+        self.at_base = self.gradient(self.base)
+        self.found = Roles()
+
+    def roles(self, candidates: Sequence[Integers]) -> Roles:
+        if not (self.zeroed.any() and np.isfinite(self.at_base).all()):
+            return self.found
+        if correlations := list(passing(candidates, self._correlates)):
+            self.base[correlations] = 0.0
+            self.at_base = self.gradient(self.base)
+        rest = [np.setdiff1d(members, correlations) for members in candidates]
+        if scales := list(passing([members for members in rest if len(members)], self._scales)):
+            self.zeroed &= self.found.priors(len(self.point)) > 0
+            for members in rest:
+                if len(members) == 1 and members[0] not in scales:
+                    any(self._scales(int(members[0]), exponent) for exponent in NOISE_EXPONENTS)
+        return self.found
+
+    def _moved(self, hub: int, value: float) -> Floats:
+        moved = self.base.copy()
+        moved[hub] = value
+        return self.gradient(moved)
+
+    def _changed(self, hub: int, before: Floats, after: Floats) -> Integers:
+        differs = ~(np.abs(after - before) <= ROUNDING * np.abs(before))
+        return np.flatnonzero(differs & self.zeroed & (self.owners != self.owners[hub]))
+
+    def _correlates(self, hub: int) -> bool:
+        before, after = self._moved(hub, 0.0) if self.base[hub] else self.at_base, self._moved(hub, MOVE)
+        changed = self._changed(hub, before, after)
+        shrank = np.abs(after[changed] * math.cosh(MOVE) - before[changed]) < EXACT * np.abs(before[changed])
+        later, earlier = changed[shrank], changed[~shrank]
+        if not 0 < len(later) == len(earlier):
+            return False
+        if not _agree(after[earlier] - before[earlier], math.tanh(MOVE) * before[later]):
+            return False
+        self.found.correlations[hub] = Correlation(later, earlier)
+        return True
+
+    def _scales(self, hub: int, noise_exponent: float = 0.0) -> bool:
+        moves = np.array([MOVE, -MOVE])
+        noises, up = np.exp(noise_exponent * moves), self._moved(hub, self.base[hub] + MOVE)
+        members = np.intersect1d(
+            self._changed(hub, self.at_base, up), self._changed(hub, noises[0] * self.at_base, up)
+        )
+        if not len(members):
+            return False
+        after = np.array([up, self._moved(hub, self.base[hub] - MOVE)])
+        factors = after[:, members] / self.at_base[members] / noises[:, None]
+        if not np.all((factors > 0) & (factors < np.inf)) or _agree(factors[0] - 1, 1 - factors[1]):
+            return False
+        effects, probes = self.point[members], np.tile(self.base, (3, 1))
+        probes[1:, hub] += moves
+        probes[:, members] = [effects, *(effects / factors)]
+        unmoved, *undone = self.gradient(probes)[:, members]
+        pull, unit = undone / factors - noises[:, None] * unmoved, effects * (noises[:, None] - factors**-2)
+        if noise_exponent:  # Another hub has shown the prior, which may cancel here.
+            prior = float(self.found.priors(len(self.point))[members].max())
+            holds = _agree(pull + effects, prior * unit + effects)
+        else:
+            prior = float(np.vdot(pull, unit) / np.vdot(unit, unit))
+            holds = prior > 0 and _agree(pull, prior * unit)
+        # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
+        if not holds or _agree(self.at_base[members] - unmoved, prior * effects):
+            return False
+        self.found.scales[hub] = Scale(members, prior, noise_exponent)
+        return True
+
+
+def _agree(found: Floats, expected: Floats) -> bool:
+    return bool(np.linalg.norm(found - expected) <= EXACT * np.linalg.norm(expected))
+
+
+def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> Integers:
+    """The node of each coordinate's scale, which is 1 at the mean of the draws."""
+    rng, hubs = np.random.default_rng(0), list(roles.scales)
+    parents: list[list[int]] = [[] for _ in prober.point]
+    for hub, scale in roles.scales.items():
+        for member in scale.members:
+            parents[member].append(hub)
+    count = max(FEWEST_SAMPLES, SAMPLES_PER_PARENT * max(map(len, parents)))
+    spreads = np.repeat([NEAR_SPREAD, FAR_SPREAD], count)[:, None]
+    samples = np.tile(prober.base, (2 * count, 1))
+    samples[:, hubs] = rng.choice(cloud.points[:, hubs], 2 * count)
+    samples[:, hubs] += spreads * rng.standard_normal((2 * count, len(hubs)))
+    samples[0, hubs] = cloud.points[:, hubs].mean(0)
+    logs = np.log(np.abs(prober.gradient(samples)))
+    for hub, scale in roles.scales.items():
+        logs[:, scale.members] -= scale.noise_exponent * samples[:, [hub]]
+    return record_scales(samples, logs - logs[0], parents, recorder)
+
+
+def _entries(scales: Integers, roles: Roles, recorder: Recorder) -> tuple[Integers, Integers, Integers]:
+    """A row takes `tanh` of what is left of it for each of its correlations in turn, and leaves `sech`."""
+    left, parts = scales.copy(), []
+    for hub, (later, earlier) in sorted(roles.correlations.items()):
+        tanh, softplus = recorder.apply(Op.TANH, {hub: 1.0}), recorder.apply(Op.SOFTPLUS, {hub: 2.0})
+        sech = recorder.apply(Op.EXP, {hub: 1.0, softplus: -1.0, recorder.one: math.log(2)})
+        parts.append((later, earlier, recorder.products(left[later], np.full(len(later), tanh))))
+        left[later] = recorder.products(left[later], np.full(len(later), sech))
+    every = np.arange(len(scales))
+    rows, columns, nodes = map(np.concatenate, zip(*parts, (every, every, left), strict=True))
+    order = np.argsort(rows, kind="stable")
+    return rows[order], columns[order], nodes[order]

@@ -1,0 +1,188 @@
+"""Finding the hubs of Gaussian factors, and the functions of them that weigh those factors.
+
+A centred prior, or Gaussian noise, adds `w(hubs)` times a quadratic in the latent values. On Stan's
+unconstrained scale `w` is a short sum of products of simple *atoms*: exponentials for scales and
+correlations, powers for a covariance's factor, and powers of the logistic function for a bounded
+autoregression. Each hub's atoms are found alone, and then their products one hub at a time.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy.special import expit
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.frame import Frame
+from stanbounce.geometry.conditional.scaling import owners_of, passing
+from stanbounce.geometry.conditional.tape import Op, Recorder
+
+MAX_HUBS = 40  # Their products take a number of probes that grows as the square of this.
+MAX_PRODUCTS = 96  # Each needs its own probes of the curvature.
+MAX_ATOMS = 4  # Of one hub. A partial correlation needs as many.
+MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a hub, to find its atoms.
+EXACT = 1e-7  # The relative error within which an identity holds.
+MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not Gaussian is treated as one.
+
+Atom = tuple[str, int]  # A function, and the power that it is raised to.
+Product = tuple[tuple[int, Atom], ...]  # Of the atoms of distinct hubs.
+NOISE: Atom = ("exp", -2)
+ATOMS: tuple[Atom, ...] = (
+    *(("exp", power) for power in (-2, -1, 1, 2)),
+    *((name, power) for name in ("plain", "logistic") for power in (1, 2)),
+)
+
+
+def atom_values(atom: Atom, values: Floats) -> Floats:
+    name, power = atom
+    return (np.exp(values) if name == "exp" else expit(values) if name == "logistic" else values) ** power
+
+
+def product_values(products: Sequence[Product], points: Floats) -> Floats:
+    """(point, product)"""
+    values = np.ones((len(points), len(products)))
+    for column, product in zip(values.T, products, strict=True):
+        for hub, atom in product:
+            column *= atom_values(atom, points[:, hub])
+    return values
+
+
+def record_product(product: Product, recorder: Recorder) -> int:
+    node = recorder.one
+    for hub, (name, power) in product:
+        if name == "plain":
+            atom = hub if power == 1 else recorder.product(hub, hub)
+        elif name == "exp":
+            atom = recorder.apply(Op.EXP, {hub: power})
+        else:
+            atom = recorder.apply(Op.EXP, {recorder.apply(Op.SOFTPLUS, {hub: -1.0}): -power})
+        node = recorder.product(node, atom)
+    return node
+
+
+def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | float = 1.0) -> Floats:
+    """Copies of a point, with the hubs moved so that their products can be told apart."""
+    points = np.tile(centre, (count, 1))
+    points[:, hubs] += reach * np.random.default_rng(0).uniform(-1, 1, (count, len(hubs)))
+    return points
+
+
+def hubs_of(products: Sequence[Product]) -> list[int]:
+    return sorted({hub for product in products for hub, _ in product})
+
+
+def find_weights(frame: Frame, draws: Floats) -> list[Product]:
+    """The first is the constant. `draws` are in the frame."""
+    scaling, variables, point = frame.scaling, frame.density.variables, draws[-1]
+    latent = np.ones(len(point), bool)
+    latent[scaling.hubs] = False
+    free = latent & (scaling.priors == 0)
+    free[scaling.noise_hubs] = True
+    owners, at_point = owners_of(variables, len(point)), frame.gradients(point[None])
+    sizes = np.bincount(owners[latent], minlength=len(variables))
+    bends: dict[int, float] = {}
+
+    def weighs(hub: int) -> bool:
+        larger = latent & (sizes[owners] > sizes[owners[hub]])
+        bends[hub] = _bend(frame, draws, at_point, hub, np.where(larger, owners, -1))
+        return bends[hub] < MOST_BEND
+
+    short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_HUBS + 1)]
+    hubs = list(passing(sorted(short, key=len), weighs))[:MAX_HUBS]
+    exact = [hub for hub in hubs if bends[hub] < 100 * EXACT]
+    latent[hubs] = False
+    products: dict[Product, Integers] = {(): np.flatnonzero(latent)}
+    for hub in exact:
+        if atoms := _atoms(frame, point, at_point, hub, latent):
+            products = _extended(frame, point, products, hub, atoms, latent)
+    rough = [hub for hub in hubs if hub not in exact and _acts_as_noise(frame, draws, hub, latent)]
+    return [*products, *(((hub, NOISE),) for hub in rough)]
+
+
+def _along(point: Floats, hub: int, moves: Floats) -> Floats:
+    points = np.tile(point, (len(moves), 1))
+    points[:, hub] += moves
+    return points
+
+
+def _relative_changes(gradients: Floats) -> Floats:
+    """From the first row to the others, in the columns that change by more than rounding."""
+    changes = gradients[1:] - gradients[0]
+    sizes = np.abs(changes).max(0)
+    changed = ~(sizes <= 100 * EXACT * np.abs(gradients[0])) & ~(sizes <= EXACT**2 * sizes.max(initial=0.0))
+    return changes[:, changed] / sizes[changed]
+
+
+def _atoms(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integers) -> tuple[Atom, ...]:
+    """The fewest that span the dependence of those rows of the gradient on the hub."""
+    probes = _along(point, hub, MOVES)
+    changes = _relative_changes(np.vstack([at_point, frame.gradients(probes[1:])])[:, rows])
+    if not (changes.size and np.isfinite(changes).all()):
+        return ()
+    shapes, sizes, _ = np.linalg.svd(changes, full_matrices=False)
+    rank = int(np.sum(sizes > EXACT * sizes[0]))
+    values = np.array([atom_values(atom, probes[:, hub]) for atom in ATOMS]).T
+    values = np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0)
+    for count in range(rank, MAX_ATOMS + 1):
+        subsets = np.array(list(combinations(range(len(ATOMS)), count)))
+        bases = np.linalg.qr(values[:, subsets].transpose(1, 0, 2))[0]
+        wanted = shapes * sizes / sizes[0]
+        errors = np.abs(wanted - bases @ (bases.mT @ wanted)).max((1, 2))
+        if errors.min() < EXACT:
+            return tuple(ATOMS[i] for i in subsets[errors.argmin()])
+    return ()
+
+
+def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integers) -> float:
+    """How far the hub's effect on a variable's gradient is from linear in it. Infinite if constant.
+
+    The variable is the one with the most members that it acts on. Coordinates with no owner do not count.
+    """
+    point, other = draws[-1], draws.mean(0) + draws.std(0) * np.cos(np.arange(len(owners)))
+    (first,) = frame.gradients(_along(point, hub, MOVES[4:5])) - at_point
+    reached = owners[(np.abs(first) > EXACT * np.abs(at_point[0])) & (owners >= 0)]
+    if not len(reached):
+        return np.inf
+    members = owners == np.bincount(reached).argmax()
+    line = np.linspace(point, np.where(members, other, point), 3)[1:]
+    moved = line.copy()
+    moved[:, hub] += MOVES[4]
+    first, (middle, last) = first[members], (frame.gradients(moved) - frame.gradients(line))[:, members]
+    slope, bend = np.linalg.norm(last - first), np.linalg.norm(first + last - 2 * middle)
+    return float(bend / slope) if slope > 100 * EXACT * np.linalg.norm(first) else np.inf
+
+
+def _acts_as_noise(frame: Frame, draws: Floats, hub: int, latent: Integers) -> bool:
+    """Whether the hub is much like a log standard deviation, as under censoring or Student's t."""
+    step = draws[:, hub].std()
+    below, middle, above = frame.gradients(_along(draws[-1], hub, step * np.arange(-1, 2)))[:, latent]
+    exponent = np.log((above - middle) @ (middle - below) / ((middle - below) @ (middle - below))) / step
+    return bool(abs(exponent - NOISE[1]) < EXPONENT_TOLERANCE)
+
+
+def _extended(
+    frame: Frame,
+    point: Floats,
+    products: dict[Product, Integers],
+    hub: int,
+    atoms: tuple[Atom, ...],
+    latent: Integers,
+) -> dict[Product, Integers]:
+    """Those needed once this hub moves too, each with the rows that it acts on. Unchanged if none do."""
+    before, after = frame.gradients(_along(point, hub, MOVES[:2]))
+    reached = (np.abs(after - before) > EXACT * np.abs(before)) & latent
+    meeting = [product for product, rows in products.items() if reached[rows].any() or not product]
+    candidates = [*products, *((*product, (hub, atom)) for product in meeting for atom in atoms)]
+    if len(candidates) > 3 * MAX_PRODUCTS:
+        return products
+    probes = scattered(point, hubs_of(candidates), len(candidates) + len(candidates) // 4 + 2)
+    design, gradients = product_values(candidates, probes), frame.gradients(probes)[:, latent]
+    design, gradients = design / np.abs(design).max(0), gradients / (np.abs(gradients).max(0) + 1e-300)
+    if not (np.isfinite(design).all() and np.isfinite(gradients).all()):
+        return products
+    coefficients = np.linalg.lstsq(design, gradients)[0]
+    acts = np.abs(coefficients) > 10 * EXACT
+    rows = np.flatnonzero(latent)
+    needed = {own: rows[act] for own, act in zip(candidates, acts, strict=True) if act.any() or not own}
+    exact = np.abs(design @ coefficients - gradients).max() < 100 * EXACT
+    return needed if exact and len(needed) <= MAX_PRODUCTS else products

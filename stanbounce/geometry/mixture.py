@@ -1,0 +1,61 @@
+"""A mixture that stands for a posterior with several modes, or with mass beyond its core.
+
+Each mode has a whitening of its own. Each component is a Gaussian in the whitened positions of one mode: the
+standard one for its core, and a shifted and stretched one for each part of a tail.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.whitening import Whitening
+
+
+@dataclass(frozen=True)
+class Component:
+    """Checkpoints store these fields by name."""
+
+    mode: int
+    weight: float  # Relative to the others.
+    centre: Floats
+    shape: Stretch
+
+    @classmethod
+    def core(cls, mode: int, weight: float, dimension: int) -> "Component":
+        return cls(mode, weight, np.zeros(dimension), Stretch.none(dimension))
+
+    def place(self, standard: Floats) -> Floats:
+        return self.centre + self.shape.apply(standard)
+
+    def log_density(self, positions: Floats) -> Floats:
+        """With its weight, and without the Gaussian's constant."""
+        standard = self.shape.invert(positions - self.centre)
+        return np.log(self.weight) - self.shape.log_volume() - 0.5 * (standard**2).sum(-1)
+
+
+class Located(NamedTuple):
+    """Points, as one mode sees them."""
+
+    positions: Floats
+    log_jacobian: Floats  # With the log volume.
+
+
+def locate(whitening: Whitening, points: Floats) -> Located:
+    found = whitening.whiten(points, np.zeros_like(points))
+    return Located(found.positions, found.log_jacobian + whitening.log_volume())
+
+
+def log_densities(components: Sequence[Component], views: Sequence[Located]) -> Floats:
+    """(component, point), on the target's scale, from each mode's view of the points."""
+    found = np.array(
+        [c.log_density(views[c.mode].positions) - views[c.mode].log_jacobian for c in components]
+    )
+    return np.where(np.isnan(found), -np.inf, found)
+
+
+def log_mixture(components: Sequence[Component], views: Sequence[Located]) -> Floats:
+    return np.logaddexp.reduce(log_densities(components, views), axis=0)

@@ -1,0 +1,85 @@
+"""Signs that the draws miss part of the posterior, or that there is none, which R-hat cannot show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stanbounce.results.draws import Draws, Indices
+from stanbounce.results.info import RunInfo
+from stanbounce.results.shapes import label
+
+HUGE = 1e100  # No quantity is measured in such units: a draw beyond this has run to overflow.
+UNDEFINED_RATE, FEWEST_UNDEFINED = 0.004, 5  # Of draws. A rare far-flung step may overflow in any program.
+# A draw at which the density is this many times the surrogate's, for each transition in a draw, lies where
+# the chain is all but never proposed to go. So many such draws, and a thousandth of all, are reported.
+HIGH_RATIO, FEWEST_HIGH = 40.0, 4
+
+
+def density_warnings(info: RunInfo, draws: Draws) -> Iterator[str]:
+    if draws.count:
+        yield from _overflow(info, draws)
+        yield from _undefined(info, draws)
+        yield from _blind_spot(info, draws)
+
+
+def _parameters(info: RunInfo) -> tuple[Indices, list[str]]:
+    variables = [variable for variable in info.variables if variable.block == "parameters"]
+    return info.columns_of(variables), [name for variable in variables for name in variable.column_names()]
+
+
+def _overflow(info: RunInfo, draws: Draws) -> Iterator[str]:
+    parameters = [variable for variable in info.variables if variable.block == "parameters"]
+    sizes = np.abs(draws.rows(max(0, draws.count - 5), draws.count))
+    for variable in parameters:
+        own = sizes[:, :, info.columns[variable.name]]
+        if np.any(own > HUGE):
+            yield (
+                f"The draws of {variable.name} have run off to {own.max():.0e}, so the posterior seems to be "
+                f"improper, and the draws then mean nothing. Check that {variable.name} has a proper prior, "
+                "or is identified by the data."
+            )
+            return
+
+
+def _undefined(info: RunInfo, draws: Draws) -> Iterator[str]:
+    if "n_undefined" not in info.stats:
+        return
+    met = draws.read(info.stat_column("n_undefined")) > 0
+    if met.sum() >= max(FEWEST_UNDEFINED, UNDEFINED_RATE * met.size):
+        yield (
+            f"The log density or its gradient was not a number (NaN) at points next to {met.sum():,} of "
+            f"{met.size:,} draws. Such points are left out, which cuts off whatever probability lies there. "
+            "Look for 0 * log(0), an overflow, or a function called outside its domain. Use Stan's "
+            "log-scale functions, and declare any bound that is meant."
+        )
+
+
+def _blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
+    """Only the delayed step leans on the surrogate for where to go."""
+    chosen = info.dynamics.get("integrator"), info.dynamics.get("surrogate")
+    if "log_ratio" not in info.stats or chosen != ("delayed", "gaussian"):
+        return
+    ratios = draws.read(info.stat_column("log_ratio"))[:, :, 0]
+    ratios = ratios - np.median(ratios)
+    high = ratios > np.log(HIGH_RATIO * np.max(info.dynamics["transitions_per_draw"]))
+    if high.sum() < max(FEWEST_HIGH, high.size / 1000):
+        return
+    chain, draw = np.unravel_index(ratios.argmax(), ratios.shape)
+    yield (
+        f"In {high.sum():,} draws the posterior has far more density than warm-up's fit, up to "
+        f"{np.exp(min(ratios.max(), 700)):.2g} times{_where(info, draws, int(chain), int(draw))}. The chains "
+        "seldom get to such places, so their probability, the variances and the tail quantiles may be "
+        "wrong. Try surrogate='target' with a longer warmup and more draws."
+    )
+
+
+def _where(info: RunInfo, draws: Draws, chain: int, draw: int) -> str:
+    """The parameter that is furthest out in that draw."""
+    columns, names = _parameters(info)
+    if not names:
+        return ""
+    values = draws.rows(0, min(draws.count, 250))[:, :, columns]
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=(0, 1))
+    extreme = draws.rows(draw, draw + 1)[0, chain, columns]
+    furthest = np.argmax(np.abs(extreme - middle) / np.where(high > low, high - low, np.inf))
+    return f", where {label(names[furthest])} is {extreme[furthest]:.3g}"

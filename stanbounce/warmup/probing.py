@@ -1,0 +1,69 @@
+"""Evaluating the model at points of warm-up's own choosing, where no chain need ever go."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers, as_floats
+from stanbounce.dynamics.chain import ChainState, save_stream
+from stanbounce.dynamics.potential import Tally, evaluate_rows, new_phase, new_potential, raise_if_stopped
+from stanbounce.geometry.map import Density
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.targets.base import Handle, Target
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What a job needs to know of the target beyond its handle."""
+
+    owners: Integers  # The number of each coordinate's parameter, among `parameter_names`.
+    work: int
+
+    @classmethod
+    def of(cls, target: Target) -> "Outline":
+        owners = np.zeros(target.dimension, np.int64)
+        for number, name in enumerate(parameter_names(target)):
+            owners[target.coordinates(name)] = number
+        return cls(owners, target.work)
+
+
+def parameter_names(target: Target) -> list[str]:
+    return [variable.name for variable in target.variables if variable.block == "parameters"]
+
+
+class Prober:
+    """An error that would stop a run means here only that the point has no density."""
+
+    def __init__(self, handle: Handle, dimension: int) -> None:
+        self.handle, self.phase = handle, new_phase(dimension)
+        self.potential = new_potential(handle, Whitening.unit(dimension))
+
+    @property
+    def evaluations(self) -> int:
+        return int(self.potential.tally[Tally.EVALUATIONS])
+
+    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        """The log density and its gradient at each row: minus infinity and NaN where there is none."""
+        rows = as_floats(points).reshape(-1, points.shape[-1])
+        log_densities, gradients = np.full(len(rows), -np.inf), np.full(rows.shape, np.nan)
+        done = 0
+        while done < len(rows):
+            done += evaluate_rows(
+                self.potential, self.phase, rows[done:], log_densities[done:], gradients[done:]
+            )
+            self.forgive()
+        return log_densities.reshape(points.shape[:-1]), gradients.reshape(points.shape)
+
+    def forgive(self) -> None:
+        if isinstance(self.handle.fatal_error, Exception) and not self.handle.halt[0]:
+            self.handle.fatal_error, self.potential.tally[Tally.STOPPED] = None, 0
+        raise_if_stopped(self.potential, self.handle)
+
+    def density(self, outline: Outline) -> Density:
+        variables = [np.flatnonzero(outline.owners == owner) for owner in np.unique(outline.owners)]
+        return Density(lambda points: self(points)[1], variables, outline.work)
+
+    def charge(self, state: ChainState, rng: np.random.Generator | None = None) -> ChainState:
+        """The state with these evaluations counted, and its random stream where `rng` is."""
+        stream = state.stream if rng is None else save_stream(rng)
+        return replace(state, evaluations=state.evaluations + self.evaluations, stream=stream)

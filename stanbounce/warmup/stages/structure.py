@@ -1,0 +1,64 @@
+"""Looking for hierarchical structure, which the conditional map can take out before any other is fitted."""
+
+from dataclasses import dataclass
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.registry import MAPS
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.targets.base import Handle
+from stanbounce.warmup.chains import Chain, cloud_of
+from stanbounce.warmup.jobs import Job, RunJobs
+from stanbounce.warmup.probing import Outline, Prober
+
+FIRST_AGE, LATE_AGE = (
+    20,
+    80,
+)  # Iterations in the bulk, after which a poor fit and a middling one prompt a look.
+POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
+AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
+EXACT_MISFIT = 0.01  # Of the latent values. Better draws would not improve such a map.
+DRAWS = 200  # Enough to place a Laplace approximation.
+
+
+@dataclass(frozen=True)
+class Structure:
+    state: ChainState
+    found: Whitening  # With no maps if there is none.
+
+
+@dataclass(frozen=True)
+class FindStructure(Job):
+    state: ChainState
+    points: Floats
+    gradients: Floats
+    outline: Outline
+
+    result = Structure
+
+    def __call__(self, handle: Handle) -> Structure:
+        prober = Prober(handle, self.points.shape[1])
+        found = MAPS[Conditional](Cloud(self.points, self.gradients), prober.density(self.outline))
+        return Structure(prober.charge(self.state), Whitening.of(found))
+
+
+def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
+    """Whether to look now, given the misfit of the best fit without a new conditional map."""
+    if age < max(FIRST_AGE, AGEING * chains[0].probed_at):
+        return False
+    if current := chains[0].whitening.part(Conditional):
+        points, gradients = cloud_of(chains, FIRST_AGE)
+        found = current.undo(points, -gradients)
+        return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
+    return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
+
+
+def find_structure(chains: list[Chain], age: int, outline: Outline, run_jobs: RunJobs) -> Conditional | None:
+    cloud = cloud_of(chains).thinned(DRAWS)
+    (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline)])
+    chains[0].state = structure.state
+    for chain in chains:
+        chain.probed_at = age
+    return structure.found.part(Conditional)

@@ -1,0 +1,85 @@
+"""The target and the mixture in the whitened positions of the mode whose tails are searched."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.mixture import Component, Located, locate, log_densities, log_mixture
+from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.probing import Prober
+
+COVERED = 2.5  # Within this ratio of the density to the mixture's, a chain neither misses a place nor sticks.
+LEAST_MASS = 2e-4  # That is worth a component. Less would hold under one of the default draws.
+# Too much weight on a component only wastes a few evaluations, and too little makes chains stick in it.
+LEAST_WEIGHT, OVERWEIGHT, MOST_WEIGHT = 0.02, 2.0, 10.0
+MAX_COMPONENTS = 40
+MAX_HESSIAN = 64  # The dimension up to which a tail's whole shape is measured.
+HESSIAN_STEP = 0.02
+LEAST_LOG_STRETCH = 0.2  # That a component keeps.
+ROUND_TRIP = (
+    1e-3  # A position that comes back from its point less closely than this has been lost to rounding.
+)
+
+
+class Seen(NamedTuple):
+    positions: Floats
+    heights: Floats  # The log density of the positions.
+    gradients: Floats  # Of the potential.
+    views: list[Located]  # Each mode's, with log Jacobians relative to this mode's.
+
+
+class View:
+    def __init__(
+        self, prober: Prober, whitenings: Sequence[Whitening], components: Sequence[Component], mode: int
+    ) -> None:
+        self.prober, self.whitenings, self.components, self.mode = prober, whitenings, list(components), mode
+        self.whitening, self.share = whitenings[mode], components[mode].weight
+        self.dimension = len(self.whitening.scale)
+
+    @property
+    def full(self) -> bool:
+        return len(self.components) >= MAX_COMPONENTS
+
+    def look(self, positions: Floats) -> Seen:
+        points = self.whitening.to_points(positions)
+        log_density, gradients = self.prober(points)
+        found = self.whitening.whiten(points, gradients)
+        own = Located(positions, found.log_jacobian + self.whitening.log_volume())
+        views = [own if mode == self.mode else locate(w, points) for mode, w in enumerate(self.whitenings)]
+        views = [Located(view.positions, view.log_jacobian - own.log_jacobian) for view in views]
+        intact = np.abs(found.positions - positions).max(1) < ROUND_TRIP * (1 + np.abs(positions).max(1))
+        return Seen(positions, _or_none(log_density + own.log_jacobian, intact), found.gradients, views)
+
+    def excess(self, seen: Seen) -> Floats:
+        """The log ratio of the density to the mixture's."""
+        return _or_none(seen.heights - log_mixture(self.components, seen.views), seen.heights > -np.inf)
+
+    def slope(self, seen: Seen) -> Floats:
+        """The gradient of the excess, taking the mixture to be the densest of this mode's components."""
+        own = [component for component in self.components if component.mode == self.mode]
+        nearest, slopes = log_densities(own, seen.views).argmax(0), -seen.gradients
+        for number, component in enumerate(own):
+            rows, shape = nearest == number, component.shape
+            slopes[rows] += shape.invert(shape.invert(seen.positions[rows] - component.centre))
+        return slopes
+
+    def hessian(self, seen: Seen, row: int) -> Floats | None:
+        """Of the potential, unless that would cost too much or meets an edge."""
+        if self.dimension > MAX_HESSIAN:
+            return None
+        moved = self.look(seen.positions[row] + HESSIAN_STEP * np.eye(self.dimension))
+        hessian = (moved.gradients - seen.gradients[row]) / HESSIAN_STEP
+        return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
+
+    def component(self, mass: float, centre: Floats, axes: Floats, stretch: Floats) -> Component:
+        """For so much mass, relative to the core's. Each row of `axes` is a direction."""
+        kept = np.abs(np.log(stretch)) > LEAST_LOG_STRETCH
+        weight = self.share * float(np.clip(OVERWEIGHT * mass, LEAST_WEIGHT, MOST_WEIGHT))
+        return Component(self.mode, weight, centre, Stretch(np.ascontiguousarray(axes[kept]), stretch[kept]))
+
+
+def _or_none(logs: Floats, valid: np.ndarray) -> Floats:
+    return np.where(valid & ~np.isnan(logs), logs, -np.inf)

@@ -1,0 +1,65 @@
+"""Excursions, jumps and the choice of a mode leave the target as it is, however poor the mixture."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from invariance import assert_long_run_matches, assert_stays_exact
+from known import KNOWN, kernel_for, rough_whitening, states_at
+
+from stanbounce.dynamics.chain import LOG_RATIO, LP, advance
+from stanbounce.dynamics.kernel import Kernel, Mode
+from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.mixture import Component, locate, log_mixture
+from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.warp.transform import Warp
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.records import from_arrays, to_arrays
+
+MOVES = ["excursions", "tails", "modes", "all"]
+DYNAMICS = [("gaussian", "delayed", "single"), ("target", "midpoint", "single")]
+
+
+def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
+    whitening, d = rough_whitening(known), known.target.dimension
+    kernel, components = kernel_for(dynamics, whitening), [Component.core(0, 0.5, d)]
+    if moves in ("excursions", "all"):
+        kernel = replace(kernel, excursion_share=0.5, excursion_step=0.5, excursion_time=1.5)
+    if moves in ("modes", "all"):
+        none = np.zeros((1, d))
+        warp = Warp(np.zeros(0, int), none, none, none, np.full(d, 0.3), np.full(d, 0.4), np.zeros((2, 0)))
+        other = Whitening.of(warp, Diagonal(whitening.centre + whitening.scale, 0.5 * whitening.scale))
+        kernel = replace(kernel, other_modes=(Mode(other, 0.9, 0.9),))
+        components.append(Component.core(1, 0.7, d))
+    if moves in ("tails", "all"):
+        shape = Stretch(np.eye(d)[:2], np.array([3.0, 0.4]))
+        components.append(Component(len(components) - 1, 0.4, np.linspace(-1.5, 0.5, d), shape))
+    return replace(kernel, components=tuple(components))
+
+
+@pytest.mark.parametrize("name", ["skewed", "heavy-tailed"])
+@pytest.mark.parametrize("moves", MOVES)
+def test_one_transition_from_exact_draws_leaves_them_exact(name, moves):
+    assert_stays_exact(KNOWN[name], roaming_kernel(KNOWN[name], moves))
+
+
+@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
+@pytest.mark.parametrize("moves", MOVES)
+def test_moments_and_tail_quantiles(name, dynamics, moves):
+    assert_long_run_matches(KNOWN[name], roaming_kernel(KNOWN[name], moves, dynamics))
+
+
+@pytest.mark.parametrize("moves", MOVES)
+def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
+    known, rng = KNOWN["constrained"], np.random.default_rng(1)
+    kernel, handle = roaming_kernel(known, moves), known.target.open()
+    (state,) = states_at(known, known.unconstrain(known.exact(rng, 1)), kernel.whitening, rng)
+    whole = advance(handle, kernel, state, 60)
+    views = [locate(whitening, whole.points) for whitening in kernel.whitenings]
+    constants = whole.stats[:, LP] - log_mixture(kernel.components, views) - whole.stats[:, LOG_RATIO]
+    assert np.ptp(constants) < 1e-9
+    rest = advance(
+        handle, from_arrays(Kernel, to_arrays(kernel)), advance(handle, kernel, state, 17).state, 43
+    )
+    np.testing.assert_array_equal(rest.points, whole.points[17:])

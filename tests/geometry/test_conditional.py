@@ -1,0 +1,141 @@
+"""The conditional map finds the form of a model from its gradients, and is exact on a linear Gaussian one."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from stanbounce import Model
+from stanbounce.geometry.conditional import fit as conditional_fit
+from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
+from stanbounce.geometry.map import Cloud
+from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.probing import Outline, Prober
+
+DATA = """transformed data {
+  int N = 60; int G = 10;
+  vector[N] x = sin(linspaced_vector(N, 1, 500)^1.1); vector[N] w = cos(linspaced_vector(N, 3, 300)^1.2);
+  vector[N] y = x + 2 * sin(linspaced_vector(N, 1, 90)^1.5);
+  matrix[N, G] X = to_matrix(sin(linspaced_vector(N * G, 1, 900)^1.3), N, G);
+  array[N] int g; array[N] int h;
+  for (n in 1:N) { g[n] = 1 + (n - 1) %/% 6; h[n] = 1 + n % 7; }
+}"""
+# Parameters besides `a` and `sigma`, the mean of `y` with what else the model needs, and the number of hubs.
+MODELS = {
+    "non-centred": ("real<lower=0> t; vector[G] z;", "t * z[g]", "z ~ std_normal();", 2),
+    "log scale, wide prior": ("vector[G] z; real t;", "exp(t / 2) * z[g]", "z ~ normal(0, 3);", 2),
+    "bounded scale": ("real<lower=0, upper=5> t; vector[G] z;", "t * z[g]", "z ~ std_normal();", 2),
+    "multiplier": ("real<lower=0> t; vector<multiplier=t>[G] b;", "b[g]", "b ~ normal(0, t);", 2),
+    "centred": ("real m; real<lower=0, upper=9> t; vector[G] b;", "b[g]", "b ~ normal(m, t);", 2),
+    "precision": ("vector[G] b; real<lower=0> t;", "b[g]", "b ~ normal(1, inv_sqrt(t));", 2),
+    "crossed, one of each": (
+        "vector<lower=0>[2] t; vector[G] z; vector[7] b;",
+        "t[1] * z[g] + b[h]",
+        "z ~ std_normal(); b ~ normal(0, t[2]);",
+        3,
+    ),
+    "three correlated terms": (
+        "cholesky_factor_corr[3] L; matrix[3, G] z; vector<lower=0>[3] t;",
+        "rows_dot_product(z[:, g]' * diag_pre_multiply(t, L)', append_col(x^0, append_col(x, w)))",
+        "to_vector(z) ~ std_normal(); L ~ lkj_corr_cholesky(2);",
+        7,
+    ),
+    "two terms, by groups": (
+        "array[G] vector[2] z; vector<lower=0>[2] t; cholesky_factor_corr[2] L;",
+        "(t[1] + t[2] * x * L[2, 1]) .* to_vector(z[g, 1]) + t[2] * L[2, 2] * x .* to_vector(z[g, 2])",
+        "for (j in 1:G) z[j] ~ std_normal();",
+        4,
+    ),
+    "centred, correlated": (
+        "array[G] vector[2] b; vector[2] m; vector<lower=0>[2] t; corr_matrix[2] R;",
+        "to_vector(b[g, 1]) + x .* to_vector(b[g, 2])",
+        "b ~ multi_normal(m, quad_form_diag(R, t)); m ~ normal(0, 3);",
+        4,
+    ),
+    "centred, covariance": (
+        "array[G] vector[2] b; cov_matrix[2] S;",
+        "to_vector(b[g, 1]) + x .* to_vector(b[g, 2])",
+        "b ~ multi_normal([0, 1]', S);",
+        4,
+    ),
+    "autoregression": (
+        "real<lower=-1, upper=1> r; real<lower=0> t; real m; vector[N] s;",
+        "s",
+        "s[1] ~ normal(m, t / sqrt(1 - r^2)); s[2:] ~ normal(m + r * (s[:N - 1] - m), t); m ~ normal(0, 2);",
+        3,
+    ),
+    "regularised horseshoe": (
+        "vector[G] z; vector<lower=0>[G] l; real<lower=0> t; real<lower=0> c;",
+        "X * (z .* l * t * c ./ sqrt(c^2 + t^2 * l^2))",
+        "z ~ std_normal(); l ~ cauchy(0, 1);",
+        13,
+    ),
+    "scaled by the noise": ("vector[G] z; real<lower=0> t;", "X * z * t * sigma", "z ~ std_normal();", 2),
+    "spectral": (
+        "vector[G] z; real<lower=0> t; real<lower=0> l;",
+        "X * (z .* exp(-l^2 * linspaced_vector(G, 0.02, 0.4))) * t * sqrt(l)",
+        "z ~ std_normal();",
+        3,
+    ),
+}
+
+
+def fitted(parameters, statements):
+    """The map from arbitrary points, and its errors at others."""
+    code = f"{DATA} parameters {{ real a; {parameters} real<lower=0> sigma; }} model {{ {statements} }}"
+    target = StanTarget(Model.from_source(code, "{}"))
+    prober = Prober(target.open(), target.dimension)
+    seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * [[[0.4]], [[1.0]]]
+    found = conditional_fit.fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
+    if found is None:
+        return None, None
+    whitened = found.undo(unseen, -prober(unseen)[1])
+    errors = (whitened.positions - whitened.gradients) / (
+        1 + np.abs(whitened.positions).max(1, keepdims=True)
+    )
+    return found, np.abs(errors[:, found.latent]).max()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_latent_values_become_standard_normal_whatever_the_hubs(name):
+    parameters, mean, priors, hubs = MODELS[name]
+    found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
+    assert len(found.given) == hubs
+    assert error < 2e-3
+
+
+def test_columns_that_would_cost_too_much_become_given_coordinates(monkeypatch):
+    parameters, mean, priors, hubs = MODELS["crossed, one of each"]
+    eliminate = conditional_fit.eliminate
+    monkeypatch.setattr(conditional_fit, "eliminate", lambda pattern, _: eliminate(pattern, 200))
+    found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); {priors}")
+    assert len(found.given) > hubs
+    assert error < 2e-3
+
+
+def test_a_positive_mean_and_a_poisson_intercept_are_not_hubs():
+    statements = "b ~ normal(m, sigma); m ~ exponential(1); g ~ poisson_log(a + b[g]);"
+    found, _ = fitted("real<lower=0> m; vector[G] b;", statements)
+    assert found.given.tolist() == [12]
+
+
+def test_a_small_model_with_no_hubs_gets_no_map():
+    assert fitted("vector[G] b;", "b ~ logistic(a, 1); a ~ std_normal(); sigma ~ gamma(2, 2);") == (
+        None,
+        None,
+    )
+
+
+def test_a_banded_hessian_with_a_dense_row_takes_a_few_probes():
+    size, rng = 200, np.random.default_rng(2)
+    matrix = sparse.diags_array(
+        [rng.uniform(1, 2, size), rng.uniform(1, 2, size - 1)], offsets=[0, 1]
+    ).toarray()
+    matrix[7] = rng.uniform(1, 2, size)
+    matrix += matrix.T
+    latent, ones = np.arange(size), np.ones(size)
+    hessians = Hessians(find_pattern(lambda rows: rows @ matrix, ones, latent, ones, 10**6), latent, ones)
+    entries = hessians.at(lambda rows: rows @ matrix, ones)[1]
+    assert hessians.colours.max() + 1 <= 4
+    np.testing.assert_allclose(
+        sparse.coo_array((entries, (hessians.rows, hessians.columns))).toarray(), matrix
+    )

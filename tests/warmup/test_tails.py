@@ -1,0 +1,107 @@
+"""Mass beyond the core is found and sampled, and a density that is not there is reported."""
+
+import runpy
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stanbounce
+from stanbounce.run.api import sample_quietly
+from stanbounce.warmup.stages import covering
+
+ROOT = Path(__file__).parents[2]
+TAILS = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "tails.py"))
+SETS, verdicts = TAILS["SETS"], TAILS["verdicts"]
+
+
+def sample_code(code, **options):
+    return sample_quietly(stanbounce.Model.from_source(code, "{}"), **{"seed": 1, **options})
+
+
+@pytest.mark.parametrize(("name", "seeds"), [("plain", 3), ("oblique", 1), ("modes", 5)])
+def test_few_runs_are_silently_wrong_and_most_are_right(name, seeds):
+    """The aims are at most 1 in 20 and at least 7 in 10. The limits allow for so few runs."""
+    counts = sum((verdicts(case, range(seeds)) for case in SETS[name].values()), Counter())
+    assert counts["silent"] <= stats.binom.isf(0.005, counts.total(), 0.05)
+    assert counts["right"] >= 0.7 * counts.total()
+
+
+@pytest.mark.parametrize("name", ["laplace", "reject_edge"])
+def test_the_controls_are_right_and_quiet(name):
+    assert verdicts(SETS["plain"][name], range(3, 6)) == {"right": 3}
+
+
+def test_without_the_search_excursions_find_the_tail_and_the_ratios_name_it(monkeypatch):
+    monkeypatch.setattr(covering, "with_tails", lambda kernel, *_: (replace(kernel, excursion_share=0.5), []))
+    fits = [sample_code(SETS["plain"]["contam_95_5"].code, seed=seed, draws=4000) for seed in range(3)]
+    assert all(np.abs(fit["q"]).max() > 6 for fit in fits)
+    assert all(any("more density" in text and "where q is" in text for text in fit.warnings) for fit in fits)
+
+
+def test_six_relabellings_are_all_visited_equally():
+    fit = sample_code(
+        """parameters { vector[3] mu; }
+        model {
+          mu ~ normal(0, 3);
+          for (y in {-1.5, 0.0, 1.5}) target += 8 * log_sum_exp(-square(mu - y) / 0.5);
+        }"""
+    )
+    orders = np.argsort(fit["mu"], axis=2) @ [9, 3, 1]
+    shares = np.unique(orders, return_counts=True)[1] / orders.size
+    np.testing.assert_allclose(shares, np.full(6, 1 / 6), atol=4 * np.sqrt(5 / 36 / 1000))
+
+
+def test_more_modes_than_can_be_joined_are_reported():
+    fit = sample_code("parameters { vector[5] x; } model { x^2 ~ normal(2, 0.2); }")
+    assert any("there may well be more" in text for text in fit.warnings)
+
+
+def test_an_error_that_only_a_probe_meets_does_not_stop_the_run():
+    code = """parameters { real x; }
+    model { array[2] real table = {0, 0}; x ~ std_normal(); target += table[1 + 5 * (abs(x) > 9)]; }"""
+    assert sample_code(code).warnings == []
+
+
+def test_a_parameter_with_no_prior_is_named():
+    warnings = stanbounce.sample(ROOT / "tests/cases/improper/model.stan", seed=1).warnings
+    assert any("forgot" in text and "proper prior" in text for text in warnings)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "parameters { real a; real forgot; } model { a ~ std_normal(); }",
+        "parameters { real a; real forgot; } model { a ~ std_normal(); 1 ~ bernoulli_logit(forgot); }",
+        "parameters { real a; real<upper=0> forgot; } model { a ~ std_normal(); }",
+    ],
+)
+def test_other_improper_posteriors_are_named(model):
+    assert any("forgot" in text and "improper" in text for text in sample_code(model).warnings)
+
+
+def test_a_cauchy_posterior_is_not_called_improper():
+    fit = sample_code("parameters { real x; } model { x ~ cauchy(0, 1); }")
+    assert not any("improper" in text for text in fit.warnings)
+    assert abs(np.mean(np.abs(fit["x"]) > 12.706) - 0.05) < 4 * np.sqrt(0.05 * 0.95 / 1000)
+
+
+def test_a_density_that_is_nan_by_accident_is_reported():
+    warnings = stanbounce.sample(ROOT / "tests/cases/nan_region/model.stan", seed=1).warnings
+    assert any("not a number" in text for text in warnings)
+
+
+@pytest.mark.parametrize(
+    ("statement", "warns"),
+    [
+        ("0.5 ~ normal(sqrt(x), 3);", True),
+        ('if (x < 0) reject("x is ", sqrt(x));', False),
+        ("if (x < 0) target += negative_infinity();", False),
+    ],
+)
+def test_nan_in_an_argument_is_reported_and_a_deliberate_edge_is_not(statement, warns):
+    fit = sample_code(f"parameters {{ real x; }} model {{ x ~ normal(1, 1); {statement} }}")
+    assert any("not a number" in text for text in fit.warnings) == warns
