@@ -84,7 +84,8 @@ call_c, call_c_for_float = _caller(types.int32), _caller(types.float64)
 
 def as_floats(array: Any) -> Floats:
     """Contiguous and writable, copied only if need be. Any other array would compile its own version."""
-    return np.require(array, np.float64, ["C", "W"])
+    array = np.asarray(array, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:

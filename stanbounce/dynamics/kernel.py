@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.decorators import Integers, private_zeros
+from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.dynamics.exact.events import ExactSystem
 from stanbounce.dynamics.exact.gaussian_surrogate import new_arcs
 from stanbounce.dynamics.exact.local_factors import new_local
@@ -16,7 +17,7 @@ from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits
-from stanbounce.dynamics.jumps import new_mixture
+from stanbounce.dynamics.jumps import Mixture, new_mixture
 from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
@@ -100,6 +101,10 @@ class Kernel:
             described["refresh_interval"] = float(self.refresh_steps * self.step_size)
         return described
 
+    @once_per_thread
+    def _mixture(self) -> Mixture:
+        return new_mixture(self.whitenings, self.components or [Component.core(0, 1.0, len(self.blocks))])
+
     def system(self, handle: Handle) -> AnySystem:
         if self.integrator == "exact":
             return self._exact_system(handle)
@@ -154,7 +159,6 @@ class Kernel:
         workspace = Workspace(new_phase(dimension), new_phase(dimension), *private_zeros(2, blocks))
         if not isinstance(system, System):
             return workspace
-        mixture = new_mixture(self.whitenings, self.components or [Component.core(0, 1.0, dimension)])
         paces = np.array(
             [(self.step_size, self.travel_time), *((m.step_size, m.travel_time) for m in self.other_modes)],
             np.float64,
@@ -165,7 +169,7 @@ class Kernel:
             time_jitter=EXCURSION_JITTER,
         )
         share = float(self.excursion_share)
-        return Roaming(workspace, mixture, paces / paces[0], share, excursion, new_phase(dimension))
+        return Roaming(workspace, self._mixture(), paces / paces[0], share, excursion, new_phase(dimension))
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"

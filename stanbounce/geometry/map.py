@@ -21,6 +21,7 @@ from stanbounce.compilation.decorators import (
     compiled,
     compiled_entry,
 )
+from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.targets.native import Table, compiled_callback
 
 _SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
@@ -94,16 +95,20 @@ class Map(ABC):
         """The address of `passes`, and then its table. The array keeps what it points to alive."""
         return Table([compiled_callback(type(self).passes, _SIGNATURE), *self.arrays()]).slots
 
+    @once_per_thread
+    def _own_link(self) -> Integers:
+        return self.link()
+
     def apply(self, positions: Floats) -> Floats:
         points = np.empty(positions.shape)
-        _apply_rows(self.link(), _rows(positions), _rows(points))
+        _apply_rows(self._own_link(), _rows(positions), _rows(points))
         return points
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
         found = Whitened(np.empty(points.shape), np.empty(points.shape), np.empty(points.shape[:-1]))
         rows = Whitened(_rows(found.positions), _rows(found.gradients), found.log_jacobian.reshape(-1))
-        _undo_rows(self.link(), _rows(points), _rows(gradients), rows)
+        _undo_rows(self._own_link(), _rows(points), _rows(gradients), rows)
         return found
 
     def invert(self, points: Floats) -> Floats:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.map import Map, Pass, Whitened, run_pass
 from stanbounce.geometry.stretch import Stretch
@@ -70,6 +71,7 @@ class Whitening:
         assert diagonal is not None
         return diagonal
 
+    @once_per_thread
     def log_volume(self) -> float:
         """The constant that completes `Whitened.log_jacobian` to the log Jacobian determinant."""
         return sum(map_.log_volume() for map_ in self.maps)
@@ -91,6 +93,7 @@ class Whitening:
             log_jacobian += more
         return Whitened(points, gradients, log_jacobian)
 
+    @once_per_thread
     def native(self) -> NativeWhitening:
         *called, last = self.maps
         if not isinstance(last, Diagonal):

@@ -1,7 +1,7 @@
 """Warm-up that starts where an earlier run ended, and learns as much again as the new data call for.
 
 | `outcome`   | When                                                  | What runs                       |
-| "kept"      | The earlier kernels still accept and mix well         | Their trial                     |
+| "kept"      | The earlier kernels accept and mix well, with no tails| Their trial                     |
 | "refined"   | They do not, but the posterior has not changed by far | Warm-up, from the old whitening |
 | "relearned" | It has                                                | Warm-up, from random starts     |
 """
@@ -23,6 +23,8 @@ from stanbounce.warmup.pilot import Pilot, Seen
 from stanbounce.warmup.stages.approach import first_stream
 from stanbounce.warmup.stages.assessment import discrepancy
 from stanbounce.warmup.stages.dynamics_choice import DISCREPANCY_BOUNDS, NEARLY_GAUSSIAN
+from stanbounce.warmup.stages.mode_search import Landmark
+from stanbounce.warmup.stages.tails.search import LookOut
 
 FAR = 0.7  # The change in the whitened gradient, over its size. It is 1 if the posterior is now far wider.
 TRIAL = 15  # Draws.
@@ -44,9 +46,12 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
     pilot, kernels = _placed(task, earlier), [chain.kernel for chain in earlier]
     with np.errstate(all="ignore"):
         shift = _shift(task, earlier, pilot.states)
-        if shift is not None and earlier[0].same_request and task.request.warmup is None:
+        # The modes and tails that a kernel jumps to were placed for the old data.
+        plain = all(len(kernel.components) <= 1 for kernel in kernels)
+        if shift is not None and plain and earlier[0].same_request and task.request.warmup is None:
             bounces = any(kernel.surrogate == "gaussian" for kernel in kernels)
-            if kept := _recentred(pilot, kernels, shift) if bounces else _unchanged(pilot, kernels):
+            kept = _recentred(pilot, kernels, shift) if bounces else _unchanged(pilot, kernels)
+            if kept and not _has_new_tails(pilot, kept[0]):
                 return replace(pilot.finish(kept, earlier[0].notes.splitlines()), outcome="kept")
     if shift is not None and task.target.walls is None:  # With walls, warm-up has other coordinates.
         starts = [(state, kernel.whitening) for state, kernel in zip(pilot.states, kernels, strict=True)]
@@ -108,6 +113,25 @@ def _recentred(pilot: Pilot, kernels: list[Kernel], shift: Floats) -> list[Kerne
         return None
     transitions = max(kernel.transitions_per_draw, 1 + bisect(DISCREPANCY_BOUNDS, spread))
     return [replace(kernel, transitions_per_draw=transitions)] * len(kernels)
+
+
+def _has_new_tails(pilot: Pilot, kernel: Kernel) -> bool:
+    if not kernel.components:  # It is of a kind that makes no jumps.
+        return False
+    points, lp = np.array([s.point for s in pilot.states]), np.array([s.log_density for s in pilot.states])
+    landmark = Landmark.of(kernel.whitening, points, lp)
+    job = LookOut(
+        pilot.states[0],
+        kernel.whitenings,
+        kernel.components,
+        0,
+        points,
+        landmark.log_mass,
+        landmark.discrepancy,
+    )
+    (seen,) = pilot.run_jobs([job])
+    pilot.states[0] = seen.state
+    return seen.endless or len(seen.components) > 1
 
 
 def _moves(seen: Seen) -> bool:

@@ -48,6 +48,14 @@ class Landmark:
     log_mass: float  # The typical log ratio of the density to the whitening's Gaussian, without its constant.
     discrepancy: float  # The spread of that ratio.
 
+    @classmethod
+    def of(cls, whitening: Whitening, draws: Floats, log_density: Floats) -> "Landmark":
+        ratios = cls(whitening, 0.0, 0.0).log_ratio(draws, log_density)
+        spread = float(np.nan_to_num(ratios.std(), nan=np.inf))
+        # At draws from the posterior, the typical log ratio is too high by about half its variance.
+        log_mass = np.median(ratios) - min(spread, 1.0) * spread / 2
+        return cls(whitening, float(log_mass) if np.isfinite(log_mass) else 0.0, spread)
+
     @property
     def tolerance(self) -> float:
         return UNEXPLAINED + 3 * self.discrepancy

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stanbounce.geometry.mixture import locate
 from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
@@ -87,13 +86,8 @@ def find_modes(exploration: Exploration, searches: bool) -> Modes:
 
 def _of_region(region: Region) -> Found:
     points, leader = cloud_of(region.chains, JUDGED_DRAWS).points, region.chains[0]
-    positions, log_jacobian = locate(region.whitening, points)
     lp = np.concatenate([chain.lp[-JUDGED_DRAWS:] for chain in region.chains])
-    ratios = lp + log_jacobian + 0.5 * (positions**2).sum(1)
-    spread = float(np.nan_to_num(ratios.std(), nan=np.inf))
-    # At draws from the posterior, the mean log ratio is too high by about half its variance.
-    log_mass = float(np.nan_to_num(np.median(ratios) - min(spread**2 / 2, spread), nan=-np.inf))
-    landmark = Landmark(region.whitening, log_mass, spread)
+    landmark = Landmark.of(region.whitening, points, lp)
     return Found(landmark, points, leader.step_size, leader.travel_time, region.slowest_time)
 
 
