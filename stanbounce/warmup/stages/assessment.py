@@ -17,6 +17,7 @@ from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
 
 FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
+PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
 
 
@@ -63,6 +64,7 @@ def assess(
     spread = math.inf if fenced else 0.5 * (flattering + min(max(stale, flattering), 3 * flattering))
     needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + 500 * new.misfit) * math.sqrt(len(chains) / 4)
     settled = old.misfit < 2 * new.misfit + 0.1 and thin * lp.size / time >= needed
+    settled |= stale < PROVEN and not fenced and lp.size >= FEWEST_PROVING
     return Region(chains, new.whitening, fenced, spread, time, settled)
 
 

@@ -5,22 +5,26 @@ Four chains all pick the same one of two equal modes in one run out of eight, an
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, open_stream
-from stanbounce.dynamics.potential import evaluate_at, new_phase
+from stanbounce.dynamics.potential import Phase, evaluate_at, new_phase, new_potential
+from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import laplace
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.mixture import locate
+from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.probing import Prober
-from stanbounce.warmup.stages.approach import PROBE_LENGTH
+from stanbounce.warmup.stages.approach import MAX_HESSIAN, PROBE_LENGTH
 from stanbounce.warmup.stages.lbfgs import climb
 
 SCREENED = 32  # Scattered points that a job evaluates, of four kinds.
@@ -95,8 +99,8 @@ class Search(Job):
     result = Summits
 
     def __call__(self, handle: Handle) -> Summits:
-        rng, dimension = open_stream(self.state.stream), len(self.state.point)
-        prober, found = Prober(handle, dimension), list[Summit]()
+        rng, prober = open_stream(self.state.stream), Prober(handle, len(self.state.point))
+        found: list[Summit] = []
         with np.errstate(all="ignore"):
             for climbs, start in enumerate(self._starts(prober, rng)):
                 if climbs > 1 and prober.evaluations > SCREENED + self.allowance:
@@ -106,6 +110,22 @@ class Search(Job):
                 found += [summit] if summit else []
         return Summits(prober.charge(self.state, rng), tuple(found))
 
+    @cached_property
+    def _outer(self) -> Conditional | None:
+        """Half the jobs go without it where they can, since the latent values may have modes of their own."""
+        alone = self.turn % 2 and len(self.state.point) <= MAX_HESSIAN
+        return None if alone else self.known[0].whitening.part(Conditional)
+
+    @cached_property
+    def _frame(self) -> Whitening:
+        """Climbs run inside the conditional map, where a funnel has no summit down its neck."""
+        return Whitening.of(*Whitening.unit(len(self.state.point)).maps, self._outer)
+
+    @cached_property
+    def _free(self) -> Integers:
+        """The coordinates that the frame does not whiten."""
+        return self._outer.given.astype(np.int64) if self._outer else np.arange(len(self.state.point))
+
     def _starts(self, prober: Prober, rng: np.random.Generator) -> list[Floats]:
         """The densest of many scattered points alternate with Stan's own starts, whatever their density.
 
@@ -113,14 +133,18 @@ class Search(Job):
         """
         usual = np.array([prober.handle.initial_point(rng, None) for _ in range(self.starts)])
         points = np.vstack([usual, self._scattered(rng)])
+        positions = np.zeros(points.shape)
+        positions[:, self._free] = points[:, self._free]
+        points = self._frame.to_points(positions)
         log_density, _ = prober(points)
+        heights = log_density + locate(self._frame, points).log_jacobian
         ratios = np.array([landmark.log_ratio(points, log_density) for landmark in self.known])
         tolerances = np.array([[landmark.tolerance] for landmark in self.known])
         explained = np.any(np.abs(ratios) < tolerances, axis=0) | np.isneginf(log_density)
         surprising = ~np.any(ratios < tolerances, axis=0) & ~explained
-        scattered = [i for i in np.argsort(-log_density) if i >= len(usual) and surprising[i]]
+        scattered = [i for i in np.argsort(-heights) if i >= len(usual) and surprising[i]]
         turns = zip_longest(scattered[: self.starts], np.flatnonzero(~explained[: len(usual)]))
-        starts = [points[i] for pair in turns for i in pair if i is not None]
+        starts = [positions[i] for pair in turns for i in pair if i is not None]
         return [np.zeros(points.shape[1]), *starts] if self.turn == 0 else starts
 
     def _scattered(self, rng: np.random.Generator) -> Floats:
@@ -141,22 +165,26 @@ class Search(Job):
         self, prober: Prober, start: Floats, known: list[Landmark], rng: np.random.Generator
     ) -> Summit | None:
         phase, scale = new_phase(len(start)), np.ones(len(start))
-        floor = self.state.log_density - HOPELESS - len(start)
+        potential = new_potential(prober.handle, self._frame)._replace(tally=prober.potential.tally)
+        floor = (
+            self.state.log_density
+            + locate(self._frame, self.state.point).log_jacobian
+            - HOPELESS
+            - len(start)
+        )
 
         def is_new() -> bool:
-            return phase.log_density[0] > floor and not any(
+            return -phase.potential[0] > floor and not any(
                 landmark.explains(phase.point, phase.log_density[0]) for landmark in known
             )
 
-        potential = prober.potential
         if not evaluate_at(potential, phase, start):
             return None
         for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
             if not (climb(potential, phase, scale, gain, iterations) and is_new()):
                 return None
-        probes = phase.point + np.diag(PROBE_LENGTH * scale)
-        whitening = laplace(phase.point.copy(), phase.point_gradient, Cloud(probes, prober(probes)[1]))
-        log_mass = float(phase.log_density[0]) + whitening.log_volume()
+        whitening = self._laplace(prober, phase, scale)
+        log_mass = -float(phase.potential[0]) + whitening.log_volume()
         if not log_mass > known[0].log_mass + math.log(LEAST_SHARE):
             return None
         positions = rng.standard_normal((CHECKS, len(start)))
@@ -164,3 +192,18 @@ class Search(Job):
         stream = rng.integers(0, 2**64, 4, np.uint64) | np.uint64(1)
         state = replace(self.state.moved_to(phase, rng, 0), stream=stream, evaluations=0)
         return Summit(Landmark(whitening, log_mass, float(np.nan_to_num(ratios.std(), nan=np.inf))), state)
+
+    def _laplace(self, prober: Prober, phase: Phase, scale: Floats) -> Whitening:
+        free, dimension = self._free, len(scale)
+        positions = np.tile(phase.position, (len(free), 1))
+        positions[np.arange(len(free)), free] += PROBE_LENGTH * scale[free]
+        points = self._frame.to_points(positions)
+        gradients = -self._frame.whiten(points, prober(points)[1]).gradients
+        fit = laplace(
+            phase.position[free], -phase.gradient[free], Cloud(positions[:, free], gradients[:, free])
+        )
+        scale, directions = np.ones(dimension), np.zeros((fit.rank, dimension))
+        scale[free], directions[:, free] = fit.scale, fit.stretch.directions
+        return Whitening.of(
+            Stretch(directions, fit.stretch.stretch), Diagonal(phase.position.copy(), scale), self._outer
+        )
