@@ -20,6 +20,12 @@ CALL_WORK, COORDINATE_WORK = 700, 15  # What an evaluation costs besides its dat
 UNSEEN_NECK = (
     2.0  # Without the conditional map, a fit is this much worse than on the draws that it could reach.
 )
+EARLY_MISFIT = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
+FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5  # A first warp that leaves more of the misfit has a rival fitted.
+FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
+FEWEST_POINTS, USUAL_POINTS, MOST_POINTS, POINTS_PER_RANK = 128, 200, 500, 5
+QUICK_NUMBERS, MOST_NUMBERS = 200_000, 1_000_000  # In a cloud: for a fit in milliseconds, and for memory.
+RANK_WORK = 0.125  # For each direction and coordinate. The loop is vectorised.
 LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
 
 
@@ -51,7 +57,10 @@ def _time_per_draw(candidate: Candidate, work: int) -> float:
     whitening, dimension = candidate.whitening, len(candidate.whitening.scale)
     outer = whitening.part(Conditional)
     cost = (
-        CALL_WORK + work + dimension * (COORDINATE_WORK + whitening.rank / 8) + (outer.cost() if outer else 0)
+        CALL_WORK
+        + work
+        + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
+        + (outer.cost() if outer else 0)
     )
     return cost * math.sqrt(candidate.misfit + NEGLIGIBLE_MISFIT) * (1.0 if outer else UNSEEN_NECK)
 
@@ -61,9 +70,10 @@ def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
         linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
         candidates.append(linear)
-        # From few points, a warp pays only where the linear fit is very poor.
         worthwhile = (
-            NEGLIGIBLE_MISFIT if len(cloud.points) >= 2 * FEWEST_FOR_WARP else len(linear.whitening.scale) / 3
+            NEGLIGIBLE_MISFIT
+            if len(cloud.points) >= 2 * FEWEST_FOR_WARP
+            else EARLY_MISFIT * len(linear.whitening.scale)
         )
         if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > worthwhile:
             candidates.extend(_warped(cloud, linear, previous))
@@ -76,8 +86,8 @@ def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
 def _points_to_use(previous: Whitening) -> int:
     """Neighbouring draws add more time than information, and in many dimensions each costs much memory."""
     dimension = len(previous.scale)
-    wanted = max(min(500, 200_000 // dimension), 200, 5 * previous.rank)
-    return max(128, min(wanted, 1_000_000 // dimension))
+    wanted = max(min(MOST_POINTS, QUICK_NUMBERS // dimension), USUAL_POINTS, POINTS_PER_RANK * previous.rank)
+    return max(FEWEST_POINTS, min(wanted, MOST_NUMBERS // dimension))
 
 
 def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:
@@ -89,9 +99,9 @@ def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Ca
 
     layout = choose_layout(cloud, linear.whitening)
     yield (fresh := fit(layout))
-    if layout.funnel and linear.whitening.rank and fresh.misfit > 0.3 * linear.misfit:
+    if layout.funnel and linear.whitening.rank and fresh.misfit > FUNNEL_SUCCESS * linear.misfit:
         yield fit(Layout(layout.hubs))
-    if previous.layout and fresh.misfit > 0.5 * previous.misfit:
+    if previous.layout and fresh.misfit > FRESH_SUCCESS * previous.misfit:
         # One strong effect hides weaker ones, until a warp has removed it.
         wider = previous.layout.extended(choose_layout(cloud, previous.whitening, previous.layout))
         if previous.layout.funnel:
@@ -102,5 +112,7 @@ def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Ca
 
 def _preference(candidate: Candidate) -> float:
     """A warp costs time and may extrapolate badly, but a funnel goes deeper than warm-up has seen."""
-    handicap = 1.0 if candidate.layout is None else 0.9 if candidate.layout.funnel else 1.25
+    handicap = (
+        1.0 if candidate.layout is None else FUNNEL_HANDICAP if candidate.layout.funnel else WARP_HANDICAP
+    )
     return handicap * candidate.misfit if np.isfinite(candidate.misfit) else np.inf

@@ -16,6 +16,13 @@ from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
 MAX_STORED = 500_000  # Numbers in one chain's window of points,
 FEWEST_STORED = 64  # unless that is fewer draws than this.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
+LEAST_LP_SPREAD = 1.5  # A short run in few dimensions understates that of `lp`.
+LEAST_RISE, RISE = 5.0, 4.0  # Of `lp` in a round, and in its standard deviations, that is no fluctuation.
+CRAMPED_STEP = 0.05  # A chain that needs a shorter step has less room than its metric claims.
+CATCH_UP_REFUSALS, MOST_CATCH_UP = (
+    0.03,
+    30,
+)  # A step is lengthened to be refused this often, well short of the aim.
 CROSSINGS = 8  # Of its own mean, after which a chain's range is not just where a slow walk has got to.
 
 
@@ -51,14 +58,13 @@ class Chain:
         if not len(self.lp):
             return False
         rise = segment.stats[len(segment.stats) // 2 :, LP].mean() - self.lp.mean()
-        return bool(rise > 5 + 4 * np.sqrt(len(self.state.point) / 2))
+        return bool(rise > LEAST_RISE + RISE * np.sqrt(len(self.state.point) / 2))
 
     def log_mass(self) -> float:
         """The log of the probability near this chain, up to a constant that all chains share."""
         recent = slice(len(self.lp) // 2, None)
         log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
-        # A chain that can take only tiny steps has less room than its metric claims.
-        cramped = len(self.state.point) * np.log(min(1.0, 20 * self.step_size))
+        cramped = len(self.state.point) * np.log(min(1.0, self.step_size / CRAMPED_STEP))
         mass = np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped
         return float(mass) if np.isfinite(mass) else -np.inf
 
@@ -97,7 +103,7 @@ def steered_step(stats: Floats) -> float:
     """
     late = stats[len(stats) // 2 :]
     refused = 1 - late[:, ACCEPT_STAT].mean()
-    catch_up = np.clip(np.sqrt(0.03 / (refused + 1e-9)), 1, 30)
+    catch_up = np.clip(np.sqrt(CATCH_UP_REFUSALS / (refused + 1e-9)), 1, MOST_CATCH_UP)
     step = float(np.exp(np.log(late[:, STEP_SIZE]).mean()))
     return max(step, min(step * catch_up, LONGEST_STEP), 1e-12)
 
@@ -155,7 +161,9 @@ def _agree(leader: Chain, other: Chain) -> bool:
     if _divided(leader, other):
         return False
     dimension = leader.points.shape[1]
-    if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), np.sqrt(dimension / 2), 1.5):
+    if abs(leader.lp.mean() - other.lp.mean()) > APART * max(
+        leader.lp.std(), np.sqrt(dimension / 2), LEAST_LP_SPREAD
+    ):
         return False
     ours, theirs = (leader.whitening.to_positions(chain.points) for chain in (leader, other))
     return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))

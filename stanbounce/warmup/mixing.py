@@ -7,6 +7,8 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 
 MAX_WATCHED = 256  # Only the widest coordinates of a large posterior are watched: they are the slowest.
+CLEAR_DECAY = 0.55  # An autocorrelation that is well clear of both 1 and the noise around 0.
+DRAWS_PER_LAG, HIGHEST_CORRELATION = 6, 0.98  # Beyond these, a short run can tell only that mixing is slow.
 
 
 def watched_series(positions: Floats, lp: Floats) -> Floats:
@@ -38,8 +40,8 @@ def slowest_time(series: Floats) -> float:
     lag = 1
     while True:
         worst = float(autocorrelation(series, lag).max())
-        if worst < 0.55 or 6 * lag > draws:
+        if worst < CLEAR_DECAY or DRAWS_PER_LAG * lag > draws:
             break
         lag *= 2
-    decay = min(max(worst - luck * (1 - worst), 0.0), 0.98) ** (1 / lag)
+    decay = min(max(worst - luck * (1 - worst), 0.0), HIGHEST_CORRELATION) ** (1 / lag)
     return (1 + decay) / (1 - decay)

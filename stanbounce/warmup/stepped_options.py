@@ -14,6 +14,7 @@ from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.kernel_settings import inertia_blocks, with_rule
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.stages.dynamics_choice import COARSE_GAIN, FINE_GAIN
 from stanbounce.warmup.stepped import warm_up_ordinary
 
 TRIAL = 30
@@ -50,7 +51,7 @@ def warm_up_variant(task: Task) -> Tuned:
 
 
 def _with_steered_steps(pilot: Pilot, kernels: list[Kernel], request: Request) -> list[Kernel]:
-    for gain in () if request.step_size else (0.5, 0.15):
+    for gain in () if request.step_size else (COARSE_GAIN, FINE_GAIN):
         if draws := pilot.length(TRIAL):
             single = [replace(kernel, transitions_per_draw=1) for kernel in kernels]
             seen = pilot.run(single, draws, Steering(gain, AIM, kernels[0].travel_time))

@@ -19,6 +19,11 @@ from stanbounce.geometry.map import Cloud, Density
 
 MOVE = 0.7  # Of a hub in a probe. The identities hold for any, and this is clear of rounding and overflow.
 EXACT = 1e-6  # The relative error within which an identity holds.
+SHRINKS = (
+    1.0,
+    1e-2,
+    1e-4,
+)  # Of the effects, which may be far too large for a density while their scale is 1.
 ROUNDING = 1e-11
 SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
 # A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
@@ -159,10 +164,14 @@ class _Prober:
         factors = after[:, members] / self.at_base[members] / noises[:, None]
         if not np.all((factors > 0) & (factors < np.inf)) or _agree(factors[0] - 1, 1 - factors[1]):
             return False
-        effects, probes = self.point[members], np.tile(self.base, (3, 1))
+        probes = np.tile(self.base, (3, 1))
         probes[1:, hub] += moves
-        probes[:, members] = [effects, *(effects / factors)]
-        unmoved, *undone = self.gradient(probes)[:, members]
+        for shrink in SHRINKS:
+            effects = shrink * self.point[members]
+            probes[:, members] = [effects, *(effects / factors)]
+            unmoved, *undone = self.gradient(probes)[:, members]
+            if np.isfinite([unmoved, *undone]).all():
+                break
         pull, unit = undone / factors - noises[:, None] * unmoved, effects * (noises[:, None] - factors**-2)
         if noise_exponent:  # Another hub has shown the prior, which may cancel here.
             prior = float(self.found.priors(len(self.point))[members].max())

@@ -29,6 +29,9 @@ from stanbounce.geometry.warp.transform import (
 MAX_SKEW = 0.8
 LEAST_TAIL, MAX_TAIL = 0.1, 2.0  # A lighter tail is not worth its time.
 MAX_ITERATIONS = 10
+LEAST_PROGRESS, EXACT = 0.9, 1e-6  # They end at a step that leaves this share of the loss, or at this loss.
+SHAPE_STEP = 0.4  # The most that one step may change a skew or a squared tail, beyond which it is not linear.
+NOISIEST = 2.0  # The loss of a coordinate whose gradient says nothing of its position.
 MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
 BATCH = 128
 DAMPING = 1e-3
@@ -63,9 +66,9 @@ def fit_coefficients(
         _linearise(warp.arrays(), warped, gradients, terms)
         losses = np.einsum("nc,nc->c", residual, residual) / len(warped)
         loss = float(losses.sum())
-        stalled = len(fits) > 1 + (loss > 1) and not loss < 0.9 * min(fit[1] for fit in fits)
+        stalled = len(fits) > 1 + (loss > 1) and not loss < LEAST_PROGRESS * min(fit[1] for fit in fits)
         fits.append((warp, loss if math.isfinite(loss) else math.inf))
-        if stalled or len(fits) > MAX_ITERATIONS or not 1e-6 < loss < math.inf:
+        if stalled or len(fits) > MAX_ITERATIONS or not EXACT < loss < math.inf:
             return min(fits, key=lambda fit: fit[1])
         coefficients = problem.improved(coefficients, terms, losses)
 
@@ -143,7 +146,7 @@ class Problem:
 
     def _step(self, coefficients: Floats, terms: Floats, losses: Floats, free: NDArray[np.bool_]) -> Floats:
         normal, slope = self._normal_equations(terms)
-        ridge = np.minimum(losses, 2.0)[:, None] * self.prior
+        ridge = np.minimum(losses, NOISIEST)[:, None] * self.prior
         slope += ridge * coefficients
         free = free.copy()  # Without those that press against a bound.
         free[:, -2] = (np.abs(coefficients[:, -2]) < MAX_SKEW) | (slope[:, -2] * coefficients[:, -2] > 0)
@@ -154,7 +157,7 @@ class Problem:
         change = -np.linalg.solve(normal, (slope * free)[:, :, None])[:, :, 0]
         # No step may change a scale by more than a factor of e at any point, nor a shape by much.
         excess = np.abs(change[:, self.places[1]] @ self.features.T).max(1)
-        change /= np.max([excess, *(2.5 * np.abs(change[:, -2:].T))], axis=0, initial=1.0)[:, None]
+        change /= np.max([excess, *(np.abs(change[:, -2:].T) / SHAPE_STEP)], axis=0, initial=1.0)[:, None]
         coefficients = coefficients + change
         coefficients[:, -2:] = coefficients[:, -2:].clip([-MAX_SKEW, 0], [MAX_SKEW, MAX_TAIL**2])
         return coefficients

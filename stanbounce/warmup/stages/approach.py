@@ -32,7 +32,22 @@ MAX_CLIMB = 300  # Iterations.
 MAX_HESSIAN = 128  # The most dimensions in which the curvature is probed along each coordinate.
 RANDOM_PROBES = 6
 PROBE_LENGTH = 1e-3  # In units of a coordinate's rough scale.
-MODE_CHECKS = 3
+BALANCINGS = 3  # Rounds of those probes.
+# A climb ends when a few iterations gain less than this for each dimension: on the way to the bulk, whose own
+# spread in log density is smaller, and on the way to a mode.
+BULK_GAIN, MODE_GAIN = 4.0, 0.01
+MODE_CHECKS = 3  # Draws from a mode's Gaussian. A funnel's neck fails nearly every one.
+FALL_SLACK, FALL_SLACK_EACH = (
+    5.0,
+    0.125,
+)  # The error allowed in their log density, and more for each dimension.
+SLOPE = 1e4  # The gain that a Newton step promises on a coordinate that is all slope and no curvature.
+FIRST_SIGN_STEP, SIGN_GROWTH, SIGN_SHRINK = (
+    0.1,
+    1.5,
+    0.4,
+)  # A shrink outweighs two growths, so steps converge.
+SIGN_GAIN = 1e-6  # Below this gain in every coordinate, they have.
 
 
 def first_stream(seed: np.random.SeedSequence) -> NDArray[np.uint64]:
@@ -112,7 +127,7 @@ class Scout:
         volume: in a hierarchical model the climb goes on down the neck of a funnel.
         """
         scale = np.ones(self.dimension)
-        climb(self.potential, phase, scale, 4 * self.dimension, MAX_CLIMB)
+        climb(self.potential, phase, scale, BULK_GAIN * self.dimension, MAX_CLIMB)
         mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
         if probes := self.finish(mode, mode_scale):
             return mode, probes
@@ -125,7 +140,7 @@ class Scout:
 
     def finish(self, phase: Phase, scale: Floats) -> Cloud | None:
         """Climb to a mode. Its probes are returned only if the posterior is nearly Gaussian around it."""
-        if not climb(self.potential, phase, scale, 0.01 * self.dimension, MAX_CLIMB // 2):
+        if not climb(self.potential, phase, scale, MODE_GAIN * self.dimension, MAX_CLIMB // 2):
             return None
         probes = self._probes(phase, scale)
         return (
@@ -140,11 +155,11 @@ class Scout:
             np.abs(after - before).max(0)
             for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True)
         )
-        return bool(np.any(phase.point_gradient**2 * moves > 1e4 * changes))
+        return bool(np.any(phase.point_gradient**2 * moves > SLOPE * changes))
 
     def _follow_signs(self, phase: Phase) -> Floats:
         """Resilient propagation: each coordinate's step grows until its gradient changes sign."""
-        steps, signs = np.full(self.dimension, 0.1), np.sign(phase.gradient)
+        steps, signs = np.full(self.dimension, FIRST_SIGN_STEP), np.sign(phase.gradient)
         for _ in range(MAX_CLIMB):
             if not evaluate_at(self.potential, self.probe, phase.position - signs * steps):
                 steps *= 0.5
@@ -152,11 +167,11 @@ class Scout:
             for mine, found in zip(phase, self.probe, strict=True):
                 mine[:] = found
             turned = signs * phase.gradient < 0
-            steps *= np.where(turned, 0.4, np.where(signs == 0, 1.0, 1.5))
+            steps *= np.where(turned, SIGN_SHRINK, np.where(signs == 0, 1.0, SIGN_GROWTH))
             signs = np.where(turned, 0.0, np.sign(phase.gradient))
-            if np.all(np.abs(phase.gradient) * steps < 1e-6):
+            if np.all(np.abs(phase.gradient) * steps < SIGN_GAIN):
                 break
-        return laplace(phase.point, phase.point_gradient, self._probes(phase, 1e3 * steps)).scale
+        return laplace(phase.point, phase.point_gradient, self._probes(phase, steps / PROBE_LENGTH)).scale
 
     def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
         """Whether the density falls by about half the squared distance, at draws from the approximation."""
@@ -164,7 +179,7 @@ class Scout:
             if not evaluate_at(self.potential, self.probe, whitening.to_points(position)):
                 return False
             fall = self.probe.potential[0] - mode.potential[0]
-            if abs(fall - position @ position / 2) > 5 + self.dimension / 8:
+            if abs(fall - position @ position / 2) > FALL_SLACK + FALL_SLACK_EACH * self.dimension:
                 return False
         return True
 
@@ -172,7 +187,7 @@ class Scout:
         if self.dimension <= MAX_HESSIAN:
             return self._cloud(phase.point + np.diag(PROBE_LENGTH * scale))
         # Along random signs, with the scales balanced against the curvature that earlier probes met.
-        for _ in range(3):
+        for _ in range(BALANCINGS):
             signs = np.where(self.rng.random((RANDOM_PROBES, self.dimension)) < 0.5, -1.0, 1.0)
             probes = self._cloud(phase.point + PROBE_LENGTH * scale * signs)
             scale = laplace(phase.point, phase.point_gradient, probes).scale

@@ -19,6 +19,15 @@ from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
 FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
 PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
+EFFECTIVE_PER_MISFIT = 500
+BETTER, SMALL_MISFIT = (
+    2.0,
+    0.1,
+)  # A fit with this much less misfit, and not both so small, has learned something.
+STEP_POWER, MOST_GAIN = 0.3, 16.0  # It then allows a step that is longer by this power of its gain.
+MOST_FLATTERY = (
+    3.0  # A discrepancy on new draws beyond this many times the fitted one is the old fit's own fault.
+)
 
 
 @dataclass
@@ -52,8 +61,10 @@ def assess(
     positions = whitened.positions.reshape(*lp.shape, -1)
     time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))
     step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
-    if old.misfit > 2 * new.misfit:  # A better fit allows a longer step.
-        step_size = min(LONGEST_STEP, step_size * min(16.0, (old.misfit + 1) / (new.misfit + 1)) ** 0.3)
+    if old.misfit > BETTER * new.misfit:
+        step_size = min(
+            LONGEST_STEP, step_size * min(MOST_GAIN, (old.misfit + 1) / (new.misfit + 1)) ** STEP_POWER
+        )
     travel_time = travel_time_for(new.whitening, positions)
     for chain in chains:
         chain.whitening, chain.layout = new.whitening, new.layout
@@ -61,9 +72,13 @@ def assess(
 
     # The new fit flatters itself on its own points, and the old one had fewer to learn from.
     flattering = discrepancy(whitened, lp)
-    spread = math.inf if fenced else 0.5 * (flattering + min(max(stale, flattering), 3 * flattering))
-    needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + 500 * new.misfit) * math.sqrt(len(chains) / 4)
-    settled = old.misfit < 2 * new.misfit + 0.1 and thin * lp.size / time >= needed
+    spread = (
+        math.inf if fenced else 0.5 * (flattering + min(max(stale, flattering), MOST_FLATTERY * flattering))
+    )
+    needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + EFFECTIVE_PER_MISFIT * new.misfit) * math.sqrt(
+        len(chains) / 4
+    )
+    settled = old.misfit < BETTER * new.misfit + SMALL_MISFIT and thin * lp.size / time >= needed
     settled |= stale < PROVEN and not fenced and lp.size >= FEWEST_PROVING
     return Region(chains, new.whitening, fenced, spread, time, settled)
 

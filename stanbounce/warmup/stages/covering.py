@@ -23,6 +23,8 @@ REPORTED_SHARE = 0.01  # Of the probability, for a mode or a tail that the chain
 EXCURSIONS_WITH_TAILS = (
     0.2  # Their share of the transitions. Where some tails were found, more may be missed.
 )
+# Beyond this discrepancy a line through one draw says less of the whole, so only a larger share is reported.
+FAITHFUL, GLARING_SHARE = 1.0, 0.2
 REHEARSAL = 400  # Transitions in all, to see that the jumps reach every mode.
 NEGLECT = 10  # A mode is out of reach if it had this many times too few of them.
 _ADVICE = (
@@ -77,7 +79,9 @@ def with_tails(
             ]
         )
         chain.state, kernel = seen.state, replace(kernel, components=seen.components)
-        if seen.endless or seen.missed > REPORTED_SHARE:
+        if seen.endless or seen.missed > (
+            REPORTED_SHARE if landmark.discrepancy < FAITHFUL else GLARING_SHARE
+        ):
             coordinate = np.nan_to_num(np.abs(seen.move) / (draws.std(0) + 1e-300)).argmax()
             name = parameter_names(target)[Outline.of(target).owners[coordinate]]
             notes = [_endless(name) if seen.endless else _uncovered(name, seen.missed)]

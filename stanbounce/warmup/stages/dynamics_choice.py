@@ -24,6 +24,7 @@ from stanbounce.warmup.tuning import (
     LONGEST_STEP,
     MAX_STEPS,
     QUARTER_TURN,
+    ROUND_GAIN,
     SMOOTH_AIM,
     STEP_JITTER,
     TIME_JITTER,
@@ -38,6 +39,8 @@ LONGEST_TRIAL = 500  # or this many iterations.
 # draw, for no more evaluations than leapfrog needs. Beyond them the chain would stick in the tails.
 DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
 NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
+WORTH_DELAYING = 0.5  # The discrepancy up to which the delayed step gets a trial, if bounces were asked for.
+COARSE_GAIN, FINE_GAIN = 0.5, 0.15  # Of the steering in a trial: to find the step, and then to settle it.
 
 EXCURSION_SHARE, EXCURSION_TIME = (
     0.08,
@@ -70,7 +73,7 @@ def candidates(request: Request, discrepancy: float) -> list[Dynamics]:
     if request.surrogate is None and request.inertia is None:
         return [SMOOTH]
     # Far from Gaussian the delayed step sticks in tails that a short trial does not visit.
-    may_delay &= surrogate == "flat" or discrepancy < 0.5
+    may_delay &= surrogate == "flat" or discrepancy < WORTH_DELAYING
     return [Dynamics(surrogate, "midpoint", inertia) for inertia in inertias] + [delayed] * may_delay
 
 
@@ -145,7 +148,7 @@ class Choice:
         length = TRIAL
         while iterations is None and length < min(TRIAL_TIMES * time, LONGEST_TRIAL):
             length *= 3
-            kernel, time = self._steer(kernel, length, 6 / length)
+            kernel, time = self._steer(kernel, length, ROUND_GAIN / length)
         return self._thinned(kernel, time)
 
     def _new(self, dynamics: Dynamics, step_size: float, travel_time: float) -> Kernel:
@@ -162,7 +165,7 @@ class Choice:
         else:
             time, longest = travel_time_for(self.whitening, positions), LONGEST_STEP
         kernel, slowest = self._new(dynamics, min(step_size, longest), time), math.inf
-        for part, gain in ((length // 3, 0.5), (length - length // 3, 0.15)):
+        for part, gain in ((length // 3, COARSE_GAIN), (length - length // 3, FINE_GAIN)):
             if part:
                 kernel, slowest = self._steer(kernel, part, gain)
         return kernel, slowest

@@ -16,12 +16,20 @@ from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
 from stanbounce.warmup.stages.structure import find_structure, is_due
-from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
+from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
 MAX_ITERATIONS = 1500
 WINDOW = 0.75  # The share of a chain's draws, the latest, that a fit uses.
 PATIENCE = 3  # Rounds that a chain may spend where there is almost no probability.
+# The log probability, and more for each dimension, by which a region must trail for no error of a fit to
+# explain it.
+NEGLIGIBLE, NEGLIGIBLE_EACH = 20.0, 0.1
+TRAP_DISCREPANCY = 1.0  # A region as Gaussian as this is a local mode, and not a slope.
+LAST_ROUND = 1.5  # It may be this much longer than planned, so that no stub is left over.
+HALVINGS = 3  # Of an unstable step. Steering soon does the rest.
+# Long trajectories are wasted under a fit that is about to change, so their limit grows slowly from this.
+FIRST_STEPS, AGE_PER_STEP, ITERATIONS_PER_STEP = 8, 3, 10
 TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
 
 
@@ -41,7 +49,7 @@ class Exploration:
         length = FIRST_ROUND
         while self.iterations < limit and not (iterations is None and self.settled):
             left = limit - self.iterations
-            if left < 1.5 * length:
+            if left < LAST_ROUND * length:
                 self._round(left)  # Thinning may leave a few iterations over, too few for a round.
                 return
             self._round(length)
@@ -77,7 +85,7 @@ class Exploration:
         return None
 
     def _advance(self, length: int, thin: int) -> None:
-        steering = Steering(min(1.0, 6 / length), SMOOTH_AIM, LONGEST_STEP)
+        steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)
         segments = self.run_jobs(
             [
                 Explore(self._kernel(chain), chain.state, length // thin, thin, steering)
@@ -104,9 +112,10 @@ class Exploration:
             chain.travel_time,
             STEP_JITTER,
             TIME_JITTER,
-            max_halvings=3,
-            # Long trajectories are wasted under a fit that is about to change.
-            max_steps=min(MAX_STEPS, 8 + self.age // 3 + self.iterations // 10),
+            max_halvings=HALVINGS,
+            max_steps=min(
+                MAX_STEPS, FIRST_STEPS + self.age // AGE_PER_STEP + self.iterations // ITERATIONS_PER_STEP
+            ),
         )
 
     def _rescue_stragglers(self) -> None:
@@ -120,13 +129,13 @@ class Exploration:
                 float(np.mean([chain.log_mass() for chain in region.chains])) for region in self.regions
             ]
         leaders = self.regions[int(np.argmax(masses))].chains
-        floor = max(masses) - 20 - len(leaders[0].state.point) / 10
+        floor = max(masses) - NEGLIGIBLE - NEGLIGIBLE_EACH * len(leaders[0].state.point)
         for region, mass in zip(self.regions, masses, strict=True):
             for chain in region.chains:
                 chain.rounds_behind = chain.rounds_behind + 1 if mass < floor else 0
                 if chain.rounds_behind >= PATIENCE:
                     chain.join(leaders[self.moved_chains % len(leaders)], self.moved_chains)
                     self.moved_chains += 1
-                    if region.settled or region.discrepancy < 1:
+                    if region.settled or region.discrepancy < TRAP_DISCREPANCY:
                         self.trapped.add(chain)
             region.settled &= mass >= floor
