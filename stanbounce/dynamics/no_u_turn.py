@@ -152,4 +152,4 @@ def _no_u_turn_transition(
     if traits.exact:
         return settle_exact(system, current, chosen, error, rng.standard_exponential())
     copy_phase(current, chosen)
-    return Outcome(acceptance / states, error, diverged)
+    return Outcome(acceptance / states, error, diverged, 0.0)

@@ -69,11 +69,13 @@ def _roaming_transition(
     outcome = _trajectory(space, system, travel, mode, current, rng)
     log_ratio = survey(mixture, potential, current)
     if several and not share_of(mixture, mode) > least_share:
+        copy(other.velocity, current.velocity)
         copy_phase(current, other)
         log_ratio = survey(mixture, potential, current)
     if len(mixture.modes) > 1 and propose(mixture, potential, other, rng):
         proposed = survey(mixture, potential, other)
         if log_ratio - proposed < rng.standard_exponential():
+            copy(other.velocity, current.velocity)
             copy_phase(current, other)
             log_ratio = proposed
     return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)

@@ -48,7 +48,9 @@ class Outcome(NamedTuple):
     accept_stat: float  # The chance of moving, at the step size as given.
     energy_error: float
     divergent: bool
-    log_ratio: float = 0.0  # Of the target's density to the surrogate's, at the new state.
+    log_ratio: (
+        float  # Of the target's density to the fitted one, at the new state. Only `roaming.py` sets it.
+    )
 
 
 @compiled
@@ -107,7 +109,7 @@ def settle_exact(system: AnySystem, current: Phase, end: Phase, error: float, th
         stop(system.potential, Fault.ENERGY_LOST.value)
     if conserved or error < threshold:
         copy_phase(current, end)
-    return Outcome(1.0 if conserved else math.exp(min(0.0, -error)), error, not conserved)
+    return Outcome(1.0 if conserved else math.exp(min(0.0, -error)), error, not conserved, 0.0)
 
 
 @by_type
@@ -147,9 +149,9 @@ def timed_transition(
     if system.traits.exact:
         return settle_exact(system, current, space.proposal, path.energy_error, threshold)
     if not path.stable:
-        return Outcome(0.0, path.energy_error, True)
+        return Outcome(0.0, path.energy_error, True, 0.0)
     if path.energy_error == math.inf:
-        return Outcome(0.0, 0.0, False)
+        return Outcome(0.0, 0.0, False, 0.0)
 
     accepted = not system.traits.corrected or path.energy_error < threshold
     copy(space.last_inertia, system.inertia.level)
@@ -163,7 +165,7 @@ def timed_transition(
     if accepted:
         copy_phase(current, space.proposal)
     chance = path.moved * math.exp(min(0.0, -path.energy_error))
-    return Outcome(chance if halvings == 0 else 0.0, path.energy_error, False)
+    return Outcome(chance if halvings == 0 else 0.0, path.energy_error, False, 0.0)
 
 
 @implements(transition, Workspace)

@@ -32,7 +32,6 @@ class Diagonal(Map):
     centre: Floats
     scale: Floats
 
-    linear = True
     passes = _passes
 
     def arrays(self) -> list[Floats]:

@@ -78,7 +78,6 @@ class Density(NamedTuple):
 class Map(ABC):
     """A frozen dataclass of arrays. Checkpoints store its fields by name."""
 
-    linear: ClassVar[bool] = False
     # `passes(table, which, source, out, size)` is compiled. `table` has the address and the size of each of
     # `arrays()`, `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
     passes: ClassVar[Callable[..., float]]

@@ -25,3 +25,5 @@ MAPS: dict[type[Map], Fit] = {
     Warp: fit_warp,
     Conditional: fit_conditional,
 }
+# Warm-up fits these together, in the order that suits the posterior. It tries any other inside them.
+PLACED = (Diagonal, Stretch, Warp, Conditional)

@@ -35,7 +35,6 @@ class Stretch(Map):
     directions: Floats  # (rank, dimension)
     stretch: Floats  # (rank,)
 
-    linear = True
     passes = _passes
 
     @classmethod

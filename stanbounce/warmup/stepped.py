@@ -15,6 +15,7 @@ from stanbounce.warmup.stages.approach import first_whitening
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import Choice, candidates, new_kernel
 from stanbounce.warmup.stages.exploration import Exploration
+from stanbounce.warmup.stages.further_maps import with_further_maps
 from stanbounce.warmup.stages.modes import Modes, find_modes
 from stanbounce.warmup.tuning import QUARTER_TURN
 
@@ -48,9 +49,15 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool) -> Tuned:
 
     exploration = Exploration(chains, run_jobs, Outline.of(target), structured=request.metric is None)
     exploration.run(None if request.warmup is None else request.warmup - request.warmup // 4)
-    # Inits say which mode the user wants.
-    modes = find_modes(exploration, searches=all(init is None for init in task.inits))
-    if may_jump:
+    if request.metric is None:
+        exploration.regions = [
+            with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions
+        ]
+    placed = any(
+        init is not None for init in task.inits
+    )  # Inits say which mode the user wants each chain in.
+    modes = find_modes(exploration, searches=not placed)
+    if may_jump and not (placed and len(exploration.regions) > 1):
         kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)
     else:
         kernels, trials, notes = _kernel_for_each_region(task, exploration, modes, for_trials)

@@ -64,7 +64,7 @@ FIT = """chains columns draws dynamics evaluations keys name save seed stats sta
     variables warnings"""
 MODEL = """backend bridgestan code data_file data_json dimension fingerprint from_source load_seconds name
     notes stan_file variables"""
-STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent energy"
+STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent energy n_undefined log_ratio"
 
 DYNAMICS = "warmup surrogate integrator inertia travel_time step_size metric refresh_interval refresh_rate"
 RUN = """chains draws thin seed cores inits tuning backend keep output overwrite progress target_ess

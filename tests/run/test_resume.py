@@ -79,7 +79,7 @@ def test_finished_pieces_of_warm_up_are_not_run_again(tmp_path, monkeypatch):
     expected = sample_quietly(forecast(), draws=10, inits={"rate": 1.5}, **SMALL)
     monkeypatch.setattr(driver, "JOURNAL_SECONDS", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "_describe", lambda _: 1 / 0)  # A crash as warm-up ends.
+        patch.setattr(driver.Driver, "_describe", lambda *_: 1 / 0)  # A crash as warm-up ends.
         with pytest.raises(ZeroDivisionError):
             sample_quietly(forecast(), draws=10, inits={"rate": 1.5}, output=tmp_path / "a", **SMALL)
     shutil.copytree(tmp_path / "a", tmp_path / "b")

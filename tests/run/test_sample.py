@@ -36,7 +36,7 @@ def test_wide_gq_keeps_the_same_draws_whatever_is_stored():
 
 def test_draws_that_cannot_fit_are_refused_before_sampling(monkeypatch):
     monkeypatch.setattr(StanTarget, "open", lambda _: pytest.fail("Sampling began."))
-    with pytest.raises(stanbounce.OptionError, match=r"32,320\.0 GB.*keep.*ramp has 1,000 values.*output"):
+    with pytest.raises(stanbounce.OptionError, match=r"32,384\.0 GB.*keep.*ramp has 1,000 values.*output"):
         stanbounce.sample(case("wide_gq"), draws=10**9)
 
 

@@ -71,13 +71,13 @@ TWO_WELLS = (
 
 
 def test_chains_in_comparable_modes_jump_between_them(tmp_path):
-    fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)])
+    fit = sample_code(tmp_path, TWO_WELLS % -3)
     np.testing.assert_allclose((fit["x"] < 0).mean(1), special.expit(-3), atol=4 * np.sqrt(0.05 / 1000))
     assert fit.dynamics["modes"] == 2 and fit.warnings == []
 
 
-def test_with_a_fixed_metric_chains_in_comparable_modes_are_left_apart_and_reported(tmp_path):
-    fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)], metric="dense")
+def test_chains_that_inits_put_in_comparable_modes_are_left_apart_and_reported(tmp_path):
+    fit = sample_code(tmp_path, TWO_WELLS % -3, inits=[{"x": x} for x in (30, 29, 31, -30)])
     np.testing.assert_allclose(fit["x"].mean(1), [30, 30, 30, -30], atol=0.5)
     assert any("R-hat" in warning for warning in fit.warnings)
 

@@ -155,7 +155,8 @@ class Scout:
             np.abs(after - before).max(0)
             for after, before in zip(probes, (phase.point, phase.point_gradient), strict=True)
         )
-        return bool(np.any(phase.point_gradient**2 * moves > SLOPE * changes))
+        with np.errstate(all="ignore"):
+            return bool(np.any(phase.point_gradient**2 * moves > SLOPE * changes))
 
     def _follow_signs(self, phase: Phase) -> Floats:
         """Resilient propagation: each coordinate's step grows until its gradient changes sign."""

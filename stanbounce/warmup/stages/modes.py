@@ -61,10 +61,9 @@ class Modes:
 
 
 def find_modes(exploration: Exploration, searches: bool) -> Modes:
-    """Without `searches`, there is still one if the chains have found several modes."""
     chains, found = exploration.chains, [_of_region(region) for region in exploration.regions]
     outer = max(found, key=lambda mode: mode.landmark.log_mass).landmark.whitening.part(Conditional)
-    if len(outer.given if outer else chains[0].state.point) > MAX_HESSIAN or not (searches or len(found) > 1):
+    if len(outer.given if outer else chains[0].state.point) > MAX_HESSIAN or not searches:
         return Modes(found, len(found) == 1)
     for turn in range(MOST_ROUNDS):
         before, limits = len(found), (STARTS, ALLOWANCE) if len(found) == 1 else (MORE_STARTS, MORE_ALLOWANCE)
