@@ -44,12 +44,32 @@ def logistic(rng, prior_scale=1.0):
     return {"alpha": alpha, "beta": beta}, {"N": 40, "K": 3, "X": predictors, "y": y}, log_likelihood
 
 
+def slopes(rng, prior_scale=1.0):
+    group, x = np.repeat(np.arange(6), 4), rng.normal(size=24)
+    beta, tau, sigma = rng.normal(0, 2, 2), prior_scale * abs(rng.normal(size=2)), rng.lognormal(0, 0.5)
+    rho = 2 * rng.beta(2, 2) - 1  # LKJ(2)
+    effects = rng.normal(size=(6, 2)) @ np.linalg.cholesky([[1, rho], [rho, 1]]).T * tau
+    y = rng.normal(beta[0] + effects[group, 0] + (beta[1] + effects[group, 1]) * x, sigma)
+
+    def log_likelihood(values):
+        lines = np.asarray(values["beta"])[..., None, :] + values["effects"][..., group, :]
+        mean = lines[..., 0] + lines[..., 1] * x
+        return stats.norm.logpdf(y, mean, np.asarray(values["sigma"])[..., None]).sum(-1)
+
+    truth = {"beta": beta, "tau": tau, "sigma": sigma, "rho": rho, "effects": effects}
+    return truth, {"N": 24, "G": 6, "group": group + 1, "x": x, "y": y}, log_likelihood
+
+
 def ranks(simulate, simulations, seed, prior_scale=1.0):
     """(simulation, quantity), each spread within its rank so that it is uniform on (0, 1)."""
     rng, rows = np.random.default_rng(seed), []
     for _ in range(simulations):
         truth, data, log_likelihood = simulate(rng, prior_scale)
-        program = MODELS / f"{simulate.__name__}.stan"
+        program = (
+            Path(__file__).with_name("slopes.stan")
+            if simulate is slopes
+            else MODELS / f"{simulate.__name__}.stan"
+        )
         fit = stanbounce.sample(
             program, data, seed=int(rng.integers(2**31)), keep=list(truth), progress=False
         )
@@ -57,7 +77,7 @@ def ranks(simulate, simulations, seed, prior_scale=1.0):
         below = [draws[name] < truth[name] for name in truth] + [
             log_likelihood(draws) < log_likelihood(truth)
         ]
-        below = np.column_stack(below)
+        below = np.column_stack([own.reshape(len(own), -1) for own in below])
         rows.append((below.sum(0) + rng.random(below.shape[1])) / (len(below) + 1))
     return np.array(rows)
 
@@ -78,5 +98,5 @@ if __name__ == "__main__":
     parser.add_argument("--simulations", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    for model in (hierarchical, logistic):
+    for model in (hierarchical, logistic, slopes):
         print(f"{model.__name__}: p = {p_value(ranks(model, options.simulations, options.seed)):.3f}")

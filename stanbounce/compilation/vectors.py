@@ -39,3 +39,11 @@ def negate(vector: Floats) -> None:
 def fill(vector: Floats, value: float) -> None:
     for i in range(len(vector)):
         vector[i] = value
+
+
+@compiled_sum
+def total(vector: Floats) -> float:
+    result = 0.0
+    for i in range(len(vector)):
+        result += vector[i]
+    return result

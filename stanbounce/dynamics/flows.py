@@ -50,5 +50,6 @@ def leapfrog_lengths(time: float, rotates: bool) -> tuple[float, float]:
     `U - |position|^2 / 2`. It is then exact on a Gaussian of unit variance, wherever that is centred.
     """
     if rotates:
-        return math.tan(0.5 * time), math.sin(time)
+        kick = math.tan(0.5 * time)
+        return kick, 2.0 * kick / (1.0 + kick * kick)
     return 0.5 * time, time

@@ -125,8 +125,9 @@ def test_a_small_model_with_no_hubs_gets_no_map():
     )
 
 
-def test_a_banded_hessian_with_a_dense_row_takes_a_few_probes():
-    size, rng = 200, np.random.default_rng(2)
+@pytest.mark.parametrize("size", [150, 201, 1000])
+def test_a_banded_hessian_with_a_dense_row_takes_a_few_probes(size):
+    rng = np.random.default_rng(2)
     matrix = sparse.diags_array(
         [rng.uniform(1, 2, size), rng.uniform(1, 2, size - 1)], offsets=[0, 1]
     ).toarray()

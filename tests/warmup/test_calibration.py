@@ -12,7 +12,7 @@ def p_value(model, simulations, prior_scale=1.0):
     return CALIBRATION["p_value"](CALIBRATION["ranks"](CALIBRATION[model], simulations, 1, prior_scale))
 
 
-@pytest.mark.parametrize("model", ["hierarchical", "logistic"])
+@pytest.mark.parametrize("model", ["hierarchical", "logistic", "slopes"])
 def test_the_defaults_are_calibrated(model):
     assert p_value(model, 80) > 1e-3
 

@@ -1,10 +1,12 @@
 """Sparse Hessians, from differences of gradients.
 
-One probe for each coordinate shows which entries are not zero. After that, a probe moves at once all the
+Probes of coordinates, or in many dimensions of about `3 sqrt(n)` groups of them, show which entries are not
+zero. After that, a probe moves at once all the
 coordinates of a colour, no two of which act on the same row. Dense columns are probed alone, and give their
 rows by symmetry.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +16,9 @@ from stanbounce.compilation.decorators import Floats, Integers
 
 PATTERN_STEP, STEP = 0.3, 0.003  # In units of a coordinate's scale given the others.
 NEGLIGIBLE = 1e-8  # An entry, in those units.
-BATCH = 200_000  # Numbers in the probes that are held at once.
+BATCH, MOST_PROBES = 200_000, 128  # The numbers and the probes that are held at once.
+FEWEST_GROUPED = 200  # Among fewer coordinates, groups would save few probes.
+LONGEST_DECODED = 24  # Entries in a row. Its candidates are the square of that.
 
 Gradients = Callable[[Floats], Floats]  # Of rows.
 
@@ -23,21 +27,65 @@ def find_pattern(
     gradients: Gradients, point: Floats, latent: Integers, scale: Floats, most: int
 ) -> sparse.csr_array | None:
     """Among the latent coordinates. None if it has over `most` entries, or a probe has no density."""
-    at_point, parts, count = gradients(point[None]), [], 0
-    size = max(1, min(len(latent) // 8, BATCH // len(point)))
-    for first in range(0, len(latent), size):
-        moved = latent[first : first + size]
-        probes = np.tile(point, (len(moved), 1))
-        probes[np.arange(len(moved)), moved] += PATTERN_STEP * scale[moved]
-        changes = ((gradients(probes) - at_point) * scale)[:, latent]
-        parts.append(sparse.csr_array(np.abs(changes) > NEGLIGIBLE))
-        count += parts[-1].nnz
-        # Dense rows often come first, so the rest is projected from the sparsest of the latest.
-        least = int(np.diff(parts[-1].indptr).min()) * (len(latent) - first - len(moved))
-        if count + least * (first > len(latent) / 8) > most or not np.isfinite(changes).all():
+    count, at_point = len(latent), gradients(point[None])
+    steps = PATTERN_STEP * scale[latent] * np.random.default_rng(0).uniform(0.5, 1, count)  # So none cancel.
+
+    def responses(groups: Integers) -> sparse.csr_array | None:
+        """(group, row): whether moving a group's members changes the row. Group -1 stays."""
+        parts, total, size = [], groups.max() + 1, max(1, min(BATCH // len(point), MOST_PROBES))
+        for first in range(0, total, size):
+            moved = np.flatnonzero((groups >= first) & (groups < first + size))
+            probes = np.tile(point, (min(size, total - first), 1))
+            probes[groups[moved] - first, latent[moved]] += steps[moved]
+            changes = ((gradients(probes) - at_point) * scale)[:, latent]
+            parts.append(sparse.csr_array(np.abs(changes) > NEGLIGIBLE))
+            if sum(part.nnz for part in parts) > most or not np.isfinite(changes).all():
+                return None
+        return sparse.vstack(parts, format="csr")
+
+    pattern, alone = sparse.eye_array(count, dtype=bool, format="csr"), np.arange(count)
+    if count > FEWEST_GROUPED:
+        period = 2 * (math.isqrt(count) // 2) + 3  # Odd, so that it and the next two have no common factor.
+        found = [responses(np.arange(count) % (period + more)) for more in range(3)]
+        if any(part is None for part in found):
             return None
-    pattern = sparse.vstack(parts, format="csr")
-    return (pattern + pattern.T + sparse.eye_array(len(latent), dtype=bool)).tocsr()
+        light, alone = _decoded(*(part.T.tocsr() for part in found if part is not None))
+        pattern += light
+    if len(alone):
+        groups = np.full(count, -1)
+        groups[alone] = np.arange(len(alone))
+        if (single := responses(groups)) is None:
+            return None
+        probed, rows = single.nonzero()
+        columns = sparse.csr_array((np.ones(len(rows), bool), (rows, alone[probed])), pattern.shape)
+        pattern = pattern + columns + columns.T
+    return pattern.tocsr()
+
+
+def _decoded(
+    first: sparse.csr_array, second: sparse.csr_array, third: sparse.csr_array
+) -> tuple[sparse.csr_array, Integers]:
+    """The entries among the short rows, and the rows that are too long to tell.
+
+    A row's columns have known remainders for three periods. Each pair from the first two names one column, by
+    the Chinese remainder theorem. The third period and the Hessian's symmetry rule out the false ones.
+    """
+    (count, period), lengths = first.shape, np.diff(first.indptr)
+    short = np.maximum(lengths, np.diff(second.indptr)) <= min(LONGEST_DECODED, period // 2)
+    rows, one = ranges(first.indptr[:-1], lengths * short)
+    pairs, other = ranges(second.indptr[rows], np.diff(second.indptr)[rows])
+    rows, a, b = rows[pairs], first.indices[one[pairs]].astype(np.int64), second.indices[other]
+    columns = a + period * ((a - b) % (period + 1))
+    rows, columns = rows[columns < count], columns[columns < count]
+    kept = np.asarray(third[rows, columns % (period + 2)] if len(rows) else [], bool) & short[columns]
+    claimed = sparse.csr_array((np.ones(kept.sum(), bool), (rows[kept], columns[kept])), (count, count))
+    return claimed.multiply(claimed.T).tocsr(), np.flatnonzero(~short)
+
+
+def ranges(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+    """The members of all these ranges: the range of each, and the member itself."""
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
 
 
 def dense_columns(pattern: sparse.csr_array) -> Integers:

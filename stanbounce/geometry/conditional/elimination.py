@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stanbounce.compilation.decorators import Integers
-from stanbounce.geometry.conditional.curvature import dense_columns
+from stanbounce.geometry.conditional.curvature import dense_columns, ranges
 
 
 class Elimination(NamedTuple):
@@ -29,12 +29,6 @@ class Elimination(NamedTuple):
         scattered = (left > 1) & (left != np.append(lengths, 1)[self.rows])  # A diagonal entry is not either.
         first, second = ranges(np.flatnonzero(scattered), left[scattered])
         return self.slots(self.rows[second], self.rows[np.flatnonzero(scattered)[first]])
-
-
-def ranges(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
-    """The members of all these ranges: the range of each, and the member itself."""
-    owners = np.repeat(np.arange(len(starts)), lengths)
-    return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
 
 
 def eliminate(pattern: sparse.csr_array, most_products: int) -> Elimination | None:

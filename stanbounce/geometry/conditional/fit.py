@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
-from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
-from stanbounce.geometry.conditional.elimination import eliminate, ranges
+from stanbounce.geometry.conditional.curvature import Hessians, find_pattern, ranges
+from stanbounce.geometry.conditional.elimination import eliminate
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.scaling import Scaling, find_scaling
 from stanbounce.geometry.conditional.tape import Recorder
@@ -41,7 +41,7 @@ class _Terms(NamedTuple):
 
 
 def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
-    """It evaluates the model about once for each coordinate, and ten times for each possible hub."""
+    """It evaluates the model a few hundred times, and about ten more for each hub."""
     recorder, dimension = Recorder(cloud.points.shape[1]), cloud.points.shape[1]
     with np.errstate(all="ignore"):
         scaling = find_scaling(cloud, density, recorder)

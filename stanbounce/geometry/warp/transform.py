@@ -25,7 +25,8 @@ from stanbounce.compilation.decorators import (
     compiled_sum,
     private_zeros,
 )
-from stanbounce.compilation.vectors import add_scaled, copy
+from stanbounce.compilation.exponential import exponentiate
+from stanbounce.compilation.vectors import copy, total
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
@@ -112,15 +113,16 @@ def _shape(warp: NativeWarp, position: Floats) -> float:
     spread, slope, curve = warp.work[SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
     for i in range(len(position)):
         root = math.sqrt(position[i] * position[i] + RADIUS**2)
+        steepness = root + warp.skew[i] * position[i]
+        inverse = 1.0 / (root * root * steepness)
         spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
-        slope[i] = 1.0 + warp.skew[i] * position[i] / root
-        curve[i] = warp.skew[i] * RADIUS**2 / (root * root * root * slope[i])
+        slope[i], curve[i] = steepness * steepness * root * inverse, warp.skew[i] * RADIUS**2 * inverse
     log_slope, product = 0.0, 1.0  # One logarithm serves many slopes.
     for i in range(len(position)):
         tail = warp.tail[i]
         if tail > 0.0:
-            rise = math.exp(tail * spread[i])
-            sinh, cosh = 0.5 * (rise - 1.0 / rise), 0.5 * (rise + 1.0 / rise)
+            up = math.exp(tail * spread[i])
+            sinh, cosh = 0.5 * (up - 1.0 / up), 0.5 * (up + 1.0 / up)
             spread[i] = sinh / tail
             curve[i] += tail * slope[i] * sinh / cosh
             slope[i] *= cosh
@@ -148,20 +150,19 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     """Set `warped`, and return the log of the Jacobian determinant."""
     log_jacobian = _shape(warp, position)
     spread, scale = warp.work[SPREAD], warp.work[SCALE]
-    add_scaled(spread, 1.0, warp.offset[0])
-    log_scale = scale  # Until the last loop.
-    copy(warped, warp.shift[0])
-    copy(log_scale, warp.log_scale[0])
+    log_scale = scale  # Until it is exponentiated.
+    for i in range(len(position)):
+        spread[i] += warp.offset[0, i]
+        warped[i], log_scale[i] = warp.shift[0, i], warp.log_scale[0, i]
     for k in range(len(warp.hubs)):
         hub = warp.hubs[k]
         value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
         _add_hub(warp, k, value, warped, log_scale, spread)
+    log_jacobian += total(log_scale)
+    exponentiate(scale)
     for i in range(len(position)):
-        log_jacobian += log_scale[i]
-        scale[i] = math.exp(log_scale[i])
         spread[i] *= scale[i]
-        warped[i] += spread[i]
-    copy(warp.work[_WARPED], warped)
+        warp.work[_WARPED, i] = warped[i] = warped[i] + spread[i]
     return log_jacobian
 
 
@@ -202,15 +203,16 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
 @compiled
 def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
     """Set `position` from `warped`."""
-    shift, log_scale, offset = warp.work[_WARPED], warp.work[SCALE], warp.work[SPREAD]
+    shift, scale, offset = warp.work[_WARPED], warp.work[SCALE], warp.work[SPREAD]
     copy(shift, warp.shift[0])
-    copy(log_scale, warp.log_scale[0])
+    copy(scale, warp.log_scale[0])
     copy(offset, warp.offset[0])
     for k in range(len(warp.hubs)):
-        _add_hub(warp, k, warped[warp.hubs[k]], shift, log_scale, offset)
+        _add_hub(warp, k, warped[warp.hubs[k]], shift, scale, offset)
+    exponentiate(scale)  # Until here it was the logarithm.
     for i in range(len(position)):
         skew, tail = warp.skew[i], warp.tail[i]
-        skewed = (warped[i] - shift[i]) * math.exp(-log_scale[i]) - offset[i]
+        skewed = (warped[i] - shift[i]) / scale[i] - offset[i]
         if tail > 0.0:
             skewed = math.asinh(tail * skewed) / tail
         lifted, flatness = skewed + skew * RADIUS, 1.0 - skew * skew

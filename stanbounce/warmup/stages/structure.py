@@ -20,7 +20,8 @@ FIRST_AGE, LATE_AGE = (
 POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
 AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
 EXACT_MISFIT = 0.01  # Of the latent values. Better draws would not improve such a map.
-DRAWS = 200  # Enough to place a Laplace approximation.
+DRAWS = 200  # Enough to place a Laplace approximation,
+FEWEST_DRAWS, MOST_NUMBERS = 24, 2_000_000  # or fewer, where so many would take much memory.
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
 
 
 def find_structure(chains: list[Chain], age: int, outline: Outline, run_jobs: RunJobs) -> Conditional | None:
-    cloud = cloud_of(chains).thinned(DRAWS)
+    cloud = cloud_of(chains).thinned(max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(outline.owners))))
     (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline)])
     chains[0].state = structure.state
     for chain in chains:
