@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.request import Request
+from stanbounce.warmup.stages import structure
 
 PROGRAM = """
 parameters { real mu; real<lower=0> tau; vector[8] eta; }
@@ -30,7 +32,8 @@ model {
 }
 """
 REQUESTS = {
-    "defaults (target, warped)": {},
+    "defaults, with the conditional map and a warp": {},
+    "target, with a warp": {"surrogate": "target"},
     "target, dense": {"surrogate": "target", "metric": "dense"},
     "gaussian, delayed, diagonal": {"integrator": "delayed", "metric": "diagonal"},
     "gaussian, midpoint, diagonal": {"surrogate": "gaussian", "integrator": "midpoint", "metric": "diagonal"},
@@ -92,7 +95,9 @@ def main():
         (Path(folder) / "groups.stan").write_text(PROGRAM)
         model = Model(Path(folder) / "groups.stan")
     for name, options in REQUESTS.items():
-        bare, added = microseconds(StanTarget(model), options, given.repeats)
+        # Where the conditional map is not looked for, the warp has to follow the funnel.
+        with patch.object(structure, "FIRST_AGE", 10**9 if options else structure.FIRST_AGE):
+            bare, added = microseconds(StanTarget(model), options, given.repeats)
         print(f"{name}: the model takes {bare:.2f} µs, and the driver adds {added:.2f} µs")
     print_threads(model, given.thin, given.repeats)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
-from stanbounce.compilation.vectors import copy
+from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
@@ -67,12 +67,15 @@ def _roaming_transition(
         pull_back(potential_of(mixture, potential, mode), current)
         copy_phase(other, current)
     outcome = _trajectory(space, system, travel, mode, current, rng)
+    if len(mixture.modes) == 1:
+        log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
+        return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)
     log_ratio = survey(mixture, potential, current)
     if several and not share_of(mixture, mode) > least_share:
         copy(other.velocity, current.velocity)
         copy_phase(current, other)
         log_ratio = survey(mixture, potential, current)
-    if len(mixture.modes) > 1 and propose(mixture, potential, other, rng):
+    if propose(mixture, potential, other, rng):
         proposed = survey(mixture, potential, other)
         if log_ratio - proposed < rng.standard_exponential():
             copy(other.velocity, current.velocity)

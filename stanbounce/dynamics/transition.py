@@ -92,9 +92,8 @@ def draw_velocity(velocity: Floats, unit_speed: bool, rng: np.random.Generator) 
 def refresh(system: AnySystem, phase: Phase, inertia: Floats, rng: np.random.Generator) -> None:
     draw_velocity(phase.velocity, system.traits.unit_speed, rng)
     system.inertia.supplied[0] = 0.0
-    if system.traits.bounces:
-        for b in range(len(inertia)):
-            inertia[b] = rng.standard_exponential()
+    for b in range(len(inertia)):
+        inertia[b] = rng.standard_exponential() if system.traits.bounces else 0.0
 
 
 @compiled

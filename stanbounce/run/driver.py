@@ -164,10 +164,13 @@ class Driver:
             )
             started = time.perf_counter()
             try:
-                self._record(self.workers.run(self._sampling_jobs(length, columns), long=length > 1))
+                stretches = self.workers.run(self._sampling_jobs(length, columns), long=length > 1)
+                length = self._next_length(
+                    length, started
+                )  # A slow disk must not make the rounds ever shorter.
+                self._record(stretches)
             except MemoryError:
                 return "memory"
-            length = self._next_length(length, started)
 
     def _next_length(self, length: int, started: float) -> int:
         return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))

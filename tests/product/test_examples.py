@@ -18,7 +18,7 @@ TABLE = "--seconds 0.05 --warmup 4 --seeds 1 --stan-draws 20"
 
 # A script with its arguments, and a pattern for the last thing that it has to report.
 COMMANDS = {
-    "calibration.py --simulations 3": r"logistic: p = \d",
+    "calibration.py --simulations 3": r"slopes: p = \d",
     "marginal_likelihood.py --runs 1": r"hierarchical \| `target \+=` \| [01] of 1",
     "refit.py --seeds 1": r"logistic: 0\.\d+ of the warm-up",
     "predict_and_check.py": r"elpd",
