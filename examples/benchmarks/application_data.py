@@ -34,6 +34,14 @@ def simulate_logistic(rows, columns, density, seed):
     return X, rng.random(rows) < expit(predictor - predictor.mean() - 1)
 
 
+def simulate_collinear(rows, columns, correlation, seed):
+    """Gaussian columns in four groups, with this correlation within each. Five coefficients are not zero."""
+    rng = np.random.default_rng(seed)
+    shared = rng.standard_normal((rows, 4))[:, np.arange(columns) % 4]
+    X = np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * rng.standard_normal((rows, columns))
+    return X, rng.random(rows) < expit(X[:, :5] @ rng.normal(0, 0.8, 5) - 1)
+
+
 def logistic_stan_data(X, y, exponent, global_scale=None, intercept=True):
     X = sparse.csr_array(X)
     return {

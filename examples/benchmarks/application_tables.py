@@ -83,8 +83,9 @@ def print_stan(program, data, names, count):
 
 def print_table(title, figures, paper):
     """`figures` has a value for each sampler and seed. A ratio is of means, and its range is seed by seed."""
-    print(f"\n| Sampler | {title} | Against BPS | Range | In the paper |\n{'| --- ' * 5}|")
+    first, baseline = next(iter(figures.items()))
+    print(f"\n| Sampler | {title} | Against {first} | Range | In the paper |\n{'| --- ' * 5}|")
     for label, own in figures.items():
-        ratios, ratio = np.divide(own, figures["BPS"]), np.mean(own) / np.mean(figures["BPS"])
+        ratios, ratio = np.divide(own, baseline), np.mean(own) / np.mean(baseline)
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
         print(f"| {label} | {np.mean(own):.3g} | {ratio:.2f} | {spread} | {paper.get(label, '')} |")

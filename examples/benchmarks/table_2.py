@@ -36,7 +36,7 @@ TUNED = {
     "HBPS, splitting": {"method": "hbps", "splitting": True, "step_size": 0.012},
 }
 GRIDS = {
-    "travel_time": (0.02, 0.06, 0.2, 0.6),
+    "travel_time": (0.02, 0.06, 0.11, 0.2, 0.6),
     "refresh_rate": (0.0, 10.0),
     "leapfrog_steps": (10, 30, 90),
     "step_size": (0.004, 0.012, 0.036),
@@ -96,7 +96,7 @@ def compare(data, given):
 
 
 def main():
-    parser = new_parser(__doc__, seconds=70, warmup=100)
+    parser = new_parser(__doc__, seconds=68, warmup=100)
     parser.add_argument("--tree")
     parser.add_argument("--traits")
     parser.add_argument("--taxa", type=int, default=200)
