@@ -3,7 +3,8 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -74,7 +75,7 @@ class Sampler(ABC, Generic[_State]):
 
     @abstractmethod
     def scan(self, state: _State, stage: Stage, rng: np.random.Generator) -> Scan:
-        """Update every unknown in `state` once."""
+        """Update every unknown once. Draws must take 64 bits each, as a saved stream has no spare half."""
 
     @abstractmethod
     def draw(self, state: _State) -> tuple[float, Floats]:
@@ -99,9 +100,9 @@ def real_variable(name: str, *shape: int, block: Block = "parameters") -> Variab
 
 def scanned(state: _State, count: int, warmup: int, sampler: Sampler[_State]) -> _State:
     """A job: the state after `count` more scans."""
-    state = copy.deepcopy(state)
-    for _ in range(count):
-        _scan(sampler, state, warmup)
+    with _advancing(state) as (state, rng):
+        for _ in range(count):
+            _scan(sampler, state, warmup, rng)
     return state
 
 
@@ -116,22 +117,27 @@ class DrawingJob:
     columns: Integers
 
     def __call__(self, sampler: Sampler[Any]) -> Stretch:
-        state = copy.deepcopy(self.state)
         stats, values = np.empty((self.draws, len(STATS))), np.empty((self.draws, len(self.columns)))
-        for row in range(self.draws):
-            stats[row, 1:] = _combined([_scan(sampler, state, self.warmup) for _ in range(self.thin)])
-            stats[row, 0], everything = sampler.draw(state)
-            values[row] = everything[self.columns]
+        with _advancing(self.state) as (state, rng):
+            for row in range(self.draws):
+                scans = [_scan(sampler, state, self.warmup, rng) for _ in range(self.thin)]
+                lp, everything = sampler.draw(state)
+                stats[row], values[row] = (lp, *_combined(scans)), everything[self.columns]
         return Stretch(state, stats, Outputs(values, 0, ""))
 
 
-def _scan(sampler: Sampler[_State], state: _State, warmup: int) -> Scan:
-    # A saved stream lacks the spare half of a word that a 32-bit draw leaves, so no scan may inherit one.
-    rng = open_stream(state.stream)
+@contextmanager
+def _advancing(start: _State) -> Iterator[tuple[_State, np.random.Generator]]:
+    """A copy of the state to change, and its random stream."""
+    state, rng = copy.deepcopy(start), open_stream(start.stream)
+    yield state, rng
+    state.stream = save_stream(rng)
+
+
+def _scan(sampler: Sampler[_State], state: _State, warmup: int, rng: np.random.Generator) -> Scan:
     scan = sampler.scan(state, Stage.of(state.scans, warmup), rng)
     if sampler.halt[0]:
         raise HaltedError
-    state.stream = save_stream(rng)
     state.scans += 1
     state.evaluations += int(scan.n_evaluations)
     return scan
@@ -139,6 +145,8 @@ def _scan(sampler: Sampler[_State], state: _State, warmup: int) -> Scan:
 
 def _combined(scans: Sequence[Scan]) -> Scan:
     """The statistics of a thinned draw: counts and times add up."""
+    if len(scans) == 1:
+        return scans[0]
     acceptance, evaluations, bounces, _, divergences, travel_time = map(sum, zip(*scans, strict=True))
     error = scans[-1].energy_error
     return Scan(acceptance / len(scans), evaluations, bounces, error, divergences > 0, travel_time)

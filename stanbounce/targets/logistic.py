@@ -24,7 +24,7 @@ from stanbounce.targets.native import Table, floats_at
 
 BLOCK = 960  # Rows that share one logarithm. A product of so many factors of at most 2 is finite.
 _LOG2_E = 1 / math.log(2)
-_POWER_OF_TWO_SERIES = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+_POWER_OF_TWO_SERIES = tuple(math.log(2) ** k / math.factorial(k) for k in range(13))
 
 
 class NativeLogistic(NamedTuple):
@@ -85,9 +85,10 @@ def small_odds(logit: float) -> float:
     power = -abs(logit) * _LOG2_E
     power = power if power > -700.0 else -700.0
     whole = np.rint(power)
-    rest, series = power - whole, 0.0
-    for coefficient in _POWER_OF_TWO_SERIES:
-        series = series * rest + coefficient
+    # Written out, since no loop is unrolled, and an inner one would stop the caller vectorising.
+    x, c = power - whole, _POWER_OF_TWO_SERIES
+    series = c[6] + x * (c[7] + x * (c[8] + x * (c[9] + x * (c[10] + x * (c[11] + x * c[12])))))
+    series = c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * series)))))
     return series * np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
 
 

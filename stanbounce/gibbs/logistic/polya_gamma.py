@@ -16,7 +16,8 @@ RESIDUAL = 1e-6  # Root mean square, in units of the noise on the right-hand sid
 def draw_weights(predictor: Floats, rng: np.random.Generator) -> Floats:
     # The package's default method gives wrong draws where the predictor is in the hundreds.
     draw = require("polyagamma", "gibbs").random_polyagamma
-    return draw(1.0, predictor, method="alternate", random_state=rng)
+    own = np.random.default_rng(rng.bit_generator.random_raw())  # It draws 32 bits at a time.
+    return draw(1.0, predictor, method="alternate", random_state=own)
 
 
 def draw_coefficients(
