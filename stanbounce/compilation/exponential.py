@@ -12,7 +12,7 @@ from stanbounce.compilation.decorators import Floats, compiled
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # Multiples of the first are exact.
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds to a whole number, which is then in the low bits.
 _LIMIT = 708.0  # Beyond it the result is taken to be zero or infinite.
-_TERMS = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_TERMS = 14
 
 
 def _power_of_two(_context: Any, rounded: Any) -> Any:
@@ -24,26 +24,32 @@ def _power_of_two(_context: Any, rounded: Any) -> Any:
     return types.float64(types.float64), generate
 
 
-def _multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.fadd(builder.fmul(*values[:2], flags=["contract"]), values[2], flags=["contract"])
+def _series(_context: Any, rest: Any) -> Any:
+    """Taylor's, written out, with terms paired off as in Estrin's scheme so that few wait for others."""
 
-    return types.float64(types.float64, types.float64, types.float64), generate
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        def combined(low: Any, high: Any) -> Any:
+            return builder.fadd(low, builder.fmul(high, power, flags=["contract"]), flags=["contract"])
+
+        terms, power = [ir.DoubleType()(1 / math.factorial(k)) for k in range(_TERMS)], values[0]
+        while len(terms) > 1:
+            terms = [*map(combined, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return types.float64(types.float64), generate
 
 
 power_of_two: Any = intrinsic(_power_of_two)
-multiply_add: Any = intrinsic(_multiply_add)
+series: Any = intrinsic(_series)
 
 
 @compiled
 def exponentiate(values: Floats) -> None:
-    """In place, to within two units in the last place: `2^k` times a Taylor series in `x - k log 2`."""
+    """In place, to within three units in the last place: `2^k` times a Taylor series in `x - k log 2`."""
     for i in range(len(values)):
         x = values[i]
         rounded = x * (1 / math.log(2)) + _ROUNDER
         k = rounded - _ROUNDER
-        rest, total = (x - k * _LOG_2_HIGH) - k * _LOG_2_LOW, 0.0
-        for term in _TERMS:
-            total = multiply_add(total, rest, term)
-        total *= power_of_two(rounded)
+        total = series((x - k * _LOG_2_HIGH) - k * _LOG_2_LOW) * power_of_two(rounded)
         values[i] = math.inf if x > _LIMIT else 0.0 if x < -_LIMIT else total

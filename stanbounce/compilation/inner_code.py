@@ -76,9 +76,8 @@ class _EntryLibrary(_LightLibrary):
                 function.linkage = "internal"
         tuning = llvm.create_pipeline_tuning_options(speed_level=int(_config.OPT))
         tuning.loop_vectorization, tuning.slp_vectorization = bool(_config.LOOP_VECTORIZE), False
-        tuning.loop_unrolling = (
-            False  # It takes a third of LLVM's time, and these loops run no faster for it.
-        )
+        # Unrolling takes a third of LLVM's time. Without it `x**2` stays a loop, so hot code writes `x * x`.
+        tuning.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()

@@ -1,6 +1,10 @@
 """Vector arithmetic in place. At a few dimensions, a call to BLAS costs more than the work."""
 
+import math
+
 from stanbounce.compilation.decorators import Floats, compiled_sum
+
+_BLOCK = 64
 
 
 @compiled_sum
@@ -46,4 +50,20 @@ def total(vector: Floats) -> float:
     result = 0.0
     for i in range(len(vector)):
         result += vector[i]
+    return result
+
+
+@compiled_sum
+def log_product(vector: Floats) -> float:
+    """Of positive numbers. One logarithm serves many, unless their product leaves the safe range."""
+    result = 0.0
+    for first in range(0, len(vector), _BLOCK):
+        block, product = vector[first : first + _BLOCK], 1.0
+        for i in range(len(block)):
+            product *= block[i]
+        if 1e-200 < product < 1e200:
+            result += math.log(product)
+        else:
+            for i in range(len(block)):
+                result += math.log(block[i])
     return result

@@ -206,14 +206,14 @@ def _linearise_row(warp: NativeWarp, warped: Floats, gradient: Floats, terms: Fl
     warp_gradient(warp, residual)
     for i in range(len(warped)):
         z, skew, tail, scale = position[i], warp.skew[i], warp.tail[i], warp.work[SCALE, i]
-        root = math.sqrt(z * z + RADIUS**2)
+        root = math.sqrt(z * z + RADIUS * RADIUS)
         skewed, slope = z + skew * (root - RADIUS), 1.0 + skew * z / root
-        bend_curve = RADIUS**2 / (root * root * root * slope)
+        bend_curve = (RADIUS * RADIUS) / (root * root * root * slope)
         # `flattened` is tanh(tail * skewed) / tail, and `lack` is what that lacks of `skewed`, over tail^2.
-        cosh, flattened, lack = 1.0, skewed, skewed**3 / 3.0
+        cosh, flattened, lack = 1.0, skewed, skewed * skewed * skewed / 3.0
         if tail > 0.0:
             cosh, flattened = math.cosh(tail * skewed), math.tanh(tail * skewed) / tail
-            lack = (skewed - flattened) / tail**2
+            lack = (skewed - flattened) / (tail * tail)
         lever, steepening, flat = warp.work[PULL, i] * cosh, tail * tail * flattened, 1.0 / (cosh * cosh)
         by_skewed = (
             1.0 / slope - lever * (skew * bend_curve + slope * steepening) + tail * tail * slope * flat

@@ -26,7 +26,7 @@ from stanbounce.compilation.decorators import (
     private_zeros,
 )
 from stanbounce.compilation.exponential import exponentiate
-from stanbounce.compilation.vectors import copy, total
+from stanbounce.compilation.vectors import copy, log_product, total
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
@@ -54,6 +54,7 @@ class NativeWarp(NamedTuple):
     skew: Floats
     tail: Floats
     reach: Floats
+    tailed: Integers  # The coordinates whose tail is not 0.
     work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
@@ -68,7 +69,8 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         floats_at(table[8], size),
         floats_at(table[10], size),
         matrix_at(table[12], 2, len(hubs)),
-        matrix_at(table[14], _WORK_ROWS, size),
+        integers_at(table[14], table[15]),
+        matrix_at(table[16], _WORK_ROWS, size),
     )
     given, result = floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
@@ -97,7 +99,17 @@ class Warp(Map):
         shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
         skew, tail, reach = map(as_floats, (self.skew, self.tail, self.reach))
         work = private_zeros(_WORK_ROWS, len(skew))
-        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, skew, tail, reach, work)
+        return NativeWarp(
+            as_integers(self.hubs),
+            shift,
+            log_scale,
+            offset,
+            skew,
+            tail,
+            reach,
+            np.flatnonzero(tail > 0),
+            work,
+        )
 
 
 # The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
@@ -111,25 +123,26 @@ def _shape(warp: NativeWarp, position: Floats) -> float:
     Returns the sum of the log slopes.
     """
     spread, slope, curve = warp.work[SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
+    rise = warp.work[PULL]  # It is free until the gradient.
+    # Loops that each write to one array, because those with more do not vectorise.
     for i in range(len(position)):
-        root = math.sqrt(position[i] * position[i] + RADIUS**2)
-        steepness = root + warp.skew[i] * position[i]
-        inverse = 1.0 / (root * root * steepness)
-        spread[i] = position[i] + warp.skew[i] * (root - RADIUS)
-        slope[i], curve[i] = steepness * steepness * root * inverse, warp.skew[i] * RADIUS**2 * inverse
-    log_slope, product = 0.0, 1.0  # One logarithm serves many slopes.
+        curve[i] = math.sqrt(position[i] * position[i] + RADIUS * RADIUS)
     for i in range(len(position)):
-        tail = warp.tail[i]
-        if tail > 0.0:
-            up = math.exp(tail * spread[i])
-            sinh, cosh = 0.5 * (up - 1.0 / up), 0.5 * (up + 1.0 / up)
-            spread[i] = sinh / tail
-            curve[i] += tail * slope[i] * sinh / cosh
-            slope[i] *= cosh
-        product *= slope[i]
-        if not 1e-100 < product < 1e100:
-            log_slope, product = log_slope + math.log(product), 1.0
-    return log_slope + math.log(product)
+        spread[i] = position[i] + warp.skew[i] * (curve[i] - RADIUS)
+    for i in range(len(position)):
+        slope[i] = 1.0 + warp.skew[i] * position[i] / curve[i]
+    for i in range(len(position)):
+        curve[i] = warp.skew[i] * (RADIUS * RADIUS) / (curve[i] * curve[i] * curve[i] * slope[i])
+    for k in range(len(warp.tailed)):
+        rise[k] = warp.tail[warp.tailed[k]] * spread[warp.tailed[k]]
+    exponentiate(rise[: len(warp.tailed)])
+    for k in range(len(warp.tailed)):
+        i, down = warp.tailed[k], 1.0 / rise[k]
+        sinh, cosh = 0.5 * (rise[k] - down), 0.5 * (rise[k] + down)
+        spread[i] = sinh / warp.tail[i]
+        curve[i] += warp.tail[i] * slope[i] * sinh / cosh
+        slope[i] *= cosh
+    return log_product(slope)
 
 
 @compiled
@@ -137,7 +150,7 @@ def _add_hub(
     warp: NativeWarp, k: int, value: float, shift: Floats, log_scale: Floats, offset: Floats
 ) -> None:
     value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
-    bent = math.sqrt(value * value + HUB_RADIUS**2) - HUB_RADIUS
+    bent = math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS) - HUB_RADIUS
     line, curve = 1 + 2 * k, 2 + 2 * k
     for i in range(len(shift)):
         shift[i] += value * warp.shift[line, i] + bent * warp.shift[curve, i]
@@ -162,7 +175,9 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     exponentiate(scale)
     for i in range(len(position)):
         spread[i] *= scale[i]
-        warp.work[_WARPED, i] = warped[i] = warped[i] + spread[i]
+        warped[i] += spread[i]
+    for hub in warp.hubs:
+        warp.work[_WARPED, hub] = warped[hub]
     return log_jacobian
 
 
@@ -194,7 +209,9 @@ def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
         value = warp.work[_WARPED, hub]
         if not warp.reach[0, k] <= value <= warp.reach[1, k]:
             continue
-        gradient[hub] += _pull_on_hub(warp, k, value / math.sqrt(value * value + HUB_RADIUS**2), gradient)
+        gradient[hub] += _pull_on_hub(
+            warp, k, value / math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS), gradient
+        )
         lever[hub], scaled[hub] = gradient[hub] * spread[hub] - 1.0, gradient[hub] * scale[hub]
     for i in range(len(gradient)):
         gradient[i] = scaled[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]
@@ -216,4 +233,4 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
         if tail > 0.0:
             skewed = math.asinh(tail * skewed) / tail
         lifted, flatness = skewed + skew * RADIUS, 1.0 - skew * skew
-        position[i] = (lifted - skew * math.sqrt(lifted * lifted + flatness * RADIUS**2)) / flatness
+        position[i] = (lifted - skew * math.sqrt(lifted * lifted + flatness * (RADIUS * RADIUS))) / flatness
