@@ -18,7 +18,6 @@ FEWEST_STORED = 64  # unless that is fewer draws than this.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
 LEAST_LP_SPREAD = 1.5  # A short run in few dimensions understates that of `lp`.
 LEAST_RISE, RISE = 5.0, 4.0  # Of `lp` in a round, and in its standard deviations, that is no fluctuation.
-CRAMPED_STEP = 0.05  # A chain that needs a shorter step has less room than its metric claims.
 CATCH_UP_REFUSALS, MOST_CATCH_UP = (
     0.03,
     30,
@@ -64,8 +63,7 @@ class Chain:
         """The log of the probability near this chain, up to a constant that all chains share."""
         recent = slice(len(self.lp) // 2, None)
         log_jacobian = self.whitening.whiten(self.points[recent], self.gradients[recent]).log_jacobian
-        cramped = len(self.state.point) * np.log(min(1.0, self.step_size / CRAMPED_STEP))
-        mass = np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume() + cramped
+        mass = np.mean(self.lp[recent] + log_jacobian) + self.whitening.log_volume()
         return float(mass) if np.isfinite(mass) else -np.inf
 
     def join(self, leader: "Chain", turn: int) -> None:

@@ -118,6 +118,13 @@ def test_a_positive_mean_and_a_poisson_intercept_are_not_hubs():
     assert found.given.tolist() == [12]
 
 
+def test_crossed_effects_in_a_logistic_model_are_latent_and_their_scales_are_hubs():
+    statements = """b ~ normal(0, t); c ~ normal(0, sigma);
+    for (n in 1:N) (y[n] > 0) ~ bernoulli_logit(a + b[g[n]] + c[h[n]]);"""
+    found, _ = fitted("vector[G] b; vector[7] c; real<lower=0, upper=100> t;", statements)
+    assert found.given.tolist() == [18, 19]
+
+
 def test_a_small_model_with_no_hubs_gets_no_map():
     assert fitted("vector[G] b;", "b ~ logistic(a, 1); a ~ std_normal(); sigma ~ gamma(2, 2);") == (
         None,

@@ -23,6 +23,7 @@ MAX_ATOMS = 4  # Of one hub. A partial correlation needs as many.
 MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a hub, to find its atoms.
 EXACT = 1e-7  # The relative error within which an identity holds.
 MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not Gaussian is treated as one.
+MOST_NOISES = 3  # In one variable.
 
 Atom = tuple[str, int]  # A function, and the power that it is raised to.
 Product = tuple[tuple[int, Atom], ...]  # Of the atoms of distinct hubs.
@@ -85,17 +86,24 @@ def find_weights(frame: Frame, draws: Floats) -> list[Product]:
     def weighs(hub: int) -> bool:
         larger = latent & (sizes[owners] > sizes[owners[hub]])
         bends[hub] = _bend(frame, draws, at_point, hub, np.where(larger, owners, -1))
-        return bends[hub] < MOST_BEND
+        return bends[hub] < 100 * EXACT
 
     short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_HUBS + 1)]
-    hubs = list(passing(sorted(short, key=len), weighs))[:MAX_HUBS]
-    exact = [hub for hub in hubs if bends[hub] < 100 * EXACT]
-    latent[hubs] = False
+    exact = list(passing(sorted(short, key=len), weighs))[:MAX_HUBS]
+    latent[exact] = False
     products: dict[Product, Integers] = {(): np.flatnonzero(latent)}
     for hub in exact:
         if atoms := _atoms(frame, point, at_point, hub, latent):
             products = _extended(frame, point, products, hub, atoms, latent)
-    rough = [hub for hub in hubs if hub not in exact and _acts_as_noise(frame, draws, hub, latent)]
+    # Only a scalar, or one of a few, is taken for the noise. Effects on the noise act alike, but are latent.
+    rough = [
+        hub
+        for hub, bend in bends.items()
+        if latent[hub]
+        and bend < MOST_BEND
+        and sizes[owners[hub]] <= MOST_NOISES
+        and _acts_as_noise(frame, draws, hub, latent & (owners != owners[hub]))
+    ]
     return [*products, *(((hub, NOISE),) for hub in rough)]
 
 
