@@ -46,10 +46,11 @@ def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
 
 
 def with_structure(cloud: Cloud, best: Candidate, outer: Conditional, work: int) -> Candidate:
-    """The fit inside a new conditional map, if that pays for its time, and otherwise `best`."""
+    """The quickest of `best`, a fit inside a new conditional map, and a fit with none."""
     unit = Whitening.unit(cloud.points.shape[1])
-    new = refit(cloud, Candidate(Whitening.of(*unit.maps, outer), np.inf, None), may_warp=True)
-    return min(best, new, key=lambda candidate: _time_per_draw(candidate, work))
+    starts = [Whitening.of(*unit.maps, outer), *([unit] if best.whitening.part(Conditional) else [])]
+    rivals = [refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts]
+    return min(best, *rivals, key=lambda candidate: _time_per_draw(candidate, work))
 
 
 def _time_per_draw(candidate: Candidate, work: int) -> float:
