@@ -82,7 +82,7 @@ def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
     hessian[unknown, unknown] = 1.0
     values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
     # Where the point is no mode, small curvatures mean nothing.
-    floor = max(LEAST_CURVATURE, -values[0])
+    floor = max(LEAST_CURVATURE, -values.min(initial=0.0))
     stretch = np.maximum(np.abs(values), floor) ** -0.5
     kept = np.abs(np.log(stretch)) > (0.0 if len(point) <= FULL_SEARCH else LEAST_LOG_STRETCH)
     return Whitening.of(Stretch(vectors.T[kept], stretch[kept]), Diagonal(point, scale))

@@ -12,6 +12,7 @@ from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
+from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
@@ -81,7 +82,11 @@ def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     best = min(candidates, key=_preference, default=previous)
     if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
         return best if np.isfinite(best.misfit) else previous
-    return previous if previous.layout else previous._replace(whitening=centred(previous.whitening, cloud))
+    return (
+        previous
+        if previous.whitening.part(Warp)
+        else previous._replace(whitening=centred(previous.whitening, cloud))
+    )
 
 
 def _points_to_use(previous: Whitening) -> int:

@@ -128,6 +128,11 @@ class _FactorHandle(VectorHandle):
     def fatal_error(self) -> BaseException | None:  # type: ignore[override]
         return next((handle.fatal_error for handle in self._handles if handle.fatal_error), None)
 
+    @fatal_error.setter
+    def fatal_error(self, error: BaseException | None) -> None:
+        for handle in self._handles:
+            handle.fatal_error = error
+
 
 @compiled
 def call_factor(factors: NativeFactors, factor: int, message: int) -> int:

@@ -105,3 +105,16 @@ def test_a_density_that_is_nan_by_accident_is_reported():
 def test_nan_in_an_argument_is_reported_and_a_deliberate_edge_is_not(statement, warns):
     fit = sample_code(f"parameters {{ real x; }} model {{ x ~ normal(1, 1); {statement} }}")
     assert any("not a number" in text for text in fit.warnings) == warns
+
+
+def test_a_chain_that_is_moved_in_the_last_round_leaves_no_mode_behind():
+    code = "parameters { real x; } model { target += log_sum_exp(-(x - 30)^2 / 2, -100 - (x + 30)^2 / 2); }"
+    for warmup in (40, 54):
+        fit = sample_code(code, inits=[{"x": x} for x in (30, 29, 31, -30)], warmup=warmup)
+        assert fit["x"].min() > 20 and fit.warnings == [] and not isinstance(fit.dynamics["step_size"], list)
+
+
+def test_a_far_higher_mode_that_only_a_scan_meets_is_not_passed_over():
+    code = "parameters { real x; } model { target += log_sum_exp(-square(x) / 2, 900 - square(x - 21) * 4); }"
+    fit = sample_code(code, inits={"x": 0})
+    assert fit.warnings or fit["x"].mean() > 20

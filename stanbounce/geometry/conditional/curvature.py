@@ -1,6 +1,6 @@
 """Sparse Hessians, from differences of gradients.
 
-Probes of coordinates, or in many dimensions of about `3 sqrt(n)` groups of them, show which entries are not
+Probes of coordinates, or in many dimensions of about `4 sqrt(n)` groups of them, show which entries are not
 zero. After that, a probe moves at once all the
 coordinates of a colour, no two of which act on the same row. Dense columns are probed alone, and give their
 rows by symmetry.
@@ -18,6 +18,7 @@ PATTERN_STEP, STEP = 0.3, 0.003  # In units of a coordinate's scale given the ot
 NEGLIGIBLE = 1e-8  # An entry, in those units.
 BATCH, MOST_PROBES = 200_000, 128  # The numbers and the probes that are held at once.
 FEWEST_GROUPED = 200  # Among fewer coordinates, groups would save few probes.
+MOST_ALONE = 5000  # Columns that take a probe each.
 LONGEST_DECODED = 24  # Entries in a row. Its candidates are the square of that.
 
 Gradients = Callable[[Floats], Floats]  # Of rows.
@@ -30,31 +31,38 @@ def find_pattern(
     count, at_point = len(latent), gradients(point[None])
     steps = PATTERN_STEP * scale[latent] * np.random.default_rng(0).uniform(0.5, 1, count)  # So none cancel.
 
-    def responses(groups: Integers) -> sparse.csr_array | None:
+    def responses(groups: Integers, total: int) -> sparse.csr_array | None:
         """(group, row): whether moving a group's members changes the row. Group -1 stays."""
-        parts, total, size = [], groups.max() + 1, max(1, min(BATCH // len(point), MOST_PROBES))
+        parts, entries, size = [], 0, max(1, min(BATCH // len(point), MOST_PROBES))
         for first in range(0, total, size):
             moved = np.flatnonzero((groups >= first) & (groups < first + size))
             probes = np.tile(point, (min(size, total - first), 1))
             probes[groups[moved] - first, latent[moved]] += steps[moved]
             changes = ((gradients(probes) - at_point) * scale)[:, latent]
             parts.append(sparse.csr_array(np.abs(changes) > NEGLIGIBLE))
-            if sum(part.nnz for part in parts) > most or not np.isfinite(changes).all():
+            entries += parts[-1].nnz
+            if entries > most or not np.isfinite(changes).all():
                 return None
         return sparse.vstack(parts, format="csr")
 
     pattern, alone = sparse.eye_array(count, dtype=bool, format="csr"), np.arange(count)
     if count > FEWEST_GROUPED:
         period = 2 * (math.isqrt(count) // 2) + 3  # Odd, so that it and the next two have no common factor.
-        found = [responses(np.arange(count) % (period + more)) for more in range(3)]
+        if (first := responses(alone % period, period)) is None:
+            return None
+        # Dense columns would lengthen every row, so they stay out of the groups.
+        dense = first.sum(0) > period / 2
+        found = [responses(np.where(dense, -1, alone % (period + more)), period + more) for more in range(3)]
         if any(part is None for part in found):
             return None
         light, alone = _decoded(*(part.T.tocsr() for part in found if part is not None))
-        pattern += light
+        pattern, alone = pattern + light, np.union1d(alone, np.flatnonzero(dense))
+    if len(alone) > MOST_ALONE:
+        return None
     if len(alone):
         groups = np.full(count, -1)
         groups[alone] = np.arange(len(alone))
-        if (single := responses(groups)) is None:
+        if (single := responses(groups, len(alone))) is None:
             return None
         probed, rows = single.nonzero()
         columns = sparse.csr_array((np.ones(len(rows), bool), (rows, alone[probed])), pattern.shape)

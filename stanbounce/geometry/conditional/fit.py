@@ -1,5 +1,6 @@
 """Fitting the conditional map: find the form of the model, measure its curvatures, and lay out the factor."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ class _Terms(NamedTuple):
 def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
     """It evaluates the model a few hundred times, and about ten more for each hub."""
     recorder, dimension = Recorder(cloud.points.shape[1]), cloud.points.shape[1]
-    with np.errstate(all="ignore"):
+    # Probes far from the draws can overflow, which defeats a factorisation.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         scaling = find_scaling(cloud, density, recorder)
         frame = Frame(scaling, recorder.tape(), density)
         draws, gradients = frame.of(cloud)
@@ -56,6 +58,7 @@ def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
         most = FREE_PRODUCTS + PRODUCTS_PER_WORK * density.work
         terms = _measure(frame, draws, gradients, latent, products, recorder, most)
         return terms and _factorised(_unscaled(terms, scaling, recorder), latent, cloud, recorder, most)
+    return None
 
 
 def _measure(
@@ -79,6 +82,8 @@ def _measure(
     places = scattered(centre, hubs, 4 * len(products), reach)
     design = product_values(products, places)
     sizes = np.abs(design).max(0)
+    if not np.isfinite(design / sizes).all():
+        return None
     chosen = linalg.qr((design / sizes).T, mode="r", pivoting=True)[1][: len(products)]  # The most distinct.
     measured = np.array([np.concatenate(hessians.at(frame.gradients, place)) for place in places[chosen]])
     if not np.isfinite(measured).all():

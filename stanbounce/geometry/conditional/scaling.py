@@ -28,6 +28,8 @@ ROUNDING = 1e-11
 SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
 # A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
 NOISE_EXPONENTS = (-2.0, -1.0)
+MAX_PARENTS = 64  # Hubs of one effect's scale. Fitting its law takes memory that grows as their cube.
+MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes.
 SAMPLES_PER_PARENT, FEWEST_SAMPLES = 4, 12  # Of each kind, near the draws and far from them.
 FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the hubs of those samples.
 
@@ -53,6 +55,11 @@ class Roles:
     @property
     def hubs(self) -> list[int]:
         return sorted([*self.scales, *self.correlations])
+
+    @property
+    def most_parents(self) -> int:
+        members = [scale.members for scale in self.scales.values()]
+        return int(np.bincount(np.concatenate(members)).max()) if members else 0
 
     def priors(self, dimension: int) -> Floats:
         """Zero for a coordinate that is not a non-centred effect."""
@@ -85,6 +92,8 @@ def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
         found = [members for members in vectors if priors[members].any()]
         prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)])
         roles = prober.roles([np.array([hub]) for hub in hubs])
+    if roles.most_parents > MAX_PARENTS:
+        roles = Roles()
     scales = _scales(cloud, prober, roles, recorder) if roles.scales else np.full(len(point), recorder.one)
     roles = roles if roles.scales else Roles()
     noise_hubs = [hub for hub, scale in roles.scales.items() if scale.noise_exponent]
@@ -96,7 +105,7 @@ def passing(variables: Sequence[Integers], test: Callable[[int], bool]) -> Itera
     for members in variables:
         few = members[np.unique(np.linspace(0, len(members) - 1, SAMPLED_MEMBERS).astype(int))].tolist()
         passed = [member for member in few if test(member)]
-        if passed or len(members) <= 2 * SAMPLED_MEMBERS:
+        if len(members) <= (MAX_MEMBERS if passed else 2 * SAMPLED_MEMBERS):
             passed += [member for member in members.tolist() if member not in few and test(member)]
         yield from sorted(passed)
 
@@ -197,7 +206,7 @@ def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> 
     for hub, scale in roles.scales.items():
         for member in scale.members:
             parents[member].append(hub)
-    count = max(FEWEST_SAMPLES, SAMPLES_PER_PARENT * max(map(len, parents)))
+    count = max(FEWEST_SAMPLES, SAMPLES_PER_PARENT * roles.most_parents)
     spreads = np.repeat([NEAR_SPREAD, FAR_SPREAD], count)[:, None]
     samples = np.tile(prober.base, (2 * count, 1))
     samples[:, hubs] = rng.choice(cloud.points[:, hubs], 2 * count)

@@ -8,7 +8,7 @@ from stanbounce.dynamics.chain import Steering
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.geometry.mixture import Component, locate, log_densities
 from stanbounce.targets.base import Target
-from stanbounce.warmup.chains import Chain
+from stanbounce.warmup.chains import Chain, thinning_for
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.probing import Outline, parameter_names
@@ -84,10 +84,10 @@ def with_tails(
         ):
             coordinate = np.nan_to_num(np.abs(seen.move) / (draws.std(0) + 1e-300)).argmax()
             name = parameter_names(target)[Outline.of(target).owners[coordinate]]
-            notes = [_endless(name) if seen.endless else _uncovered(name, seen.missed)]
+            notes += [_endless(name) if seen.endless else _uncovered(name, seen.missed)]
     if kernel.excursion_share and len(kernel.components) > len(kernel.whitenings):
         kernel = replace(kernel, excursion_share=EXCURSIONS_WITH_TAILS)
-    return kernel, notes
+    return kernel, list(dict.fromkeys(notes))
 
 
 def _endless(name: str) -> str:
@@ -109,7 +109,9 @@ def _uncovered(name: str, share: float) -> str:
 def rehearse(kernel: Kernel, modes: Modes, leader: int, chains: list[Chain], run_jobs: RunJobs) -> list[str]:
     """Let the chains spread over the modes. There is a note if they do not."""
     pilot = Pilot([chain.state for chain in chains], run_jobs)
-    seen = pilot.run(replace(kernel, transitions_per_draw=1), -(-REHEARSAL // len(chains)), Steering())
+    length = -(-REHEARSAL // len(chains))
+    thin = thinning_for(length * len(chains), len(kernel.blocks))
+    seen = pilot.run(replace(kernel, transitions_per_draw=1), max(1, length // thin), Steering(), thin)
     for chain, state in zip(chains, pilot.states, strict=True):
         chain.state = state
     views = [locate(whitening, np.concatenate(seen.points)) for whitening in kernel.whitenings]

@@ -128,7 +128,8 @@ class Exploration:
             masses = [
                 float(np.mean([chain.log_mass() for chain in region.chains])) for region in self.regions
             ]
-        leaders = self.regions[int(np.argmax(masses))].chains
+        leading = self.regions[int(np.argmax(masses))]
+        leaders = leading.chains
         floor = max(masses) - NEGLIGIBLE - NEGLIGIBLE_EACH * len(leaders[0].state.point)
         for region, mass in zip(self.regions, masses, strict=True):
             for chain in region.chains:
@@ -139,3 +140,11 @@ class Exploration:
                     if region.settled or region.discrepancy < TRAP_DISCREPANCY:
                         self.trapped.add(chain)
             region.settled &= mass >= floor
+        # A chain that was moved now belongs with the leaders, whose draws it holds.
+        for region in self.regions:
+            if region.chains is not leaders:
+                moved = [chain for chain in region.chains if chain.whitening is not region.whitening]
+                region.chains = [chain for chain in region.chains if chain not in moved]
+                leaders += moved
+                leading.settled &= not moved
+        self.regions = [region for region in self.regions if region.chains]

@@ -55,14 +55,17 @@ class Landmark:
     @classmethod
     def of(cls, whitening: Whitening, draws: Floats, log_density: Floats) -> "Landmark":
         ratios = cls(whitening, 0.0, 0.0).log_ratio(draws, log_density)
-        spread = float(np.nan_to_num(ratios.std(), nan=np.inf))
+        if not np.isfinite(ratios).any():
+            return cls(whitening, float(np.median(log_density)) + whitening.log_volume(), np.inf)
+        ratios = ratios[np.isfinite(ratios)]
+        spread = float(ratios.std())
         # At draws from the posterior, the typical log ratio is too high by about half its variance.
-        log_mass = np.median(ratios) - min(spread, 1.0) * spread / 2
-        return cls(whitening, float(log_mass) if np.isfinite(log_mass) else 0.0, spread)
+        return cls(whitening, float(np.median(ratios)) - min(spread, 1.0) * spread / 2, spread)
 
     @property
     def tolerance(self) -> float:
-        return UNEXPLAINED + 3 * self.discrepancy
+        """The spread counts for no more than that of a log density itself, or a poor fit would explain all."""
+        return UNEXPLAINED + 3 * min(self.discrepancy, np.sqrt(len(self.whitening.scale)) + 1)
 
     def log_ratio(self, points: Floats, log_density: Floats) -> Floats:
         """Beyond the typical one. It is infinite where the whitening has no position for a point."""
@@ -101,6 +104,8 @@ class Search(Job):
     def __call__(self, handle: Handle) -> Summits:
         rng, prober = open_stream(self.state.stream), Prober(handle, len(self.state.point))
         found: list[Summit] = []
+        if len(self._free) > MAX_HESSIAN:
+            return Summits(self.state, ())
         with np.errstate(all="ignore"):
             for climbs, start in enumerate(self._starts(prober, rng)):
                 if climbs > 1 and prober.evaluations > SCREENED + self.allowance:

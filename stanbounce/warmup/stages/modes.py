@@ -82,7 +82,7 @@ def find_modes(exploration: Exploration, searches: bool) -> Modes:
                 found += _of_summit(summit, found, exploration)
         if len(found) == before or len(found) > MAX_MODES:
             break
-    return Modes(found[: max(MAX_MODES, len(exploration.regions))], len(found) == before)
+    return Modes(found[: max(MAX_MODES, len(exploration.regions))], len(found) == before <= MAX_MODES)
 
 
 def _of_region(region: Region) -> Found:

@@ -44,8 +44,10 @@ class Scan:
 
     def missed(self) -> Floats:
         """At each node, the share of the line's mass that the mixture does not cover."""
-        excess, core = self.view.excess(self.seen), (np.abs(self.places) < CORE) & (self.masses > 0)
-        level = excess[core] @ self.masses[core] / self.masses[core].sum()
+        excess, heights = self.view.excess(self.seen), self.seen.heights
+        core = (np.abs(self.places) < CORE) & np.isfinite(heights)
+        weights = np.exp(heights[core] - heights[core].max(initial=-np.inf))
+        level = excess[core] @ weights / weights.sum()
         return np.nan_to_num(self.masses * (1 - COVERED * np.exp(level - excess)).clip(0))
 
     def _badness(self) -> Floats:
@@ -86,4 +88,4 @@ class Scan:
         near = missed * (ratios > 1 / NEIGHBOURHOOD) * (ratios < NEIGHBOURHOOD)
         middle = near @ self.places / near.sum()
         variance = near @ (self.places - middle) ** 2 / near.sum() + self.spacing[worst] ** 2 / 6
-        return near.sum() / (1 - missed.sum()), middle, WIDENING * np.sqrt(variance)
+        return near.sum() / max(1 - missed.sum(), FAINT), middle, WIDENING * np.sqrt(variance)
