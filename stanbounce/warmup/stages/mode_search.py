@@ -64,7 +64,7 @@ class Landmark:
 
     @property
     def tolerance(self) -> float:
-        """The spread counts for no more than that of a log density itself, or a poor fit would explain all."""
+        """The spread counts for no more than a log density's own, or a poor fit would explain all."""
         return UNEXPLAINED + 3 * min(self.discrepancy, np.sqrt(len(self.whitening.scale)) + 1)
 
     def log_ratio(self, points: Floats, log_density: Floats) -> Floats:
