@@ -16,10 +16,10 @@ from stanbounce.targets.stan import StanTarget
 PROGRAM = """
 parameters { real log_tau; real mu; vector[5] z; }
 model {
-  log_tau ~ logistic(0, 0.3);
+  log_tau ~ logistic(0, 0.8);
   mu ~ normal(0.2, 1.2);
   z ~ std_normal();
-  linspaced_vector(5, -1, 1.5) ~ normal(mu + exp(log_tau) * z, 1.5);
+  linspaced_vector(5, -1, 1.5) ~ normal(mu + exp(log_tau / 3) * z, 1.5);
 }
 """
 D = 7
@@ -35,7 +35,7 @@ def model():
 def fitted(fit):
     """To points drawn from the posterior by importance resampling."""
     rng, program = np.random.default_rng(1), model().bridgestan()
-    wide = rng.standard_normal((3000, D)) * [0.7, *[1.1] * (D - 1)]
+    wide = rng.standard_normal((3000, D)) * [2.0, *[1.1] * (D - 1)]
     log_density, gradients = map(np.array, zip(*map(program.log_density_gradient, wide), strict=True))
     log_weight = log_density + 0.5 * ((wide / wide.std(0)) ** 2).sum(1)
     chosen = np.sort(np.argsort(-log_weight - rng.gumbel(size=len(wide)))[:400])

@@ -166,8 +166,8 @@ def stan_verdicts(case, seeds):
 
     model, counts = stanli.Model(stan_code=case.code), Counter()
     for seed in seeds:
-        fit = model.sample(seed=seed + 1, chains=4, refresh=0)
-        q, watched = fit.draws("q"), np.dstack([fit.draws(name) for name in (*fit.names, "lp__")])
+        fit = model.sample(seed=seed, chains=4, refresh=0)
+        q, watched = fit.draws("q"), np.dstack([fit.draws(), fit["lp__"].reshape(4, -1)])
         ess = np.nanmin([ess_bulk(watched), ess_tail(watched)])
         warned = fit["divergent__"].any() or np.nanmax(rhat(watched)) > 1.01 or ess < 400
         counts["warned" if warned else "silent" if is_wrong(q, case) else "right"] += 1
@@ -185,7 +185,9 @@ def main():
     for name in options.sets:
         totals = [Counter() for _ in samplers]
         for label, case in [*SETS[name].items(), (f"All of {name}", None)]:
-            counts = totals if case is None else [run(case, range(options.seeds)) for run in samplers]
+            counts = (
+                totals if case is None else [run(case, range(101, 101 + options.seeds)) for run in samplers]
+            )
             totals = [total + own for total, own in zip(totals, counts, strict=True)]
             cells = [f"{own['right']} / {own['warned']} / {own['silent']}" for own in counts]
             print(f"| {label} | {' | '.join(cells)} |", flush=True)

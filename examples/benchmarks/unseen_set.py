@@ -126,3 +126,4 @@ if __name__ == "__main__":
         program, data = model()
         (folder / f"{model.__name__}.stan").write_text(program)
         (folder / f"{model.__name__}.json").write_text(json.dumps(data, default=np.ndarray.tolist))
+        print(folder / f"{model.__name__}.stan")

@@ -115,7 +115,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
         return draw(sampler, state)
 
     monkeypatch.setattr(logistic.LogisticSampler, "draw", interrupting)
-    fit = sparse_logistic(*DATA, **SHORT | {"draws": 2000})
+    fit = sparse_logistic(*DATA, **SHORT | {"draws": 100_000})
     assert fit.status == "interrupted"
     shared = min(fit.draws, 30)
     np.testing.assert_array_equal(fit["beta"][:, :shared], expected["beta"][:, :shared])
