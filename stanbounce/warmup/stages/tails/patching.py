@@ -8,7 +8,7 @@ import numpy as np
 
 from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, Seen, View
 
-DRAWS, FEWEST_EACH = 96, 12  # In a round, and from each component.
+DRAWS, FEWEST_EACH = 128, 12  # In a round, and from each component.
 MOST_ROUNDS, PATCHES_PER_ROUND = 6, 2
 WIDENING = 1.2  # Draws are wider than their component by this, over the square root of the dimension.
 LONGEST_MOVE = 1.5  # From the draw to its component's centre, in that component's widths.

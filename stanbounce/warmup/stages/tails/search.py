@@ -27,6 +27,7 @@ TURNS = 2  # Corrections of a line's direction, which shed the parts of it that 
 QUIET_LINES, QUIET_AXES = 3, 4  # The search ends when this many in a row have needed nothing.
 SAME_LINE = 0.95  # The cosine beyond which a line has been scanned already.
 FOLLOWED_TAILS = 4  # Each costs some Hessians.
+EXACT = 0.06  # The discrepancy above which a core may curve away from every line, as a ridge does.
 MOST_FOLLOWED = 1.0  # The discrepancy beyond which importance weights are mostly noise.
 
 
@@ -62,7 +63,7 @@ class LookOut(Job):
         with np.errstate(all="ignore"):
             follows = view.dimension <= MAX_HESSIAN and self.discrepancy < MOST_FOLLOWED
             scans = _Lines(view, self.draws, level, FOLLOWED_TAILS * follows, rng).search()
-            if follows and len(view.components) > len(self.components):
+            if follows and (self.discrepancy > EXACT or len(view.components) > len(self.components)):
                 patch(view, level, 2 * self.discrepancy, rng)
             worst = max(scans, key=lambda scan: scan.endless + scan.missed().sum(), default=None)
             found = 0.0, False, np.zeros(view.dimension)
