@@ -1,7 +1,7 @@
 """Where the gain over Stan's NUTS comes from, for each posterior, from the folders that `bench` wrote.
 
 Each step changes one thing, and is the factor by which it cuts the evaluations for an effective draw. Between
-them the folders must hold the samplers named in this file.
+them the folders must hold the samplers named in this file, each given to `bench` by `--sampler`.
 
 python examples/benchmarks/gains.py out/speed out/fixed out/plain
 """
