@@ -54,7 +54,7 @@ PLAIN = {name: Case((FOLDER / f"{name}.stan").read_text(), *answer) for name, an
 def oblique(case):
     """The same `q`, as a direction that is no axis among 50 standard normal dimensions."""
     declarations = """
-    transformed data { vector[50] u = cos(linspaced_vector(50, 1, 77)); u /= norm2(u); }
+    transformed data { vector[50] u = cos(linspaced_vector(50, 1, 77)); u /= sqrt(dot_self(u)); }
     parameters { vector[50] x; }
     transformed parameters { real q = dot_product(u, x); }"""
     code = re.sub(r"parameters \{ real q; vector\[4\] z; \}", declarations, case.code)
