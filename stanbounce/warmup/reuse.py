@@ -119,16 +119,9 @@ def _has_new_tails(pilot: Pilot, kernel: Kernel) -> bool:
     if not kernel.components:  # It is of a kind that makes no jumps.
         return False
     points, lp = np.array([s.point for s in pilot.states]), np.array([s.log_density for s in pilot.states])
-    landmark = Landmark.of(kernel.whitening, points, lp)
-    job = LookOut(
-        pilot.states[0],
-        kernel.whitenings,
-        kernel.components,
-        0,
-        points,
-        landmark.log_mass,
-        landmark.discrepancy,
-    )
+    log_mass = Landmark.of(kernel.whitening, points, lp).log_mass
+    # Lines alone are searched, as for an exact fit: the earlier run sampled around this core.
+    job = LookOut(pilot.states[0], kernel.whitenings, kernel.components, 0, points, log_mass, 0.0)
     (seen,) = pilot.run_jobs([job])
     pilot.states[0] = seen.state
     return seen.endless or len(seen.components) > 1

@@ -115,7 +115,11 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
         return draw(sampler, state)
 
     monkeypatch.setattr(logistic.LogisticSampler, "draw", interrupting)
-    fit = sparse_logistic(*DATA, **SHORT | {"draws": 100_000})
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores the signal.
+    try:
+        fit = sparse_logistic(*DATA, **SHORT | {"draws": 100_000})
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert fit.status == "interrupted"
     shared = min(fit.draws, 30)
     np.testing.assert_array_equal(fit["beta"][:, :shared], expected["beta"][:, :shared])
