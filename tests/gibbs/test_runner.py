@@ -10,7 +10,7 @@ import application_data
 import numpy as np
 import pytest
 from applications_agree import LOGISTIC_VARIANTS, PROBIT_VARIANTS
-from fits import assert_same, csv_values
+from fits import assert_same, csv_values, hearing_ctrl_c
 
 import stanbounce
 from stanbounce.gibbs import phylogenetic_probit, sparse_logistic
@@ -115,11 +115,8 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
         return draw(sampler, state)
 
     monkeypatch.setattr(logistic.LogisticSampler, "draw", interrupting)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores the signal.
-    try:
+    with hearing_ctrl_c():
         fit = sparse_logistic(*DATA, **SHORT | {"draws": 100_000})
-    finally:
-        signal.signal(signal.SIGINT, before)
     assert fit.status == "interrupted"
     shared = min(fit.draws, 30)
     np.testing.assert_array_equal(fit["beta"][:, :shared], expected["beta"][:, :shared])
