@@ -109,6 +109,11 @@ class Target(ABC):
         """Roughly the numbers that an evaluation reads. It stands for time, on which no draw may depend."""
         return self.dimension
 
+    @property
+    def solves(self) -> bool:
+        """Whether an evaluation runs a solver, which can take minutes at a far-off point."""
+        return False
+
     @abstractmethod
     def open(self) -> Handle:
         """A new handle."""

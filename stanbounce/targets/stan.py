@@ -1,6 +1,7 @@
 """A Stan model as a target, on Stan's unconstrained scale."""
 
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDe
 from stanbounce.targets.native import FailureCallback, Table, address_of
 
 _Item = TypeVar("_Item")
+_SOLVER = re.compile(r"\b(?:ode_|integrate_|dae|algebra_solver|solve_newton|solve_powell)\w*\s*\(")
 _NO_STATE = np.zeros(0, np.uint64)
 
 
@@ -42,6 +44,10 @@ class StanTarget(Target):
     @property
     def work(self) -> int:
         return self.dimension + self.model.data_json.count(",")
+
+    @property
+    def solves(self) -> bool:
+        return self.model.code is None or _SOLVER.search(self.model.code) is not None
 
     def open(self) -> "StanHandle":
         return StanHandle(self.model._loaded, self.mode)

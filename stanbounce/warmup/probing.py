@@ -18,13 +18,14 @@ class Outline:
 
     owners: Integers  # The number of each coordinate's parameter, among `parameter_names`.
     work: int
+    solves: bool
 
     @classmethod
     def of(cls, target: Target) -> "Outline":
         owners = np.zeros(target.dimension, np.int64)
         for number, name in enumerate(parameter_names(target)):
             owners[target.coordinates(name)] = number
-        return cls(owners, target.work)
+        return cls(owners, target.work, target.solves)
 
 
 def parameter_names(target: Target) -> list[str]:

@@ -12,6 +12,7 @@ from scipy import stats
 import stanbounce
 from stanbounce.run.api import sample_quietly
 from stanbounce.warmup.stages import covering
+from stanbounce.warmup.stages.mode_search import Search
 
 ROOT = Path(__file__).parents[2]
 TAILS = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "tails.py"))
@@ -118,3 +119,11 @@ def test_a_far_higher_mode_that_only_a_scan_meets_is_not_passed_over():
     code = "parameters { real x; } model { target += log_sum_exp(-square(x) / 2, 900 - square(x - 21) * 4); }"
     fit = sample_code(code, inits={"x": 0})
     assert fit.warnings or fit["x"].mean() > 20
+
+
+def test_a_program_with_a_solver_is_not_probed_at_scattered_points(monkeypatch):
+    monkeypatch.setattr(Search, "_scattered", lambda *_: pytest.fail("A stiff solve could take minutes."))
+    code = """functions { vector decay(real t, vector y, real rate) { return -rate * y; } }
+    parameters { real<lower=0> rate; }
+    model { rate ~ lognormal(0, 0.5); 0.4 ~ normal(ode_rk45(decay, [1]', 0, {1.0}, rate)[1, 1], 0.05); }"""
+    assert abs(np.median(sample_code(code, draws=200)["rate"]) + np.log(0.4)) < 0.1

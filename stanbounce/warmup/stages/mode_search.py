@@ -98,6 +98,7 @@ class Search(Job):
     turn: int  # Among the jobs of a run. The first also starts at zero, where a prior's spike would be.
     starts: int
     allowance: int  # Evaluations after which no more climbs are begun.
+    scatters: bool  # Whether it may look far beyond Stan's own starts.
 
     result = Summits
 
@@ -137,7 +138,7 @@ class Search(Job):
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
         usual = np.array([prober.handle.initial_point(rng, None) for _ in range(self.starts)])
-        points = np.vstack([usual, self._scattered(rng)])
+        points = np.vstack([usual, self._scattered(rng)]) if self.scatters else usual
         positions = np.zeros(points.shape)
         positions[:, self._free] = points[:, self._free]
         points = self._frame.to_points(positions)

@@ -65,13 +65,16 @@ def find_modes(exploration: Exploration, searches: bool) -> Modes:
     outer = max(found, key=lambda mode: mode.landmark.log_mass).landmark.whitening.part(Conditional)
     if len(outer.given if outer else chains[0].state.point) > MAX_HESSIAN or not searches:
         return Modes(found, len(found) == 1)
+    scatters = not exploration.outline.solves
     for turn in range(MOST_ROUNDS):
         before, limits = len(found), (STARTS, ALLOWANCE) if len(found) == 1 else (MORE_STARTS, MORE_ALLOWANCE)
         known = tuple(sorted((mode.landmark for mode in found), key=lambda landmark: -landmark.log_mass))
         summits = []
         for first in range(0, SEARCHES, len(chains)):
             busy = list(enumerate(chains[: SEARCHES - first], SEARCHES * turn + first))
-            results = exploration.run_jobs([Search(chain.state, known, job, *limits) for job, chain in busy])
+            results = exploration.run_jobs(
+                [Search(chain.state, known, job, *limits, scatters) for job, chain in busy]
+            )
             for (_, chain), result in zip(busy, results, strict=True):
                 chain.state = result.state
                 summits += result.found
