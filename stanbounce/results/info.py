@@ -40,7 +40,7 @@ class RunInfo:
     dynamics: dict[str, Any] = field(default_factory=dict)
     timing: dict[str, float] = field(default_factory=lambda: dict.fromkeys(TIMINGS, 0.0))
     notes: tuple[str, ...] = ()  # Warnings from the model and from warm-up.
-    failed_draws: int = 0  # Draws whose generated quantities failed.
+    failed_draws: int = 0  # Draws whose transformed parameters or generated quantities failed.
     failures: tuple[str, ...] = ()  # The first of their messages in each chain, or "".
 
     @cached_property

@@ -39,8 +39,8 @@ class NativeDensity(NamedTuple):
 class Outputs(NamedTuple):
     """Draws on the user's scale."""
 
-    values: Floats  # (draw, column), NaN where generated quantities failed
-    n_failed: int  # Draws whose generated quantities failed.
+    values: Floats  # (draw, column), NaN where transformed parameters or generated quantities failed
+    n_failed: int  # Draws in which they did.
     failure: str  # The first of their messages, or "".
 
 

@@ -22,6 +22,7 @@ from stanbounce.stan.data.not_finite import describe_infinities, describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
+from stanbounce.stan.variables import Block
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
 from stanbounce.targets.native import FailureCallback, Table, address_of
@@ -90,6 +91,7 @@ class StanHandle(Handle):
             self.native = table.density(stan_calls.direct_density, self.native.on_failure)
             self._direct = table.slots[:2]
         self._width = sum(variable.n_columns for variable in loaded.variables)
+        self._first_transformed = sum(v.n_columns for v in loaded.variables if v.block == "parameters")
         self._first_generated = sum(
             v.n_columns for v in loaded.variables if v.block != "generated quantities"
         )
@@ -183,17 +185,23 @@ class StanHandle(Handle):
         return written, self._library.take_message(int(message[0]))
 
     def _rescue(self, message: str, point: Floats, columns: Integers, row: Floats, out: Floats) -> None:
-        """Write the one draw whose generated quantities failed: NaN for them, and the rest as usual."""
+        """Write the one draw whose outputs failed: NaN from the block that failed, and the rest as usual.
+
+        Transformed parameters can fail here alone, since a solver takes other steps without its gradients.
+        """
         if self._loaded.classifier.is_fatal(message):
             raise self._stop(message)
         with captured_prints():
             _, again = self._write(self._writer_without_generated, point, 0, columns, row, out)
+            lost = self._first_generated if again is None else self._first_transformed
+            if again is not None:
+                _, again = self._write(self._writer_of_parameters, point, 0, columns, row, out)
         if again is not None:
             advice = "" if self._loaded.outline else " Pass the .stan file to keep such draws."
             raise SamplingError(
                 f"A draw could not be written: {self._loaded.classifier.tidy(again)}.{advice}"
             )
-        out[0, columns >= self._first_generated] = np.nan
+        out[0, columns >= lost] = np.nan
 
     @cached_property
     def _generator(self) -> tuple[int, Any]:
@@ -221,7 +229,14 @@ class StanHandle(Handle):
 
     @cached_property
     def _writer_without_generated(self) -> stan_calls.Writer:
-        pool = self._loaded.through("transformed parameters")
+        return self._writer_through("transformed parameters")
+
+    @cached_property
+    def _writer_of_parameters(self) -> stan_calls.Writer:
+        return self._writer_through("parameters")._replace(transformed=False)
+
+    def _writer_through(self, block: Block) -> stan_calls.Writer:
+        pool = self._loaded.through(block)
         instance = self._instance if pool is self._loaded.pool else self._lease(pool)
         return self._writer._replace(model=instance.pointer, generated=False, shortcut_model=0)
 

@@ -37,6 +37,7 @@ class Writer(NamedTuple):
     generated: bool  # Whether to run generated quantities.
     shortcut_function: int = 0  # Those of a `DirectModel`, which is tried first.
     shortcut_model: int = 0
+    transformed: bool = True  # Whether to run transformed parameters.
 
 
 def generator_state(instance: Instance, rng: int) -> Any:
@@ -100,7 +101,8 @@ def _write_row(writer: Writer, state: Any, key: np.uint64, point: int, row: int,
         state[_STATE_WORDS + 1] = _STATE_WORDS  # The counter: step the generator before its first use.
     elif writer.reseeding == CONSTRUCT:
         rng = _construct_rng(writer.rng_construct, stream)
-    status = call_c(writer.constrain, (writer.model, True, writer.generated, point, row, rng, message))
+    arguments = writer.model, writer.transformed, writer.generated, point, row, rng, message
+    status = call_c(writer.constrain, arguments)
     if writer.reseeding == CONSTRUCT:
         call_c(writer.rng_destruct, (rng,))
     return status
@@ -122,13 +124,14 @@ def write_outputs(
 
     Row `i` uses the random stream named by `key + i`. Changes `state`, `row`, `values` and `message`.
     """
+    whole = len(columns) == len(row)  # Every column, in order, needs no copy.
+    for j in range(len(columns)):
+        whole &= columns[j] == j
     for i in range(points.shape[0]):
-        point = points[i].ctypes.data
-        if halt[0] or _write_row(
-            writer, state, key + np.uint64(i), point, row.ctypes.data, message.ctypes.data
-        ):
+        point, out = points[i].ctypes.data, values[i].ctypes.data if whole else row.ctypes.data
+        if halt[0] or _write_row(writer, state, key + np.uint64(i), point, out, message.ctypes.data):
             return i
-        for j in range(columns.shape[0]):
+        for j in range(0 if whole else len(columns)):
             values[i, j] = row[columns[j]]
     return points.shape[0]
 

@@ -166,6 +166,14 @@ def test_a_shortcut_that_disagrees_with_bridgestan_is_given_up(monkeypatch):
     assert model._loaded.shortcuts is None
 
 
+def test_a_transformed_parameter_that_breaks_its_bound_leaves_the_parameters():
+    model = load("""parameters { real<lower=0> x; } transformed parameters { real<upper=2> y = x; }
+        generated quantities { real<upper=1.5> z = y; }""")
+    result = outputs(model, np.log([[3.0], [1.0], [1.75]]))
+    np.testing.assert_allclose(result.values, [[3, np.nan, np.nan], [1, 1, 1], [1.75, 1.75, np.nan]])
+    assert result.n_failed == 2 and "y is 3" in result.failure
+
+
 def test_generated_quantities_that_are_not_kept_are_not_run():
     handle = StanTarget(Model(CASES / "gq_throws" / "model.stan")).open()
     assert handle.outputs(np.array([[3.0]]), np.array([1]), 1, 0).n_failed == 0
