@@ -33,11 +33,13 @@ def mixing(draws: ArrayLike) -> Mixing:
     return Mixing(*_by_column(draws, _mixing, len(Mixing._fields)))
 
 
-def mixing_of_columns(draws: Draws, columns: Indices, cores: int = 1) -> Mixing:
+def mixing_of_columns(
+    draws: Draws, columns: Indices, cores: int = 1, measure: Callable[[Floats], Mixing] = mixing
+) -> Mixing:
     """The same for some columns of a run, in bounded memory."""
 
     def figures(some: Indices) -> Floats:
-        return np.hstack([np.empty((len(Mixing._fields), 0)), *map(mixing, batches(draws, some))])
+        return np.hstack([np.empty((len(Mixing._fields), 0)), *map(measure, batches(draws, some))])
 
     threads = min(cores, _MOST_THREADS, draws.chains * draws.count * len(columns) // _VALUES_FOR_A_THREAD)
     if threads <= 1:
@@ -79,7 +81,7 @@ def _by_column(draws: ArrayLike, statistic: Callable[[Floats], ArrayLike], count
 def _mixing(series: Floats) -> Mixing:
     (bulk, folded, *tails), rhats = _diagnose(series, ranked=True)
     if series.shape[1] == 1:  # Its halves count as two chains, so that R-hat can still see it drift.
-        rhats = _diagnose(_split(series), ranked=True)[1]
+        rhats = _diagnose(split(series), ranked=True)[1]
     return Mixing(bulk, np.minimum(*tails), folded, np.fmax(rhats[0], rhats[1]))
 
 
@@ -89,7 +91,7 @@ def _mcse_mean(series: Floats) -> Floats:
     return scale * scaled.std(axis=(1, 2), ddof=1) / np.sqrt(_diagnose(scaled, ranked=False)[0])
 
 
-def _split(series: Floats) -> Floats:
+def split(series: Floats) -> Floats:
     """Each chain as two, without its middle draw if it has one."""
     length = series.shape[2]
     even = np.delete(series, length // 2, axis=2) if length % 2 else series
@@ -100,13 +102,13 @@ def _diagnose(series: Floats, *, ranked: bool) -> Floats:
     """(ESS or R-hat, kind of series, column), from the compiled `diagnose`."""
     from stanbounce.results import mixing_loops as loops  # Merely opening a run should not import Numba.
 
-    split = _split(series)
-    columns, halves, length = split.shape
-    draws, kinds = np.require(split.reshape(columns, -1), None, ["C", "W"]), 4 if ranked else 1
+    halved = split(series)
+    columns, halves, length = halved.shape
+    draws, kinds = np.require(halved.reshape(columns, -1), None, ["C", "W"]), 4 if ranked else 1
     tails = np.full((columns, 2), np.nan)
-    if ranked and split.size < series.size:  # The quantiles count the middle draws too.
+    if ranked and halved.size < series.size:  # The quantiles count the middle draws too.
         tails[:] = np.quantile(series, loops.TAILS, axis=(1, 2)).T
-    scores = _normal_scores(halves * length) if ranked else np.empty(0)
+    scores = normal_scores(halves * length) if ranked else np.empty(0)
     made, space = np.empty((4, halves * length)), np.empty((4, max(halves * length, 4096)), np.int64)
     figures, unknown = np.empty((columns, kinds, 2)), np.empty((kinds, 0))
 
@@ -122,7 +124,7 @@ def _diagnose(series: Floats, *, ranked: bool) -> Floats:
 
 
 @lru_cache(maxsize=2)
-def _normal_scores(size: int) -> Floats:
+def normal_scores(size: int) -> Floats:
     """The scores of the ranks 1, 1.5, 2, ... among `size` draws."""
     probabilities = (1 + np.arange(size - 1) / 2 - 3 / 8) / (size + 1 / 4)
     lower = np.fromiter(map(NormalDist().inv_cdf, probabilities.data), np.float64)

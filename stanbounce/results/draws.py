@@ -23,7 +23,8 @@ Indices = NDArray[np.int64]
 
 STORED_FLOAT = np.dtype("<f8")
 WINDOW_BYTES = 2**25  # How much of a table is handled at once.
-_CACHED_BYTES = 2**19
+_CACHED_BYTES = 2**21
+_TURNED_ROWS = 512  # The rows that are transposed at once, so that their cache lines stay at hand.
 
 
 class Draws(ABC):
@@ -106,10 +107,13 @@ def batches(draws: Draws, columns: Indices) -> Iterator[Floats]:
     # A file is read through once for each batch. In memory, a batch had better stay in the processor's cache.
     size = _CACHED_BYTES if isinstance(draws, MemoryDraws) else WINDOW_BYTES
     step = max(1, size // max(1, draws.chains * draws.count * STORED_FLOAT.itemsize))
+    block = max(1, _TURNED_ROWS // draws.chains)
     for first in range(0, len(columns), step):
         some = columns[first : first + step]
         picked = slice(some[0], some[-1] + 1) if (np.diff(some) == 1).all() else some  # A slice is quicker.
         series = np.empty((len(some), draws.chains, draws.count))
         for start, rows in draws.windows():
-            series[:, :, start : start + len(rows)] = rows[:, :, picked].copy().T
+            for draw in range(0, len(rows), block):
+                part = rows[draw : draw + block, :, picked]
+                series[:, :, start + draw : start + draw + len(part)] = part.T
         yield series.transpose(1, 2, 0)

@@ -35,7 +35,7 @@ def diagnose(
     A row is `halves` half chains, end to end. If `by_half_rank` has normal scores, its series are its scores,
     its fold's scores, and whether it is at or below each of two quantiles. Otherwise it is its only series.
     `tails` (column, 2) has those quantiles, or NaN where they are to be found here.
-    `products` is as for `_measure`, a row a series. `series` is left holding the last column's, centred.
+    `products` is as for `measure`, a row a series. `series` is left holding the last column's, centred.
     `space` has four rows to work in, each as long as a row of draws and at least 4,096.
     """
     size = draws.shape[1]
@@ -55,8 +55,8 @@ def diagnose(
         else:
             copy(series[0], values)
         for kind in range(figures.shape[1]):
-            between = _centre(series[kind], halves)
-            _measure(series[kind], halves, between, products[kind], figures[column, kind])
+            between = centre(series[kind], halves)
+            measure(series[kind], halves, between, products[kind], figures[column, kind])
 
 
 @compiled
@@ -174,7 +174,7 @@ def _quantile(rising: Floats, probability: float) -> float:
 
 
 @compiled
-def _measure(centred: Floats, halves: int, between: float, products: Floats, figures: Floats) -> None:
+def measure(centred: Floats, halves: int, between: float, products: Floats, figures: Floats) -> None:
     """The ESS, by Geyer's initial monotone sequence, and R-hat.
 
     `products` has the sums of the products of draws at each lag. If it is empty, those needed are added up
@@ -203,10 +203,10 @@ def _measure(centred: Floats, halves: int, between: float, products: Floats, fig
 
 
 @compiled_sum
-def _centre(series: Floats, halves: int) -> float:
+def centre(series: Floats, halves: int) -> float:
     """Take each half chain's mean away. Returns the variance of those means."""
     length = len(series) // halves
-    centre = squares = 0.0
+    middle = squares = 0.0
     for half in range(halves):
         total = 0.0
         for i in range(length):
@@ -214,9 +214,9 @@ def _centre(series: Floats, halves: int) -> float:
         mean = total / length
         for i in range(length):
             series[unsigned(half * length + i)] -= mean
-        shift = mean - centre
-        centre += shift / (half + 1)
-        squares += shift * (mean - centre)
+        shift = mean - middle
+        middle += shift / (half + 1)
+        squares += shift * (mean - middle)
     return squares / (halves - 1)
 
 

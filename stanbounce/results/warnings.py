@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ BAD_RHAT = 1.05  # Never put down to chance, however many columns there are.
 ESS_PER_CHAIN = 100
 CHANCE = 0.005  # How often one check may cry wolf over a whole healthy run.
 MOST_DERIVED_COLUMNS = 2000  # Transformed parameters and generated quantities that are checked.
+FEWEST_SCREENED = 40  # Columns. For fewer, the time saved would not repay loading more compiled code.
 FEWEST_REPEATS = 20  # A shorter stay at one point is never reported.
 
 _EARLY_STOPS = {
@@ -67,9 +69,10 @@ def _failed_outputs(info: RunInfo, draws: Draws) -> Iterator[str]:
     if info.failed_draws:
         message = " ".join(next(filter(None, info.failures), "no message").split()).rstrip(".")
         yield (
-            f"Generated quantities failed in {info.failed_draws} of {draws.chains * draws.count} draws and "
-            f"are NaN there, so integers among them are stored as floats. The parameters are unaffected. "
-            f"Guard the statement that fails. The first failure was: {message}."
+            f"Transformed parameters or generated quantities failed in {info.failed_draws} of "
+            f"{draws.chains * draws.count} draws and are NaN there, so integers among them are stored as "
+            "floats. The parameters are unaffected. Guard the statement that fails, or loosen the bound. "
+            f"The first failure was: {message}."
         )
 
 
@@ -155,8 +158,8 @@ def _poor_mixing(info: RunInfo, draws: Draws, cores: int) -> Iterator[str]:
         yield f"With {counted(draws.count, 'draw')} a chain, convergence cannot be checked. Take more draws."
         return
     columns = checked_columns(info)
-    mixing = diagnostics.mixing_of_columns(draws, columns, cores)
     wanted = ESS_PER_CHAIN * draws.chains
+    mixing = diagnostics.mixing_of_columns(draws, columns, cores, _measure(len(columns), wanted))
     suspects = _Suspects(info, columns)
     if (mixing.rhat > GOOD_RHAT).any() and (high := mixing.rhat > _rhat_limits(mixing, draws.chains)).any():
         yield (
@@ -174,6 +177,14 @@ def _poor_mixing(info: RunInfo, draws: Draws, cores: int) -> Iterator[str]:
             f"Tail ESS is {suspects.worst(low, mixing.ess_tail, np.argmin, '.0f')}, below "
             f"{wanted}: variances and intervals may be unreliable. Take more draws, or set target_ess."
         )
+
+
+def _measure(columns: int, wanted_ess: float) -> Callable[[Floats], diagnostics.Mixing]:
+    if columns < FEWEST_SCREENED:
+        return diagnostics.mixing
+    from stanbounce.results.screening import screened_mixing  # It imports Numba.
+
+    return partial(screened_mixing, good_ess=wanted_ess, good_rhat=GOOD_RHAT)
 
 
 def _rhat_limits(mixing: diagnostics.Mixing, chains: int) -> Floats:

@@ -183,7 +183,7 @@ class Driver:
     def _record(self, stretches: list[Stretch]) -> None:
         info = self.info
         stats = [self.stat_names.index(name) for name in info.stats]  # A resumed run keeps its own columns.
-        rows = np.empty((len(stretches[0].stats), info.chains, info.width))
+        rows = self.sink.room(len(stretches[0].stats), self.checkpoint.plan.goal)
         for chain, stretch in enumerate(stretches):
             rows[:, chain, : len(stats)] = stretch.stats[:, stats]
             rows[:, chain, len(stats) :] = stretch.outputs.values

@@ -28,6 +28,10 @@ class Sink(ABC):
     writer: "Writer | None" = None
 
     @abstractmethod
+    def room(self, draws: int, goal: int) -> Floats:
+        """An array to fill and then `append`, which spares a copy. It raises `MemoryError` as that does."""
+
+    @abstractmethod
     def append(self, rows: Floats, goal: int) -> None:
         """Add draws (draw, chain, column), on the way to `goal`. Raises `MemoryError` if they do not fit."""
 
@@ -56,12 +60,15 @@ class MemorySink(Sink):
                 f"variables{hint}, output to stream the draws to disk, or fewer draws."
             ) from None
 
-    def append(self, rows: Floats, goal: int) -> None:
-        end = self.count + len(rows)
+    def room(self, draws: int, goal: int) -> Floats:
+        end = self.count + draws
         if end > len(self._table):
             self._grow(min(goal, 2 * end))
-        self._table[self.count : end] = rows
-        self.count = end
+        return self._table[self.count : end]
+
+    def append(self, rows: Floats, goal: int) -> None:
+        self.room(len(rows), goal)[:] = rows  # NumPy does not copy an array onto itself.
+        self.count += len(rows)
 
     def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
         """Nothing outlives the process."""
@@ -87,6 +94,10 @@ class FolderSink(Sink):
     def __init__(self, writer: "Writer") -> None:
         self.writer, self.count = writer, writer.committed.draws
         self._saved_at, self._has_tuning = time.monotonic(), False
+
+    def room(self, draws: int, goal: int) -> Floats:
+        info = self.writer.committed.info
+        return np.empty((draws, info.chains, info.width))
 
     def append(self, rows: Floats, goal: int) -> None:
         self.writer.append(rows)
