@@ -75,10 +75,11 @@ def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
             return Whitening.diagonal(
                 point, usable_scale((np.mean(moves**2, 0) / np.mean(changes**2, 0)) ** 0.25, linear)
             )
-        hessian = np.nan_to_num(-changes / np.diag(moves)[:, None], posinf=0.0, neginf=0.0)
-        scale = usable_scale(np.abs(np.diag(hessian)) ** -0.5, linear)
+        hessian = changes / -moves.diagonal()[:, None]
+        hessian[~np.isfinite(hessian)] = 0.0
+        scale = usable_scale(np.abs(hessian.diagonal()) ** -0.5, linear)
         hessian = hessian * scale * scale[:, None]
-    unknown = np.flatnonzero(np.diag(hessian) == 0)  # Flat there, or the probe was rejected.
+    unknown = hessian.diagonal() == 0  # Flat there, or the probe was rejected.
     hessian[unknown, unknown] = 1.0
     values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.T))
     # Where the point is no mode, small curvatures mean nothing.

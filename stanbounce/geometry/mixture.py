@@ -33,8 +33,15 @@ class Component:
 
     def log_density(self, positions: Floats) -> Floats:
         """With its weight, and without the Gaussian's constant."""
-        standard = self.shape.invert(positions - self.centre)
-        return np.log(self.weight) - self.shape.log_volume() - 0.5 * (standard**2).sum(-1)
+        standard, log_height = positions - self.centre, np.log(self.weight)
+        if self.shape:
+            standard, log_height = self.shape.invert(standard), log_height - self.shape.log_volume()
+        return log_height - 0.5 * np.vecdot(standard, standard)
+
+    def pull(self, positions: Floats) -> Floats:
+        """Minus the gradient of `log_density`."""
+        offsets = positions - self.centre
+        return self.shape.invert(self.shape.invert(offsets)) if self.shape else offsets
 
 
 class Located(NamedTuple):
@@ -45,7 +52,7 @@ class Located(NamedTuple):
 
 
 def locate(whitening: Whitening, points: Floats) -> Located:
-    found = whitening.whiten(points, np.zeros_like(points))
+    found = whitening.whiten(points, np.zeros(points.shape))
     return Located(found.positions, found.log_jacobian + whitening.log_volume())
 
 
@@ -54,7 +61,7 @@ def log_densities(components: Sequence[Component], views: Sequence[Located]) -> 
     found = np.array(
         [c.log_density(views[c.mode].positions) - views[c.mode].log_jacobian for c in components]
     )
-    return np.where(np.isnan(found), -np.inf, found)
+    return np.fmax(found, -np.inf)  # Which is what NaN becomes.
 
 
 def log_mixture(components: Sequence[Component], views: Sequence[Located]) -> Floats:

@@ -154,8 +154,7 @@ class Driver:
         places = column_numbers(self.target.variables)
         columns = np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in info.variables)])
         bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
-        # The first round is short, since nothing is known yet of what generated quantities cost.
-        length = _FIRST_ROUND // info.thin if info.timing["warmup_wall"] < self.workers.round_seconds else 1
+        length = self._first_length()
         while True:
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
@@ -171,6 +170,19 @@ class Driver:
                 self._record(stretches)
             except MemoryError:
                 return "memory"
+
+    def _first_length(self) -> int:
+        """Warm-up shows what an evaluation costs at most, but nothing of what the outputs do."""
+        info, kernels, seconds = self.info, self.checkpoint.kernels, self.info.timing["warmup_wall"]
+        short = _FIRST_ROUND // info.thin if seconds < self.workers.round_seconds else 1
+        derives = any(variable.block != "parameters" for variable in self.target.variables)
+        stepped = kernels and all(k.integrator != "exact" and not k.no_u_turn for k in kernels)
+        # A run in a folder may have replayed its warm-up, in no time.
+        if derives or not stepped or self.sink.writer or not info.warmup_iterations:
+            return short
+        steps = sum(k.transitions_per_draw * max(1.0, k.travel_time / k.step_size) for k in kernels)
+        affordable = self.workers.round_seconds * info.evaluations / (seconds + 1e-6)
+        return max(short, int(affordable / (steps * info.thin)))
 
     def _next_length(self, length: int, started: float) -> int:
         return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))

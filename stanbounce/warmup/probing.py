@@ -1,12 +1,20 @@
 """Evaluating the model at points of warm-up's own choosing, where no chain need ever go."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
 from stanbounce.dynamics.chain import ChainState, save_stream
-from stanbounce.dynamics.potential import Tally, evaluate_rows, new_phase, new_potential, raise_if_stopped
+from stanbounce.dynamics.potential import (
+    Potential,
+    Tally,
+    evaluate_rows,
+    new_phase,
+    new_potential,
+    raise_if_stopped,
+)
 from stanbounce.geometry.map import Density
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
@@ -32,16 +40,26 @@ def parameter_names(target: Target) -> list[str]:
     return [variable.name for variable in target.variables if variable.block == "parameters"]
 
 
+@lru_cache(maxsize=1)
+def unit_whitening(dimension: int) -> Whitening:
+    """Shared by a run's many jobs, so that its form for compiled code is built once."""
+    return Whitening.unit(dimension)
+
+
 class Prober:
     """An error that would stop a run means here only that the point has no density."""
 
     def __init__(self, handle: Handle, dimension: int) -> None:
         self.handle, self.phase = handle, new_phase(dimension)
-        self.potential = new_potential(handle, Whitening.unit(dimension))
+        self.potential = new_potential(handle, unit_whitening(dimension))
 
     @property
     def evaluations(self) -> int:
         return int(self.potential.tally[Tally.EVALUATIONS])
+
+    def potential_under(self, whitening: Whitening) -> Potential:
+        """Its evaluations are counted with these."""
+        return new_potential(self.handle, whitening)._replace(tally=self.potential.tally)
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """The log density and its gradient at each row: minus infinity and NaN where there is none."""

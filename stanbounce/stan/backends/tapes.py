@@ -9,9 +9,9 @@ the same. That takes the GNU C library. Elsewhere `find_tapes` gives None, and c
 
 import ctypes
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from io import StringIO
 from pathlib import Path
 
@@ -37,21 +37,26 @@ class Tapes:
         self.locate = system["__tls_get_addr"]
         self.locate.restype, self.locate.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
         self.index = np.array([module.value, 0], np.uint64)  # The library, and an offset in its storage.
-        self._donor = donor
+        self._index_address, self._donor = self.index.ctypes.data, donor
         self._size = _thread_storage_bytes(donor.library.path) // _WORD
         self.index[1] = _WORD * _on_a_new_thread(self._find_pointer)
         self.pool = Pool(self._new_tape, self._new_tape())
 
     def installed(self) -> AbstractContextManager[object]:
         """Within this, the calling thread has a tape."""
-        stack, pointer = ExitStack(), self._words(1)
-        if not pointer[0]:
-            pointer[0] = stack.enter_context(self.pool.borrow())
-            stack.callback(pointer.__setitem__, 0, 0)
-        return stack
+        pointer = ctypes.c_int64.from_address(self.locate(self._index_address))
+        return nullcontext() if pointer.value else self._lent(pointer)
+
+    @contextmanager
+    def _lent(self, pointer: ctypes.c_int64) -> Iterator[None]:
+        with self.pool.borrow() as pointer.value:
+            try:
+                yield
+            finally:
+                pointer.value = 0
 
     def _words(self, count: int) -> "ctypes.Array[ctypes.c_int64]":
-        return (ctypes.c_int64 * count).from_address(self.locate(self.index.ctypes.data))
+        return (ctypes.c_int64 * count).from_address(self.locate(self._index_address))
 
     def _during_a_density(self, count: int) -> list[int]:
         """The thread's words while a new donor is evaluated. It is never used again, so its tape is free."""

@@ -12,6 +12,7 @@ from stanbounce.dynamics.potential import (
     Phase,
     Tally,
     evaluate_at,
+    evaluate_rows,
     new_phase,
     new_potential,
     raise_if_stopped,
@@ -22,6 +23,7 @@ from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.probing import unit_whitening
 from stanbounce.warmup.stages.lbfgs import climb
 
 MAX_STARTS = 100  # At the full radius.
@@ -54,21 +56,30 @@ def first_stream(seed: np.random.SeedSequence) -> NDArray[np.uint64]:
     return save_stream(np.random.Generator(np.random.PCG64(seed)))
 
 
+@dataclass(frozen=True)
+class Arrival(Segment):
+    """Its points are probes of the curvature. Their gradients are NaN where there is no density."""
+
+    fit: Whitening = field(default_factory=lambda: Whitening(()))  # With no maps if none was needed yet.
+
+
 def first_whitening(arrival: Segment) -> Whitening:
+    if isinstance(arrival, Arrival) and arrival.fit.maps:
+        return arrival.fit
     state = arrival.state
     return laplace(state.point, state.point_gradient, Cloud(arrival.points, arrival.point_gradients))
 
 
 @dataclass(frozen=True)
 class Approach(Job):
-    """The segment's points are probes of the curvature. Their gradients are NaN where there is no density."""
-
     chain: int
     stream: NDArray[np.uint64]
     climbs: bool
     init: Init | None = field(repr=False)
 
-    def __call__(self, handle: Handle) -> Segment:
+    result = Arrival
+
+    def __call__(self, handle: Handle) -> Arrival:
         rng = open_stream(self.stream)
         scout, phase = self._start(handle, rng)
         point = phase.point.copy()
@@ -78,7 +89,7 @@ class Approach(Job):
         raise_if_stopped(scout.potential, handle)
         evaluations = int(scout.potential.tally[Tally.EVALUATIONS])
         state = ChainState(point, point, point, 0.0, self.stream, 0).moved_to(phase, rng, evaluations)
-        return Segment(state, *probes, np.empty((0, len(STATS))))
+        return Arrival(state, *probes, np.empty((0, len(STATS))), scout.fit)
 
     def _start(self, handle: Handle, rng: np.random.Generator) -> tuple["Scout", Phase]:
         """Stan's random starts, and then ones ever nearer to zero, where nothing overflows.
@@ -117,8 +128,9 @@ class Approach(Job):
 class Scout:
     def __init__(self, handle: Handle, dimension: int, rng: np.random.Generator) -> None:
         self.dimension, self.rng = dimension, rng
-        self.potential = new_potential(handle, Whitening.unit(dimension))
+        self.potential = new_potential(handle, unit_whitening(dimension))
         self.probe = new_phase(dimension)
+        self.fit = Whitening(())  # At a mode, once one has proved nearly Gaussian.
 
     def approach(self, phase: Phase) -> tuple[Phase, Cloud]:
         """Go to a mode if the posterior is nearly Gaussian around it, and otherwise stop well short.
@@ -143,11 +155,11 @@ class Scout:
         if not climb(self.potential, phase, scale, MODE_GAIN * self.dimension, MAX_CLIMB // 2):
             return None
         probes = self._probes(phase, scale)
-        return (
-            probes
-            if self._nearly_gaussian(phase, laplace(phase.point, phase.point_gradient, probes))
-            else None
-        )
+        fit = laplace(phase.point.copy(), phase.point_gradient, probes)
+        if not self._nearly_gaussian(phase, fit):
+            return None
+        self.fit = fit
+        return probes
 
     def _on_a_slope(self, phase: Phase, probes: Cloud) -> bool:
         """Whether a coordinate has far more gradient than curvature, which defeats quasi-Newton steps."""
@@ -176,8 +188,9 @@ class Scout:
 
     def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
         """Whether the density falls by about half the squared distance, at draws from the approximation."""
-        for position in self.rng.standard_normal((MODE_CHECKS, self.dimension)):
-            if not evaluate_at(self.potential, self.probe, whitening.to_points(position)):
+        positions = self.rng.standard_normal((MODE_CHECKS, self.dimension))
+        for position, point in zip(positions, whitening.to_points(positions), strict=True):
+            if not evaluate_at(self.potential, self.probe, point):
                 return False
             fall = self.probe.potential[0] - mode.potential[0]
             if abs(fall - position @ position / 2) > FALL_SLACK + FALL_SLACK_EACH * self.dimension:
@@ -195,8 +208,6 @@ class Scout:
         return probes
 
     def _cloud(self, points: Floats) -> Cloud:
-        gradients = np.full_like(points, np.nan)
-        for point, gradient in zip(points, gradients, strict=True):
-            if evaluate_at(self.potential, self.probe, point):
-                gradient[:] = self.probe.point_gradient
+        gradients = np.full(points.shape, np.nan)
+        evaluate_rows(self.potential, self.probe, points, np.empty(len(points)), gradients)
         return Cloud(points, gradients)

@@ -13,7 +13,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, open_stream
-from stanbounce.dynamics.potential import Phase, evaluate_at, new_phase, new_potential
+from stanbounce.dynamics.potential import Phase, Potential, evaluate_at, new_phase
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import laplace
@@ -23,7 +23,7 @@ from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job
-from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.probing import Prober, unit_whitening
 from stanbounce.warmup.stages.approach import MAX_HESSIAN, PROBE_LENGTH
 from stanbounce.warmup.stages.lbfgs import climb
 
@@ -32,6 +32,7 @@ RADII, JITTER = (
     (1.5, 12.0),
     0.2,
 )  # The range of their distances, and the noise on those that follow a pattern.
+_RADII, _SIGNS = np.geomspace(*RADII, SCREENED // 4), np.resize([-1.0, 1.0], (SCREENED // 4, 1))
 LONGEST_CLIMB, LONGEST_FINISH = 60, 150  # Iterations.
 ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3  # A climb ends when a few iterations gain less.
 UNEXPLAINED = (
@@ -62,7 +63,7 @@ class Landmark:
         # At draws from the posterior, the typical log ratio is too high by about half its variance.
         return cls(whitening, float(np.median(ratios)) - min(spread, 1.0) * spread / 2, spread)
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         """The spread counts for no more than a log density's own, or a poor fit would explain all."""
         return UNEXPLAINED + 3 * min(self.discrepancy, np.sqrt(len(self.whitening.scale)) + 1)
@@ -70,8 +71,8 @@ class Landmark:
     def log_ratio(self, points: Floats, log_density: Floats) -> Floats:
         """Beyond the typical one. It is infinite where the whitening has no position for a point."""
         positions, log_jacobian = locate(self.whitening, points)
-        ratio = log_density + log_jacobian + 0.5 * (positions**2).sum(-1) - self.log_mass
-        return np.where(np.isnan(ratio), np.inf, ratio)
+        ratio = log_density + log_jacobian + 0.5 * np.vecdot(positions, positions) - self.log_mass
+        return np.fmin(ratio, np.inf)
 
     def explains(self, points: Floats, log_density: Any) -> Any:
         return self.log_ratio(points, log_density) < self.tolerance
@@ -108,10 +109,12 @@ class Search(Job):
         if len(self._free) > MAX_HESSIAN:
             return Summits(self.state, ())
         with np.errstate(all="ignore"):
+            potential = prober.potential_under(self._frame) if self._outer else prober.potential
             for climbs, start in enumerate(self._starts(prober, rng)):
                 if climbs > 1 and prober.evaluations > SCREENED + self.allowance:
                     break
-                summit = self._summit(prober, start, [*self.known, *(s.landmark for s in found)], rng)
+                known = [*self.known, *(summit.landmark for summit in found)]
+                summit = self._summit(prober, potential, start, known, rng)
                 prober.forgive()
                 found += [summit] if summit else []
         return Summits(prober.charge(self.state, rng), tuple(found))
@@ -125,12 +128,19 @@ class Search(Job):
     @cached_property
     def _frame(self) -> Whitening:
         """Climbs run inside the conditional map, where a funnel has no summit down its neck."""
-        return Whitening.of(*Whitening.unit(len(self.state.point)).maps, self._outer)
+        return Whitening.of(*unit_whitening(len(self.state.point)).maps, self._outer)
 
     @cached_property
     def _free(self) -> Integers:
         """The coordinates that the frame does not whiten."""
         return self._outer.given.astype(np.int64) if self._outer else np.arange(len(self.state.point))
+
+    @cached_property
+    def _floor(self) -> float:
+        """The height in the frame below which a summit is hopeless."""
+        state = self.state
+        log_jacobian = locate(self._frame, state.point).log_jacobian if self._outer else 0.0
+        return float(state.log_density + log_jacobian - HOPELESS - len(state.point))
 
     def _starts(self, prober: Prober, rng: np.random.Generator) -> list[Floats]:
         """The densest of many scattered points alternate with Stan's own starts, whatever their density.
@@ -138,17 +148,18 @@ class Search(Job):
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
         usual = np.array([prober.handle.initial_point(rng, None) for _ in range(self.starts)])
-        points = np.vstack([usual, self._scattered(rng)]) if self.scatters else usual
-        positions = np.zeros(points.shape)
-        positions[:, self._free] = points[:, self._free]
-        points = self._frame.to_points(positions)
+        positions = points = np.concatenate([usual, self._scattered(rng)]) if self.scatters else usual
+        if self._outer:
+            positions = np.zeros(points.shape)
+            positions[:, self._free] = points[:, self._free]
+            points = self._frame.to_points(positions)
         log_density, _ = prober(points)
-        heights = log_density + locate(self._frame, points).log_jacobian
+        heights = log_density + locate(self._frame, points).log_jacobian if self._outer else log_density
         ratios = np.array([landmark.log_ratio(points, log_density) for landmark in self.known])
         tolerances = np.array([[landmark.tolerance] for landmark in self.known])
-        explained = np.any(np.abs(ratios) < tolerances, axis=0) | np.isneginf(log_density)
-        surprising = ~np.any(ratios < tolerances, axis=0) & ~explained
-        scattered = [i for i in np.argsort(-heights) if i >= len(usual) and surprising[i]]
+        explained = (np.abs(ratios) < tolerances).any(0) | (log_density == -np.inf)
+        surprising, order = ~((ratios < tolerances).any(0) | explained), (-heights).argsort()
+        scattered = order[(order >= len(usual)) & surprising[order]]
         turns = zip_longest(scattered[: self.starts], np.flatnonzero(~explained[: len(usual)]))
         starts = [positions[i] for pair in turns for i in pair if i is not None]
         return [np.zeros(points.shape[1]), *starts] if self.turn == 0 else starts
@@ -156,31 +167,29 @@ class Search(Job):
     def _scattered(self, rng: np.random.Generator) -> Floats:
         """In wide boxes, with coordinates that move together, at the chain's mirror image, and around it."""
         shape, whitening = (SCREENED // 4, len(self.state.point)), self.known[0].whitening
-        radii = rng.permuted(np.geomspace(*RADII, shape[0]))[:, None] * rng.uniform(0.8, 1.25, (shape[0], 1))
-        signs, mirrors = np.resize([-1, 1], (shape[0], 1)), -rng.uniform(0.2, 1.6, (shape[0], 1))
-        return np.vstack(
+        radii = rng.permuted(_RADII)[:, None] * rng.uniform(0.8, 1.25, (shape[0], 1))
+        mirrors = -rng.uniform(0.2, 1.6, (shape[0], 1))
+        return np.concatenate(
             [
                 radii * rng.uniform(-1, 1, shape),
-                signs * radii + JITTER * rng.standard_normal(shape),
+                _SIGNS * radii + JITTER * rng.standard_normal(shape),
                 mirrors * self.state.point + JITTER * rng.standard_normal(shape),
                 whitening.to_points(2 * radii * rng.standard_normal(shape)),
             ]
         )
 
     def _summit(
-        self, prober: Prober, start: Floats, known: list[Landmark], rng: np.random.Generator
+        self,
+        prober: Prober,
+        potential: Potential,
+        start: Floats,
+        known: list[Landmark],
+        rng: np.random.Generator,
     ) -> Summit | None:
         phase, scale = new_phase(len(start)), np.ones(len(start))
-        potential = new_potential(prober.handle, self._frame)._replace(tally=prober.potential.tally)
-        floor = (
-            self.state.log_density
-            + locate(self._frame, self.state.point).log_jacobian
-            - HOPELESS
-            - len(start)
-        )
 
         def is_new() -> bool:
-            return -phase.potential[0] > floor and not any(
+            return -phase.potential[0] > self._floor and not any(
                 landmark.explains(phase.point, phase.log_density[0]) for landmark in known
             )
 

@@ -3,6 +3,8 @@
 A jump into such a component moves along that very line, so the scan measures just what the jump can reach.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
@@ -24,19 +26,41 @@ ENDLESS = 0.1  # The share of the largest node's mass, at the last far node, tha
 FAINT = 1e-12  # A tail that is wide in many directions has as little of its mass as this on any one line.
 
 
+class _Grid(NamedTuple):
+    places: Floats
+    spacing: Floats
+    squares: Floats  # Capped, since a tail may have no variance at all.
+    core: np.ndarray
+
+    @classmethod
+    def of(cls, nodes: Floats) -> "_Grid":
+        places = np.concatenate([-nodes[::-1], [0.0], nodes])
+        return cls(places, np.gradient(places), np.minimum(places**2, NODES[-1] ** 2), np.abs(places) < CORE)
+
+
+_NEAR, _FAR = _Grid.of(NODES), _Grid.of(np.concatenate([NODES, FAR_NODES]))
+
+
 class Scan:
     def __init__(self, view: View, foot: Floats, direction: Floats) -> None:
         self.view, self.foot, self.direction = view, foot, direction
-        self._measure(NODES)
-        if self._badness()[[0, -1]].max() > 1:
-            self._measure(np.concatenate([NODES, FAR_NODES]))
+        self._measure(_NEAR)
+        badness = self._badness()
+        if max(badness[0], badness[-1]) > 1:
+            self._measure(_FAR)
 
-    def _measure(self, nodes: Floats) -> None:
-        self.places = np.concatenate([-nodes[::-1], [0.0], nodes])
-        self.seen = self.view.look(self.foot + np.outer(self.places, self.direction))
-        self.spacing = np.gradient(self.places)
-        masses = np.exp(self.seen.heights - self.seen.heights.max()) * self.spacing
-        self.masses = np.nan_to_num(masses / masses.sum())
+    def _measure(self, grid: _Grid) -> None:
+        self.places, self.spacing = grid.places, grid.spacing
+        self.seen = self.view.look(self.foot + self.places[:, None] * self.direction)
+        heights = self.seen.heights
+        masses = np.exp(heights - heights.max()) * self.spacing
+        self.masses = np.fmax(masses / masses.sum(), 0.0)  # Here and below, that clears NaN.
+        self._core = grid.core & np.isfinite(heights)
+        weights = np.exp(heights[self._core] - heights[self._core].max(initial=-np.inf))
+        self._weights, self._total = weights, weights.sum()
+        shares = grid.squares / (self.masses @ grid.squares * LEAST_VARIANCE)
+        self._worth = self.view.share * np.maximum(1 / LEAST_MASS, shares)
+        self._components = 0  # The number for which `_missed` holds. They are only ever added to.
 
     @property
     def endless(self) -> bool:
@@ -44,17 +68,16 @@ class Scan:
 
     def missed(self) -> Floats:
         """At each node, the share of the line's mass that the mixture does not cover."""
-        excess, heights = self.view.excess(self.seen), self.seen.heights
-        core = (np.abs(self.places) < CORE) & np.isfinite(heights)
-        weights = np.exp(heights[core] - heights[core].max(initial=-np.inf))
-        level = excess[core] @ weights / weights.sum()
-        return np.nan_to_num(self.masses * (1 - COVERED * np.exp(level - excess)).clip(0))
+        if self._components != len(self.view.components):
+            excess = self.view.excess(self.seen)
+            level = excess[self._core] @ self._weights / self._total
+            self._missed = self.masses * np.fmax(1 - COVERED * np.exp(level - excess), 0.0)
+            self._components = len(self.view.components)
+        return self._missed
 
     def _badness(self) -> Floats:
         """Of each node. A sum above 1 is worth a component."""
-        squares = np.minimum(self.places**2, NODES[-1] ** 2)  # A tail may have no variance at all.
-        worth = np.maximum(1 / LEAST_MASS, squares / (self.masses @ squares) / LEAST_VARIANCE)
-        return np.nan_to_num(self.view.share * self.missed() * worth)
+        return np.fmax(self.missed() * self._worth, 0.0)
 
     def cover(self, side: int) -> None:
         """Add components to the view, on the side of the core that has this sign."""
@@ -79,8 +102,8 @@ class Scan:
         changes = (
             self.seen.gradients[(ratios >= 1) & (ratios <= reach)] - self.seen.gradients[len(ratios) // 2]
         )
-        changes -= np.outer(changes @ self.direction, self.direction)
-        return self.seen.positions[node] if np.any(np.linalg.norm(changes, axis=1) > ACROSS) else None
+        changes -= (changes @ self.direction)[:, None] * self.direction
+        return self.seen.positions[node] if (np.vecdot(changes, changes) > ACROSS**2).any() else None
 
     def _moments(self, worst: int) -> tuple[float, float, float]:
         """Of what is uncovered around a node: its mass relative to the rest, its middle and a width."""

@@ -4,6 +4,7 @@ Wide probes are ranked by how far the density exceeds the mixture's. At the best
 excess points along the tail, whatever the dimension.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +19,10 @@ from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.stages.tails.following import follow
 from stanbounce.warmup.stages.tails.patching import patch
 from stanbounce.warmup.stages.tails.scan import Scan
-from stanbounce.warmup.stages.tails.view import COVERED, MAX_HESSIAN, View
+from stanbounce.warmup.stages.tails.view import COVERED, MAX_HESSIAN, Seen, View
 
 PROBE_PAIRS, PROBE_SPREADS = 32, (2.0, 3.0, 4.0, 6.0)  # Opposite points, and their spreads, used in turn.
+_SPREADS = np.resize(PROBE_SPREADS, PROBE_PAIRS)[:, None]
 REACH = 6.0  # Where a line is tried before it is scanned, in standard deviations.
 PROMISING = np.log(COVERED) + 2  # An axis is scanned if the excess is this much higher there.
 TURNS = 2  # Corrections of a line's direction, which shed the parts of it that lead nowhere.
@@ -67,7 +69,7 @@ class LookOut(Job):
                 patch(view, level, 2 * self.discrepancy, rng)
             worst = max(scans, key=lambda scan: scan.endless + scan.missed().sum(), default=None)
             found = 0.0, False, np.zeros(view.dimension)
-            if worst:
+            if worst and (worst.endless or worst.missed().any()):
                 ends = view.whitening.to_points(worst.foot + np.outer([-1, 1], worst.direction))
                 found = float(view.share * worst.missed().sum()), bool(worst.endless), ends[1] - ends[0]
         return Lookout(prober.charge(self.state, rng), tuple(view.components), *found)
@@ -80,50 +82,61 @@ class _Lines:
         self.view, self.draws, self.level, self.rng = view, draws, level, rng
         self.follows = follows  # Tails that may still be followed.
         self.scans: list[Scan] = []
+        self._anchors = _typical_positions(view.whitening, draws, rng)
 
     def search(self) -> list[Scan]:
-        view = self.view
-        spreads = np.resize(PROBE_SPREADS, PROBE_PAIRS)[:, None]
-        wide = spreads * self.rng.standard_normal((PROBE_PAIRS, view.dimension))
-        probes, quiet = view.look(np.vstack([wide, -wide])), 0
-        # An excess that is large for its distance is nearer to where the mass is.
-        worth = 1 / np.sqrt(1 + (probes.positions**2).sum(1))
-        while (
-            quiet < QUIET_LINES
-            and (scores := np.nan_to_num(worth * (view.excess(probes) - self.level))).max() > 0
-        ):
-            worth[best := scores.argmax()] = 0.0
-            quiet = 0 if self._scan(self._turned(view.slope(probes)[best])) else quiet + 1
-
-        # A probe in many dimensions is in many tails at once, if single coordinates have them.
-        outward = (np.nan_to_num(view.slope(probes)) * np.sign(probes.positions)).clip(0, REACH)
-        quiet = 0
-        for axis in np.argsort(-(outward**2).mean(0)):
-            direction = np.eye(1, view.dimension, axis)[0]
-            quiet = 0 if self._is_promising(direction) and self._scan(direction) else quiet + 1
-            if quiet == QUIET_AXES:
-                break
+        """Lines are tried as many at once as would end the search, and again if the mixture then grows."""
+        wide = _SPREADS * self.rng.standard_normal((PROBE_PAIRS, self.view.dimension))
+        probes = self.view.look(np.concatenate([wide, -wide]))
+        self._search_slopes(probes)
+        self._search_axes(probes)
         return self.scans
 
+    def _search_slopes(self, probes: Seen) -> None:
+        # An excess that is large for its distance is nearer to where the mass is.
+        view, worth = self.view, 1 / np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
+        grown = True
+        while grown:
+            scores, grown = np.fmax(worth * (view.excess(probes) - self.level), 0.0), False
+            best = [i for i in np.argsort(-scores, kind="stable")[:QUIET_LINES] if scores[i] > 0]
+            for i, direction in zip(best, self._turned(view.slope(probes)[best]), strict=True):
+                worth[i] = 0.0
+                if grown := self._scan(direction):
+                    break
+
+    def _search_axes(self, probes: Seen) -> None:
+        """A probe in many dimensions is in many tails at once, if single coordinates have them."""
+        outward = np.minimum(np.fmax(self.view.slope(probes) * np.sign(probes.positions), 0.0), REACH)
+        left = np.argsort(-(outward * outward).sum(0))
+        while len(axes := left[:QUIET_AXES]):
+            directions = 1.0 * (axes[:, None] == np.arange(self.view.dimension))
+            promising = np.flatnonzero(self._are_promising(directions))
+            if (needy := next((i for i in promising if self._scan(directions[i])), None)) is None:
+                return
+            left = left[needy + 1 :]
+
     def _foot(self, direction: Floats) -> Floats:
-        anchor = self.view.whitening.to_positions(self.draws[self.rng.integers(len(self.draws))])
+        anchor = next(self._anchors)
         return anchor - (anchor @ direction) * direction
 
-    def _turned(self, direction: Floats) -> Floats:
-        direction = direction / np.linalg.norm(direction)
+    def _turned(self, slopes: Floats) -> Floats:
+        directions, turning = _unit(slopes), np.arange(len(slopes))
         for _ in range(TURNS):
-            ends = self.view.look(np.outer([REACH, -REACH], direction))
-            better = self.view.excess(ends).argmax()
-            slope = self.view.slope(ends)[better] * (1 - 2 * better)
-            if slope @ direction > 1:
-                direction = slope / np.linalg.norm(slope)
-        return direction
+            if not (count := len(turning)):
+                break
+            ends = self.view.look(REACH * np.concatenate([directions[turning], -directions[turning]]))
+            excess, slopes = self.view.excess(ends), self.view.slope(ends)
+            slopes = np.where((excess[:count] >= excess[count:])[:, None], slopes[:count], -slopes[count:])
+            steep = np.vecdot(slopes, directions[turning]) > 1
+            turning = turning[steep]
+            directions[turning] = _unit(slopes[steep])
+        return directions
 
-    def _is_promising(self, direction: Floats) -> bool:
-        excess = self.view.excess(
-            self.view.look(self._foot(direction) + np.outer([0, REACH, -REACH], direction))
-        )
-        return bool(excess[1:].max() > excess[0] + PROMISING)
+    def _are_promising(self, directions: Floats) -> np.ndarray:
+        feet = np.array([self._foot(direction) for direction in directions])
+        seen = self.view.look(np.concatenate([feet, feet + REACH * directions, feet - REACH * directions]))
+        middle, ahead, behind = self.view.excess(seen).reshape(3, -1)
+        return np.maximum(ahead, behind) > middle + PROMISING
 
     def _scan(self, direction: Floats) -> bool:
         """Whether the line needed a component. One more is scanned when there is no room for any."""
@@ -139,3 +152,12 @@ class _Lines:
                 self.follows -= 1
             scan.cover(side)
         return len(self.view.components) > before
+
+
+def _typical_positions(whitening: Whitening, draws: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    while True:
+        yield from whitening.to_positions(draws[rng.integers(len(draws), size=QUIET_LINES + QUIET_AXES)])
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors))[:, None]

@@ -47,23 +47,29 @@ class View:
         points = self.whitening.to_points(positions)
         log_density, gradients = self.prober(points)
         found = self.whitening.whiten(points, gradients)
-        own = Located(positions, found.log_jacobian + self.whitening.log_volume())
-        views = [own if mode == self.mode else locate(w, points) for mode, w in enumerate(self.whitenings)]
-        views = [Located(view.positions, view.log_jacobian - own.log_jacobian) for view in views]
+        log_jacobian = found.log_jacobian + self.whitening.log_volume()
+        views = [
+            Located(positions, np.zeros(len(points)))
+            if mode == self.mode
+            else _relative(w, points, log_jacobian)
+            for mode, w in enumerate(self.whitenings)
+        ]
         intact = np.abs(found.positions - positions).max(1) < ROUND_TRIP * (1 + np.abs(positions).max(1))
-        return Seen(positions, _or_none(log_density + own.log_jacobian, intact), found.gradients, views)
+        return Seen(positions, _or_none(log_density + log_jacobian, intact), found.gradients, views)
 
     def excess(self, seen: Seen) -> Floats:
         """The log ratio of the density to the mixture's."""
-        return _or_none(seen.heights - log_mixture(self.components, seen.views), seen.heights > -np.inf)
+        return np.fmax(seen.heights - log_mixture(self.components, seen.views), -np.inf)
 
     def slope(self, seen: Seen) -> Floats:
         """The gradient of the excess, taking the mixture to be the densest of this mode's components."""
         own = [component for component in self.components if component.mode == self.mode]
+        if len(own) == 1:
+            return own[0].pull(seen.positions) - seen.gradients
         nearest, slopes = log_densities(own, seen.views).argmax(0), -seen.gradients
-        for number, component in enumerate(own):
-            rows, shape = nearest == number, component.shape
-            slopes[rows] += shape.invert(shape.invert(seen.positions[rows] - component.centre))
+        for number in np.unique(nearest):
+            rows = nearest == number
+            slopes[rows] += own[number].pull(seen.positions[rows])
         return slopes
 
     def hessian(self, seen: Seen, row: int) -> Floats | None:
@@ -81,5 +87,10 @@ class View:
         return Component(self.mode, weight, centre, Stretch(np.ascontiguousarray(axes[kept]), stretch[kept]))
 
 
+def _relative(whitening: Whitening, points: Floats, log_jacobian: Floats) -> Located:
+    view = locate(whitening, points)
+    return Located(view.positions, view.log_jacobian - log_jacobian)
+
+
 def _or_none(logs: Floats, valid: np.ndarray) -> Floats:
-    return np.where(valid & ~np.isnan(logs), logs, -np.inf)
+    return np.where(valid, np.fmax(logs, -np.inf), -np.inf)
