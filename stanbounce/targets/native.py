@@ -13,6 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from stanbounce.compilation.ahead import counted_as_compiling
+from stanbounce.compilation.arrays import array_at
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler
@@ -92,37 +93,21 @@ def _compile(function: Callable[..., int], signature: Any) -> Any:
     return callback
 
 
-def _array_view(element: Any) -> Any:
-    """A function for compiled code, from an address and a size to an array that does not own its memory."""
-    kind = types.Array(element, 1, "C")
+def _array_view(element: Any, axes: int) -> Any:
+    """The signature and generator of a function from an address and a shape to an array."""
+    kind = types.Array(element, axes, "C")
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        array = context.make_array(kind)(context, builder)
-        stride = context.get_constant(types.intp, element.bitwidth // 8)
-        data = builder.inttoptr(values[0], array.data.type)
-        context.populate_array(
-            array, data=data, shape=[values[1]], strides=[stride], itemsize=stride, meminfo=None
-        )
-        return array._getvalue()
+        data = builder.inttoptr(values[0], context.get_data_type(element).as_pointer())
+        return array_at(context, builder, kind, data, values[1:])
 
-    return intrinsic(lambda _context, address, size: (kind(_WORD, _WORD), generate))
+    return kind(*[_WORD] * (1 + axes)), generate
 
 
-floats_at, integers_at, indices_at = map(_array_view, (types.float64, types.int64, types.uint32))
+def _vector_view(element: Any) -> Any:
+    return intrinsic(lambda _context, address, size: _array_view(element, 1))
 
 
-def _matrix_at(_context: Any, address: Any, rows: Any, columns: Any) -> Any:
-    kind = types.Array(types.float64, 2, "C")
-
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        array, item = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
-        data, strides = builder.inttoptr(values[0], array.data.type), [builder.mul(item, values[2]), item]
-        context.populate_array(
-            array, data=data, shape=values[1:], strides=strides, itemsize=item, meminfo=None
-        )
-        return array._getvalue()
-
-    return kind(_WORD, _WORD, _WORD), generate
-
-
-matrix_at: Any = intrinsic(_matrix_at)
+# For compiled code. The arrays do not own their memory.
+floats_at, integers_at, indices_at = map(_vector_view, (types.float64, types.int64, types.uint32))
+matrix_at: Any = intrinsic(lambda _context, address, rows, columns: _array_view(types.float64, 2))
