@@ -8,6 +8,7 @@ from stanbounce.dynamics.chain import advance
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 from stanbounce.geometry.gaussian import fit_gaussian, misfit
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.warp.coefficients import Problem
 from stanbounce.geometry.warp.fit import fit_warped
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
@@ -71,6 +72,24 @@ def test_draws_under_an_arbitrary_warp_are_right_however_they_are_cut(warps_last
     stored = from_arrays(type(kernel), to_arrays(kernel))
     rest = advance(handle, stored, advance(handle, kernel, states[0], 7, thin=8).state, 9, thin=8)
     np.testing.assert_array_equal(rest.points, chains[0][7:16])
+
+
+@pytest.mark.parametrize("points", [1, 30, 32])
+def test_the_normal_equations_are_those_of_the_residuals_derivatives(points):
+    rng = np.random.default_rng(9)
+    warped, gradients = rng.standard_normal((2, points, 5))
+    problem = Problem(warped, Layout((0, 1), pivots=(1,)))
+    coefficients = 0.2 * rng.standard_normal(problem.free.shape) * problem.free
+    coefficients[:, -2:] = 0.0, 0.3  # With a skew, one small term is left out.
+
+    def residuals(change):
+        found = problem.warp(coefficients + change * (np.arange(5) == 3)[:, None]).undo(warped, gradients)
+        return (found.gradients - found.positions)[:, 3]
+
+    origin, warp = np.zeros(coefficients.shape[1]), problem.warp(coefficients)
+    columns = np.vstack([jacobian(residuals, origin), residuals(origin)])
+    products = problem.products(warp, warp.undo(warped, gradients), slice(2, 4))
+    np.testing.assert_allclose(products[1], columns @ columns.T, rtol=1e-5, atol=1e-6)
 
 
 def funnel_cloud(seed):

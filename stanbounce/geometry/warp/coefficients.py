@@ -4,36 +4,26 @@ As for the Gaussian, the aim is that each whitened position equals the gradient 
 """
 
 import math
-from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.compilation.decorators import Floats, as_floats, compiled, compiled_entry
-from stanbounce.compilation.vectors import copy
+from stanbounce.compilation.decorators import Floats, as_floats
+from stanbounce.geometry.map import Whitened
+from stanbounce.geometry.warp import sensitivities
 from stanbounce.geometry.warp.hubs import Layout
-from stanbounce.geometry.warp.transform import (
-    PULL,
-    RADIUS,
-    SCALE,
-    SPREAD,
-    NativeWarp,
-    Warp,
-    features_of,
-    unwarp,
-    warp_gradient,
-    warp_position,
-)
+from stanbounce.geometry.warp.transform import Warp, features_of
 
 MAX_SKEW = 0.8
 LEAST_TAIL, MAX_TAIL = 0.1, 2.0  # A lighter tail is not worth its time.
+_LEAST_SHAPE, _MOST_SHAPE = np.array([[-MAX_SKEW, 0.0], [MAX_SKEW, MAX_TAIL**2]])
 MAX_ITERATIONS = 10
 LEAST_PROGRESS, EXACT = 0.9, 1e-6  # They end at a step that leaves this share of the loss, or at this loss.
 SHAPE_STEP = 0.4  # The most that one step may change a skew or a squared tail, beyond which it is not linear.
 NOISIEST = 2.0  # The loss of a coordinate whose gradient says nothing of its position.
 MEAN_LOG_NORMAL = -0.635  # The mean of log|z| for a standard normal z.
-BATCH = 128
+BATCH = 2**15  # Of values, at all points of some coordinates, so that the work stays in cache.
 DAMPING = 1e-3
 PRIOR = 30.0  # The precision of a prior that pulls skew and curvature towards none.
 
@@ -58,19 +48,18 @@ def fit_coefficients(
         coefficients = problem.funnel_guess(warped, gradients)
     else:
         coefficients = problem.first_guess(warped)
-    terms = np.empty((len(warped), 6, warped.shape[1]))
-    residual = terms[:, 0]
     fits: list[tuple[Warp, float]] = []
     while True:
         warp = problem.warp(coefficients)
-        _linearise(warp.arrays(), warped, gradients, terms)
+        found = warp.undo(warped, gradients)
+        residual = found.gradients - found.positions
         losses = np.einsum("nc,nc->c", residual, residual) / len(warped)
         loss = float(losses.sum())
         stalled = len(fits) > 1 + (loss > 1) and not loss < LEAST_PROGRESS * min(fit[1] for fit in fits)
         fits.append((warp, loss if math.isfinite(loss) else math.inf))
         if stalled or len(fits) > MAX_ITERATIONS or not EXACT < loss < math.inf:
             return min(fits, key=lambda fit: fit[1])
-        coefficients = problem.improved(coefficients, terms, losses)
+        coefficients = problem.improved(coefficients, warp, found, losses)
 
 
 class Problem:
@@ -84,13 +73,19 @@ class Problem:
     def __init__(self, warped: Floats, layout: Layout) -> None:
         hubs = np.array(layout.hubs, np.int64)
         pivots = [1 + 2 * layout.hubs.index(pivot) for pivot in layout.pivots]
-        self.hubs, self.features = hubs, features_of(warped[:, hubs])
-        every = np.arange(self.features.shape[1])
+        self.warped, self.hubs, self.features = warped, hubs, features_of(warped[:, hubs])
+        every = list(range(self.features.shape[1]))
         # The features that each kind of coefficient multiplies.
-        self.rows = [every[[0, *pivots]], every, every if len(hubs) else every[:0], every[:1], every[:1]]
-        ends = np.cumsum([len(rows) for rows in self.rows])
+        self.rows = [[0, *pivots], every, every if len(hubs) else [], [0], [0]]
+        ends = accumulate(len(rows) for rows in self.rows)
         self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
-        feature = np.concatenate(self.rows)
+        # Of each coefficient, and then of the residual.
+        self._kinds, multiplied = np.array(
+            [(kind, row) for kind, rows in enumerate([*self.rows, [0]]) for row in rows], np.int64
+        ).T.copy()
+        self._multipliers, feature = as_floats(self.features.T[multiplied]), multiplied[:-1]
+        self._in_tables = self._kinds[:-3], feature[:-2]
+        self._reach = np.array([[-np.inf] * len(hubs), [np.inf] * len(hubs)])
         self.free = np.ones((warped.shape[1], len(feature)), bool)
         for k, hub in enumerate(hubs):
             self.free[hub] = feature <= 2 * k
@@ -104,8 +99,9 @@ class Problem:
         fitted = np.linalg.lstsq(self.features, warped)[0].T
         fitted[self.hubs] = 0
         coefficients = np.zeros(self.free.shape)
-        coefficients[:, self.places[2]] = fitted[:, self.rows[2]] * ~np.isin(self.rows[2], self.rows[0])
         coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
+        fitted[:, self.rows[0]] = 0
+        coefficients[:, self.places[2]] = fitted[:, self.rows[2]]
         return coefficients
 
     def funnel_guess(self, warped: Floats, gradients: Floats) -> Floats:
@@ -125,107 +121,56 @@ class Problem:
         """Those of a warp that has the first few of these hubs."""
         tables = np.zeros((3, self.features.shape[1], len(warp.skew)))
         tables[:, : len(warp.shift)] = warp.shift, warp.log_scale, warp.offset
-        parts = [table[rows] for table, rows in zip(tables, self.rows, strict=False)]
-        return np.vstack([*parts, warp.skew, warp.tail**2]).T
+        return np.vstack([tables[self._in_tables], warp.skew, warp.tail**2]).T
 
     def warp(self, coefficients: Floats) -> Warp:
         shift, log_scale, offset = tables = np.zeros((3, self.features.shape[1], len(coefficients)))
-        for table, rows, place in zip(tables, self.rows, self.places, strict=False):
-            table[rows] = coefficients[:, place].T
+        tables[self._in_tables] = coefficients[:, :-2].T
         skew, tail = coefficients[:, -2].copy(), np.sqrt(coefficients[:, -1])
-        tail, reach = (
-            np.where(tail > LEAST_TAIL, tail, 0.0),
-            np.outer([-np.inf, np.inf], np.ones(len(self.hubs))),
+        return Warp(self.hubs, shift, log_scale, offset, skew, tail * (tail > LEAST_TAIL), self._reach)
+
+    def improved(self, coefficients: Floats, warp: Warp, found: Whitened, losses: Floats) -> Floats:
+        """One step from the `warp` that has these coefficients, and what it `found` of the points."""
+        width, better = max(1, BATCH // len(self.warped)), np.empty(coefficients.shape)
+        for first in range(0, len(losses), width):
+            part = slice(first, first + width)
+            products = self.products(warp, found, part)
+            better[part] = self._step(coefficients[part], products, losses[part], self.free[part])
+        return better
+
+    def products(self, warp: Warp, found: Whitened, part: slice) -> Floats:
+        """`J'J` for some coordinates. The columns of `J` are the residual's derivatives, and then itself."""
+        tables = np.array([warp.shift[:, part], warp.log_scale[:, part], warp.offset[:, part]])
+        count, (columns, points) = tables.shape[2], self._multipliers.shape
+        known, shapes = np.empty((5, count, points)), np.array([warp.skew[part], warp.tail[part]])
+        np.matmul(tables.transpose(0, 2, 1), self.features.T, out=known[:3])
+        from_shift, scale = known[sensitivities.FROM_SHIFT], known[sensitivities.SCALE]
+        np.subtract(self.warped[:, part].T, from_shift, out=from_shift)
+        np.exp(scale, out=scale)
+        known[sensitivities.POSITION] = found.positions[:, part].T
+        known[sensitivities.GRADIENT] = found.gradients[:, part].T
+        work, products = (
+            np.empty((sensitivities.KINDS + columns, points)),
+            np.empty((count, columns, columns)),
         )
-        return Warp(self.hubs, shift, log_scale, offset, skew, tail, reach)
+        sensitivities.fill_products(known, shapes, self._multipliers, self._kinds, work, products)
+        return products
 
-    def improved(self, coefficients: Floats, terms: Floats, losses: Floats) -> Floats:
-        """One step from `_linearise`'s terms, a few coordinates at a time so that the work stays in cache."""
-        parts = [slice(first, first + BATCH) for first in range(0, len(losses), BATCH)]
-        return np.vstack([self._step(coefficients[p], terms[..., p], losses[p], self.free[p]) for p in parts])
-
-    def _step(self, coefficients: Floats, terms: Floats, losses: Floats, free: NDArray[np.bool_]) -> Floats:
-        normal, slope = self._normal_equations(terms)
+    def _step(
+        self, coefficients: Floats, products: Floats, losses: Floats, free: NDArray[np.bool_]
+    ) -> Floats:
         ridge = np.minimum(losses, NOISIEST)[:, None] * self.prior
-        slope += ridge * coefficients
+        slope = products[:, -1, :-1] + ridge * coefficients
         free = free.copy()  # Without those that press against a bound.
         free[:, -2] = (np.abs(coefficients[:, -2]) < MAX_SKEW) | (slope[:, -2] * coefficients[:, -2] > 0)
         free[:, -1] = (coefficients[:, -1] > 0) | (slope[:, -1] < 0)
-        normal *= free[:, :, None] & free[:, None, :]
+        normal = products[:, :-1, :-1] * (free[:, :, None] & free[:, None, :])
         diagonal = np.einsum("cii->ci", normal)
         diagonal += DAMPING * diagonal + ridge + 1e-9
-        change = -np.linalg.solve(normal, (slope * free)[:, :, None])[:, :, 0]
+        change = np.linalg.solve(normal, (slope * free)[:, :, None])[:, :, 0]
         # No step may change a scale by more than a factor of e at any point, nor a shape by much.
-        excess = np.abs(change[:, self.places[1]] @ self.features.T).max(1)
-        change /= np.max([excess, *(np.abs(change[:, -2:].T) / SHAPE_STEP)], axis=0, initial=1.0)[:, None]
-        coefficients = coefficients + change
-        coefficients[:, -2:] = coefficients[:, -2:].clip([-MAX_SKEW, 0], [MAX_SKEW, MAX_TAIL**2])
+        excess = np.abs(change[:, self.places[1]] @ self.features.T).max(1, initial=1.0)
+        excess = np.maximum(excess, np.abs(change[:, -2:]).max(1) / SHAPE_STEP)
+        coefficients = coefficients - change / excess[:, None]
+        coefficients[:, -2:] = np.minimum(np.maximum(coefficients[:, -2:], _LEAST_SHAPE), _MOST_SHAPE)
         return coefficients
-
-    def _normal_equations(self, terms: Floats) -> tuple[Floats, Floats]:
-        """`J'J` and `J' residual` for each coordinate. A column of `J` is a sensitivity times a feature."""
-        residual, *sensitivities = np.ascontiguousarray(terms.transpose(1, 0, 2))
-        shape = residual.shape[1], self.free.shape[1]
-        normal, slope = np.empty((*shape, shape[1])), np.empty(shape)
-        product = np.empty(residual.shape)
-        for (a, b), pairs in self.pairs.items():
-            rows, columns = self.places[a], self.places[b]
-            block = np.multiply(sensitivities[a], sensitivities[b], out=product).T @ pairs
-            normal[:, rows, columns] = block = block.reshape(-1, len(self.rows[a]), len(self.rows[b]))
-            normal[:, columns, rows] = block.transpose(0, 2, 1)
-        for place, rows_of_kind, sensitivity in zip(self.places, self.rows, sensitivities, strict=True):
-            slope[:, place] = (
-                np.multiply(sensitivity, residual, out=product).T @ self.features[:, rows_of_kind]
-            )
-        return normal, slope
-
-    @cached_property
-    def pairs(self) -> dict[tuple[int, int], Floats]:
-        """The products of the features of each two kinds of coefficient."""
-        kinds = {kind: self.features[:, rows] for kind, rows in enumerate(self.rows) if len(rows)}
-        return {
-            (a, b): (kinds[a][:, :, None] * kinds[b][:, None, :]).reshape(len(self.features), -1)
-            for a, b in combinations_with_replacement(kinds, 2)
-        }
-
-
-@compiled_entry
-def _linearise(warp: NativeWarp, warped: Floats, gradients: Floats, terms: Floats) -> None:
-    """Fill each row of `terms` with `gradient - position`, and its sensitivity to each coefficient."""
-    for row in range(len(warped)):
-        _linearise_row(warp, warped[row], gradients[row], terms[row])
-
-
-@compiled
-def _linearise_row(warp: NativeWarp, warped: Floats, gradient: Floats, terms: Floats) -> None:
-    """The gradient is `pull * shape' - shape'' / shape'`. The third derivative of `bend` is left out."""
-    residual, position = terms[0], terms[1]
-    copy(residual, gradient)
-    unwarp(warp, warped, position)
-    warp_position(warp, position, terms[2])
-    warp_gradient(warp, residual)
-    for i in range(len(warped)):
-        z, skew, tail, scale = position[i], warp.skew[i], warp.tail[i], warp.work[SCALE, i]
-        root = math.sqrt(z * z + RADIUS * RADIUS)
-        skewed, slope = z + skew * (root - RADIUS), 1.0 + skew * z / root
-        bend_curve = (RADIUS * RADIUS) / (root * root * root * slope)
-        # `flattened` is tanh(tail * skewed) / tail, and `lack` is what that lacks of `skewed`, over tail^2.
-        cosh, flattened, lack = 1.0, skewed, skewed * skewed * skewed / 3.0
-        if tail > 0.0:
-            cosh, flattened = math.cosh(tail * skewed), math.tanh(tail * skewed) / tail
-            lack = (skewed - flattened) / (tail * tail)
-        lever, steepening, flat = warp.work[PULL, i] * cosh, tail * tail * flattened, 1.0 / (cosh * cosh)
-        by_skewed = (
-            1.0 / slope - lever * (skew * bend_curve + slope * steepening) + tail * tail * slope * flat
-        )
-        by_offset = by_skewed / cosh
-        residual[i] -= z
-        terms[1, i] = by_offset / scale
-        terms[2, i] = by_offset * warp.work[SPREAD, i] / scale + lever * slope
-        terms[3, i] = by_offset
-        terms[4, i] = (
-            (root - RADIUS) * (by_skewed + slope * (lever * steepening - tail * tail * flat))
-            + z / root * (lever - steepening)
-            - bend_curve / slope
-        )
-        terms[5, i] = 0.5 * (by_skewed * lack + slope * (flattened * (lever * skewed - 1.0) - skewed * flat))
