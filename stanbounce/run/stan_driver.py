@@ -42,6 +42,8 @@ class Directly:
         return self.job.result
 
     def __call__(self, handle: Handle) -> Any:
+        if spread := handle.spread:
+            handle.spread = lambda jobs: spread([Directly(job) for job in jobs])
         with handle.directly():
             return self.job(handle)
 

@@ -45,6 +45,7 @@ class _Round:
         self.results: list[Any] = [None] * len(jobs)
         self.errors: dict[int, BaseException] = {}
         self.seconds = 0.0
+        self.lends = False  # Whether its one job may use the helpers.
         self.processors: set[int] | None = None
 
 
@@ -62,10 +63,16 @@ class Threads(Workers):
         self._job_seconds = 0.0
 
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
-        round_, woken = _Round(jobs, on_done), 0
+        round_ = _Round(jobs, on_done)
+        # Only once all have handles, since opening one could take far longer than the job.
+        round_.lends = len(jobs) == 1 and len(self._handles) > len(self._helpers) > 0
+        return self._run(round_, self._n_helpers, long=long)
+
+    def _run(self, round_: _Round, helpers: int, *, long: bool) -> list[Any]:
+        woken = 0
         while round_.waiting:
             if not woken and (long or max(self._job_seconds, round_.seconds) > _WORTH_SHARING):
-                woken = self._wake(round_)
+                woken = self._wake(round_, helpers)
             self._take_one(round_)
         for _ in range(woken):
             self._replies.get()
@@ -88,8 +95,8 @@ class Threads(Workers):
             helper.join()
         self._handles.clear()
 
-    def _wake(self, round_: _Round) -> int:
-        wanted = min(self._n_helpers, len(round_.waiting) - 1)
+    def _wake(self, round_: _Round, most: int) -> int:
+        wanted = min(most, len(round_.waiting) - 1)
         while len(self._helpers) < wanted:
             helper = threading.Thread(target=self._help, name="stanbounce-helper", daemon=True)
             helper.start()
@@ -115,7 +122,7 @@ class Threads(Workers):
         try:
             handle = self._own_handle()
             started = time.perf_counter()
-            round_.results[place] = job(handle)
+            round_.results[place] = self._with_helpers(job, handle) if round_.lends else job(handle)
             seconds = time.perf_counter() - started
             round_.seconds = max(round_.seconds, seconds)
             if round_.on_done:
@@ -123,6 +130,20 @@ class Threads(Workers):
         except BaseException as error:
             round_.errors[place] = error
             self.halt()
+
+    def _with_helpers(self, job: Job, handle: Handle) -> Any:
+        def spread(jobs: Sequence[Job]) -> list[Any]:
+            own, handle.spread = handle.spread, None  # Those jobs may not spread in turn.
+            try:
+                return self._run(_Round(jobs, None), len(self._helpers), long=True)
+            finally:
+                handle.spread = own
+
+        handle.spread = spread
+        try:
+            return job(handle)
+        finally:
+            handle.spread = None
 
     def _own_handle(self) -> Handle:
         thread = threading.get_ident()

@@ -102,11 +102,13 @@ class StanHandle(Handle):
 
     @contextmanager
     def directly(self) -> Iterator[None]:
-        if self._copies is None:
+        if self._copies is None or self._direct[0]:
             yield
             return
         with _copying(), self._library.with_tape(), self._copies.borrow() as copy:
             self._direct[:] = copy.gradient, copy.pointer
+            if not self._copies.has_idle:  # Making a copy could take far longer than the job.
+                self.spread = None
             try:
                 yield
             finally:

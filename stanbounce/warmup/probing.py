@@ -1,7 +1,9 @@
 """Evaluating the model at points of warm-up's own choosing, where no chain need ever go."""
 
+import time
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,6 +20,9 @@ from stanbounce.dynamics.potential import (
 from stanbounce.geometry.map import Density
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
+
+SHARE_SECONDS = 1e-3  # The least work that is worth waking another thread for.
+MOST_SHARES = 16  # Enough that the threads end together, though some points cost more than others.
 
 
 @dataclass(frozen=True)
@@ -65,13 +70,38 @@ class Prober:
         """The log density and its gradient at each row: minus infinity and NaN where there is none."""
         rows = as_floats(points).reshape(-1, points.shape[-1])
         log_densities, gradients = np.full(len(rows), -np.inf), np.full(rows.shape, np.nan)
+        done = self._share_out(rows, log_densities, gradients) if len(rows) > 2 and self.handle.spread else 0
+        self._fill(rows[done:], log_densities[done:], gradients[done:])
+        return log_densities.reshape(points.shape[:-1]), gradients.reshape(points.shape)
+
+    def _fill(self, rows: Floats, log_densities: Floats, gradients: Floats) -> None:
         done = 0
         while done < len(rows):
             done += evaluate_rows(
                 self.potential, self.phase, rows[done:], log_densities[done:], gradients[done:]
             )
             self.forgive()
-        return log_densities.reshape(points.shape[:-1]), gradients.reshape(points.shape)
+
+    def _share_out(self, rows: Floats, log_densities: Floats, gradients: Floats) -> int:
+        """Time the first row, and give the rest to several threads if it was slow. Returns the rows done.
+
+        The clock decides only who evaluates a row, which changes no result.
+        """
+        started = time.perf_counter()
+        self._fill(rows[:1], log_densities[:1], gradients[:1])
+        shares = (time.perf_counter() - started) * (len(rows) - 1) / SHARE_SECONDS
+        if (count := int(min(shares, MOST_SHARES, len(rows) - 1))) < 2 or not self.handle.spread:
+            return 1
+
+        def share(own: slice, handle: Handle) -> int:
+            prober = Prober(handle, rows.shape[1])
+            prober._fill(rows[own], log_densities[own], gradients[own])
+            return prober.evaluations
+
+        ends = pairwise(np.linspace(1, len(rows), count + 1).astype(int))
+        spent = self.handle.spread([partial(share, slice(*pair)) for pair in ends])
+        self.potential.tally[Tally.EVALUATIONS] += sum(spent)
+        return len(rows)
 
     def forgive(self) -> None:
         if isinstance(self.handle.fatal_error, Exception) and not self.handle.halt[0]:

@@ -1,4 +1,7 @@
 import threading
+import time
+import traceback
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -9,7 +12,9 @@ from scipy import stats
 import stanbounce
 from stanbounce.run import sinks, workers
 from stanbounce.run.api import sample_quietly
+from stanbounce.stan.backends.pool import Pool
 from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup import probing
 
 
 def test_csv_fidelity(tmp_path):
@@ -55,6 +60,38 @@ def test_draws_do_not_depend_on_cores_rounds_or_storage(monkeypatch, tmp_path):
     monkeypatch.setattr(workers.Threads, "round_seconds", 0.002)
     assert_same(expected, sample_quietly(forecast(), seed=2, draws=300, cores=3, output=tmp_path))
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("stanbounce")]
+
+
+def impatiently(pool, take):
+    pool._patience = 0
+    return take(pool)
+
+
+@pytest.mark.parametrize("fast_math", [True, False])
+def test_idle_threads_share_a_search_and_change_nothing(monkeypatch, fast_math):
+    model = stanbounce.Model.from_source(
+        """parameters { real x; real y; }
+        model {
+          array[2] real table = {0, 0};
+          target += table[1 + 5 * (abs(y) > 9)] + log_sum_exp(-x^2 / 2, -4 - x^2 / 50) - y^2 / 2;
+        }""",
+        "{}",
+    )
+    expected = sample_quietly(model, seed=2, draws=50, cores=1, fast_math=fast_math)
+    threads, fill = set(), probing.Prober._fill
+
+    def slowly(prober, *arguments):
+        if "share" in [frame.name for frame in traceback.extract_stack()]:
+            threads.add(threading.get_ident())
+        time.sleep(0.005)
+        fill(prober, *arguments)
+
+    monkeypatch.setattr(probing.Prober, "_fill", slowly)
+    monkeypatch.setattr(workers, "_WORTH_SHARING", 0.0)
+    monkeypatch.setattr(Pool, "_take", partialmethod(impatiently, Pool._take))
+    shared = sample_quietly(model, seed=2, draws=50, cores=2, fast_math=fast_math)
+    assert_same(expected, shared)
+    assert shared.evaluations == expected.evaluations and len(threads) > 1
 
 
 def test_the_smallest_run_can_be_summarised_and_stored(tmp_path):

@@ -20,6 +20,10 @@ class Pool(Generic[_Item]):
         self._idle: SimpleQueue[_Item] = SimpleQueue()
         self._idle.put(first)
 
+    @property
+    def has_idle(self) -> bool:
+        return not self._idle.empty()
+
     def lease(self, holder: object) -> _Item:
         """An item that comes back when `holder` is dropped."""
         item = self._take()
