@@ -29,6 +29,7 @@ COMMANDS = {
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",
     "benchmarks/model_calls.py --rejections 100": r"loading 1000000 numbers: \d",
     "benchmarks/overhead.py --repeats 1 --thin 1": r"Two threads run \d",
+    "benchmarks/refit_surprises.py modes --seeds 1": r"All of modes \| \d",
     "benchmarks/reliability.py --seeds 1": r"rejects below -0.5 \| \d",
     "benchmarks/sparse_gaussian.py --rows 5 --columns 4 --draws 100 --stan": r"Peak memory: \d",
     "benchmarks/startup.py --repeats 1": r"A default run: \d",

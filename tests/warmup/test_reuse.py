@@ -73,6 +73,26 @@ def test_one_coordinate_that_widens_is_noticed():
         assert_moments(fit["x"], 0, scales)
 
 
+@pytest.mark.parametrize(
+    ("place", "width", "weight", "found"),
+    [(0, 5, 0.05, "tails"), (7, 0.7, 0.3, "modes")],
+    ids=["tail", "mode"],
+)
+def test_new_mass_that_leaves_the_core_unchanged_is_found(place, width, weight, found):
+    code = f"""data {{ real weight; }} parameters {{ vector[4] x; }}
+    model {{ target += log_mix(weight, normal_lpdf(x | {place}, {width}), normal_lpdf(x | 0, 1)); }}"""
+    first = stanbounce.sample(load(code, {"weight": 0}), seed=1, draws=10)
+    fit = stanbounce.sample(load(code, {"weight": weight}), seed=2, tuning=first)
+    assert found in fit.dynamics
+    variance = 1 - weight + weight * width**2 + weight * (1 - weight) * place**2
+    assert_moments(fit["x"], weight * place, np.sqrt(variance))
+
+
+def test_a_changed_shape_is_refitted_in_place_of_more_transitions():
+    _, fit = refit(regression, {"rows": 180})
+    assert (fit.dynamics["tuning"], fit.dynamics["transitions_per_draw"]) == ("kept", 1)
+
+
 @pytest.mark.parametrize("options", [{"integrator": "midpoint"}, {"step_size": 0.3}, {"integrator": "exact"}])
 def test_what_the_user_fixes_is_obeyed(options):
     _, fit = refit(regression, {"rows": 195}, chains=6, draws=500, **options)
@@ -86,6 +106,22 @@ def test_walls_that_have_moved():
     first = stanbounce.sample(orthant(0), seed=1, draws=10)
     assert stanbounce.sample(orthant(0), seed=2, draws=10, tuning=first).dynamics["tuning"] == "kept"
     assert stanbounce.sample(orthant(4), seed=2, draws=50, tuning=first).columns()[1].min() >= 4
+
+
+@pytest.mark.parametrize(
+    ("scale", "outcome"), [(1, "kept"), (8, "relearned"), (1 / 8, "relearned"), (1e-9, "relearned")]
+)
+def test_a_zigzag_is_kept_across_a_wall_that_turns_if_its_widths_stay(scale, outcome):
+    def orthant(signs, scale):
+        lower, upper = np.where(signs > 0, 0, -np.inf), np.where(signs > 0, np.inf, 0)
+        return stanbounce.TruncatedGaussian(np.zeros(30), np.eye(30) / scale**2, lower=lower, upper=upper)
+
+    signs = np.ones(30)
+    first = stanbounce.sample(orthant(signs, 1), seed=1, draws=10)
+    signs[0] = -1
+    fit = stanbounce.sample(orthant(signs, scale), seed=2, tuning=first)
+    assert fit.dynamics["tuning"] == outcome
+    assert_moments(fit.columns()[1], signs * scale * np.sqrt(2 / np.pi), scale * np.sqrt(1 - 2 / np.pi))
 
 
 def test_other_coordinates_start_afresh(caplog):

@@ -55,6 +55,7 @@ class LookOut(Job):
     draws: Floats  # Points that are typical of that mode.
     log_mass: float  # As its `Landmark` has them.
     discrepancy: float
+    quiet_lines: int = QUIET_LINES  # A refit asks for fewer, where an earlier run has searched.
 
     result = Lookout
 
@@ -64,7 +65,7 @@ class LookOut(Job):
         level = self.log_mass - np.log(view.share)
         with np.errstate(all="ignore"):
             follows = view.dimension <= MAX_HESSIAN and self.discrepancy < MOST_FOLLOWED
-            scans = _Lines(view, self.draws, level, FOLLOWED_TAILS * follows, rng).search()
+            scans = _Lines(view, self.draws, level, FOLLOWED_TAILS * follows, rng).search(self.quiet_lines)
             if follows and (self.discrepancy > EXACT or len(view.components) > len(self.components)):
                 patch(view, level, 2 * self.discrepancy, rng)
             worst = max(scans, key=lambda scan: scan.endless + scan.missed().sum(), default=None)
@@ -84,21 +85,21 @@ class _Lines:
         self.scans: list[Scan] = []
         self._anchors = _typical_positions(view.whitening, draws, rng)
 
-    def search(self) -> list[Scan]:
+    def search(self, quiet_lines: int) -> list[Scan]:
         """Lines are tried as many at once as would end the search, and again if the mixture then grows."""
         wide = _SPREADS * self.rng.standard_normal((PROBE_PAIRS, self.view.dimension))
         probes = self.view.look(np.concatenate([wide, -wide]))
-        self._search_slopes(probes)
+        self._search_slopes(probes, quiet_lines)
         self._search_axes(probes)
         return self.scans
 
-    def _search_slopes(self, probes: Seen) -> None:
+    def _search_slopes(self, probes: Seen, quiet_lines: int) -> None:
         # An excess that is large for its distance is nearer to where the mass is.
         view, worth = self.view, 1 / np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
         grown = True
         while grown:
             scores, grown = np.fmax(worth * (view.excess(probes) - self.level), 0.0), False
-            best = [i for i in np.argsort(-scores, kind="stable")[:QUIET_LINES] if scores[i] > 0]
+            best = [i for i in np.argsort(-scores, kind="stable")[:quiet_lines] if scores[i] > 0]
             for i, direction in zip(best, self._turned(view.slope(probes)[best]), strict=True):
                 worth[i] = 0.0
                 if grown := self._scan(direction):
