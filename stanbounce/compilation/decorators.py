@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from stanbounce.compilation.disk_cache import keep_on_disk
-from stanbounce.compilation.inner_code import EntryCompiler, InnerCompiler
+from stanbounce.compilation.inner_code import EntryCompiler, InnerCompiler, SharedCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -38,7 +38,7 @@ def compiled_entry(function: _Function) -> _Function:
 
 
 def _inner(**options: Any) -> Callable[[_Function], _Function]:
-    return _njit(**INNER_OPTIONS, **options)
+    return _njit(**INNER_OPTIONS | options)
 
 
 def compiled(function: _Function) -> _Function:
@@ -58,6 +58,11 @@ def compiled_view(function: _Function) -> _Function:
 def compiled_sum(function: _Function) -> _Function:
     """As `compiled`, for a loop whose sums may be reordered so that it vectorises."""
     return _inner(fastmath={"reassoc", "contract"})(function)
+
+
+def compiled_shared(function: _Function) -> _Function:
+    """As `compiled`, for a loop with many callers. Each would otherwise compile a copy of its own."""
+    return _inner(fastmath={"contract"}, pipeline_class=SharedCompiler)(function)
 
 
 def _caller(result: Any) -> Any:
@@ -89,16 +94,16 @@ def as_floats(array: Any) -> Floats:
 
 
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
-    """Zeros that share no cache line with other arrays, for what one thread writes at every step."""
-    return np.zeros(math.prod(shape) + 32, dtype)[16:-16].reshape(shape)
+    """Zeros that start a cache line and share none with other arrays, for what one thread keeps writing."""
+    size = math.prod(shape)
+    block: Any = np.zeros(size + 5 * _LINE, dtype)
+    start = 2 * _LINE + -(block.ctypes.data // block.itemsize) % _LINE
+    return block[start : start + size].reshape(shape)
 
 
 def aligned_zeros(rows: int, length: int) -> Floats:
     """Rows of at least `length` that each start a cache line, so that no vector store straddles two."""
-    padded = -(-length // _LINE) * _LINE
-    block = np.zeros(rows * padded + _LINE)
-    start = -(block.ctypes.data // block.itemsize) % _LINE
-    return block[start : start + rows * padded].reshape(rows, padded)
+    return private_zeros(rows, -(-length // _LINE) * _LINE)
 
 
 def as_integers(array: Any) -> Integers:

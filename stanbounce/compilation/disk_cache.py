@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
@@ -20,7 +21,8 @@ from stanbounce.compilation import ahead
 from stanbounce.compilation.stale_caches import claim
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILED_FOLDERS = ("geometry", "dynamics", "targets")  # Their records and constants are compiled in too.
+# Their records and constants are compiled in too.
+_COMPILED_FOLDERS = ("compilation", "geometry", "dynamics", "targets")
 _COMPILED_MARKS = (b"@compiled", b"@implements", b"import numba", b"from numba")
 _DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 _config: Any = numba.config
@@ -91,7 +93,7 @@ def cache_folder() -> str | None:
     Numba checks only the file that defines a function, so it would keep a caller compiled against an old
     version of a callee in another file.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
     for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
         topic = path.relative_to(_PACKAGE).parts[0]

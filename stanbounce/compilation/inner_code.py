@@ -8,14 +8,18 @@ which lets LLVM drop the arguments that it never reads: a record of arrays is pa
 This leans on Numba's internals. Where they are not as expected, its ordinary pipeline is used.
 """
 
-from types import SimpleNamespace
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 from llvmlite import binding as llvm
 from numba.core import codegen, compiler, config
 
+from stanbounce.compilation.lowering import ShortLowering, can_shorten
+
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
 _USED = "_optimize_functions _optimize_final_module _get_module_for_linking get_pointer_to_function codegen"
+# Numba's passes for closures, and for expressions of whole arrays, which cannot run without allocating.
+_NEEDLESS = ("inline_closure_likes", "nopython_rewrites")
 _config: Any = config
 
 
@@ -60,13 +64,20 @@ class _LinkOnlyLibrary(_LightLibrary):
         return found
 
 
+class _SharedLibrary(_LinkOnlyLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        super()._optimize_functions(module)
+        for function in module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("noinline")
+
+
 class _EntryLibrary(_LightLibrary):
     def _optimize_functions(self, module: Any) -> None:
         super()._optimize_functions(module)
         for function in module.functions:
-            if function.name.startswith(
-                "_ZN7cpython"
-            ):  # It only unpacks Python's arguments, at great length.
+            # This one only unpacks Python's arguments, at great length.
+            if function.name.startswith("_ZN7cpython"):
                 function.add_function_attribute("noinline")
                 function.add_function_attribute("optnone")
 
@@ -92,11 +103,25 @@ class _Compiler(compiler.Compiler):
             state = self.state
             state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        if can_shorten(self.state.flags):
+            has_closures = any(isinstance(item, CodeType) for item in self.state.func_id.code.co_consts)
+            for pipeline in pipelines:
+                pipeline.passes = [
+                    (ShortLowering if kind.name() == "native_lowering" else kind, description)
+                    for kind, description in pipeline.passes
+                    if has_closures or kind.name() not in _NEEDLESS
+                ]
+                pipeline.finalize()
+        return pipelines
 
 
 class InnerCompiler(_Compiler):
     library_class = _LinkOnlyLibrary
+
+
+class SharedCompiler(_Compiler):
+    library_class = _SharedLibrary
 
 
 class EntryCompiler(_Compiler):

@@ -65,11 +65,8 @@ for _instruction, _functions in _ARITHMETIC.items():
 
 
 def _is_floats(kind: Any, axes: int) -> bool:
-    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (
-        types.float64,
-        axes,
-        "C",
-    )
+    wanted = types.float64, axes, "C"
+    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == wanted
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
@@ -193,10 +190,8 @@ def _add_up(_context: Any, lanes: Any) -> Any:
         total, distance = values[0], LANES // 2
         while distance:
             partners = ir.VectorType(_LANE, LANES)([lane ^ distance for lane in range(LANES)])
-            total, distance = (
-                builder.fadd(total, builder.shuffle_vector(total, total, partners)),
-                distance // 2,
-            )
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+            distance //= 2
         return builder.extract_element(total, _LANE(0))
 
     return types.float64(lanes_type), generate
