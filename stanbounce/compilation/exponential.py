@@ -1,4 +1,4 @@
-"""The exponential of a vector. Numba calls the C library for each element, which no loop can vectorise."""
+"""The exponential, written out. Numba calls the C library for each element, which no loop can vectorise."""
 
 import math
 from typing import Any
@@ -7,49 +7,58 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.lanes import lanes_type
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # Multiples of the first are exact.
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds to a whole number, which is then in the low bits.
 _LIMIT = 708.0  # Beyond it the result is taken to be zero or infinite.
 _TERMS = 14
+_BIAS, _FRACTION_BITS = 1023, 52  # Of a float's exponent, and below it.
 
 
-def _power_of_two(_context: Any, rounded: Any) -> Any:
+def _constant(kind: Any, value: float) -> Any:
+    return kind([value] * kind.count) if isinstance(kind, ir.VectorType) else kind(value)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+def _power_of_two(builder: Any, rounded: Any) -> Any:
+    words = ir.IntType(64)
+    if isinstance(rounded.type, ir.VectorType):
+        words = ir.VectorType(words, rounded.type.count)
+    biased = builder.add(builder.bitcast(rounded, words), _constant(words, _BIAS))
+    return builder.bitcast(builder.shl(biased, _constant(words, _FRACTION_BITS)), rounded.type)
+
+
+def _series(builder: Any, power: Any) -> Any:
+    """Taylor's, with terms paired off as in Estrin's scheme so that few wait for others."""
+    terms = [_constant(power.type, 1 / math.factorial(k)) for k in range(_TERMS)]
+    while len(terms) > 1:
+        pairs, odd_one = zip(terms[::2], terms[1::2], strict=False), terms[len(terms) // 2 * 2 :]
+        terms = [_multiply_add(builder, high, power, low) for low, high in pairs] + odd_one
+        power = builder.fmul(power, power)
+    return terms[0]
+
+
+def _exp(_context: Any, kind: Any) -> Any:
+    """Of a float or of lanes, within three units in the last place: `2^k` times a series in `x - k log 2`."""
+
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        word = ir.IntType(64)
-        biased = builder.add(builder.bitcast(values[0], word), word(1023))
-        return builder.bitcast(builder.shl(biased, word(52)), ir.DoubleType())
+        def constant(value: float) -> Any:
+            return _constant(x.type, value)
 
-    return types.float64(types.float64), generate
+        x = rest = values[0]
+        rounded = _multiply_add(builder, x, constant(1 / math.log(2)), constant(_ROUNDER))
+        k = builder.fsub(rounded, constant(_ROUNDER))
+        for part in (_LOG_2_HIGH, _LOG_2_LOW):
+            rest = _multiply_add(builder, k, constant(-part), rest)
+        result = builder.fmul(_series(builder, rest), _power_of_two(builder, rounded))
+        result = builder.select(builder.fcmp_ordered("<", x, constant(-_LIMIT)), constant(0.0), result)
+        return builder.select(builder.fcmp_ordered(">", x, constant(_LIMIT)), constant(math.inf), result)
 
-
-def _series(_context: Any, rest: Any) -> Any:
-    """Taylor's, written out, with terms paired off as in Estrin's scheme so that few wait for others."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        def combined(low: Any, high: Any) -> Any:
-            return builder.fadd(low, builder.fmul(high, power, flags=["contract"]), flags=["contract"])
-
-        terms, power = [ir.DoubleType()(1 / math.factorial(k)) for k in range(_TERMS)], values[0]
-        while len(terms) > 1:
-            terms = [*map(combined, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
-            power = builder.fmul(power, power)
-        return terms[0]
-
-    return types.float64(types.float64), generate
+    return (kind(kind), generate) if kind in (types.float64, lanes_type) else None
 
 
-power_of_two: Any = intrinsic(_power_of_two)
-series: Any = intrinsic(_series)
-
-
-@compiled
-def exponentiate(values: Floats) -> None:
-    """In place, to within three units in the last place: `2^k` times a Taylor series in `x - k log 2`."""
-    for i in range(len(values)):
-        x = values[i]
-        rounded = x * (1 / math.log(2)) + _ROUNDER
-        k = rounded - _ROUNDER
-        total = series((x - k * _LOG_2_HIGH) - k * _LOG_2_LOW) * power_of_two(rounded)
-        values[i] = math.inf if x > _LIMIT else 0.0 if x < -_LIMIT else total
+exp: Any = intrinsic(_exp)

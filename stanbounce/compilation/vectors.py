@@ -2,38 +2,52 @@
 
 import math
 
-from stanbounce.compilation.decorators import Floats, compiled_sum
+from stanbounce.compilation.decorators import Floats, compiled_shared, compiled_sum
+from stanbounce.compilation.lanes import LANES, add_up, repeated, take_whole
 
 _BLOCK = 64
+SHORT = 32  # Beyond this length, LLVM's own loop wins by keeping several sums at once.
+
+
+@compiled_shared
+def dot(a: Floats, b: Floats) -> float:
+    if len(a) > SHORT:
+        return _long_dot(a, b)
+    whole, sums, rest = len(a) & -LANES, repeated(0.0), 0.0
+    for i in range(0, whole, LANES):
+        sums += take_whole(a, i) * take_whole(b, i)
+    for i in range(len(a) & (LANES - 1)):
+        rest += a[whole + i] * b[whole + i]
+    return add_up(sums) + rest
 
 
 @compiled_sum
-def dot(a: Floats, b: Floats) -> float:
+def _long_dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
 
 
-@compiled_sum
+@compiled_shared
 def add_scaled(to: Floats, factor: float, source: Floats) -> None:
     for i in range(len(to)):
         to[i] += factor * source[i]
 
 
-@compiled_sum
+@compiled_shared
 def set_scaled(to: Floats, factor: float, source: Floats) -> None:
     for i in range(len(to)):
         to[i] = factor * source[i]
 
 
-@compiled_sum
+@compiled_shared
 def copy(to: Floats, source: Floats) -> None:
     for i in range(len(to)):
         to[i] = source[i]
 
 
-@compiled_sum
+@compiled_shared
 def negate(vector: Floats) -> None:
     for i in range(len(vector)):
         vector[i] = -vector[i]
@@ -43,14 +57,6 @@ def negate(vector: Floats) -> None:
 def fill(vector: Floats, value: float) -> None:
     for i in range(len(vector)):
         vector[i] = value
-
-
-@compiled_sum
-def total(vector: Floats) -> float:
-    result = 0.0
-    for i in range(len(vector)):
-        result += vector[i]
-    return result
 
 
 @compiled_sum

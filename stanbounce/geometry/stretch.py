@@ -5,10 +5,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, as_floats
-from stanbounce.compilation.vectors import add_scaled, copy, dot
+from stanbounce.compilation.decorators import Floats, as_floats, compiled, private_zeros
+from stanbounce.compilation.lanes import (
+    LANES,
+    add_up,
+    load,
+    padded,
+    put,
+    put_whole,
+    repeated,
+    take,
+    take_whole,
+)
+from stanbounce.compilation.vectors import SHORT, add_scaled, copy, dot
 from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
-from stanbounce.targets.native import floats_at
+from stanbounce.targets.native import floats_at, matrix_at
 
 FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
 MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
@@ -18,13 +29,54 @@ RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
 
 
+def _in_whole_lanes(rows: Floats) -> Floats:
+    """Directions as `stretch_vector` takes them. Only short ones are padded, which needs a copy."""
+    if (size := rows.shape[1]) > SHORT:
+        return as_floats(rows)
+    result = private_zeros(len(rows), padded(size))
+    result[:, :size] = rows
+    return result
+
+
+@compiled
+def stretch_vector(directions: Floats, gains: Floats, rows: range, parts: Floats, vector: Floats) -> None:
+    """For each of those rows, add its gain times the part of `vector` along it.
+
+    `vector` is at least as wide as the directions, and `parts` is scratch with a place for each.
+    """
+    width = directions.shape[1]
+    if width > SHORT:
+        for k in range(rows.start, rows.stop):
+            direction, unpadded = directions[k], vector[:width]
+            add_scaled(unpadded, gains[k] * dot(direction, unpadded), direction)
+        return
+    # On a short vector the time goes in waiting, so no direction waits for the result of another.
+    for k in range(rows.start, rows.stop):
+        total = repeated(0.0)
+        for i in range(0, width, LANES):
+            total += load(directions, k, i) * take_whole(vector, i)
+        parts[np.uint64(k)] = gains[np.uint64(k)] * add_up(total)
+    for i in range(0, width, LANES):
+        total = take_whole(vector, i)
+        for k in range(rows.start, rows.stop):
+            total += parts[np.uint64(k)] * load(directions, k, i)
+        put_whole(vector, i, total)
+
+
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    stretch, given, result = floats_at(table[2], table[3]), floats_at(source, size), floats_at(out, size)
-    copy(result, given)
-    for k in range(len(stretch)):
-        direction = floats_at(table[0] + 8 * k * size, size)
-        factor = 1.0 / stretch[k] if which == Pass.INVERSE.value else stretch[k]
-        add_scaled(result, (factor - 1.0) * dot(direction, given), direction)
+    rank, width, given, result = table[3], table[9], floats_at(source, size), floats_at(out, size)
+    directions, parts = matrix_at(table[0], rank, width), floats_at(table[6], rank)
+    gains = floats_at(table[4] if which == Pass.INVERSE.value else table[2], rank)
+    vector = floats_at(table[8], width)
+    if size > SHORT:
+        copy(result, given)
+        stretch_vector(directions, gains, range(rank), parts, result)
+        return 0.0
+    for i in range(0, size, LANES):
+        put_whole(vector, i, take(given, i))
+    stretch_vector(directions, gains, range(rank), parts, vector)
+    for i in range(0, size, LANES):
+        put(result, i, take_whole(vector, i))
     return 0.0
 
 
@@ -45,7 +97,10 @@ class Stretch(Map):
         return len(self.stretch)
 
     def arrays(self) -> list[Floats]:
-        return [as_floats(self.directions), as_floats(self.stretch)]
+        """The directions, the gains that stretch along them, the gains that undo that, and scratch."""
+        gains = as_floats(self.stretch - 1), as_floats(1 / self.stretch - 1)
+        directions = _in_whole_lanes(self.directions)
+        return [directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1])]
 
     def log_volume(self) -> float:
         return float(np.log(self.stretch).sum())

@@ -131,9 +131,9 @@ def _run(whitening: NativeWhitening, k: int, which: int, source: Floats, out: Fl
 @compiled
 def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
     """Set `point`, and return the log Jacobian determinant, less the log volume."""
-    log_jacobian, source = 0.0, position
-    for k in range(_count(whitening)):
-        out = point if k % 2 else scratch
+    log_jacobian, source, count = 0.0, position, _count(whitening)
+    for k in range(count):
+        out = scratch if (count - k) % 2 else point  # The last loop vectorises only if it is not in place.
         log_jacobian += _run(whitening, k, Pass.FORWARD.value, source, out)
         source = out
     for i in range(len(point)):

@@ -16,23 +16,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import borrowed, by_address
 from stanbounce.compilation.decorators import (
     Floats,
     Integers,
+    aligned_zeros,
     as_floats,
     as_integers,
     compiled,
-    compiled_sum,
-    private_zeros,
 )
-from stanbounce.compilation.exponential import exponentiate
-from stanbounce.compilation.vectors import copy, log_product, total
+from stanbounce.compilation.exponential import exp
+from stanbounce.compilation.lanes import LANES, add_up, load, put, repeated, square_root, store, take
+from stanbounce.compilation.vectors import log_product
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 HUB_RADIUS = 1.0  # The same, for the features.
-_WORK_ROWS = 7
+
+# The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
+# SCALE holds its logarithm while that is added up, and _CURVE is the derivative of the log of _SLOPE.
+_WORK_ROWS = 10
+SPREAD, SCALE, PULL, _SHIFT, _SLOPE, _CURVE, _GRADIENT, _LEVER, _HUB_VALUE, _HUB_SLOPE = range(_WORK_ROWS)
+# The rows of `NativeWarp.shapes`. _PLAIN is 1 where there is no tail, and _HALF_WIDTH is 0 there.
+_SHAPE_ROWS = 4
+_SKEW, _TAIL, _HALF_WIDTH, _PLAIN = range(_SHAPE_ROWS)
 
 
 def bend(values: Floats, radius: float) -> Floats:
@@ -46,38 +54,40 @@ def features_of(hub_values: Floats) -> Floats:
     return features
 
 
+@by_address
 class NativeWarp(NamedTuple):
+    """Every matrix but `reach` is padded with coordinates that the warp leaves at 0."""
+
     hubs: Integers
     shift: Floats
     log_scale: Floats
     offset: Floats
+    shapes: Floats
+    work: Floats  # Left by `warp_position` for `warp_gradient`.
     skew: Floats
     tail: Floats
     reach: Floats
-    tailed: Integers  # The coordinates whose tail is not 0.
-    work: Floats  # Left by `warp_position` for `warp_gradient`.
 
 
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
     hubs = integers_at(table[0], table[1])
-    features = 1 + 2 * len(hubs)
-    warp = NativeWarp(
+    features, width = 1 + 2 * len(hubs), table[9] // _SHAPE_ROWS
+    record = NativeWarp(
         hubs,
-        matrix_at(table[2], features, size),
-        matrix_at(table[4], features, size),
-        matrix_at(table[6], features, size),
-        floats_at(table[8], size),
-        floats_at(table[10], size),
-        matrix_at(table[12], 2, len(hubs)),
-        integers_at(table[14], table[15]),
-        matrix_at(table[16], _WORK_ROWS, size),
+        matrix_at(table[2], features, width),
+        matrix_at(table[4], features, width),
+        matrix_at(table[6], features, width),
+        matrix_at(table[8], _SHAPE_ROWS, width),
+        matrix_at(table[10], _WORK_ROWS, width),
+        floats_at(table[12], size),
+        floats_at(table[14], size),
+        matrix_at(table[16], 2, len(hubs)),
     )
-    given, result = floats_at(source, size), floats_at(out, size)
+    warp, given, result = borrowed(record), floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
         return warp_position(warp, given, result)
     if which == Pass.PULL_BACK.value:
-        copy(result, given)
-        warp_gradient(warp, result)
+        _pull_back(warp, given, result)
     else:
         unwarp(warp, given, result)
     return 0.0
@@ -96,141 +106,137 @@ class Warp(Map):
     passes = _passes
 
     def arrays(self) -> NativeWarp:
-        shift, log_scale, offset = map(as_floats, (self.shift, self.log_scale, self.offset))
-        skew, tail, reach = map(as_floats, (self.skew, self.tail, self.reach))
-        work = private_zeros(_WORK_ROWS, len(skew))
-        return NativeWarp(
-            as_integers(self.hubs),
-            shift,
-            log_scale,
-            offset,
-            skew,
-            tail,
-            reach,
-            np.flatnonzero(tail > 0),
-            work,
-        )
-
-
-# The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
-SPREAD, SCALE, PULL, _SLOPE, _CURVE, _WARPED, _LEVER = range(_WORK_ROWS)
+        size, features = len(self.skew), len(self.shift)
+        block = aligned_zeros(3 * features + _SHAPE_ROWS + _WORK_ROWS, size)
+        shift, log_scale, offset = tables = block[: 3 * features].reshape(3, features, -1)
+        shapes, work = block[3 * features : -_WORK_ROWS], block[-_WORK_ROWS:]
+        tables[..., :size] = self.shift, self.log_scale, self.offset
+        shapes[_SKEW, :size], shapes[_TAIL, :size] = self.skew, self.tail
+        shapes[_PLAIN] = shapes[_TAIL] == 0
+        np.divide(0.5, shapes[_TAIL], out=shapes[_HALF_WIDTH], where=shapes[_TAIL] > 0)
+        skew, tail, reach = shapes[_SKEW, :size], shapes[_TAIL, :size], as_floats(self.reach)
+        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, shapes, work, skew, tail, reach)
 
 
 @compiled
-def _shape(warp: NativeWarp, position: Floats) -> float:
-    """Set the spread to `shape(position)`, with its slope and that slope's log derivative.
-
-    Returns the sum of the log slopes.
-    """
-    spread, slope, curve = warp.work[SPREAD], warp.work[_SLOPE], warp.work[_CURVE]
-    rise = warp.work[PULL]  # It is free until the gradient.
-    # Loops that each write to one array, because those with more do not vectorise.
-    for i in range(len(position)):
-        curve[i] = math.sqrt(position[i] * position[i] + RADIUS * RADIUS)
-    for i in range(len(position)):
-        spread[i] = position[i] + warp.skew[i] * (curve[i] - RADIUS)
-    for i in range(len(position)):
-        slope[i] = 1.0 + warp.skew[i] * position[i] / curve[i]
-    for i in range(len(position)):
-        curve[i] = warp.skew[i] * (RADIUS * RADIUS) / (curve[i] * curve[i] * curve[i] * slope[i])
-    for k in range(len(warp.tailed)):
-        rise[k] = warp.tail[warp.tailed[k]] * spread[warp.tailed[k]]
-    exponentiate(rise[: len(warp.tailed)])
-    for k in range(len(warp.tailed)):
-        i, down = warp.tailed[k], 1.0 / rise[k]
-        sinh, cosh = 0.5 * (rise[k] - down), 0.5 * (rise[k] + down)
-        spread[i] = sinh / warp.tail[i]
-        curve[i] += warp.tail[i] * slope[i] * sinh / cosh
-        slope[i] *= cosh
-    return log_product(slope)
+def _shape(warp: NativeWarp, position: Floats) -> None:
+    """Find `shape(position)` and its slopes, and begin each linear function with its constant."""
+    shapes, work = warp.shapes, warp.work
+    for i in range(0, len(position), LANES):
+        z, skew, tail = take(position, i), load(shapes, _SKEW, i), load(shapes, _TAIL, i)
+        root = square_root(z * z + RADIUS * RADIUS)
+        inverse = 1.0 / root
+        shaped, slope = z + skew * (root - RADIUS), 1.0 + skew * z * inverse
+        curve = skew * (RADIUS * RADIUS) * inverse * (inverse * inverse)
+        if add_up(tail) > 0.0:
+            up = exp(tail * shaped)
+            down = 1.0 / up
+            cosh = 0.5 * (up + down)
+            shaped = load(shapes, _PLAIN, i) * shaped + load(shapes, _HALF_WIDTH, i) * (up - down)
+            curve, slope = curve * cosh + 0.5 * tail * slope * slope * (up - down), slope * cosh
+        store(work, _SLOPE, i, slope)
+        store(work, _CURVE, i, curve / slope)
+        store(work, SPREAD, i, load(warp.offset, 0, i) + shaped)
+        store(work, SCALE, i, load(warp.log_scale, 0, i))
+        store(work, _SHIFT, i, load(warp.shift, 0, i))
 
 
 @compiled
-def _add_hub(
-    warp: NativeWarp, k: int, value: float, shift: Floats, log_scale: Floats, offset: Floats
-) -> None:
-    value = min(max(value, warp.reach[0, k]), warp.reach[1, k])
-    bent = math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS) - HUB_RADIUS
-    line, curve = 1 + 2 * k, 2 + 2 * k
-    for i in range(len(shift)):
-        shift[i] += value * warp.shift[line, i] + bent * warp.shift[curve, i]
-        log_scale[i] += value * warp.log_scale[line, i] + bent * warp.log_scale[curve, i]
-        offset[i] += value * warp.offset[line, i] + bent * warp.offset[curve, i]
+def _add_hub(warp: NativeWarp, k: int, warped: float, size: int) -> None:
+    """Add a hub's features to the linear functions, given its warped value."""
+    work, line, curve = warp.work, 1 + 2 * k, 2 + 2 * k
+    low, high = warp.reach[0, k], warp.reach[1, k]
+    value = low if warped < low else high if warped > high else warped
+    root = math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS)
+    work[_HUB_VALUE, k], work[_HUB_SLOPE, k], bent = warped, value / root, root - HUB_RADIUS
+    for i in range(0, size, LANES):
+        shift = load(work, _SHIFT, i) + value * load(warp.shift, line, i)
+        log_scale = load(work, SCALE, i) + value * load(warp.log_scale, line, i)
+        offset = load(work, SPREAD, i) + value * load(warp.offset, line, i)
+        store(work, _SHIFT, i, shift + bent * load(warp.shift, curve, i))
+        store(work, SCALE, i, log_scale + bent * load(warp.log_scale, curve, i))
+        store(work, SPREAD, i, offset + bent * load(warp.offset, curve, i))
 
 
 @compiled
 def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     """Set `warped`, and return the log of the Jacobian determinant."""
-    log_jacobian = _shape(warp, position)
-    spread, scale = warp.work[SPREAD], warp.work[SCALE]
-    log_scale = scale  # Until it is exponentiated.
-    for i in range(len(position)):
-        spread[i] += warp.offset[0, i]
-        warped[i], log_scale[i] = warp.shift[0, i], warp.log_scale[0, i]
+    work, size, log_scales = warp.work, len(position), repeated(0.0)
+    _shape(warp, position)
+    log_slopes = log_product(work[_SLOPE][:size])
     for k in range(len(warp.hubs)):
-        hub = warp.hubs[k]
-        value = warped[hub] + math.exp(log_scale[hub]) * spread[hub]
-        _add_hub(warp, k, value, warped, log_scale, spread)
-    log_jacobian += total(log_scale)
-    exponentiate(scale)
-    for i in range(len(position)):
-        spread[i] *= scale[i]
-        warped[i] += spread[i]
-    for hub in warp.hubs:
-        warp.work[_WARPED, hub] = warped[hub]
-    return log_jacobian
+        hub = np.uint64(warp.hubs[k])
+        _add_hub(warp, k, work[_SHIFT, hub] + exp(work[SCALE, hub]) * work[SPREAD, hub], size)
+    for i in range(0, size, LANES):
+        log_scales += load(work, SCALE, i)
+        scale = exp(load(work, SCALE, i))
+        spread = scale * load(work, SPREAD, i)
+        store(work, SCALE, i, scale)
+        store(work, SPREAD, i, spread)
+        put(warped, i, load(work, _SHIFT, i) + spread)
+    return add_up(log_scales) + log_slopes
 
 
-@compiled_sum
-def _pull_on_hub(warp: NativeWarp, k: int, bend_slope: float, gradient: Floats) -> float:
-    line, curve, pull = 1 + 2 * k, 2 + 2 * k, 0.0
-    for i in range(len(gradient)):
-        pull += (
-            gradient[i] * (warp.shift[line, i] + bend_slope * warp.shift[curve, i])
-            + warp.work[_LEVER, i] * (warp.log_scale[line, i] + bend_slope * warp.log_scale[curve, i])
-            + warp.work[PULL, i] * (warp.offset[line, i] + bend_slope * warp.offset[curve, i])
+@compiled
+def _pull_on_hub(warp: NativeWarp, k: int, size: int) -> float:
+    work, line, curve = warp.work, 1 + 2 * k, 2 + 2 * k
+    by_line = by_curve = repeated(0.0)
+    for i in range(0, size, LANES):
+        gradient, lever, pull = load(work, _GRADIENT, i), load(work, _LEVER, i), load(work, PULL, i)
+        by_line += (
+            gradient * load(warp.shift, line, i)
+            + lever * load(warp.log_scale, line, i)
+            + pull * load(warp.offset, line, i)
         )
-    return pull
+        by_curve += (
+            gradient * load(warp.shift, curve, i)
+            + lever * load(warp.log_scale, curve, i)
+            + pull * load(warp.offset, curve, i)
+        )
+    return add_up(by_line + work[_HUB_SLOPE, k] * by_curve)
+
+
+@compiled
+def _pull_back(warp: NativeWarp, given: Floats, out: Floats) -> None:
+    work, size = warp.work, len(given)
+    for i in range(0, size, LANES):
+        gradient = take(given, i)
+        store(work, _GRADIENT, i, gradient)
+        store(work, _LEVER, i, gradient * load(work, SPREAD, i) - 1.0)
+        store(work, PULL, i, gradient * load(work, SCALE, i))
+    for k in range(len(warp.hubs) - 1, -1, -1):
+        if warp.reach[0, k] <= work[_HUB_VALUE, k] <= warp.reach[1, k]:
+            hub = np.uint64(warp.hubs[k])
+            work[_GRADIENT, hub] = total = work[_GRADIENT, hub] + _pull_on_hub(warp, k, size)
+            work[_LEVER, hub], work[PULL, hub] = total * work[SPREAD, hub] - 1.0, total * work[SCALE, hub]
+    for i in range(0, size, LANES):
+        put(out, i, load(work, PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
 
 
 @compiled
 def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
     """Turn a gradient with respect to the last warped position into one with respect to the position."""
-    spread, scale, lever, scaled = (
-        warp.work[SPREAD],
-        warp.work[SCALE],
-        warp.work[_LEVER],
-        warp.work[PULL],
-    )
-    for i in range(len(gradient)):
-        lever[i], scaled[i] = gradient[i] * spread[i] - 1.0, gradient[i] * scale[i]
-    for k in range(len(warp.hubs) - 1, -1, -1):
-        hub = warp.hubs[k]
-        value = warp.work[_WARPED, hub]
-        if not warp.reach[0, k] <= value <= warp.reach[1, k]:
-            continue
-        gradient[hub] += _pull_on_hub(
-            warp, k, value / math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS), gradient
-        )
-        lever[hub], scaled[hub] = gradient[hub] * spread[hub] - 1.0, gradient[hub] * scale[hub]
-    for i in range(len(gradient)):
-        gradient[i] = scaled[i] * warp.work[_SLOPE, i] - warp.work[_CURVE, i]
+    _pull_back(warp, gradient, gradient)
 
 
 @compiled
 def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
     """Set `position` from `warped`."""
-    shift, scale, offset = warp.work[_WARPED], warp.work[SCALE], warp.work[SPREAD]
-    copy(shift, warp.shift[0])
-    copy(scale, warp.log_scale[0])
-    copy(offset, warp.offset[0])
+    work, size = warp.work, len(position)
+    for i in range(0, size, LANES):
+        store(work, SPREAD, i, load(warp.offset, 0, i))
+        store(work, SCALE, i, load(warp.log_scale, 0, i))
+        store(work, _SHIFT, i, load(warp.shift, 0, i))
     for k in range(len(warp.hubs)):
-        _add_hub(warp, k, warped[warp.hubs[k]], shift, scale, offset)
-    exponentiate(scale)  # Until here it was the logarithm.
-    for i in range(len(position)):
-        skew, tail = warp.skew[i], warp.tail[i]
-        skewed = (warped[i] - shift[i]) / scale[i] - offset[i]
-        if tail > 0.0:
-            skewed = math.asinh(tail * skewed) / tail
-        lifted, flatness = skewed + skew * RADIUS, 1.0 - skew * skew
-        position[i] = (lifted - skew * math.sqrt(lifted * lifted + flatness * (RADIUS * RADIUS))) / flatness
+        _add_hub(warp, k, warped[warp.hubs[k]], size)
+    for i in range(0, size, LANES):
+        scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, SCALE, i))
+        store(work, SPREAD, i, scaled - load(work, SPREAD, i))
+    for i in range(size):
+        if warp.tail[i] > 0.0:
+            work[SPREAD, i] = math.asinh(warp.tail[i] * work[SPREAD, i]) / warp.tail[i]
+    for i in range(0, size, LANES):
+        skew = load(warp.shapes, _SKEW, i)
+        lifted, flatness = load(work, SPREAD, i) + skew * RADIUS, 1.0 - skew * skew
+        root = square_root(lifted * lifted + flatness * (RADIUS * RADIUS))
+        put(position, i, (lifted - skew * root) / flatness)

@@ -1,0 +1,48 @@
+"""A record that is passed by address has the fields that it was given."""
+
+import sys
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from stanbounce.compilation.borrowing import borrowed, by_address
+from stanbounce.compilation.decorators import compiled
+
+
+class Pair(NamedTuple):
+    count: int
+    wanted: bool
+
+
+class Inner(NamedTuple):
+    matrix: np.ndarray
+    strided: np.ndarray
+
+
+@by_address
+class Outer(NamedTuple):
+    pair: Pair
+    inner: Inner
+    out: np.ndarray
+
+
+@compiled
+def fill(outer):
+    for i in range(outer.pair.count if outer.pair.wanted else 0):
+        outer.out[i] += outer.inner.matrix[i, -1] * outer.inner.strided[i] + outer.inner.matrix.size
+
+
+def fill_twice(outer):
+    fill(outer)
+    fill(borrowed(Outer(Pair(1, outer.pair.wanted), outer.inner, outer.out)))
+
+
+def test_fields_arrive_and_no_reference_is_left():
+    matrix, strided, out = np.arange(6.0).reshape(3, 2), np.arange(1, 7)[::2], np.zeros(3)
+    outer, entry = Outer(Pair(3, True), Inner(matrix, strided), out), numba.njit(fill_twice)
+    entry(outer)
+    np.testing.assert_array_equal(out, (matrix[:, -1] * strided + 6) * [2, 1, 1])
+    before = list(map(sys.getrefcount, (matrix, strided, out)))
+    entry(outer)
+    assert list(map(sys.getrefcount, (matrix, strided, out))) == before
