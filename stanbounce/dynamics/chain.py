@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.faults import raise_if_failed
@@ -85,6 +86,7 @@ class Steering(NamedTuple):
     largest: float = math.inf
 
 
+@by_address
 class Record(NamedTuple):
     transitions_per_draw: int
     points: Floats
@@ -153,7 +155,6 @@ def run(
     rng: np.random.Generator,
     record: Record,
 ) -> None:
-    pull_back(system.potential, current)
     _fill(system, travel, steering, current, space, rng, record)
 
 
@@ -167,6 +168,7 @@ def _fill(
     rng: np.random.Generator,
     record: Record,
 ) -> None:
+    pull_back(system.potential, current)
     tally = system.potential.tally
     for draw in range(len(record.stats)):
         stats = record.stats[draw]

@@ -2,9 +2,13 @@
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
-from stanbounce.compilation.decorators import Floats, compiled
-from stanbounce.compilation.vectors import add_scaled, copy, dot
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, compiled, compiled_shared
+from stanbounce.compilation.lanes import LANES, put_whole, take_whole
+from stanbounce.compilation.vectors import dot
 from stanbounce.dynamics.potential import Phase
 
 
@@ -14,17 +18,35 @@ class Surrogate(IntEnum):
     TARGET = 2  # U_sur = U: no exact flow, and no bounces.
 
 
+class Motion(NamedTuple):
+    """A flow over one time, which is linear in the position and the velocity."""
+
+    cosine: float
+    sine: float
+    pull: float
+
+
 @compiled
-def flow(surrogate: int, time: float, start: Phase, end: Phase) -> None:
-    """Follow the flat or the Gaussian surrogate exactly. `end` may be `start`."""
-    cosine, sine, pull = 1.0, time, 0.0
+def motion_of(surrogate: int, time: float) -> Motion:
+    """Of the flat or the Gaussian surrogate, exactly."""
     if surrogate == Surrogate.GAUSSIAN.value:
-        cosine, sine = math.cos(time), math.sin(time)
-        pull = sine
-    for i in range(len(start.position)):
-        position, velocity = start.position[i], start.velocity[i]
-        end.position[i] = cosine * position + sine * velocity
-        end.velocity[i] = cosine * velocity - pull * position
+        return Motion(math.cos(time), math.sin(time), math.sin(time))
+    return Motion(1.0, time, 0.0)
+
+
+@compiled_shared
+def flow(motion: Motion, start: Phase, end: Phase) -> None:
+    """`end` may be `start`."""
+    whole = len(start.position) & -LANES
+    for i in range(0, whole, LANES):
+        positions, velocities = take_whole(start.position, i), take_whole(start.velocity, i)
+        put_whole(end.position, i, motion.cosine * positions + motion.sine * velocities)
+        put_whole(end.velocity, i, motion.cosine * velocities - motion.pull * positions)
+    for rest in range(len(start.position) & (LANES - 1)):
+        k = np.uint64(whole + rest)
+        position, velocity = start.position[k], start.velocity[k]
+        end.position[k] = motion.cosine * position + motion.sine * velocity
+        end.velocity[k] = motion.cosine * velocity - motion.pull * position
 
 
 @compiled
@@ -37,9 +59,9 @@ def discrepancy(surrogate: int, phase: Phase) -> float:
 
 @compiled
 def discrepancy_gradient(surrogate: int, phase: Phase, out: Floats) -> None:
-    copy(out, phase.gradient)
-    if surrogate == Surrogate.GAUSSIAN.value:
-        add_scaled(out, -1.0, phase.position)
+    stiffness = 1.0 if surrogate == Surrogate.GAUSSIAN.value else 0.0
+    for i in range(len(out)):
+        out[i] = phase.gradient[i] - stiffness * phase.position[i]
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, as_integers, compiled, private_zeros
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.compilation.vectors import add_scaled, dot
 
 
@@ -35,7 +36,7 @@ def redraw_if_due(inertia: Inertia, steps_taken: int, every: int, rng: np.random
     """Periodic refreshment. There is none if `every` is 0."""
     if every and steps_taken and steps_taken % every == 0:
         for b in range(len(inertia.level)):
-            level = rng.standard_exponential()
+            level = draw_exponential(rng)
             inertia.supplied[0] += level - inertia.level[b]
             inertia.level[b] = level
 
@@ -55,11 +56,14 @@ def pay_or_bounce(inertia: Inertia, velocity: Floats, normal: Floats, time: floa
     A block that cannot pay keeps its inertia, and its part of `velocity` is reflected.
     """
     slope, norm = inertia.slope, inertia.norm
-    for b in range(len(slope)):
-        slope[b] = norm[b] = 0.0
-    for i in range(len(velocity)):
-        slope[inertia.block[i]] += velocity[i] * normal[i]
-        norm[inertia.block[i]] += normal[i] * normal[i]
+    if len(slope) == 1:
+        slope[0], norm[0] = dot(velocity, normal), dot(normal, normal)
+    else:
+        for b in range(len(slope)):
+            slope[b] = norm[b] = 0.0
+        for i in range(len(velocity)):
+            slope[inertia.block[i]] += velocity[i] * normal[i]
+            norm[inertia.block[i]] += normal[i] * normal[i]
     bounces = 0
     for b in range(len(slope)):
         if time * slope[b] < inertia.level[b] or norm[b] == 0.0:

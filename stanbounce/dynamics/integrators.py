@@ -8,10 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.borrowing import by_address
+from stanbounce.compilation.decorators import Floats, compiled, compiled_shared, private_zeros
 from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.lanes import LANES, put_whole, take_whole
 from stanbounce.compilation.vectors import add_scaled, dot, negate
-from stanbounce.dynamics.flows import Surrogate, discrepancy, discrepancy_gradient, flow, leapfrog_lengths
+from stanbounce.dynamics.flows import (
+    Motion,
+    Surrogate,
+    discrepancy,
+    discrepancy_gradient,
+    flow,
+    leapfrog_lengths,
+    motion_of,
+)
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
 from stanbounce.dynamics.potential import Phase, Potential, Tally, copy_phase, evaluate
 
@@ -30,6 +40,7 @@ class Traits(NamedTuple):
     unit_speed: bool = False  # Whether velocities are random signs, and not Gaussian.
 
 
+@by_address
 class System(NamedTuple):
     """Steps of a fixed length, under one of the built-in surrogates."""
 
@@ -41,6 +52,33 @@ class System(NamedTuple):
     rotates: bool  # See `leapfrog_lengths`.
     trial: Phase
     normal: Floats
+    lengths: Floats  # As `new_lengths` makes it.
+
+
+def new_lengths() -> Floats:
+    """A place for a surrogate and a time, and for the three numbers that `_lengths` last gave for them."""
+    kept = private_zeros(5)
+    kept[:] = np.nan
+    return kept
+
+
+@compiled
+def _lengths(system: System, time: float) -> tuple[float, float, float]:
+    """A `Motion`, or leapfrog's kick and drift. They are kept, as trigonometry costs as much as a step."""
+    kept = system.lengths
+    if kept[0] != system.surrogate or kept[1] != time:
+        _find_lengths(system, time)
+    return kept[2], kept[3], kept[4]
+
+
+@compiled_shared  # Inlined, it would be moved ahead of the test that spares it.
+def _find_lengths(system: System, time: float) -> None:
+    kept = system.lengths
+    kept[0], kept[1] = system.surrogate, time
+    if system.surrogate == Surrogate.TARGET.value:
+        kept[2], kept[3] = leapfrog_lengths(time, system.rotates)
+    else:
+        kept[2], kept[3], kept[4] = motion_of(system.surrogate, time)
 
 
 @compiled
@@ -62,14 +100,14 @@ def step(system: AnySystem, phase: Phase, time: float, resumed: bool, rng: np.ra
 @compiled
 def midpoint_step(system: System, phase: Phase, time: float) -> bool:
     """Algorithm 3 of the paper: half a flow, pay inertia or bounce, and half a flow."""
-    middle = system.trial
-    flow(system.surrogate, 0.5 * time, phase, middle)
+    middle, half = system.trial, Motion(*_lengths(system, 0.5 * time))
+    flow(half, phase, middle)
     if not evaluate(system.potential, middle):
         return False
     discrepancy_gradient(system.surrogate, middle, system.normal)
     bounces = pay_or_bounce(system.inertia, middle.velocity, system.normal, time)
     system.potential.tally[Tally.BOUNCES.value] += bounces
-    flow(system.surrogate, 0.5 * time, middle, phase)
+    flow(half, middle, phase)
     return True
 
 
@@ -77,10 +115,16 @@ def midpoint_step(system: System, phase: Phase, time: float) -> bool:
 def leapfrog_step(system: System, phase: Phase, time: float) -> bool:
     """What Algorithm 3 becomes when the surrogate is the target: nothing to pay, so only the flow is left."""
     end = system.trial
-    kick, drift = leapfrog_lengths(time, system.rotates)
-    for i in range(len(phase.position)):
-        end.velocity[i] = phase.velocity[i] - kick * phase.gradient[i]
-        end.position[i] = phase.position[i] + drift * end.velocity[i]
+    kick, drift, _ = _lengths(system, time)
+    whole = len(phase.position) & -LANES
+    for i in range(0, whole, LANES):
+        velocities = take_whole(phase.velocity, i) - kick * take_whole(phase.gradient, i)
+        put_whole(end.velocity, i, velocities)
+        put_whole(end.position, i, take_whole(phase.position, i) + drift * velocities)
+    for rest in range(len(phase.position) & (LANES - 1)):
+        k = np.uint64(whole + rest)
+        end.velocity[k] = velocity = phase.velocity[k] - kick * phase.gradient[k]
+        end.position[k] = phase.position[k] + drift * velocity
     if not evaluate(system.potential, end):
         return False
     add_scaled(end.velocity, -kick, end.gradient)
@@ -94,9 +138,9 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
 
     The energy is conserved exactly. If the second place costs too much as well, the step fails.
     """
-    end, level = system.trial, system.inertia.level
+    end, level, motion = system.trial, system.inertia.level, Motion(*_lengths(system, time))
     start = discrepancy(system.surrogate, phase)
-    flow(system.surrogate, time, phase, end)
+    flow(motion, phase, end)
     for attempt in range(2):
         if not evaluate(system.potential, end):
             break
@@ -108,7 +152,7 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
             return True
         discrepancy_gradient(system.surrogate, end, system.normal)
         reflect(end.velocity, system.normal)
-        flow(system.surrogate, time, end, end)
+        flow(motion, end, end)
     return False
 
 

@@ -12,112 +12,134 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view, private_zeros
+from stanbounce.compilation.borrowing import borrowed
+from stanbounce.compilation.decorators import (
+    Floats,
+    Integers,
+    as_floats,
+    compiled,
+    compiled_view,
+    private_zeros,
+)
+from stanbounce.compilation.distributions import draw_uniform
+from stanbounce.compilation.exponential import exp
+from stanbounce.compilation.lanes import LANES, padded, put_whole, take, take_whole
 from stanbounce.compilation.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.potential import Phase, Potential, evaluate
 from stanbounce.geometry.mixture import Component
+from stanbounce.geometry.stretch import stretch_vector
 from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_point, to_position
 from stanbounce.targets.native import Table, floats_at, integers_at
+
+_WHITENING_SLOTS = 2 * len(NativeWhitening._fields)  # An address and a size for each array.
 
 
 class Mixture(NamedTuple):
     whitenings: Integers  # The table of every mode's `NativeWhitening`.
     modes: Integers  # Of each component, as are the next four.
-    log_weights: Floats
+    weights: Floats
     log_heights: Floats  # The weights over the volumes.
-    centres: Floats
-    starts: Integers  # Of its rows of the next two.
+    centres: Floats  # Padded to whole lanes, as `standardised` is.
+    starts: Integers  # Of its rows of the next three, which are as in `Stretch.arrays`.
     directions: Floats
-    stretch: Floats
-    # What `survey` found: the position under each mode, and the log of each component's share of the density.
-    positions: Floats
-    log_shares: Floats
-    work: Floats
+    gains: Floats
+    inverse_gains: Floats
+    # What `survey` found.
+    positions: Floats  # Under each mode.
+    standardised: Floats  # Under each component.
+    shares: Floats  # Each component's, of the mixture's density.
+    # Scratch.
+    parts: Floats  # One for each direction.
+    point: Floats
 
 
 def new_mixture(whitenings: Sequence[Whitening], components: Sequence[Component]) -> Mixture:
     dimension = len(components[0].centre)
-    log_weights = np.log([component.weight for component in components])
-    log_weights -= np.logaddexp.reduce(log_weights)
+    weights = np.array([component.weight for component in components], np.float64)
+    weights /= weights.sum()
     volumes = [whitening.log_volume() for whitening in whitenings] if len(whitenings) > 1 else [0.0]
+    centres = private_zeros(len(components), padded(dimension))
+    centres[:, :dimension] = [c.centre for c in components]
+    shapes = zip(*(c.shape.arrays()[:3] for c in components), strict=True)
+    directions, gains, inverse_gains = (as_floats(np.concatenate(arrays)) for arrays in shapes)
     return Mixture(
         Table(array for whitening in whitenings for array in whitening.native()).slots,
         np.array([c.mode for c in components], np.int64),
-        log_weights,
-        log_weights - [c.shape.log_volume() + volumes[c.mode] for c in components],
-        np.array([c.centre for c in components]),
+        weights,
+        np.log(weights) - [c.shape.log_volume() + volumes[c.mode] for c in components],
+        centres,
         np.cumsum([0, *(len(c.shape) for c in components)]),
-        np.ascontiguousarray(np.concatenate([c.shape.directions for c in components])),
-        np.concatenate([c.shape.stretch for c in components]),
+        directions,
+        gains,
+        inverse_gains,
         private_zeros(len(whitenings), dimension),
+        private_zeros(*centres.shape),
         private_zeros(len(components)),
-        private_zeros(3, dimension),
+        private_zeros(len(gains)),
+        private_zeros(dimension),
     )
 
 
 @compiled_view
 def potential_of(mixture: Mixture, potential: Potential, mode: int) -> Potential:
     """The same target under a mode's whitening."""
-    table, first = mixture.whitenings, 6 * mode
+    table, first = mixture.whitenings, _WHITENING_SLOTS * mode
     whitening = NativeWhitening(
         floats_at(table[first], table[first + 1]),
         floats_at(table[first + 2], table[first + 3]),
         integers_at(table[first + 4], table[first + 5]),
     )
-    return Potential(
-        potential.density, whitening, potential.tally, potential.halt, potential.message, potential.scratch
-    )
+    tally, halt, message, scratch = potential.tally, potential.halt, potential.message, potential.scratch
+    return borrowed(Potential(potential.density, whitening, tally, halt, message, scratch))
 
 
 @compiled
-def _stretch(mixture: Mixture, component: int, inverse: bool, vector: Floats) -> None:
-    for k in range(mixture.starts[component], mixture.starts[component + 1]):
-        factor = 1.0 / mixture.stretch[k] if inverse else mixture.stretch[k]
-        add_scaled(vector, (factor - 1.0) * dot(mixture.directions[k], vector), mixture.directions[k])
+def _along_directions(mixture: Mixture, component: int, gains: Floats, vector: Floats) -> None:
+    rows = range(mixture.starts[component], mixture.starts[component + 1])
+    stretch_vector(mixture.directions, gains, rows, mixture.parts, vector)
 
 
 @compiled
-def _standardise(mixture: Mixture, component: int, out: Floats) -> None:
-    copy(out, mixture.positions[mixture.modes[component]])
-    add_scaled(out, -1.0, mixture.centres[component])
-    _stretch(mixture, component, component >= 0, out)
+def _log_height(mixture: Mixture, component: int, position: Floats) -> float:
+    """Standardise a position under a component, and return the log of its weight times its density."""
+    standardised, centre = mixture.standardised[component], mixture.centres[component]
+    for i in range(0, len(position), LANES):
+        put_whole(standardised, i, take(position, i) - take_whole(centre, i))
+    _along_directions(mixture, component, mixture.inverse_gains, standardised)
+    return mixture.log_heights[component] - 0.5 * dot(standardised, standardised)
 
 
 @compiled
 def survey(mixture: Mixture, potential: Potential, phase: Phase) -> float:
     """`log(p / q)` at an evaluated phase. With several modes it depends on the point alone."""
-    logs, highest = mixture.log_shares, -math.inf
+    shares, highest = mixture.shares, -math.inf  # They are logarithms at first.
     for mode in range(len(mixture.positions)):
-        position, log_jacobian = mixture.positions[mode], -phase.potential[0] - phase.log_density[0]
-        if len(mixture.positions) == 1:
-            copy(position, phase.position)
-        else:
-            whitening = potential_of(mixture, potential, mode).whitening
+        position, log_jacobian = phase.position, -phase.potential[0] - phase.log_density[0]
+        if len(mixture.positions) > 1:
+            position, whitening = mixture.positions[mode], potential_of(mixture, potential, mode).whitening
             to_position(whitening, phase.point, potential.scratch, position)
-            log_jacobian = to_point(whitening, position, potential.scratch, mixture.work[0])
-        for c in range(len(logs)):
+            log_jacobian = to_point(whitening, position, potential.scratch, mixture.point)
+        for c in range(len(shares)):
             if mixture.modes[c] == mode:
-                _standardise(mixture, c, mixture.work[0])
-                value = mixture.log_heights[c] - log_jacobian - 0.5 * dot(mixture.work[0], mixture.work[0])
-                logs[c] = value if math.isfinite(value) else -math.inf
-                highest = max(highest, logs[c])
+                value = _log_height(mixture, c, position) - log_jacobian
+                shares[c] = value if math.isfinite(value) else -math.inf
+                highest = max(highest, shares[c])
     total = 0.0
-    for c in range(len(logs)):
-        total += math.exp(logs[c] - highest)
-    log_mixture = highest + math.log(total)
-    for c in range(len(logs)):
-        logs[c] -= log_mixture
-    return phase.log_density[0] - log_mixture
+    for c in range(len(shares)):
+        shares[c] = exp(shares[c] - highest)
+        total += shares[c]
+    for c in range(len(shares)):
+        shares[c] /= total
+    return phase.log_density[0] - highest - math.log(total)
 
 
 @compiled
-def choose(log_chances: Floats, rng: np.random.Generator) -> Any:
-    left, chosen = rng.random(), 0
-    for c in range(len(log_chances)):
-        chance = math.exp(log_chances[c])
-        if left >= 0.0 and chance > 0.0:
+def choose(chances: Floats, rng: np.random.Generator) -> Any:
+    left, chosen = draw_uniform(rng), 0
+    for c in range(len(chances)):
+        if left >= 0.0 and chances[c] > 0.0:
             chosen = c
-        left -= chance
+        left -= chances[c]
     return chosen
 
 
@@ -127,17 +149,17 @@ def share_of(mixture: Mixture, mode: Any) -> float:
     share = 0.0
     for c in range(len(mixture.modes)):
         if mixture.modes[c] == mode:
-            share += math.exp(mixture.log_shares[c])
+            share += mixture.shares[c]
     return share
 
 
 @compiled
 def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.random.Generator) -> bool:
-    """From the phase that was last surveyed. False if that would be no move, or has no density."""
-    source, goal = choose(mixture.log_shares, rng), choose(mixture.log_weights, rng)
+    """From the last survey, which this uses up. False if that would be no move, or has no density."""
+    source, goal = choose(mixture.shares, rng), choose(mixture.weights, rng)
     if source == goal:
         return False
-    _standardise(mixture, source, proposal.position)
-    _stretch(mixture, goal, goal < 0, proposal.position)
+    _along_directions(mixture, goal, mixture.gains, mixture.standardised[source])
+    copy(proposal.position, mixture.standardised[source])
     add_scaled(proposal.position, 1.0, mixture.centres[goal])
     return evaluate(potential_of(mixture, potential, mixture.modes[goal]), proposal)

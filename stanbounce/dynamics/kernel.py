@@ -16,7 +16,7 @@ from stanbounce.dynamics.exact.truncated_gaussian import Particle, new_particle
 from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.inertia import new_inertia
-from stanbounce.dynamics.integrators import AnySystem, System, Traits
+from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
 from stanbounce.dynamics.jumps import Mixture, new_mixture
 from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
@@ -121,6 +121,7 @@ class Kernel:
             self.metric != "unit",
             new_phase(dimension),
             private_zeros(dimension),
+            new_lengths(),
         )
 
     def _exact_system(self, handle: Handle) -> ExactSystem:

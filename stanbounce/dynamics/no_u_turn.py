@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, dot, negate
 from stanbounce.dynamics.inertia import total
 from stanbounce.dynamics.integrators import AnySystem, energy, step
@@ -22,6 +24,7 @@ MAX_DEPTH = 10
 DIVERGENCE = 1000.0  # A rise in the energy.
 
 
+@by_address
 class Tree(NamedTuple):
     """Both ends keep velocities that point outwards, so that either is extended by ordinary steps."""
 
@@ -107,7 +110,7 @@ def _grow(
                 return Half(Growth.DIVERGED.value, 0.0, 0.0, acceptance, index + 1)
         acceptance += moved * math.exp(min(0.0, -error))
         log_weight = _log_sum(log_weight, -error)
-        if rng.random() < math.exp(-error - log_weight):
+        if draw_uniform(rng) < math.exp(-error - log_weight):
             copy_phase(tree.candidate, tree.end)
             inertia = total(system.inertia)
         if _subtree_turned(tree, depth, index):
@@ -120,7 +123,7 @@ def _no_u_turn_transition(
     tree: Tree, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     refresh(system, current, system.inertia.level, rng)
-    time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * rng.random() - 1.0))
+    time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * draw_uniform(rng) - 1.0))
     first, inertia = energy(system, current), total(system.inertia)
     for phase in (tree.end, tree.other_end, tree.chosen):
         copy_phase(phase, current)
@@ -129,7 +132,7 @@ def _no_u_turn_transition(
 
     log_weight, acceptance, states, diverged = 0.0, 0.0, 0, False
     for depth in range(MAX_DEPTH):
-        if rng.random() < 0.5:
+        if draw_uniform(rng) < 0.5:
             copy_phase(tree.candidate, tree.end)
             copy_phase(tree.end, tree.other_end)
             copy_phase(tree.other_end, tree.candidate)
@@ -139,7 +142,7 @@ def _no_u_turn_transition(
         if half.growth != Growth.COMPLETE.value:
             diverged = half.growth == Growth.DIVERGED.value
             break
-        if rng.random() < math.exp(half.log_weight - log_weight):
+        if draw_uniform(rng) < math.exp(half.log_weight - log_weight):
             copy_phase(tree.chosen, tree.candidate)
             inertia = half.inertia
         log_weight = _log_sum(log_weight, half.log_weight)
@@ -150,6 +153,6 @@ def _no_u_turn_transition(
     if not traits.exact or traits.evaluates_ends or evaluate(system.potential, chosen):
         error = chosen.potential[0] + 0.5 * dot(chosen.velocity, chosen.velocity) + inertia - first
     if traits.exact:
-        return settle_exact(system, current, chosen, error, rng.standard_exponential())
+        return settle_exact(system, current, chosen, error, draw_exponential(rng))
     copy_phase(current, chosen)
     return Outcome(acceptance / states, error, diverged, 0.0)

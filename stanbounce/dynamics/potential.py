@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import (
     Floats,
     Integers,
+    aligned_zeros,
     as_floats,
     call_c,
     compiled,
     compiled_entry,
+    compiled_shared,
     private_zeros,
 )
+from stanbounce.compilation.lanes import LANES, put_whole, take_whole
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_gradient, to_point
 from stanbounce.targets.base import Failure, HaltedError, Handle, NativeDensity
@@ -29,6 +33,7 @@ class Tally(IntEnum):
     UNDEFINED = 3  # Evaluations whose density or gradient was not a number.
 
 
+@by_address
 class Potential(NamedTuple):
     density: NativeDensity
     whitening: NativeWhitening
@@ -38,6 +43,7 @@ class Potential(NamedTuple):
     scratch: Floats
 
 
+@by_address
 class Phase(NamedTuple):
     """A position and velocity, and what `evaluate` last found."""
 
@@ -56,9 +62,9 @@ def new_potential(handle: Handle, whitening: Whitening) -> Potential:
 
 
 def new_phase(dimension: int) -> Phase:
-    block = private_zeros(5 * dimension + 2)
-    position, velocity, gradient, point, point_gradient = block[2:].reshape(5, dimension)
-    return Phase(position, velocity, gradient, block[:1], point, point_gradient, block[1:2])
+    block = aligned_zeros(6, max(dimension, 2))
+    position, velocity, gradient, point, point_gradient = block[:5, :dimension]
+    return Phase(position, velocity, gradient, block[5, :1], point, point_gradient, block[5, 1:2])
 
 
 def raise_if_stopped(potential: Potential, handle: Handle) -> None:
@@ -140,12 +146,20 @@ def pull_back(potential: Potential, phase: Phase) -> None:
     to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
 
 
-@compiled
+@compiled_shared
 def copy_phase(to: Phase, source: Phase) -> None:
-    copy(to.position, source.position)
-    copy(to.velocity, source.velocity)
-    copy(to.gradient, source.gradient)
-    copy(to.point, source.point)
-    copy(to.point_gradient, source.point_gradient)
+    """One loop serves all of the vectors. Five short ones would take twice as long."""
+    whole = len(to.position) & -LANES
+    for i in range(0, whole, LANES):
+        put_whole(to.position, i, take_whole(source.position, i))
+        put_whole(to.velocity, i, take_whole(source.velocity, i))
+        put_whole(to.gradient, i, take_whole(source.gradient, i))
+        put_whole(to.point, i, take_whole(source.point, i))
+        put_whole(to.point_gradient, i, take_whole(source.point_gradient, i))
+    for rest in range(len(to.position) & (LANES - 1)):
+        k = np.uint64(whole + rest)
+        to.position[k], to.velocity[k] = source.position[k], source.velocity[k]
+        to.gradient[k], to.point[k] = source.gradient[k], source.point[k]
+        to.point_gradient[k] = source.point_gradient[k]
     to.potential[0] = source.potential[0]
     to.log_density[0] = source.log_density[0]

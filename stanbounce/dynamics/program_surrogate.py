@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
 from stanbounce.compilation.vectors import add_scaled, copy, negate
@@ -26,6 +27,7 @@ from stanbounce.targets.base import Handle
 NEGLIGIBLE = 20.0  # The surrogate may fail where the potential is this much higher than the chain's.
 
 
+@by_address
 class GuidedSystem(NamedTuple):
     traits: Traits
     potential: Potential

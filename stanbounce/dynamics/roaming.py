@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import borrowed, by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.integrators import System, Traits
@@ -23,7 +25,10 @@ from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, sh
 from stanbounce.dynamics.potential import Phase, copy_phase, pull_back
 from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
 
+_EXCURSION_TRAITS = Traits(evaluates_ends=True, corrected=True, bounces=False)
 
+
+@by_address
 class Roaming(NamedTuple):
     workspace: Workspace
     mixture: Mixture
@@ -37,19 +42,16 @@ class Roaming(NamedTuple):
 def _trajectory(
     space: Roaming, system: System, travel: Travel, mode: Any, current: Phase, rng: np.random.Generator
 ) -> Outcome:
-    traits, surrogate = system.traits, system.surrogate
     step_size, time = travel.step_size * space.paces[mode, 0], travel.travel_time * space.paces[mode, 1]
-    travel = Travel(step_size, time, *travel[2:])
-    wanders = space.excursion_share > 0.0 and rng.random() < space.excursion_share
+    travel, traits, surrogate = Travel(step_size, time, *travel[2:]), system.traits, system.surrogate
+    wanders = space.excursion_share > 0.0 and draw_uniform(rng) < space.excursion_share
     if wanders:
-        traits, surrogate, travel = (
-            Traits(True, True, False, False, False),
-            Surrogate.TARGET.value,
-            space.excursion,
-        )
-    potential = potential_of(space.mixture, system.potential, mode)
-    chosen = System(traits, potential, system.inertia, surrogate, *system[4:])
-    return timed_transition(space.workspace, chosen, travel, current, rng)
+        travel, traits, surrogate = space.excursion, _EXCURSION_TRAITS, Surrogate.TARGET.value
+    if wanders or mode != 0:
+        potential = potential_of(space.mixture, system.potential, mode)
+        rest = system.delayed, system.rotates, system.trial, system.normal, system.lengths
+        system = borrowed(System(traits, potential, system.inertia, surrogate, *rest))
+    return timed_transition(space.workspace, system, travel, current, rng)
 
 
 @implements(transition, Roaming)
@@ -61,8 +63,8 @@ def _roaming_transition(
     several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
     if several:
         survey(mixture, potential, current)
-        mode = mixture.modes[choose(mixture.log_shares, rng)]
-        least_share = rng.random() * share_of(mixture, mode)
+        mode = mixture.modes[choose(mixture.shares, rng)]
+        least_share = draw_uniform(rng) * share_of(mixture, mode)
         copy(current.position, mixture.positions[mode])
         pull_back(potential_of(mixture, potential, mode), current)
         copy_phase(other, current)
@@ -77,7 +79,7 @@ def _roaming_transition(
         log_ratio = survey(mixture, potential, current)
     if propose(mixture, potential, other, rng):
         proposed = survey(mixture, potential, other)
-        if log_ratio - proposed < rng.standard_exponential():
+        if log_ratio - proposed < draw_exponential(rng):
             copy(other.velocity, current.velocity)
             copy_phase(current, other)
             log_ratio = proposed

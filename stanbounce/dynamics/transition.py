@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, negate
 from stanbounce.dynamics.faults import Fault, stop
 from stanbounce.dynamics.inertia import redraw_if_due
@@ -29,6 +31,7 @@ class Travel(NamedTuple):
     refresh_steps: int
 
 
+@by_address
 class Workspace(NamedTuple):
     proposal: Phase
     ghost: Phase  # Retraces a refined trajectory with coarser steps.
@@ -85,7 +88,7 @@ def follow(
 @compiled
 def draw_velocity(velocity: Floats, unit_speed: bool, rng: np.random.Generator) -> None:
     for i in range(len(velocity)):
-        velocity[i] = math.copysign(1.0, rng.random() - 0.5) if unit_speed else rng.standard_normal()
+        velocity[i] = math.copysign(1.0, draw_uniform(rng) - 0.5) if unit_speed else rng.standard_normal()
 
 
 @compiled
@@ -93,7 +96,7 @@ def refresh(system: AnySystem, phase: Phase, inertia: Floats, rng: np.random.Gen
     draw_velocity(phase.velocity, system.traits.unit_speed, rng)
     system.inertia.supplied[0] = 0.0
     for b in range(len(inertia)):
-        inertia[b] = rng.standard_exponential() if system.traits.bounces else 0.0
+        inertia[b] = draw_exponential(rng) if system.traits.bounces else 0.0
 
 
 @compiled
@@ -133,11 +136,11 @@ def timed_transition(
     divergent if no step is fine enough.
     """
     refresh(system, current, space.first_inertia, rng)
-    duration = travel.travel_time * (1.0 + travel.time_jitter * (2.0 * rng.random() - 1.0))
+    duration = travel.travel_time * (1.0 + travel.time_jitter * (2.0 * draw_uniform(rng) - 1.0))
     leg = max(1, travel.refresh_steps)  # In whole legs, the way back is refreshed at the same places.
-    steps = leg * max(1, int(min(duration / (leg * travel.step_size) + rng.random(), travel.max_steps)))
-    time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * rng.random() - 1.0))
-    threshold = rng.standard_exponential()
+    steps = leg * max(1, int(min(duration / (leg * travel.step_size) + draw_uniform(rng), travel.max_steps)))
+    time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * draw_uniform(rng) - 1.0))
+    threshold = draw_exponential(rng)
 
     path, halvings = Path(False, 0.0, 0.0), -1
     while not path.stable and halvings < travel.max_halvings:

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from invariance import assert_long_run_matches, assert_stays_exact
-from known import KNOWN, kernel_for, rough_whitening, states_at
+from known import KNOWN, assert_matches, kernel_for, rough_whitening, states_at
+from scipy import stats
 
-from stanbounce.dynamics.chain import LOG_RATIO, LP, advance
+from stanbounce import TruncatedGaussian
+from stanbounce.compilation.vectors import SHORT
+from stanbounce.dynamics.chain import LOG_RATIO, LP, ChainState, advance, save_stream
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.mixture import Component, locate, log_mixture
@@ -63,3 +66,18 @@ def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
         handle, from_arrays(Kernel, to_arrays(kernel)), advance(handle, kernel, state, 17).state, 43
     )
     np.testing.assert_array_equal(rest.points, whole.points[17:])
+
+
+@pytest.mark.parametrize("d", [2, 7, SHORT, SHORT + 3])
+def test_stretches_of_any_length_agree_with_numpy_and_jumps_keep_the_target(d):
+    rng = np.random.default_rng(d)
+    turned, other = (np.linalg.qr(rng.standard_normal((d, 2)))[0].T for _ in "12")
+    whitening = Whitening.of(Stretch(turned, np.array([1.2, 0.9])), Diagonal(np.zeros(d), np.ones(d)))
+    tail = Component(0, 0.8, 0.5 * other[0], Stretch(other, np.array([2.0, 0.7])))
+    kernel = replace(kernel_for(DYNAMICS[0], whitening), components=(Component.core(0, 1.0, d), tail))
+    handle, start = TruncatedGaussian(0.0, np.eye(d)).open(), np.zeros(d)
+    segment = advance(handle, kernel, ChainState(start, start, start, 0.0, save_stream(rng), 0), 8000)
+    fitted = log_mixture(kernel.components, [locate(whitening, segment.points)])
+    assert np.ptp(segment.stats[:, LP] - fitted - segment.stats[:, LOG_RATIO]) < 1e-9
+    along = segment.points @ np.vstack([turned, other]).T
+    assert_matches(along.reshape(4, -1, 4), [stats.norm()] * 4)

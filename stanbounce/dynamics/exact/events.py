@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.dynamics.inertia import Inertia
 from stanbounce.dynamics.integrators import Traits, energy, step
 from stanbounce.dynamics.potential import Phase, Potential, stopped
 from stanbounce.dynamics.transition import draw_velocity
 
 
+@by_address
 class ExactSystem(NamedTuple):
     traits: Traits
     potential: Potential
@@ -50,7 +53,7 @@ def _step(system: ExactSystem, phase: Phase, time: float, resumed: bool, rng: np
     while not stopped(system.potential):
         wait = time
         if system.refresh_rate > 0.0:
-            wait = min(time, rng.standard_exponential() / system.refresh_rate)
+            wait = min(time, draw_exponential(rng) / system.refresh_rate)
         leg = Leg(wait, resumed, system.markov)
         run_events(system.events, system.potential, system.inertia, phase, leg, rng)
         if wait == time:

@@ -12,12 +12,13 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import dot
 from stanbounce.dynamics.exact.events import Leg, run_events
 from stanbounce.dynamics.exact.roots import NOISY_RESIDUAL, RESIDUAL, ROUNDING
 from stanbounce.dynamics.exact.truncated_gaussian import bounce_time
 from stanbounce.dynamics.faults import Fault, stop
-from stanbounce.dynamics.flows import Surrogate, discrepancy, discrepancy_gradient, flow
+from stanbounce.dynamics.flows import Surrogate, discrepancy, discrepancy_gradient, flow, motion_of
 from stanbounce.dynamics.inertia import Inertia, reflect
 from stanbounce.dynamics.potential import Phase, Potential, Tally, evaluate
 
@@ -51,9 +52,9 @@ def _run_arcs(
     while left > 0.0:
         start, slope = discrepancy(_GAUSSIAN, phase), dot(phase.velocity, arcs.normal)
         bound, limit = _curvature_bound(arcs, phase), min(left, HORIZON)
-        wait = bounce_time(rng.standard_exponential() if leg.markov else level[0], slope, bound, leg.markov)
+        wait = bounce_time(draw_exponential(rng) if leg.markov else level[0], slope, bound, leg.markov)
         time = min(wait, limit)
-        flow(_GAUSSIAN, time, phase, phase)
+        flow(motion_of(_GAUSSIAN, time), phase, phase)
         if not evaluate(potential, phase):
             return stop(potential, Fault.EDGE.value)
         left -= time
@@ -62,7 +63,7 @@ def _run_arcs(
         if rate > slope + bound * time + NOISY_RESIDUAL:
             return stop(potential, Fault.NO_ROOT.value)
         if leg.markov:
-            bounces = wait < limit and rng.random() * (slope + bound * time) < rate
+            bounces = wait < limit and draw_uniform(rng) * (slope + bound * time) < rate
         else:
             level[0] -= discrepancy(_GAUSSIAN, phase) - start
             bounces = rate > 0.0 and level[0] <= RESIDUAL + rounding

@@ -12,6 +12,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled, compiled_view
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.compilation.vectors import add_scaled
 from stanbounce.dynamics.exact.agenda import Agenda, new_agenda, schedule
 from stanbounce.dynamics.exact.events import Leg, run_events
@@ -112,11 +113,11 @@ def _run_local(
                     local.planned_at[factor] = bounces
                     here = probe(FactorLine(factors, factor), potential, phase, now)
                     if leg.markov:  # An exponential clock has no memory, so it may be wound at any time.
-                        local.ceiling[factor] = here.height + rng.standard_exponential()
+                        local.ceiling[factor] = here.height + draw_exponential(rng)
                     _plan(local, potential, phase, factor, here, leg)
     for factor in range(len(local.ceiling)):
         height = probe(FactorLine(factors, factor), potential, phase, leg.time).height
         phase.potential[0] += height
-        inertia.level[factor] = rng.standard_exponential() if leg.markov else local.ceiling[factor] - height
+        inertia.level[factor] = draw_exponential(rng) if leg.markov else local.ceiling[factor] - height
     add_scaled(phase.position, leg.time, phase.velocity)
     potential.tally[Tally.BOUNCES.value] += bounces

@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import by_type, implements
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.compilation.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.exact.events import Leg, run_events
 from stanbounce.dynamics.exact.roots import Probe, Search, mean_curvature, next_bounce, probe
@@ -100,7 +101,7 @@ def _run_line(
         if bounces:
             potential.tally[Tally.BOUNCES.value] += 1
             # The inertia is now zero by definition, so that the solver's residual shows in the energy.
-            ceiling, slope = end.height + (rng.standard_exponential() if leg.markov else 0.0), -slope
+            ceiling, slope = end.height + (draw_exponential(rng) if leg.markov else 0.0), -slope
             curvature = 0.5 * (curvature + mean_curvature(here, end, curvature))
         elif wall_time < left:
             phase.velocity[wall] = -phase.velocity[wall]

@@ -11,6 +11,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, aligned_zeros, compiled, compiled_sum
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.compilation.vectors import add_scaled, dot
 from stanbounce.dynamics.exact.events import Leg, run_events
 from stanbounce.dynamics.exact.roots import first_crossing
@@ -177,7 +178,7 @@ def _run_particle(
             level[b] -= drained(inertia.slope[b], inertia.norm[b], wait, leg.markov)
         if block >= 0:
             potential.tally[Tally.BOUNCES.value] += 1
-            level[block] = rng.standard_exponential() if leg.markov else 0.0
+            level[block] = draw_exponential(rng) if leg.markov else 0.0
             _bounce(events, potential.whitening.scale, inertia, block, now)
         elif wall >= 0:
             add_row(quadratic.precision, wall, -2.0 * track.velocity[wall], track.growth)

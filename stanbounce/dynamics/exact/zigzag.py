@@ -10,6 +10,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import implements
+from stanbounce.compilation.distributions import draw_exponential
 from stanbounce.dynamics.exact.agenda import Agenda, new_agenda, schedule
 from stanbounce.dynamics.exact.dense_zigzag import Window, new_window, run_windows
 from stanbounce.dynamics.exact.events import Leg, run_events
@@ -89,7 +90,7 @@ def _run_sparse(
         _catch_up(track, since, level, k, now, leg.markov)
         if now < track.wall_time[k]:
             potential.tally[Tally.BOUNCES.value] += 1
-            level[k] = rng.standard_exponential() if leg.markov else 0.0
+            level[k] = draw_exponential(rng) if leg.markov else 0.0
         velocity[k] = -velocity[k]
         wait = time_to_wall(quadratic.lower[k], quadratic.upper[k], track.point[k], velocity[k])
         track.wall_time[k] = now + wait

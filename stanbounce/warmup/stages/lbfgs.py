@@ -4,10 +4,11 @@ SciPy's optimisers give up where the model rejects a point, and hold the GIL. Th
 start from, since a hierarchical posterior may have no mode.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
 from stanbounce.compilation.vectors import add_scaled, copy, dot, set_scaled
 from stanbounce.dynamics.potential import Phase, Potential, copy_phase, evaluate, new_phase, stopped
@@ -22,6 +23,7 @@ class _Limits(NamedTuple):
     iterations: int
 
 
+@by_address
 class _Memory(NamedTuple):
     moves: Floats  # (MEMORY, dimension), a ring
     changes: Floats  # The change in the gradient over each move.
@@ -97,7 +99,8 @@ def _line_search(potential: Potential, phase: Phase, trial: Phase, direction: Fl
 
 @compiled
 def _descend(potential: Potential, phase: Phase, trial: Phase, memory: _Memory, limits: _Limits) -> bool:
-    stored, reach = 0, 1.0
+    stored: Any = np.int64(0)  # Given a literal, `_descent_direction` would be compiled a second time.
+    reach = 1.0
     for iteration in range(limits.iterations):
         _descent_direction(memory, stored, phase.gradient)
         longest = 0.0
