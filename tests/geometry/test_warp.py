@@ -111,6 +111,15 @@ def test_the_fit_finds_the_funnel_and_makes_it_gaussian():
     assert misfit(linear, unseen) > 10
 
 
+def test_a_hub_that_repeats_another_is_not_chosen():
+    rng = np.random.default_rng(10)
+    points = rng.standard_normal((400, 12))
+    points[:, 1] = points[:, 0] + 0.05 * points[:, 1]
+    errors = np.hstack([np.zeros((400, 3)), 0.1 * np.tile(points[:, [0, 0, 2]], 3)]) * points
+    hubs = choose_layout(Cloud(points, -points - errors), Whitening.unit(12)).hubs
+    assert hubs in ((0, 2), (1, 2))
+
+
 def group_cloud(seed, gap, log_scales):
     """`mu` and `log tau` are standard normal, and 12 members are normal(mu + gap, tau)."""
     rng = np.random.default_rng(seed)

@@ -9,7 +9,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.compilation.decorators import Floats, as_floats
+from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats
+from stanbounce.compilation.lanes import padded
 from stanbounce.geometry.map import Whitened
 from stanbounce.geometry.warp import sensitivities
 from stanbounce.geometry.warp.hubs import Layout
@@ -83,7 +84,9 @@ class Problem:
         self._kinds, multiplied = np.array(
             [(kind, row) for kind, rows in enumerate([*self.rows, [0]]) for row in rows], np.int64
         ).T.copy()
-        self._multipliers, feature = as_floats(self.features.T[multiplied]), multiplied[:-1]
+        self._multipliers, feature = aligned_zeros(len(multiplied), len(warped)), multiplied[:-1]
+        self._multipliers[:, : len(warped)] = self.features.T[multiplied]
+        self._work = aligned_zeros(sensitivities.KINDS + padded(len(multiplied)), len(warped))
         self._in_tables = self._kinds[:-3], feature[:-2]
         self._reach = np.array([[-np.inf] * len(hubs), [np.inf] * len(hubs)])
         self.free = np.ones((warped.shape[1], len(feature)), bool)
@@ -141,20 +144,19 @@ class Problem:
     def products(self, warp: Warp, found: Whitened, part: slice) -> Floats:
         """`J'J` for some coordinates. The columns of `J` are the residual's derivatives, and then itself."""
         tables = np.array([warp.shift[:, part], warp.log_scale[:, part], warp.offset[:, part]])
-        count, (columns, points) = tables.shape[2], self._multipliers.shape
-        known, shapes = np.empty((5, count, points)), np.array([warp.skew[part], warp.tail[part]])
+        count, (columns, length), points = tables.shape[2], self._multipliers.shape, len(self.warped)
+        block, shapes = np.empty((5, count, length)), np.array([warp.skew[part], warp.tail[part]])
+        block[:, :, points:] = 1.0  # Any values that keep the spare points' sensitivities finite.
+        known = block[:, :, :points]
         np.matmul(tables.transpose(0, 2, 1), self.features.T, out=known[:3])
         from_shift, scale = known[sensitivities.FROM_SHIFT], known[sensitivities.SCALE]
         np.subtract(self.warped[:, part].T, from_shift, out=from_shift)
         np.exp(scale, out=scale)
         known[sensitivities.POSITION] = found.positions[:, part].T
         known[sensitivities.GRADIENT] = found.gradients[:, part].T
-        work, products = (
-            np.empty((sensitivities.KINDS + columns, points)),
-            np.empty((count, columns, columns)),
-        )
-        sensitivities.fill_products(known, shapes, self._multipliers, self._kinds, work, products)
-        return products
+        products = np.empty((count, padded(columns), padded(columns)))
+        sensitivities.fill_products(block, shapes, self._multipliers, self._kinds, self._work, products)
+        return products[:, :columns, :columns]
 
     def _step(
         self, coefficients: Floats, products: Floats, losses: Floats, free: NDArray[np.bool_]

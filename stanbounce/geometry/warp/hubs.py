@@ -55,10 +55,11 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[i
     """Greedily, those that best predict the errors. Each maps to its gain if that is mainly in scales."""
     positions, gradients, _ = whitening.whiten(*cloud)
     count, dimension = positions.shape
-    residual = gradients - positions
+    residual, errors = gradients - positions, np.empty((2, count, dimension))
     # Near the error in the log scale, but bounded. An error `e` there adds `6 e^2` to the misfit.
-    scale_error = np.sqrt(6) * (gradients**2 - positions**2) / (gradients**2 + positions**2 + 1)
-    errors = np.array([scale_error, residual.clip(-2, 2)])
+    pulls, distances = gradients**2, positions**2
+    np.divide(np.sqrt(6) * (pulls - distances), pulls + distances + 1, out=errors[0])
+    residual.clip(-2, 2, out=errors[1])
     errors -= errors.mean(1, keepdims=True)
 
     candidates = np.arange(dimension)
@@ -70,19 +71,21 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[i
     worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
     # A hub's own errors echo its effects on the others, and a later hub could not mend them anyway.
     errors[:, :, taken] = 0
+    slopes, variances = predictors @ errors / count, np.einsum("kni,kni->ki", errors, errors) / count
+    own = slice(None), np.arange(len(candidates)), candidates
     hubs: list[int] = []
     scale_gains = {}
     while len(hubs) < min(MAX_HUBS, dimension - 1, count // POINTS_PER_HUB):
-        slopes = predictors @ errors / count
-        explained = slopes**2
-        explained[:, np.arange(len(candidates)), candidates] = 0  # That is skew, which needs no hub.
-        gains = explained.sum(2) - LUCK * np.einsum("kni,kni->k", errors, errors)[:, None] / count**2
+        # A hub's effect on itself is skew, which needs no hub.
+        gains = np.vecdot(slopes, slopes) - slopes[own] ** 2 - LUCK / count * variances.sum(1)[:, None]
         gains[:, hubs] = 0
         best = int(gains.sum(0).argmax())
         if not gains[:, best].sum() > worthwhile:
             break
         scale_gains[int(candidates[best])] = gains[0, best] if gains[0, best] > gains[1, best] else 0.0
         hubs.append(best)
-        errors -= predictors[:, best, :, None] * slopes[:, best, None, :]
-        errors[:, :, candidates[best]] = 0
+        # Those of the errors that this hub leaves, which need not be formed.
+        variances -= slopes[:, best] ** 2
+        slopes -= predictors @ predictors[:, best, :, None] / count * slopes[:, best, None, :]
+        slopes[:, :, candidates[best]] = variances[:, candidates[best]] = 0
     return scale_gains

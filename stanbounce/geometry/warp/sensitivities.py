@@ -1,8 +1,7 @@
 """How a warp's residual, `gradient - position`, answers to its coefficients: the inner loop of its fit."""
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
-from stanbounce.compilation.lanes import LANES, put, square_root, take
-from stanbounce.compilation.vectors import dot
+from stanbounce.compilation.lanes import LANES, add_up, load, repeated, square_root, store
 from stanbounce.geometry.warp.transform import RADIUS
 
 # The kinds of coefficient, and the residual, which is treated as one more.
@@ -10,6 +9,7 @@ KINDS = 6
 SHIFT, LOG_SCALE, OFFSET, SKEW, TAIL, RESIDUAL = range(KINDS)
 # What is known of each coordinate at each point. The first three are the linear functions of the features.
 FROM_SHIFT, SCALE, _OFFSET, POSITION, GRADIENT = range(5)
+_WIDTH = LANES  # Of a tile of products.
 
 
 @compiled_entry
@@ -20,16 +20,32 @@ def fill_products(
 
     Any other is the sensitivity to its kind of coefficient, times its row of `features` (column, point).
     `known` is (quantity, coordinate, point), `shapes` has the skews and tails, and `work` a row for each kind
-    and each column.
+    and each column. Points and columns are `padded`, and `features` is 0 at the spare points.
     """
     for c in range(len(products)):
         _sensitivities(known, c, shapes[0, c], shapes[1, c], work)
         for a in range(len(kinds)):
-            column, sensitivity, feature = work[KINDS + a], work[kinds[a]], features[a]
-            for i in range(0, len(column), LANES):
-                put(column, i, take(sensitivity, i) * take(feature, i))
-            for b in range(a + 1):
-                products[c, a, b] = products[c, b, a] = dot(column, work[KINDS + b])
+            for i in range(0, work.shape[1], LANES):
+                store(work, KINDS + a, i, load(work, kinds[a], i) * load(features, a, i))
+        for a in range(0, len(kinds), 2):
+            for b in range(0, a + 2, _WIDTH):
+                _fill_tile(work, a, b, products[c])
+
+
+@compiled
+def _fill_tile(work: Floats, a: int, b: int, out: Floats) -> None:
+    """Two columns by `_WIDTH`, and the mirror image. Separate products would wait on their loads."""
+    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = repeated(0.0)
+    for i in range(0, work.shape[1], LANES):
+        p, q = load(work, KINDS + a, i), load(work, KINDS + a + 1, i)
+        b0, b1 = load(work, KINDS + b, i), load(work, KINDS + b + 1, i)
+        b2, b3 = load(work, KINDS + b + 2, i), load(work, KINDS + b + 3, i)
+        p0, p1, p2, p3 = p0 + p * b0, p1 + p * b1, p2 + p * b2, p3 + p * b3
+        q0, q1, q2, q3 = q0 + q * b0, q1 + q * b1, q2 + q * b2, q3 + q * b3
+    sums = add_up(p0), add_up(p1), add_up(p2), add_up(p3), add_up(q0), add_up(q1), add_up(q2), add_up(q3)
+    for k in range(2 * _WIDTH):
+        row, column = a + (k >= _WIDTH), b + (k & (_WIDTH - 1))
+        out[row, column] = out[column, row] = sums[k]
 
 
 @compiled
@@ -40,12 +56,12 @@ def _sensitivities(known: Floats, c: int, skew: float, tail: float, out: Floats)
     by_difference, by_cube = (1.0 / squared, 0.0) if tail > 0.0 else (0.0, 1.0 / 3.0)
     for i in range(0, known.shape[2], LANES):
         z, gradient, per_scale = (
-            take(known[POSITION, c], i),
-            take(known[GRADIENT, c], i),
-            1.0 / take(known[SCALE, c], i),
+            load(known[POSITION], c, i),
+            load(known[GRADIENT], c, i),
+            1.0 / load(known[SCALE], c, i),
         )
-        root, spread = square_root(z * z + RADIUS * RADIUS), take(known[FROM_SHIFT, c], i) * per_scale
-        shape, per_root = spread - take(known[_OFFSET, c], i), 1.0 / root
+        root, spread = square_root(z * z + RADIUS * RADIUS), load(known[FROM_SHIFT], c, i) * per_scale
+        shape, per_root = spread - load(known[_OFFSET], c, i), 1.0 / root
         skewed, slope = z + skew * (root - RADIUS), 1.0 + skew * z * per_root
         per_slope, per_cosh = 1.0 / slope, 1.0 / square_root(1.0 + squared * shape * shape)
         flattened, flat = shape * per_cosh, per_cosh * per_cosh
@@ -59,17 +75,11 @@ def _sensitivities(known: Floats, c: int, skew: float, tail: float, out: Floats)
         by_skewed = per_slope - lever * curve + squared * slope * flat
         by_offset = by_skewed * per_cosh
         by_bend = by_skewed + slope * (lever * steepening - squared * flat)
-        put(out[SHIFT], i, by_offset * per_scale)
-        put(out[LOG_SCALE], i, by_offset * spread + lever * slope)
-        put(out[OFFSET], i, by_offset)
-        put(
-            out[SKEW],
-            i,
-            (root - RADIUS) * by_bend + z * per_root * (lever - steepening) - bend_curve * per_slope,
-        )
-        put(
-            out[TAIL],
-            i,
-            0.5 * (by_skewed * lack + slope * (flattened * (lever * skewed - 1.0) - skewed * flat)),
-        )
-        put(out[RESIDUAL], i, gradient - z)
+        by_skew = (root - RADIUS) * by_bend + z * per_root * (lever - steepening) - bend_curve * per_slope
+        by_tail = by_skewed * lack + slope * (flattened * (lever * skewed - 1.0) - skewed * flat)
+        store(out, SHIFT, i, by_offset * per_scale)
+        store(out, LOG_SCALE, i, by_offset * spread + lever * slope)
+        store(out, OFFSET, i, by_offset)
+        store(out, SKEW, i, by_skew)
+        store(out, TAIL, i, 0.5 * by_tail)
+        store(out, RESIDUAL, i, gradient - z)
