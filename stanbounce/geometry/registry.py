@@ -13,10 +13,14 @@ from stanbounce.geometry.warp.transform import Warp
 Fit = Callable[[Cloud, Density], Map | None]
 
 
-def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
+def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
     from stanbounce.geometry.conditional import fit  # It imports much of SciPy, which most runs do not need.
 
-    return fit.fit_conditional(cloud, density)
+    return fit.fit_conditionals(cloud, density)
+
+
+def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
+    return next(iter(fit_conditionals(cloud, density)), None)
 
 
 MAPS: dict[type[Map], Fit] = {

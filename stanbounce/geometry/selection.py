@@ -1,7 +1,7 @@
 """Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.gaussian import centred, fit_gaussian
-from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
@@ -18,9 +18,9 @@ from stanbounce.geometry.whitening import Whitening
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
 CALL_WORK, COORDINATE_WORK = 700, 15  # What an evaluation costs besides its data, in the same units.
-UNSEEN_NECK = (
-    2.0  # Without the conditional map, a fit is this much worse than on the draws that it could reach.
-)
+# Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
+# to a map which leaves over this much misfit in each dimension.
+UNSEEN_NECK, ROUGH_MISFIT = 2.0, 0.15
 EARLY_MISFIT = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
 FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5  # A first warp that leaves more of the misfit has a rival fitted.
 FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
@@ -46,10 +46,11 @@ def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
 
 
-def with_structure(cloud: Cloud, best: Candidate, outer: Conditional, work: int) -> Candidate:
-    """The quickest of `best`, a fit inside a new conditional map, and a fit with none."""
+def with_structure(cloud: Cloud, best: Candidate, outers: Sequence[Map], work: int) -> Candidate:
+    """The quickest of `best`, a fit inside each new conditional map, and a fit with none."""
     unit = Whitening.unit(cloud.points.shape[1])
-    starts = [Whitening.of(*unit.maps, outer), *([unit] if best.whitening.part(Conditional) else [])]
+    starts = [Whitening.of(*unit.maps, outer) for outer in outers]
+    starts += [unit] if best.whitening.part(Conditional) else []
     rivals = [refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts]
     return min(best, *rivals, key=lambda candidate: _time_per_draw(candidate, work))
 
@@ -64,7 +65,8 @@ def _time_per_draw(candidate: Candidate, work: int) -> float:
         + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
         + (outer.cost() if outer else 0)
     )
-    return cost * math.sqrt(candidate.misfit + NEGLIGIBLE_MISFIT) * (1.0 if outer else UNSEEN_NECK)
+    trusted = outer and candidate.misfit < ROUGH_MISFIT * dimension
+    return cost * math.sqrt(candidate.misfit + NEGLIGIBLE_MISFIT) * (1.0 if trusted else UNSEEN_NECK)
 
 
 def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:

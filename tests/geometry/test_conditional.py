@@ -2,16 +2,25 @@
 
 import numpy as np
 import pytest
+from map_suite import jacobian
 from scipy import sparse
 
 from stanbounce import Model
 from stanbounce.geometry.conditional import fit as conditional_fit
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.registry import fit_conditional
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.probing import Outline, Prober
 
-DATA = """transformed data {
+DATA = """functions {
+  vector recur(vector e, vector r) {
+    vector[rows(e)] s = e;
+    for (n in 2:rows(e)) for (k in 1:rows(r)) if (k < n) s[n] += r[k] * s[n - k];
+    return s;
+  }
+}
+transformed data {
   int N = 60; int G = 10;
   vector[N] x = sin(linspaced_vector(N, 1, 500)^1.1); vector[N] w = cos(linspaced_vector(N, 3, 300)^1.2);
   vector[N] y = x + 2 * sin(linspaced_vector(N, 1, 90)^1.5);
@@ -76,16 +85,78 @@ MODELS = {
         "z ~ std_normal();",
         3,
     ),
+    "centred, three bounded and correlated": (
+        "array[G] vector[3] b; vector[3] m; vector<lower=0, upper=9>[3] t; corr_matrix[3] R;",
+        "to_vector(b[g, 1]) + x .* to_vector(b[g, 2]) + w .* to_vector(b[g, 3])",
+        "b ~ multi_normal(m, quad_form_diag(R, t)); m ~ normal(0, 3);",
+        7,
+    ),
+    "ordered scales": (
+        "vector[G] b; vector[7] c; positive_ordered[2] t;",
+        "b[g] + c[h]",
+        "b ~ normal(0, t[1]); c ~ normal(0, t[2]);",
+        3,
+    ),
+    "unequal priors": ("real<lower=0> t; vector[G] z;", "t * z[g]", "z ~ normal(0, 2 + x[:G]);", 2),
+    "field with a soft sum": (
+        "real<lower=0> t; real<lower=0, upper=1> r; vector[N] f; vector[N] z;",
+        "t * (sqrt(r) * f + sqrt(1 - r) * z)",
+        "target += -dot_self(f[2:] - f[:N - 1]); sum(f) ~ normal(0, 0.06); z ~ std_normal();",
+        3,
+    ),
+    "centred field with a soft sum": (
+        "real<lower=0> t; vector[N] f;",
+        "f",
+        "f[2:] ~ normal(f[:N - 1], t); mean(f) ~ normal(0.3, 0.01);",
+        2,
+    ),
+    "random walk": ("real<lower=0> t; vector[N] z;", "cumulative_sum(t * z)", "z ~ std_normal();", 2),
+    "walk with its own start": (
+        "real<lower=0> t; vector[N] z;",
+        "cumulative_sum(append_row(3 * z[1], t * z[2:]))",
+        "z ~ std_normal();",
+        2,
+    ),
+    "two walks end to end": (
+        "real<lower=0> t; matrix[30, 2] z;",
+        "t * append_row(cumulative_sum(z[:, 1]), cumulative_sum(z[:, 2]))",
+        "to_vector(z) ~ std_normal();",
+        2,
+    ),
+    "level and slope": (
+        "vector<lower=0>[2] t; vector[N] z; vector[N] u;",
+        "cumulative_sum(t[1] * z + cumulative_sum(t[2] * u) / 30)",
+        "z ~ std_normal(); u ~ std_normal();",
+        3,
+    ),
+    "stationary innovations": (
+        "real<lower=-1, upper=1> r; real<lower=0> t; vector[N] z;",
+        "recur(append_row(z[1] / sqrt(1 - r^2), z[2:]) * t, [r]')",
+        "z ~ std_normal();",
+        3,
+    ),
+    "seasonal innovations": (
+        "real<lower=0> t; vector[N] z;",
+        "recur(z * t, rep_vector(-1, 3))",
+        "z ~ std_normal();",
+        2,
+    ),
+    "second-order innovations": (
+        "real<lower=0> t; vector<lower=-0.5, upper=0.5>[2] r; vector[N] z;",
+        "recur(z * t, r)",
+        "z ~ std_normal();",
+        4,
+    ),
 }
 
 
-def fitted(parameters, statements):
+def fitted(parameters, statements, spreads=(0.4, 1.0)):
     """The map from arbitrary points, and its errors at others."""
     code = f"{DATA} parameters {{ real a; {parameters} real<lower=0> sigma; }} model {{ {statements} }}"
     target = StanTarget(Model.from_source(code, "{}"))
     prober = Prober(target.open(), target.dimension)
-    seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * [[[0.4]], [[1.0]]]
-    found = conditional_fit.fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
+    seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * np.reshape(spreads, (2, 1, 1))
+    found = fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
     if found is None:
         return None, None
     whitened = found.undo(unseen, -prober(unseen)[1])
@@ -101,6 +172,42 @@ def test_the_latent_values_become_standard_normal_whatever_the_hubs(name):
     found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
     assert len(found.given) == hubs
     assert error < 2e-3
+
+
+BOUNDED = (
+    "real<lower=0> t; vector<lower=0>[N] l; vector<lower=-4, upper=9>[N] s;",
+    "l[2:] ~ normal(l[:N - 1], t); s ~ normal(0, 2); y ~ normal(a + l + s, sigma); a ~ std_normal();",
+)
+
+
+def test_bounded_latent_values_are_gaussian_on_their_own_scale():
+    found, error = fitted(*BOUNDED, spreads=(0.2, 0.2))
+    assert len(found.bounds.members) == 120
+    assert len(found.given) == 2
+    assert error < 2e-3
+
+
+@pytest.mark.parametrize("name", ["field with a soft sum", "stationary innovations", "ordered scales", "bounded"])
+def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name):
+    if name == "bounded":
+        found, _ = fitted(*BOUNDED, spreads=(0.2, 0.2))
+    else:
+        parameters, mean, priors, _ = MODELS[name]
+        found, _ = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
+    rng = np.random.default_rng(3)
+    position, slope = rng.standard_normal((2, len(found.latent) + len(found.given)))
+    point = found.apply(position)
+    if name == "bounded":  # Some are beyond each knee.
+        assert np.any(point[2:62] < np.log(found.bounds.lower_knees[:60]))
+
+    def potential(position):
+        point = found.apply(position)
+        return slope @ point - found.undo(point, slope).log_jacobian
+
+    back = found.undo(point, slope)
+    np.testing.assert_allclose(back.positions, position, atol=1e-8)
+    assert abs(np.linalg.slogdet(jacobian(found.apply, position))[1] - back.log_jacobian) < 1e-5
+    np.testing.assert_allclose(back.gradients, jacobian(potential, position), rtol=1e-5, atol=1e-5)
 
 
 def test_columns_that_would_cost_too_much_become_given_coordinates(monkeypatch):
@@ -142,9 +249,9 @@ def test_a_banded_hessian_with_a_dense_row_takes_a_few_probes(size):
     matrix += matrix.T
     latent, ones = np.arange(size), np.ones(size)
     hessians = Hessians(find_pattern(lambda rows: rows @ matrix, ones, latent, ones, 10**6), latent, ones)
-    entries = hessians.at(lambda rows: rows @ matrix, ones)[1]
+    entries = hessians.at(lambda rows: rows @ matrix, ones)
     # Groups of probes leave a few false entries, which cost more colours and come out as zero.
     assert hessians.colours.max() + 1 <= (4 if size == 150 else 10)
     np.testing.assert_allclose(
-        sparse.coo_array((entries, (hessians.rows, hessians.columns))).toarray(), matrix
+        sparse.coo_array((entries, (hessians.rows, hessians.columns))).toarray(), matrix, atol=1e-10
     )

@@ -1,13 +1,12 @@
 """Sparse Hessians, from differences of gradients.
 
 Probes of coordinates, or in many dimensions of about `4 sqrt(n)` groups of them, show which entries are not
-zero. After that, a probe moves at once all the
-coordinates of a colour, no two of which act on the same row. Dense columns are probed alone, and give their
-rows by symmetry.
+zero. After that, a probe moves at once all the coordinates of a colour, no two of which act on the same row.
+Dense columns are probed alone, and give their rows by symmetry.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -24,25 +23,38 @@ LONGEST_DECODED = 24  # Entries in a row. Its candidates are the square of that.
 Gradients = Callable[[Floats], Floats]  # Of rows.
 
 
+def probed(
+    gradients: Gradients, point: Floats, latent: Integers, groups: Integers, steps: Floats
+) -> Iterator[tuple[int, Floats]]:
+    """In batches, each with its first group: how the latent gradient changes when a group takes its steps.
+
+    Group -1 stays where it is.
+    """
+    total, size = int(groups.max()) + 1, max(1, min(BATCH // len(point), MOST_PROBES))
+    at_point = gradients(point[None])
+    for first in range(0, total, size):
+        moved = np.flatnonzero((groups >= first) & (groups < first + size))
+        probes = np.tile(point, (min(size, total - first), 1))
+        probes[groups[moved] - first, latent[moved]] += steps[moved]
+        yield first, (gradients(probes) - at_point)[:, latent]
+
+
 def find_pattern(
     gradients: Gradients, point: Floats, latent: Integers, scale: Floats, most: int
 ) -> sparse.csr_array | None:
     """Among the latent coordinates. None if it has over `most` entries, or a probe has no density."""
-    count, at_point = len(latent), gradients(point[None])
+    count = len(latent)
     steps = PATTERN_STEP * scale[latent] * np.random.default_rng(0).uniform(0.5, 1, count)  # So none cancel.
 
     def responses(groups: Integers, total: int) -> sparse.csr_array | None:
-        """(group, row): whether moving a group's members changes the row. Group -1 stays."""
-        parts, entries, size = [], 0, max(1, min(BATCH // len(point), MOST_PROBES))
-        for first in range(0, total, size):
-            moved = np.flatnonzero((groups >= first) & (groups < first + size))
-            probes = np.tile(point, (min(size, total - first), 1))
-            probes[groups[moved] - first, latent[moved]] += steps[moved]
-            changes = ((gradients(probes) - at_point) * scale)[:, latent]
-            parts.append(sparse.csr_array(np.abs(changes) > NEGLIGIBLE))
+        """(group, row): whether moving a group's members changes the row."""
+        parts, entries = [], 0
+        for _, changes in probed(gradients, point, latent, groups, steps):
+            parts.append(sparse.csr_array(np.abs(changes) * scale[latent] > NEGLIGIBLE))
             entries += parts[-1].nnz
             if entries > most or not np.isfinite(changes).all():
                 return None
+        parts.append(sparse.csr_array((total - groups.max() - 1, count), dtype=bool))
         return sparse.vstack(parts, format="csr")
 
     pattern, alone = sparse.eye_array(count, dtype=bool, format="csr"), np.arange(count)
@@ -64,8 +76,8 @@ def find_pattern(
         groups[alone] = np.arange(len(alone))
         if (single := responses(groups, len(alone))) is None:
             return None
-        probed, rows = single.nonzero()
-        columns = sparse.csr_array((np.ones(len(rows), bool), (rows, alone[probed])), pattern.shape)
+        moved, rows = single.nonzero()
+        columns = sparse.csr_array((np.ones(len(rows), bool), (rows, alone[moved])), pattern.shape)
         pattern = pattern + columns + columns.T
     return pattern.tocsr()
 
@@ -108,24 +120,30 @@ def dense_columns(pattern: sparse.csr_array) -> Integers:
 
 
 class Hessians:
-    def __init__(self, pattern: sparse.csr_array, latent: Integers, scale: Floats) -> None:
+    def __init__(
+        self, pattern: sparse.csr_array, latent: Integers, scale: Floats, whole: bool = True
+    ) -> None:
+        """If the pattern is not `whole`, other entries are not zero, and so every column is probed alone."""
         self.latent, self.steps = latent, STEP * scale[latent]
         self.rows, self.columns = (index.astype(np.int64) for index in pattern.nonzero())
-        self.dense = dense_columns(pattern)
+        self.dense = dense_columns(pattern) if whole else np.ones(len(latent), bool)
         self.colours = np.empty(len(latent), np.int64)
         self.colours[self.dense] = np.arange(self.dense.sum())
         self.colours[~self.dense] = self.dense.sum() + _colours(pattern[~self.dense][:, ~self.dense])
 
-    def at(self, gradients: Gradients, point: Floats) -> tuple[Floats, Floats]:
-        """The latent part of the gradient, and the Hessian's entries at `rows` and `columns`."""
-        probes = np.tile(point, (self.colours.max() + 2, 1))
-        probes[self.colours, self.latent] += self.steps
-        found = gradients(probes)[:, self.latent]
-        changes, rows, columns = found[:-1] - found[-1], self.rows, self.columns
-        direct = changes[self.colours[columns], rows] / self.steps[columns]
-        mirrored = changes[self.colours[rows], columns] / self.steps[rows]
-        trust = 0.5 + 0.5 * self.dense[columns] - 0.5 * self.dense[rows]
-        return found[-1], trust * direct + (1 - trust) * mirrored
+    def at(self, gradients: Gradients, point: Floats) -> Floats:
+        """The entries at `rows` and `columns`."""
+        trust = 0.5 + 0.5 * self.dense[self.columns] - 0.5 * self.dense[self.rows]
+        entries = np.zeros(len(trust))
+        for first, changes in probed(gradients, point, self.latent, self.colours, self.steps):
+            for moved, read, share in (
+                (self.columns, self.rows, trust),
+                (self.rows, self.columns, 1 - trust),
+            ):
+                probes = self.colours[moved] - first
+                now = np.flatnonzero((probes >= 0) & (probes < len(changes)))
+                entries[now] += share[now] * changes[probes[now], read[now]] / self.steps[moved[now]]
+        return entries
 
 
 def _colours(pattern: sparse.csr_array) -> Integers:

@@ -1,121 +1,80 @@
 """Fitting the conditional map: find the form of the model, measure its curvatures, and lay out the factor."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats
-from stanbounce.geometry.conditional.curvature import Hessians, find_pattern, ranges
+from stanbounce.compilation.decorators import Integers, as_floats
+from stanbounce.geometry.conditional.atoms import hubs_of
+from stanbounce.geometry.conditional.blocks import within_blocks
+from stanbounce.geometry.conditional.curvature import ranges
 from stanbounce.geometry.conditional.elimination import eliminate
+from stanbounce.geometry.conditional.form import Form, find_form
 from stanbounce.geometry.conditional.frame import Frame
-from stanbounce.geometry.conditional.scaling import Scaling, find_scaling
+from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
+from stanbounce.geometry.conditional.pin import Pin
+from stanbounce.geometry.conditional.scaling import owners_of
 from stanbounce.geometry.conditional.tape import Recorder
 from stanbounce.geometry.conditional.transform import Conditional
-from stanbounce.geometry.conditional.weights import (
-    Product,
-    find_weights,
-    hubs_of,
-    product_values,
-    record_product,
-    scattered,
-)
+from stanbounce.geometry.conditional.weights import find_weights
 from stanbounce.geometry.map import Cloud, Density
 
 FEWEST_WITHOUT_HUBS = 100  # In fewer dimensions a constant factor adds nothing to a dense metric.
 # The products that a factorisation may take, for each unit of `Density.work` and besides. Within this the map
 # costs at most a few gradients, and it commonly saves ten.
 PRODUCTS_PER_WORK, FREE_PRODUCTS = 20, 30_000
-LEAST_REACH = 0.2  # Of the hubs, between the places where curvatures are measured.
-NEGLIGIBLE = 1e-9  # A weight's share of an entry that is only rounding.
+# A map that costs over this many gradients, and this much besides, has a rival in blocks.
+COSTLY, FREE_WORK, COORDINATE_WORK = 2.0, 10_000, 15
+LONGEST_SHARED = 8  # The members of a short variable.
 FLOOR = 1e-4  # Of a pivot, as a share of the smallest marginal precision that the draws suggest.
 
 
-class _Terms(NamedTuple):
-    """Each adds a coefficient times a node to an entry of `Q`, or of `h` if its column is the constant."""
+def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
+    """The whole map if it is affordable, and then one in blocks if the whole is costly.
 
-    rows: Integers
-    columns: Integers
-    nodes: Integers
-    coefficients: Floats
-
-
-def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
-    """It evaluates the model a few hundred times, and about ten more for each hub."""
-    recorder, dimension = Recorder(cloud.points.shape[1]), cloud.points.shape[1]
+    It evaluates the model a few hundred times, and about ten more for each hub. A dense model takes a few
+    evaluations for each latent value.
+    """
     # Probes far from the draws can overflow, which defeats a factorisation.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        scaling = find_scaling(cloud, density, recorder)
-        frame = Frame(scaling, recorder.tape(), density)
-        draws, gradients = frame.of(cloud)
-        if not (np.isfinite(draws).all() and np.isfinite(gradients).all()):
-            return None
-        products = find_weights(frame, draws)
-        latent = np.setdiff1d(np.arange(dimension), [*scaling.hubs, *hubs_of(products)])
-        if not len(latent) or len(latent) == dimension < FEWEST_WITHOUT_HUBS:
-            return None
-        most = FREE_PRODUCTS + PRODUCTS_PER_WORK * density.work
-        terms = _measure(frame, draws, gradients, latent, products, recorder, most)
-        return terms and _factorised(_unscaled(terms, scaling, recorder), latent, cloud, recorder, most)
-    return None
+        if form := find_form(cloud, density):
+            return list(_maps(form))
+    return []
 
 
-def _measure(
-    frame: Frame,
-    draws: Floats,
-    gradients: Floats,
-    latent: Integers,
-    products: list[Product],
-    recorder: Recorder,
-    most: int,
-) -> _Terms | None:
-    """`A` and `h` for each weight, in the frame, from Hessians at as many values of the hubs."""
-    centre, spread = draws.mean(0), draws.std(0)
-    pull = np.median(np.abs(gradients - np.median(gradients, axis=0)), axis=0)
-    scale = np.maximum(np.fmin(spread, 1 / pull), 1e-9 * (np.abs(centre) + 1e-9))
-    if (pattern := find_pattern(frame.gradients, centre, latent, scale, most)) is None:
-        return None
-    hessians, hubs = Hessians(pattern, latent, scale), hubs_of(products)
-    # An approximate weight is best measured among the draws, and many exact ones must be well apart.
-    reach = np.clip(2 * spread[hubs], LEAST_REACH, 1.0) if len(products) <= len(hubs) + 1 else 1.0
-    places = scattered(centre, hubs, 4 * len(products), reach)
-    design = product_values(products, places)
-    sizes = np.abs(design).max(0)
-    if not np.isfinite(design / sizes).all():
-        return None
-    chosen = linalg.qr((design / sizes).T, mode="r", pivoting=True)[1][: len(products)]  # The most distinct.
-    measured = np.array([np.concatenate(hessians.at(frame.gradients, place)) for place in places[chosen]])
-    if not np.isfinite(measured).all():
-        return None
-    parts = np.linalg.solve(design[chosen] / sizes, measured)
-    parts[np.abs(parts) < NEGLIGIBLE * np.abs(measured).max(0)] = 0.0
-    slopes, curvatures = np.split(parts / sizes[:, None], [len(latent)], axis=1)
+def _maps(form: Form) -> Iterator[Conditional]:
+    frame, dimension = form.frame, form.draws.points.shape[1]
+    products = find_weights(frame, form.draws.points)
+    latent = np.setdiff1d(np.arange(dimension), [*form.hubs, *hubs_of(products)])
+    if not len(latent) or len(latent) == dimension < FEWEST_WITHOUT_HUBS:
+        return
+    most = FREE_PRODUCTS + PRODUCTS_PER_WORK * frame.density.work
+    if (measured := measure(frame, form.draws, latent, products, most)) is None:
+        return
 
-    # Where the model is not Gaussian, the draws' mean gradient places it better than that at their mean.
-    errors, found = gradients[:, latent].copy(), []
-    for weights, slope, curvature in zip(product_values(products, draws).T, slopes, curvatures, strict=True):
-        matrix = sparse.coo_array((curvature, (hessians.rows, hessians.columns)), pattern.shape)
-        matrix.eliminate_zeros()
-        linear = matrix @ centre[latent] - slope
-        linear[np.abs(linear) < NEGLIGIBLE * (abs(matrix) @ np.abs(centre[latent]))] = 0.0
-        errors -= weights[:, None] * ((matrix @ draws[:, latent].T).T - linear)
-        found.append((matrix, linear))
-    correction = errors.mean(0)
-    found[0][1][:] -= np.where(np.abs(correction) * scale[latent] > 1e-6, correction, 0.0)
+    def factorised(kept: Integers, columns: Integers) -> Conditional | None:
+        terms = _unscaled(terms_of(measured, kept, form.draws, form.recorder), frame, form.recorder)
+        return _factorised(terms, columns, form, most) if len(columns) else None
 
-    terms = []
-    for product, (matrix, linear) in zip(products, found, strict=True):
-        rows = latent[np.concatenate([matrix.row, np.flatnonzero(linear)])]
-        columns = np.concatenate([latent[matrix.col], np.full(np.count_nonzero(linear), recorder.one)])
-        nodes = np.full(len(rows), record_product(product, recorder))
-        terms.append((rows, columns, nodes, np.concatenate([matrix.data, linear[linear != 0]])))
-    return _Terms(*map(np.concatenate, zip(*terms, strict=True)))
+    whole = factorised(np.ones(len(measured.rows), bool), latent) if measured.whole else None
+    if whole:
+        yield whole
+    if not whole or whole.cost() > FREE_WORK + COSTLY * (frame.density.work + COORDINATE_WORK * dimension):
+        # A short variable is coupled to many values, and blocks that shared it would not be apart.
+        lengths = np.array([len(members) for members in frame.density.variables])
+        short = lengths[owners_of(frame.density.variables, dimension)[latent]] <= LONGEST_SHARED
+        kept = within_blocks(measured.typical(form.draws.points), form.draws.points[:, latent].std(0), short)
+        if not (whole and kept.all()) and (blocked := factorised(kept, latent[~short])):
+            yield blocked
 
 
-def _unscaled(terms: _Terms, scaling: Scaling, recorder: Recorder) -> _Terms:
+def _unscaled(terms: Terms, frame: Frame, recorder: Recorder) -> Terms:
     """`T' A T` and `T' h`, with the priors of the non-centred effects."""
-    one = recorder.one
+    one, scaling, prior = recorder.one, frame.scaling, frame.prior.tocoo()
     starts = np.searchsorted(np.append(scaling.rows, one), np.arange(one + 2))
     sources, factors = np.append(scaling.columns, one), np.append(scaling.nodes, one)
     first, left = ranges(starts[terms.rows], np.diff(starts)[terms.rows])
@@ -123,19 +82,16 @@ def _unscaled(terms: _Terms, scaling: Scaling, recorder: Recorder) -> _Terms:
     term, left = first[second], left[second]
     pair = np.minimum(factors[left], factors[right]), np.maximum(factors[left], factors[right])
     nodes = recorder.products(recorder.products(pair[0], terms.nodes[term]), pair[1])
-    priors = np.flatnonzero(scaling.priors)
-    return _Terms(
-        np.append(sources[left], priors),
-        np.append(sources[right], priors),
-        np.append(nodes, np.full(len(priors), one)),
-        np.append(terms.coefficients[term], scaling.priors[priors]),
+    return Terms(
+        np.append(sources[left], prior.row),
+        np.append(sources[right], prior.col),
+        np.append(nodes, np.full(prior.nnz, one)),
+        np.append(terms.coefficients[term], prior.data),
     )
 
 
-def _factorised(
-    terms: _Terms, latent: Integers, cloud: Cloud, recorder: Recorder, most: int
-) -> Conditional | None:
-    one = recorder.one
+def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Conditional | None:
+    cloud, recorder, one = form.cloud, form.recorder, form.recorder.one
     inside = terms.columns != one
     pattern = sparse.csr_array(
         (np.ones(inside.sum()), (terms.rows[inside], terms.columns[inside])), (one, one)
@@ -148,7 +104,7 @@ def _factorised(
     places[latent] = np.arange(len(latent))
     # A term's row becomes the factor's column. A column that was left out moves `h`, as a given coordinate.
     kept = (places[terms.rows] <= places[terms.columns]) & (places[terms.rows] < len(latent))
-    rows, columns, nodes, coefficients = _Terms._make(part[kept] for part in terms)
+    rows, columns, nodes, coefficients = Terms._make(part[kept] for part in terms)
     moves = (places[columns] == len(latent)) & (columns != one)
     nodes[moves], coefficients[moves] = recorder.products(nodes[moves], columns[moves]), -coefficients[moves]
     keys, merged = np.unique(
@@ -165,6 +121,9 @@ def _factorised(
     )
     floors = FLOOR / (cloud.points[:, latent].var(0) + 1 / (cloud.gradients[:, latent].var(0) + 1e-100))
     layout: Any = [index.astype(np.uint32) for index in indices]
-    return Conditional(
-        recorder.tape(), *layout, coefficients=as_floats(np.bincount(merged, coefficients)), floors=floors
-    )  # type: ignore[misc]
+    found = Conditional(recorder.tape(), *layout, as_floats(np.bincount(merged, coefficients)), floors)  # type: ignore[call-arg]
+    if form.soft_sum and np.all(places[form.soft_sum.members] < len(latent)):
+        found = replace(
+            found, pin=Pin(places[form.soft_sum.members].astype(np.uint32), form.soft_sum.precision)
+        )
+    return replace(found, recursion=form.recursion, bounds=form.bounds)

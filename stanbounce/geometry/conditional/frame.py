@@ -12,8 +12,9 @@ from stanbounce.geometry.map import Cloud, Density
 class Frame:
     """Its methods take rows. A coordinate that is not scaled, such as a hub, is the same as in a point."""
 
-    def __init__(self, scaling: Scaling, tape: Tape, density: Density) -> None:
-        self.scaling, self.tape, self.density = scaling, tape, density
+    def __init__(self, scaling: Scaling, tape: Tape, density: Density, prior: sparse.csr_array) -> None:
+        """`prior` is the precision of the non-centred effects."""
+        self.scaling, self.tape, self.density, self.prior = scaling, tape, density, prior
         mixed = scaling.rows != scaling.columns
         self.diagonal, self.mixed = scaling.nodes[~mixed], scaling.nodes[mixed]
         self.rows, self.columns = scaling.rows[mixed], scaling.columns[mixed]
@@ -37,7 +38,7 @@ class Frame:
         return self._pushed(values, points, self.density.gradient(points))
 
     def _pushed(self, values: Floats, points: Floats, gradients: Floats) -> Floats:
-        return self._solve(values, -gradients - self.scaling.priors * points, transposed=True)
+        return self._solve(values, -gradients - (self.prior @ points.T).T, transposed=True)
 
     def _mix(self, values: Floats, vectors: Floats, *, transposed: bool) -> Floats:
         """The product with the part of `T` that is off the diagonal."""

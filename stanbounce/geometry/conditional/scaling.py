@@ -8,11 +8,13 @@ leaves the rest of the model as it was.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.curvature import Gradients
 from stanbounce.geometry.conditional.scale_laws import record_scales
 from stanbounce.geometry.conditional.tape import Op, Recorder
 from stanbounce.geometry.map import Cloud, Density
@@ -25,19 +27,22 @@ SHRINKS = (
     1e-4,
 )  # Of the effects, which may be far too large for a density while their scale is 1.
 ROUNDING = 1e-11
+LEAST_EFFECT = 1e-3  # Of a probe on a log scale. With less, the identities would hold for any coordinate.
 SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
 # A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
 NOISE_EXPONENTS = (-2.0, -1.0)
 MAX_PARENTS = 64  # Hubs of one effect's scale. Fitting its law takes memory that grows as their cube.
-MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes.
+MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes,
+FEWEST_ALIKE = 32  # unless there are this many, and the sampled ones each scale their own member of another.
 SAMPLES_PER_PARENT, FEWEST_SAMPLES = 4, 12  # Of each kind, near the draws and far from them.
 FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the hubs of those samples.
 
 
 class Scale(NamedTuple):
     members: Integers
-    prior: float  # The members' prior precision.
+    prior: float  # The members' prior precision, or its average if they are not independent and alike.
     noise_exponent: float
+    factors: Floats | None = None  # In that case, how a probe's move of the hub scales each member.
 
 
 class Correlation(NamedTuple):
@@ -80,34 +85,47 @@ class Scaling(NamedTuple):
     priors: Floats
     hubs: list[int]
     noise_hubs: list[int]  # Those that have another role too.
+    reaches: dict[int, Integers]  # What each scale's hub acts on.
+    # Members whose prior is not independent, each time with a function that multiplies rows by its precision.
+    structured: list[tuple[Integers, Gradients]]
 
 
 def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
     point = cloud.points[-1]
     vectors = [members for members in density.variables if len(members) > 1]
-    roles = _Prober(density, point, vectors).roles(density.variables)
+    prober = _Prober(density, point, vectors)
+    roles = prober.roles(density.variables)
     if roles.scales:
         # With every vector at zero, some of `r` may be zero by symmetry, which hides those members.
         priors, hubs = roles.priors(len(point)), roles.hubs
         found = [members for members in vectors if priors[members].any()]
         prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)])
-        roles = prober.roles([np.array([hub]) for hub in hubs])
+        own = [np.intersect1d(members, hubs) for members in density.variables]
+        roles = prober.roles(
+            [part for all_ in own for part in ([all_] if len(all_) >= FEWEST_ALIKE else all_[:, None])]
+        )
     if roles.most_parents > MAX_PARENTS:
         roles = Roles()
     scales = _scales(cloud, prober, roles, recorder) if roles.scales else np.full(len(point), recorder.one)
     roles = roles if roles.scales else Roles()
     noise_hubs = [hub for hub, scale in roles.scales.items() if scale.noise_exponent]
-    return Scaling(*_entries(scales, roles, recorder), roles.priors(len(point)), roles.hubs, noise_hubs)
+    reaches = {hub: scale.members for hub, scale in roles.scales.items()}
+    entries, priors = _entries(scales, roles, recorder), roles.priors(len(point))
+    return Scaling(*entries, priors, roles.hubs, noise_hubs, reaches, prober.structured() if reaches else [])
 
 
 def passing(variables: Sequence[Integers], test: Callable[[int], bool]) -> Iterator[int]:
     """The coordinates that pass a test. A long variable's are all put to it only if one of a few passes."""
     for members in variables:
-        few = members[np.unique(np.linspace(0, len(members) - 1, SAMPLED_MEMBERS).astype(int))].tolist()
+        few = _few(members)
         passed = [member for member in few if test(member)]
         if len(members) <= (MAX_MEMBERS if passed else 2 * SAMPLED_MEMBERS):
             passed += [member for member in members.tolist() if member not in few and test(member)]
         yield from sorted(passed)
+
+
+def _few(members: Integers) -> list[int]:
+    return members[np.unique(np.linspace(0, len(members) - 1, SAMPLED_MEMBERS).astype(int))].tolist()
 
 
 def owners_of(variables: Sequence[Integers], dimension: int) -> Integers:
@@ -133,12 +151,42 @@ class _Prober:
             self.base[correlations] = 0.0
             self.at_base = self.gradient(self.base)
         rest = [np.setdiff1d(members, correlations) for members in candidates]
-        if scales := list(passing([members for members in rest if len(members)], self._scales)):
+        rest = [members for members in rest if len(members) and not self._scale_alike(members)]
+        scales = list(passing(rest, self._scales))
+        if self.found.scales:
             self.zeroed &= self.found.priors(len(self.point)) > 0
             for members in rest:
                 if len(members) == 1 and members[0] not in scales:
                     any(self._scales(int(members[0]), exponent) for exponent in NOISE_EXPONENTS)
         return self.found
+
+    def structured(self) -> list[tuple[Integers, Gradients]]:
+        found: list[tuple[Integers, Gradients]] = []
+        for hub, scale in self.found.scales.items():
+            if scale.factors is not None and not any(np.isin(scale.members, own).any() for own, _ in found):
+                found.append((scale.members, partial(self._times_prior, hub, scale.members, scale.factors)))
+        return found
+
+    def _times_prior(self, hub: int, members: Integers, factors: Floats, effects: Floats) -> Floats:
+        """Undoing a scale leaves the rest of the model as it was, so the difference is the prior's."""
+        probes = np.tile(self.base, (2, len(effects), 1))
+        probes[0][:, members], probes[1][:, members] = effects, effects / factors
+        probes[1, :, hub] += MOVE
+        unmoved, undone = self.gradient(probes)[..., members]
+        return (undone / factors - unmoved) / (1 - factors**-2)
+
+    def _scale_alike(self, hubs: Integers) -> bool:
+        """Whether these are local scales, in the order of their effects. The fit of the laws tests the rest."""
+        few = _few(hubs)
+        if len(hubs) < FEWEST_ALIKE or not all(self._scales(hub) for hub in few):
+            return False
+        scales = [self.found.scales[hub] for hub in few]
+        offsets = {tuple(scale.members - hub) for hub, scale in zip(few, scales, strict=True)}
+        if len(offsets) > 1 or len(offset := offsets.pop()) > 1 or np.ptp([s.prior for s in scales]) > EXACT:
+            return False
+        for hub in hubs[self.at_base[hubs + offset] != 0].tolist():
+            self.found.scales[hub] = scales[0]._replace(members=np.add(hub, offset))
+        return True
 
     def _moved(self, hub: int, value: float) -> Floats:
         moved = self.base.copy()
@@ -173,6 +221,8 @@ class _Prober:
         factors = after[:, members] / self.at_base[members] / noises[:, None]
         if not np.all((factors > 0) & (factors < np.inf)) or _agree(factors[0] - 1, 1 - factors[1]):
             return False
+        if np.abs(np.log(factors)).max() < LEAST_EFFECT:
+            return False
         probes = np.tile(self.base, (3, 1))
         probes[1:, hub] += moves
         for shrink in SHRINKS:
@@ -185,14 +235,25 @@ class _Prober:
         if noise_exponent:  # Another hub has shown the prior, which may cancel here.
             prior = float(self.found.priors(len(self.point))[members].max())
             holds = _agree(pull + effects, prior * unit + effects)
+            pushes = prior * effects
         else:
-            prior = float(np.vdot(pull, unit) / np.vdot(unit, unit))
-            holds = prior > 0 and _agree(pull, prior * unit)
+            prior, growths = float(np.vdot(pull, unit) / np.vdot(unit, unit)), 1 - factors**-2
+            pushes = (pull * growths).sum(0) / (growths**2).sum(0)  # The prior's gradient at `effects`.
+            holds = prior > 0 and _agree(pull, pushes * growths)
         # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
-        if not holds or _agree(self.at_base[members] - unmoved, prior * effects):
+        if not holds or _agree(self.at_base[members] - unmoved, pushes):
             return False
-        self.found.scales[hub] = Scale(members, prior, noise_exponent)
+        independent = noise_exponent or _agree(pull, prior * unit)
+        if not (independent or _alike_within(factors[0], self.owners[members])):
+            return False
+        self.found.scales[hub] = Scale(members, prior, noise_exponent, None if independent else factors[0])
         return True
+
+
+def _alike_within(factors: Floats, owners: Integers) -> bool:
+    """Whether each variable has several members and one factor. A few odd ones can pass for any prior."""
+    own = [factors[owners == owner] for owner in np.unique(owners)]
+    return all(len(part) >= SAMPLED_MEMBERS and np.ptp(part) < EXACT * part[0] for part in own)
 
 
 def _agree(found: Floats, expected: Floats) -> bool:

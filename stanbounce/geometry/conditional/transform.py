@@ -1,44 +1,29 @@
 """The conditional map: `u = L^-T (z + L^-1 h)`, where `Q = L L'` and `h` depend on the other coordinates.
 
-Those others pass through unchanged. `L` is a sparse Cholesky factor, found anew at each evaluation. It is
-stored by columns, each with its diagonal first, and with `h` as a last row, which the factorisation turns
-into `L^-1 h`. A pivot `q` is replaced by `hypot(q, floor)`, so the map is a bijection even where `Q` is not
-positive definite.
+Those others pass through unchanged. Three optional steps keep `Q` sparse and the model Gaussian where it
+would not be: `pin.py` comes before the solve, and `recursion.py` and then `bounds.py` after it.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_sum, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, private_zeros
 from stanbounce.compilation.vectors import copy, fill
-from stanbounce.geometry.conditional.tape import NativeTape, Tape, reverse_tape, run_tape
+from stanbounce.geometry.conditional import bounds, factor, pin, recursion
+from stanbounce.geometry.conditional.bounds import Bounds, NativeBounds
+from stanbounce.geometry.conditional.factor import Factor
+from stanbounce.geometry.conditional.pin import NativePin, Pin
+from stanbounce.geometry.conditional.recursion import NativeRecursion, Recursion
+from stanbounce.geometry.conditional.tape import NativeTape, Tape, run_tape
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, indices_at
 
-_index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
-
-
-class _Native(NamedTuple):
-    latent: Integers
-    given: Integers
-    starts: Integers
-    rows: Integers
-    targets: Integers
-    slots: Integers
-    nodes: Integers
-    coefficients: Floats
-    floors: Floats
-    values: Floats  # Of the tape's nodes. These and the factor are kept until a given coordinate changes.
-    slopes: Floats
-    node_pulls: Floats
-    factor: Floats  # The diagonal holds reciprocals.
-    factor_pulls: Floats
-    pivot_slopes: Floats  # Of each log diagonal element, by its pivot.
-    solution: Floats  # The latent values, then -1 for the row of `h`, then the log Jacobian.
-    solution_pulls: Floats
+# Where each optional step's arrays begin in the table. A step is absent if its first array is empty.
+_PIN = 2 * (len(NativeTape._fields) + len(Factor._fields))
+_RECURSION = _PIN + 2 * len(NativePin._fields)
+_BOUNDS = _RECURSION + 2 * len(NativeRecursion._fields)
 
 
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
@@ -48,7 +33,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         indices_at(table[4], table[5]),
         floats_at(table[6], table[7]),
     )
-    native = _Native(
+    native = Factor(
         indices_at(table[8], table[9]),
         indices_at(table[10], table[11]),
         indices_at(table[12], table[13]),
@@ -67,20 +52,47 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         floats_at(table[38], table[39]),
         floats_at(table[40], table[41]),
     )
-    given, result = floats_at(source, size), floats_at(out, size)
-    copy(result, given)
+    result = floats_at(out, size)
+    copy(result, floats_at(source, size))
     if which == Pass.PULL_BACK.value:
-        _reverse_solve(native, result)
-        _reverse_factorise(native)
-        _reverse_assemble(native, tape, result)
+        fill(native.node_pulls, 0.0)
+        if table[_BOUNDS + 1]:
+            bounds.pull_back(bounds.unpack(table, _BOUNDS), result)
+        if table[_RECURSION + 1]:
+            recursion.pull_back(recursion.unpack(table, _RECURSION), native.values, native.node_pulls, result)
+        factor.reverse_solve(native, result)
+        if table[_PIN + 1]:
+            pin.pull_back(pin.unpack(table, _PIN), native, result)
+        factor.reverse_factorise(native)
+        factor.reverse_assemble(native, tape, result)
         return 0.0
-    if _assemble(native, tape, given):
-        _factorise(native)
-    if which == Pass.FORWARD.value:
-        _solve(native, result)
-    else:
-        _multiply(native, result)
-    return native.solution[len(native.latent) + 1]
+
+    if which == Pass.INVERSE.value and table[_BOUNDS + 1]:
+        bounds.invert(bounds.unpack(table, _BOUNDS), result)
+    if which == Pass.INVERSE.value and table[_RECURSION + 1]:
+        copy(native.values[:size], result)
+        run_tape(tape, native.values, native.slopes)
+        recursion.invert(recursion.unpack(table, _RECURSION), native.values, result)
+        native.values[size] = 0.0  # The factor no longer goes with these values.
+    if factor.assemble(native, tape, result):
+        factor.factorise(native)
+        if table[_PIN + 1]:
+            pin.prepare(pin.unpack(table, _PIN), native)
+    if which == Pass.INVERSE.value:
+        factor.multiply(native, result)
+        if table[_PIN + 1]:
+            pin.invert(pin.unpack(table, _PIN), native, result)
+        return 0.0
+
+    log_jacobian = native.solution[len(native.latent) + 1]
+    if table[_PIN + 1]:
+        log_jacobian += pin.forward(pin.unpack(table, _PIN), native, result)
+    factor.solve(native, result)
+    if table[_RECURSION + 1]:
+        log_jacobian += recursion.forward(recursion.unpack(table, _RECURSION), native.values, result)
+    if table[_BOUNDS + 1]:
+        log_jacobian += bounds.forward(bounds.unpack(table, _BOUNDS), result)
+    return log_jacobian
 
 
 @dataclass(frozen=True)
@@ -92,7 +104,7 @@ class Conditional(Map):
     given: Integers  # The other coordinates.
     starts: Integers  # Of the columns, and the end of the last.
     rows: Integers
-    # For each pair of a column's entries, in the order of `_factorise`, the entry that their product is taken
+    # For each pair of a column's entries, in the order of `factorise`, the entry that their product is taken
     # from. Left out where those are all of a later column, which makes a dense update.
     targets: Integers
     # Each term adds a coefficient times a node of the tape to an entry.
@@ -100,8 +112,18 @@ class Conditional(Map):
     nodes: Integers
     coefficients: Floats
     floors: Floats  # Of each pivot.
+    pin: Pin = pin.NONE
+    recursion: Recursion = recursion.NONE
+    bounds: Bounds = bounds.NONE
 
     passes = _passes
+
+    @classmethod
+    def of_steps(cls, dimension: int, tape: Tape, **steps: Any) -> "Conditional":
+        """With no latent values, so that only the steps after the solve act."""
+        none, every = np.empty(0, np.uint32), np.arange(dimension, dtype=np.uint32)
+        starts = np.zeros(1, np.uint32)
+        return cls(tape, none, every, starts, none, none, none, none, np.empty(0), np.empty(0), **steps)
 
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
@@ -110,135 +132,11 @@ class Conditional(Map):
 
     def arrays(self) -> list[Any]:
         count, entries, ops = len(self.latent), len(self.rows), len(self.tape.ops)
-        nodes = count + len(self.given) + 1 + ops
+        dimension = count + len(self.given)
+        nodes = dimension + 1 + ops
         sizes = nodes, ops, nodes, entries, entries, count, count + 2, count + 1
         structure = self.latent, self.given, self.starts, self.rows, self.targets, self.slots, self.nodes
-        return [*self.tape.native(), *structure, self.coefficients, self.floors, *map(private_zeros, sizes)]
-
-
-@compiled
-def _assemble(native: _Native, tape: NativeTape, vector: Floats) -> bool:
-    """Put `Q` and `h` in the factor's place. False if it already holds the factor that they would give."""
-    values, changed = native.values, native.values[len(vector)] != 1.0
-    for i in native.given:
-        changed |= values[i] != vector[i]
-        values[i] = vector[i]
-    if changed:
-        run_tape(tape, values, native.slopes)
-        fill(native.factor, 0.0)
-        for term in range(len(native.slots)):
-            native.factor[native.slots[term]] += native.coefficients[term] * values[native.nodes[term]]
-    return changed
-
-
-@compiled
-def _factorise(native: _Native) -> None:
-    factor, starts, one = native.factor, native.starts, _index(1)
-    target, log_jacobian, product = _index(0), 0.0, 1.0  # One logarithm serves many pivots.
-    for j in range(len(native.latent)):
-        first, end = _index(starts[j]), _index(starts[j + 1])
-        pivot = factor[first]
-        inverse = 1.0 / math.sqrt(pivot * pivot + native.floors[j] * native.floors[j])
-        factor[first], native.pivot_slopes[j] = math.sqrt(inverse), 0.5 * pivot * inverse * inverse
-        product *= factor[first]
-        if not 1e-100 < product < 1e100:
-            log_jacobian, product = log_jacobian + math.log(product), 1.0
-        for a in range(first + one, end):
-            factor[a] *= factor[first]
-        for a in range(first + one, end - one):
-            later, value = _index(starts[native.rows[a]]), factor[a]
-            if starts[native.rows[a] + one] - later == end - a:
-                _subtract(factor, later, value, a, end - a)
-            else:
-                for b in range(a, end):
-                    factor[native.targets[target]] -= value * factor[b]
-                    target += one
-    native.solution[len(native.latent)] = -1.0
-    native.solution[len(native.latent) + 1] = log_jacobian + math.log(product)
-
-
-@compiled_sum
-def _subtract(factor: Floats, later: int, value: float, start: int, count: int) -> None:
-    for k in range(count):
-        factor[later + k] -= value * factor[start + k]
-
-
-@compiled
-def _solve(native: _Native, vector: Floats) -> None:
-    factor, solution, one = native.factor, native.solution, _index(1)
-    for j in range(len(native.latent) - 1, -1, -1):
-        first, total = _index(native.starts[j]), vector[native.latent[j]]
-        for a in range(first + one, _index(native.starts[j + 1])):
-            total -= factor[a] * solution[native.rows[a]]
-        vector[native.latent[j]] = solution[j] = total * factor[first]
-
-
-@compiled
-def _multiply(native: _Native, vector: Floats) -> None:
-    factor, solution, one = native.factor, native.solution, _index(1)
-    for j in range(len(native.latent) - 1, -1, -1):
-        first, solution[j] = _index(native.starts[j]), vector[native.latent[j]]
-        total = solution[j] / factor[first]
-        for a in range(first + one, _index(native.starts[j + 1])):
-            total += factor[a] * solution[native.rows[a]]
-        vector[native.latent[j]] = total
-
-
-@compiled
-def _reverse_solve(native: _Native, gradient: Floats) -> None:
-    """Leaves the derivatives by the factor's entries, and on the diagonal by their logarithms."""
-    factor, pulls, solution, one = native.factor, native.solution_pulls, native.solution, _index(1)
-    fill(pulls, 0.0)
-    for j in range(len(native.latent)):
-        first, pull = _index(native.starts[j]), pulls[j] + gradient[native.latent[j]]
-        native.factor_pulls[first] = 1.0 - pull * solution[j]
-        gradient[native.latent[j]] = pull = pull * factor[first]
-        for a in range(first + one, _index(native.starts[j + 1])):
-            pulls[native.rows[a]] -= factor[a] * pull
-            native.factor_pulls[a] = -pull * solution[native.rows[a]]
-
-
-@compiled
-def _reverse_factorise(native: _Native) -> None:
-    factor, pulls, starts, one = native.factor, native.factor_pulls, native.starts, _index(1)
-    target = _index(len(native.targets))
-    for j in range(len(native.latent) - 1, -1, -1):
-        first, end = _index(starts[j]), _index(starts[j + 1])
-        for back in range(_index(2), end - first):
-            a = end - back
-            later, value, total = _index(starts[native.rows[a]]), factor[a], 0.0
-            if starts[native.rows[a] + one] - later == back:
-                total = _reverse_subtract(factor, pulls, later, a, back)
-            else:
-                target -= back
-                for k in range(back):
-                    pull = pulls[native.targets[target + k]]
-                    total += pull * factor[a + k]
-                    pulls[a + k] -= value * pull
-            pulls[a] -= total
-        by_log_diagonal = pulls[first]
-        for a in range(first + one, end):
-            by_log_diagonal -= pulls[a] * factor[a]
-            pulls[a] *= factor[first]
-        pulls[first] = by_log_diagonal * native.pivot_slopes[j]
-
-
-@compiled_sum
-def _reverse_subtract(factor: Floats, pulls: Floats, later: int, start: int, count: int) -> float:
-    value, total = factor[start], 0.0
-    for k in range(count):
-        pull = pulls[later + k]
-        total += pull * factor[start + k]
-        pulls[start + k] -= value * pull
-    return total
-
-
-@compiled
-def _reverse_assemble(native: _Native, tape: NativeTape, gradient: Floats) -> None:
-    pulls = native.node_pulls
-    fill(pulls, 0.0)
-    for term in range(len(native.slots)):
-        pulls[native.nodes[term]] += native.coefficients[term] * native.factor_pulls[native.slots[term]]
-    reverse_tape(tape, native.values, native.slopes, pulls)
-    for i in native.given:
-        gradient[i] += pulls[i]
+        return [
+            *(*self.tape.native(), *structure, self.coefficients, self.floors, *map(private_zeros, sizes)),
+            *(*self.pin.native(count), *self.recursion.native(dimension), *self.bounds.native()),
+        ]

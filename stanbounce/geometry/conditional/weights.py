@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.special import expit
 
 from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.atoms import Atom, Product, atom_values, hubs_of, product_values
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.scaling import owners_of, passing
-from stanbounce.geometry.conditional.tape import Op, Recorder
 
 MAX_HUBS = 40  # Their products take a number of probes that grows as the square of this.
 MAX_PRODUCTS = 96  # Each needs its own probes of the curvature.
@@ -24,41 +23,15 @@ MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a hub, to find 
 EXACT = 1e-7  # The relative error within which an identity holds.
 MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not Gaussian is treated as one.
 MOST_NOISES = 3  # In one variable.
-
-Atom = tuple[str, int]  # A function, and the power that it is raised to.
-Product = tuple[tuple[int, Atom], ...]  # Of the atoms of distinct hubs.
-NOISE: Atom = ("exp", -2)
-ATOMS: tuple[Atom, ...] = (
+NOISE_EXPONENT, LEAST_EXPONENT = -2.0, 0.3
+MOST_ORDERED, ORDERED_POWERS = 8, (-2, -1, 1)  # For standard deviations, variances and precisions.
+GENERAL = (
     *(("exp", power) for power in (-2, -1, 1, 2)),
     *((name, power) for name in ("plain", "logistic") for power in (1, 2)),
 )
-
-
-def atom_values(atom: Atom, values: Floats) -> Floats:
-    name, power = atom
-    return (np.exp(values) if name == "exp" else expit(values) if name == "logistic" else values) ** power
-
-
-def product_values(products: Sequence[Product], points: Floats) -> Floats:
-    """(point, product)"""
-    values = np.ones((len(points), len(products)))
-    for column, product in zip(values.T, products, strict=True):
-        for hub, atom in product:
-            column *= atom_values(atom, points[:, hub])
-    return values
-
-
-def record_product(product: Product, recorder: Recorder) -> int:
-    node = recorder.one
-    for hub, (name, power) in product:
-        if name == "plain":
-            atom = hub if power == 1 else recorder.product(hub, hub)
-        elif name == "exp":
-            atom = recorder.apply(Op.EXP, {hub: power})
-        else:
-            atom = recorder.apply(Op.EXP, {recorder.apply(Op.SOFTPLUS, {hub: -1.0}): -power})
-        node = recorder.product(node, atom)
-    return node
+# These span no more than the exponentials do, but a covariance's inverse needs far fewer of their products.
+HYPERBOLIC = (("sinh", 1), ("cosh", 1), ("sinh", 2), ("sinh cosh", 1))
+BOUNDED = (("logistic", -1), ("logistic", -2))
 
 
 def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | float = 1.0) -> Floats:
@@ -66,10 +39,6 @@ def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | f
     points = np.tile(centre, (count, 1))
     points[:, hubs] += reach * np.random.default_rng(0).uniform(-1, 1, (count, len(hubs)))
     return points
-
-
-def hubs_of(products: Sequence[Product]) -> list[int]:
-    return sorted({hub for product in products for hub, _ in product})
 
 
 def find_weights(frame: Frame, draws: Floats) -> list[Product]:
@@ -91,20 +60,50 @@ def find_weights(frame: Frame, draws: Floats) -> list[Product]:
     short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_HUBS + 1)]
     exact = list(passing(sorted(short, key=len), weighs))[:MAX_HUBS]
     latent[exact] = False
-    products: dict[Product, Integers] = {(): np.flatnonzero(latent)}
-    for hub in exact:
-        if atoms := _atoms(frame, point, at_point, hub, latent):
-            products = _extended(frame, point, products, hub, atoms, latent)
+    shapes = {hub: _shapes(frame, point, at_point, hub, latent) for hub in exact}
+    products, last = _products(frame, point, [], latent), None
+    for families in ((HYPERBOLIC, GENERAL), (HYPERBOLIC, BOUNDED, GENERAL)):
+        atoms = [own for hub in exact if (own := _fewest_atoms(shapes[hub], point, hub, families))]
+        atoms += _ordered(variables, exact, atoms)
+        if atoms != last and len(hubs_of(products)) < len(exact):
+            products = max(
+                products, _products(frame, point, atoms, latent), key=lambda own: len(hubs_of(own))
+            )
+        last = atoms
+
     # Only a scalar, or one of a few, is taken for the noise. Effects on the noise act alike, but are latent.
-    rough = [
-        hub
-        for hub, bend in bends.items()
-        if latent[hub]
-        and bend < MOST_BEND
-        and sizes[owners[hub]] <= MOST_NOISES
-        and _acts_as_noise(frame, draws, hub, latent & (owners != owners[hub]))
+    rough, known = [], hubs_of(products)
+    for hub, bend in bends.items():
+        if hub not in known and bend < MOST_BEND and (hub in exact or sizes[owners[hub]] <= MOST_NOISES):
+            exponent = _exponent(frame, draws, hub, latent & (owners != owners[hub]))
+            if hub in exact and abs(exponent) > LEAST_EXPONENT:
+                rough.append((Atom(hub, "exp", exponent),))
+            elif abs(exponent - NOISE_EXPONENT) < EXPONENT_TOLERANCE:
+                rough.append((Atom(hub, "exp", NOISE_EXPONENT),))
+    return [*products, *rough]
+
+
+def _products(
+    frame: Frame, point: Floats, atoms: list[list[Atom]], latent: Integers
+) -> dict[Product, Integers]:
+    products: dict[Product, Integers] = {(): np.flatnonzero(latent)}
+    for own in atoms:
+        products = _extended(frame, point, products, own, latent)
+    return products
+
+
+def _ordered(variables: Sequence[Integers], exact: list[int], found: list[list[Atom]]) -> list[list[Atom]]:
+    """The atoms of each variable that may be an ordered vector of scales: its first member has no others."""
+    explained = {own[0].hub for own in found}
+    return [
+        [
+            Atom(hub, "exp", power, earlier)
+            for earlier, hub in enumerate(members.tolist())
+            for power in ORDERED_POWERS
+        ]
+        for members in variables
+        if 1 < len(members) <= MOST_ORDERED and members[0] in exact and not explained & set(members.tolist())
     ]
-    return [*products, *(((hub, NOISE),) for hub in rough)]
 
 
 def _along(point: Floats, hub: int, moves: Floats) -> Floats:
@@ -121,24 +120,33 @@ def _relative_changes(gradients: Floats) -> Floats:
     return changes[:, changed] / sizes[changed]
 
 
-def _atoms(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integers) -> tuple[Atom, ...]:
-    """The fewest that span the dependence of those rows of the gradient on the hub."""
-    probes = _along(point, hub, MOVES)
-    changes = _relative_changes(np.vstack([at_point, frame.gradients(probes[1:])])[:, rows])
+def _shapes(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integers) -> Floats:
+    """(move, shape): what spans the dependence of those rows of the gradient on the hub."""
+    changes = _relative_changes(
+        np.vstack([at_point, frame.gradients(_along(point, hub, MOVES[1:]))])[:, rows]
+    )
     if not (changes.size and np.isfinite(changes).all()):
-        return ()
+        return np.empty((len(changes), 0))
     shapes, sizes, _ = np.linalg.svd(changes, full_matrices=False)
-    rank = int(np.sum(sizes > EXACT * sizes[0]))
-    values = np.array([atom_values(atom, probes[:, hub]) for atom in ATOMS]).T
-    values = np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0)
-    for count in range(rank, MAX_ATOMS + 1):
-        subsets = np.array(list(combinations(range(len(ATOMS)), count)))
-        bases = np.linalg.qr(values[:, subsets].transpose(1, 0, 2))[0]
-        wanted = shapes * sizes / sizes[0]
-        errors = np.abs(wanted - bases @ (bases.mT @ wanted)).max((1, 2))
-        if errors.min() < EXACT:
-            return tuple(ATOMS[i] for i in subsets[errors.argmin()])
-    return ()
+    return (shapes * sizes / sizes[0])[:, sizes > EXACT * sizes[0]]
+
+
+def _fewest_atoms(
+    shapes: Floats, point: Floats, hub: int, families: Sequence[Sequence[tuple[str, int]]]
+) -> list[Atom]:
+    """Those that span the shapes, from one family, and from the first of several that need as many."""
+    probes = _along(point, hub, MOVES)
+    for count in range(shapes.shape[1] or MAX_ATOMS + 1, MAX_ATOMS + 1):
+        for family in (family for family in families if len(family) >= count):
+            atoms = [Atom(hub, *kind) for kind in family]
+            values = np.array([atom_values(atom, probes) for atom in atoms]).T
+            values = np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0)
+            subsets = np.array(list(combinations(range(len(atoms)), count)))
+            bases = np.linalg.qr(values[:, subsets].transpose(1, 0, 2))[0]
+            errors = np.abs(shapes - bases @ (bases.mT @ shapes)).max((1, 2))
+            if errors.min() < EXACT:
+                return [atoms[i] for i in subsets[errors.argmin()]]
+    return []
 
 
 def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integers) -> float:
@@ -160,27 +168,21 @@ def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integ
     return float(bend / slope) if slope > 100 * EXACT * np.linalg.norm(first) else np.inf
 
 
-def _acts_as_noise(frame: Frame, draws: Floats, hub: int, latent: Integers) -> bool:
-    """Whether the hub is much like a log standard deviation, as under censoring or Student's t."""
+def _exponent(frame: Frame, draws: Floats, hub: int, latent: Integers) -> float:
+    """Of the exponential that is most like the hub's weight. A log standard deviation's is near -2."""
     step = draws[:, hub].std()
     below, middle, above = frame.gradients(_along(draws[-1], hub, step * np.arange(-1, 2)))[:, latent]
-    exponent = np.log((above - middle) @ (middle - below) / ((middle - below) @ (middle - below))) / step
-    return bool(abs(exponent - NOISE[1]) < EXPONENT_TOLERANCE)
+    return float(np.log((above - middle) @ (middle - below) / ((middle - below) @ (middle - below))) / step)
 
 
 def _extended(
-    frame: Frame,
-    point: Floats,
-    products: dict[Product, Integers],
-    hub: int,
-    atoms: tuple[Atom, ...],
-    latent: Integers,
+    frame: Frame, point: Floats, products: dict[Product, Integers], atoms: list[Atom], latent: Integers
 ) -> dict[Product, Integers]:
-    """Those needed once this hub moves too, each with the rows that it acts on. Unchanged if none do."""
-    before, after = frame.gradients(_along(point, hub, MOVES[:2]))
+    """Those needed once these atoms' hubs move too, each with the rows that it acts on. Unchanged if none do."""
+    before, after = frame.gradients(_along(point, atoms[0].hub, MOVES[:2]))
     reached = (np.abs(after - before) > EXACT * np.abs(before)) & latent
     meeting = [product for product, rows in products.items() if reached[rows].any() or not product]
-    candidates = [*products, *((*product, (hub, atom)) for product in meeting for atom in atoms)]
+    candidates = [*products, *((*product, atom) for product in meeting for atom in atoms)]
     if len(candidates) > 3 * MAX_PRODUCTS:
         return products
     probes = scattered(point, hubs_of(candidates), len(candidates) + len(candidates) // 4 + 2)

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.gaussian import with_fences
-from stanbounce.geometry.map import Cloud, Whitened
+from stanbounce.geometry.map import Cloud, Map, Whitened
 from stanbounce.geometry.selection import Candidate, refit, with_structure
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, cloud_of
@@ -46,7 +45,7 @@ class Region:
 
 
 def assess(
-    chains: list[Chain], fresh: int, thin: int, look: Callable[[float], Conditional | None], work: int
+    chains: list[Chain], fresh: int, thin: int, look: Callable[[float], tuple[Map, ...]], work: int
 ) -> Region:
     """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new."""
     lp = np.array([chain.lp for chain in chains])

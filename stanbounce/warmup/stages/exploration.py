@@ -10,7 +10,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.map import Map
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
@@ -79,10 +79,10 @@ class Exploration:
         ]
         self._rescue_stragglers()
 
-    def _structure(self, chains: list[Chain], misfit: float) -> Conditional | None:
+    def _structure(self, chains: list[Chain], misfit: float) -> tuple[Map, ...]:
         if self.structured and is_due(chains, self.age, misfit):
             return find_structure(chains, self.age, self.outline, self.run_jobs)
-        return None
+        return ()
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.conditional.transform import Conditional
-from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.registry import MAPS
+from stanbounce.geometry.map import Cloud, Map
+from stanbounce.geometry.registry import fit_conditionals
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.chains import Chain, cloud_of
@@ -27,7 +27,7 @@ FEWEST_DRAWS, MOST_NUMBERS = 24, 2_000_000  # or fewer, where so many would take
 @dataclass(frozen=True)
 class Structure:
     state: ChainState
-    found: Whitening  # With no maps if there is none.
+    found: Whitening  # Its maps are rivals, and there may be none.
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class FindStructure(Job):
 
     def __call__(self, handle: Handle) -> Structure:
         prober = Prober(handle, self.points.shape[1])
-        found = MAPS[Conditional](Cloud(self.points, self.gradients), prober.density(self.outline))
-        return Structure(prober.charge(self.state), Whitening.of(found))
+        found = fit_conditionals(Cloud(self.points, self.gradients), prober.density(self.outline))
+        return Structure(prober.charge(self.state), Whitening.of(*found))
 
 
 def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
@@ -56,10 +56,10 @@ def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
     return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
 
 
-def find_structure(chains: list[Chain], age: int, outline: Outline, run_jobs: RunJobs) -> Conditional | None:
+def find_structure(chains: list[Chain], age: int, outline: Outline, run_jobs: RunJobs) -> tuple[Map, ...]:
     cloud = cloud_of(chains).thinned(max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(outline.owners))))
     (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline)])
     chains[0].state = structure.state
     for chain in chains:
         chain.probed_at = age
-    return structure.found.part(Conditional)
+    return structure.found.maps

@@ -1,0 +1,76 @@
+"""The simple functions of a hub whose products weigh Gaussian factors: their values, and their nodes."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.conditional.tape import Op, Recorder
+
+_FUNCTIONS = {
+    "plain": np.positive,
+    "exp": np.exp,
+    "logistic": expit,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "sinh cosh": lambda values: np.sinh(values) * np.cosh(values),
+}
+
+
+class Atom(NamedTuple):
+    hub: int
+    function: str
+    power: float
+    earlier: int = (
+        0  # The function is summed over so many coordinates before the hub too, as in an ordered vector.
+    )
+
+    @property
+    def hubs(self) -> range:
+        return range(self.hub - self.earlier, self.hub + 1)
+
+
+Product = tuple[Atom, ...]  # Of distinct hubs.
+
+
+def hubs_of(products: Iterable[Product]) -> list[int]:
+    return sorted({hub for product in products for atom in product for hub in atom.hubs})
+
+
+def atom_values(atom: Atom, points: Floats) -> Floats:
+    return _FUNCTIONS[atom.function](points[:, atom.hub - atom.earlier : atom.hub + 1]).sum(1) ** atom.power
+
+
+def product_values(products: Sequence[Product], points: Floats) -> Floats:
+    """(point, product)"""
+    atoms = {atom: atom_values(atom, points) for atom in set().union(*products)}
+    return np.column_stack([math.prod(map(atoms.get, own), start=np.ones(len(points))) for own in products])
+
+
+def record_product(product: Product, recorder: Recorder) -> int:
+    node = recorder.one
+    for atom in product:
+        node = recorder.product(node, _record(atom, recorder))
+    return node
+
+
+def _record(atom: Atom, recorder: Recorder) -> int:
+    hub, function, power, _ = atom
+    if function == "plain":
+        return hub if power == 1 else recorder.product(hub, hub)
+    if function == "logistic":
+        return recorder.apply(Op.EXP, {recorder.apply(Op.SOFTPLUS, {hub: -1.0}): -power})
+    if function == "exp":
+        log_sum = {atom.hubs[0]: 1.0}
+        for later in atom.hubs[1:]:
+            log_sum[recorder.apply(Op.SOFTPLUS, {later: 1.0} | {node: -1.0 for node in log_sum})] = 1.0
+        return recorder.apply(Op.EXP, dict.fromkeys(log_sum, power))
+    softplus = recorder.apply(Op.SOFTPLUS, {hub: 2.0})
+    cosh = recorder.apply(Op.EXP, {softplus: 1.0, hub: -1.0, recorder.one: -math.log(2)})
+    if function == "cosh":
+        return cosh
+    sinh = recorder.product(recorder.apply(Op.TANH, {hub: 1.0}), cosh)
+    return recorder.product(sinh, cosh if function == "sinh cosh" else sinh if power == 2 else recorder.one)

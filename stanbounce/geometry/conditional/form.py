@@ -1,0 +1,89 @@
+"""Peeling a model down to one that is Gaussian and sparse in its scaled effects, given the hubs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stanbounce.geometry.conditional.bounds import Bounds, find_bounds
+from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
+from stanbounce.geometry.conditional.frame import Frame
+from stanbounce.geometry.conditional.pin import SoftSum, find_soft_sum
+from stanbounce.geometry.conditional.recursion import Recursion
+from stanbounce.geometry.conditional.scaling import Scaling, find_scaling
+from stanbounce.geometry.conditional.series import find_recursion
+from stanbounce.geometry.conditional.tape import Recorder
+from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.map import Cloud, Density
+
+PRIOR_ENTRIES_EACH, FREE_PRIOR_ENTRIES = 40, 10_000  # A denser prior is treated as an independent one.
+PRIOR_SCALE = 0.1  # Of the probes of a prior. It is exactly quadratic, so they need only avoid overflow.
+
+
+class Form(NamedTuple):
+    bounds: Bounds
+    recursion: Recursion
+    soft_sum: SoftSum | None
+    frame: Frame  # Of the model inside those three.
+    hubs: list[int]  # Those that the recursion and the scales read.
+    cloud: Cloud  # Inside the bounds and the recursion.
+    draws: Cloud  # In the frame, and with the gradients of the potential.
+    recorder: Recorder
+
+
+def find_form(cloud: Cloud, density: Density) -> Form | None:
+    recorder = Recorder(dimension := cloud.points.shape[1])
+    bounds = find_bounds(cloud, density)
+    if len(bounds.members):
+        cloud, density = _inside(
+            Conditional.of_steps(dimension, recorder.tape(), bounds=bounds), cloud, density
+        )
+    soft_sum = find_soft_sum(cloud, density)
+    frame, draws = _framed(*(soft_sum.removed(cloud, density) if soft_sum else (cloud, density)), recorder)
+    recursion, hubs = find_recursion(frame, draws.points, recorder)
+    if len(recursion.members):
+        step = Conditional.of_steps(dimension, recorder.tape(), recursion=recursion)
+        cloud, density = _inside(step, cloud, density)
+        soft_sum = find_soft_sum(cloud, density)
+        frame, draws = _framed(
+            *(soft_sum.removed(cloud, density) if soft_sum else (cloud, density)), recorder
+        )
+    if not all(np.isfinite(part).all() for part in draws):
+        return None
+    return Form(bounds, recursion, soft_sum, frame, [*hubs, *frame.scaling.hubs], cloud, draws, recorder)
+
+
+def _inside(step: Conditional, cloud: Cloud, density: Density) -> tuple[Cloud, Density]:
+    def gradient(positions: np.ndarray) -> np.ndarray:
+        points = step.apply(positions)
+        return -step.undo(points, -density.gradient(points)).gradients
+
+    return step.undo(cloud.points, -cloud.gradients).cloud, density._replace(gradient=gradient)
+
+
+def _framed(cloud: Cloud, density: Density, recorder: Recorder) -> tuple[Frame, Cloud]:
+    scaling = find_scaling(cloud, density, recorder)
+    frame = Frame(scaling, recorder.tape(), density, _prior(scaling))
+    return frame, Cloud(*frame.of(cloud))
+
+
+def _prior(scaling: Scaling) -> sparse.csr_array:
+    """The precision of the non-centred effects."""
+    diagonal, shape = scaling.priors.copy(), (len(scaling.priors),) * 2
+    prior = sparse.csr_array(shape)
+    for members, multiply in scaling.structured:
+        origin, every, scale = (
+            np.zeros(len(members)),
+            np.arange(len(members)),
+            np.full(len(members), PRIOR_SCALE),
+        )
+        most = FREE_PRIOR_ENTRIES + PRIOR_ENTRIES_EACH * len(members)
+        if (pattern := find_pattern(multiply, origin, every, scale, most)) is not None:
+            hessians = Hessians(pattern, every, scale)
+            places = members[hessians.rows], members[hessians.columns]
+            entries = hessians.at(multiply, origin)
+            entries[np.abs(entries) < 1e-7 * np.abs(entries).max()] = 0.0
+            prior, diagonal[members] = prior + sparse.csr_array((entries, places), shape), 0.0
+    prior = (prior + sparse.diags_array(diagonal)).tocsr()
+    prior.eliminate_zeros()
+    return prior

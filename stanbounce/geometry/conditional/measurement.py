@@ -1,0 +1,100 @@
+"""Measuring `A` and `h` for each weight, in the frame, from Hessians at as many values of the hubs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.atoms import Product, hubs_of, product_values, record_product
+from stanbounce.geometry.conditional.blocks import strong_pattern
+from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
+from stanbounce.geometry.conditional.frame import Frame
+from stanbounce.geometry.conditional.tape import Recorder
+from stanbounce.geometry.conditional.weights import scattered
+from stanbounce.geometry.map import Cloud
+
+LEAST_REACH = 0.2  # Of the hubs, between the places where curvatures are measured.
+NEGLIGIBLE = 1e-9  # A weight's share of an entry that is only rounding.
+MOST_PROBES = 30_000  # Of a dense model, for all of its weights.
+
+
+class Terms(NamedTuple):
+    """Each adds a coefficient times a node to an entry of `Q`, or of `h` if its column is the constant."""
+
+    rows: Integers
+    columns: Integers
+    nodes: Integers
+    coefficients: Floats
+
+
+class Measured(NamedTuple):
+    products: list[Product]
+    latent: Integers
+    rows: Integers  # Of the entries, among the latent values.
+    columns: Integers
+    whole: bool  # Whether all other entries are zero.
+    curvatures: Floats  # (product, entry)
+    slopes: Floats  # (product, latent value): the gradient at the mean of the draws.
+    scale: Floats  # Of each latent value, given the others.
+
+    def matrix(self, entries: Floats) -> sparse.coo_array:
+        return sparse.coo_array((entries, (self.rows, self.columns)), (len(self.latent),) * 2)
+
+    def typical(self, draws: Floats) -> sparse.coo_array:
+        return self.matrix(product_values(self.products, draws.mean(0)[None])[0] @ self.curvatures)
+
+
+def measure(
+    frame: Frame, draws: Cloud, latent: Integers, products: list[Product], most: int
+) -> Measured | None:
+    """With over `most` entries, it measures only the blocks of strongly coupled values."""
+    centre, spread = draws.points.mean(0), draws.points.std(0)
+    pull = np.median(np.abs(draws.gradients - np.median(draws.gradients, axis=0)), axis=0)
+    scale = np.maximum(np.fmin(spread, 1 / pull), 1e-9 * (np.abs(centre) + 1e-9))
+    pattern = find_pattern(frame.gradients, centre, latent, scale, most)
+    if not (whole := pattern is not None) and len(latent) * len(products) <= MOST_PROBES:
+        pattern = strong_pattern(frame.gradients, centre, latent, scale, spread)
+    if pattern is None:
+        return None
+    hessians, hubs = Hessians(pattern, latent, scale, whole), hubs_of(products)
+    # An approximate weight is best measured among the draws, and many exact ones must be well apart.
+    reach = np.clip(2 * spread[hubs], LEAST_REACH, 1.0) if len(products) <= len(hubs) + 1 else 1.0
+    places = scattered(centre, hubs, 4 * len(products), reach)
+    design = product_values(products, places)
+    sizes = np.abs(design).max(0)
+    if not np.isfinite(design / sizes).all():
+        return None
+    chosen = linalg.qr((design / sizes).T, mode="r", pivoting=True)[1][: len(products)]  # The most distinct.
+    curvatures = [hessians.at(frame.gradients, place) for place in places[chosen]]
+    measured = np.hstack([frame.gradients(places[chosen])[:, latent], curvatures])
+    if not np.isfinite(measured).all():
+        return None
+    parts = np.linalg.solve(design[chosen] / sizes, measured)
+    parts[np.abs(parts) < NEGLIGIBLE * np.abs(measured).max(0)] = 0.0
+    slopes, entries = np.split(parts / sizes[:, None], [len(latent)], axis=1)
+    return Measured(products, latent, hessians.rows, hessians.columns, whole, entries, slopes, scale[latent])
+
+
+def terms_of(measured: Measured, kept: Integers, draws: Cloud, recorder: Recorder) -> Terms:
+    """With the entries of the mask `kept`."""
+    latent, points = measured.latent, draws.points[:, measured.latent]
+    centre, weights = points.mean(0), product_values(measured.products, draws.points)
+    # Where the model is not Gaussian, the draws' mean gradient places it better than that at their mean.
+    correction, found = draws.gradients[:, latent].mean(0), []
+    for weight, slope, curvature in zip(weights.T, measured.slopes, measured.curvatures, strict=True):
+        matrix = measured.matrix(curvature * kept)
+        matrix.eliminate_zeros()
+        linear = matrix @ centre - slope
+        linear[np.abs(linear) < NEGLIGIBLE * (abs(matrix) @ np.abs(centre))] = 0.0
+        correction -= matrix @ (weight @ points / len(points)) - weight.mean() * linear
+        found.append((matrix, linear))
+    found[0][1][:] -= np.where(np.abs(correction) * measured.scale > 1e-6, correction, 0.0)
+
+    terms = []
+    for product, (matrix, linear) in zip(measured.products, found, strict=True):
+        rows = latent[np.concatenate([matrix.row, np.flatnonzero(linear)])]
+        columns = np.concatenate([latent[matrix.col], np.full(np.count_nonzero(linear), recorder.one)])
+        nodes = np.full(len(rows), record_product(product, recorder))
+        terms.append((rows, columns, nodes, np.concatenate([matrix.data, linear[linear != 0]])))
+    return Terms(*map(np.concatenate, zip(*terms, strict=True)))
