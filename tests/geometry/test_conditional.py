@@ -155,7 +155,9 @@ def fitted(parameters, statements, spreads=(0.4, 1.0)):
     code = f"{DATA} parameters {{ real a; {parameters} real<lower=0> sigma; }} model {{ {statements} }}"
     target = StanTarget(Model.from_source(code, "{}"))
     prober = Prober(target.open(), target.dimension)
-    seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * np.reshape(spreads, (2, 1, 1))
+    seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * np.reshape(
+        spreads, (2, 1, 1)
+    )
     found = fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
     if found is None:
         return None, None
@@ -187,7 +189,9 @@ def test_bounded_latent_values_are_gaussian_on_their_own_scale():
     assert error < 2e-3
 
 
-@pytest.mark.parametrize("name", ["field with a soft sum", "stationary innovations", "ordered scales", "bounded"])
+@pytest.mark.parametrize(
+    "name", ["field with a soft sum", "stationary innovations", "ordered scales", "bounded"]
+)
 def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name):
     if name == "bounded":
         found, _ = fitted(*BOUNDED, spreads=(0.2, 0.2))

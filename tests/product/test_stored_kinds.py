@@ -1,4 +1,4 @@
-"""One folder of each kind that the first release stored. Every later release must open and continue them."""
+"""One folder of each kind that an earlier release stored. Every later release must open and continue them."""
 
 import json
 import shutil
@@ -59,6 +59,16 @@ def test_a_run_opens_and_goes_on(copy_of, name, status, draws, dynamics, to_scor
     assert (after.status, after.draws, after.dynamics) == ("finished", DRAWS, before.dynamics)
     assert_starts_with(after, before)
     assert_standard_normal(to_scores(after))
+
+
+def test_a_conditional_map_of_format_2_goes_on(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES.parent / "format_2", tmp_path / "run"))
+    before = stanbounce.load(folder)
+    assert before.dynamics["maps"] == "diagonal conditional"
+    after = stanbounce.resume(folder, draws=DRAWS)
+    assert_starts_with(after, before)
+    steps = np.diff(after["walk"], prepend=0.0) / after["scale"][..., None]
+    assert_standard_normal(np.dstack([np.log(after["scale"]), steps]))
 
 
 def test_an_interrupted_run_remembers_its_length(copy_of):

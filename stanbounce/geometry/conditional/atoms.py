@@ -24,9 +24,8 @@ class Atom(NamedTuple):
     hub: int
     function: str
     power: float
-    earlier: int = (
-        0  # The function is summed over so many coordinates before the hub too, as in an ordered vector.
-    )
+    # The function is summed over so many coordinates before the hub too, as in an ordered vector.
+    earlier: int = 0
 
     @property
     def hubs(self) -> range:
@@ -47,7 +46,8 @@ def atom_values(atom: Atom, points: Floats) -> Floats:
 def product_values(products: Sequence[Product], points: Floats) -> Floats:
     """(point, product)"""
     atoms = {atom: atom_values(atom, points) for atom in set().union(*products)}
-    return np.column_stack([math.prod(map(atoms.get, own), start=np.ones(len(points))) for own in products])
+    ones = np.ones(len(points))
+    return np.column_stack([math.prod((atoms[atom] for atom in own), start=ones) for own in products])
 
 
 def record_product(product: Product, recorder: Recorder) -> int:
@@ -66,7 +66,7 @@ def _record(atom: Atom, recorder: Recorder) -> int:
     if function == "exp":
         log_sum = {atom.hubs[0]: 1.0}
         for later in atom.hubs[1:]:
-            log_sum[recorder.apply(Op.SOFTPLUS, {later: 1.0} | {node: -1.0 for node in log_sum})] = 1.0
+            log_sum[recorder.apply(Op.SOFTPLUS, {later: 1.0} | dict.fromkeys(log_sum, -1.0))] = 1.0
         return recorder.apply(Op.EXP, dict.fromkeys(log_sum, power))
     softplus = recorder.apply(Op.SOFTPLUS, {hub: 2.0})
     cosh = recorder.apply(Op.EXP, {softplus: 1.0, hub: -1.0, recorder.one: -math.log(2)})

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.curvature import MOST_ALONE, STEP, Gradients, probed
+from stanbounce.geometry.conditional.curvature import MOST_ALONE, STEP, Gradients, Mask, probed
 
-# Couplings are partial correlations. The first of these that leaves the blocks cheap is the least that counts.
+# Couplings are partial correlations. The least that counts is the first of these to leave cheap blocks.
 STRONG = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, np.inf)
 ENTRIES_EACH, FREE_ENTRIES = 6, 1500  # Cheap blocks have no more, for each value and besides.
 
@@ -19,7 +19,7 @@ ENTRIES_EACH, FREE_ENTRIES = 6, 1500  # Cheap blocks have no more, for each valu
 def strong_pattern(
     gradients: Gradients, point: Floats, latent: Integers, scale: Floats, spread: Floats
 ) -> sparse.csr_array | None:
-    """Whole blocks, from a probe of each coordinate. None if there are too many, or a probe has no density."""
+    """Whole blocks, from a probe of each coordinate. None if those are too many, or one has no density."""
     if len(latent) > MOST_ALONE:
         return None
     steps, precisions, parts = STEP * scale[latent], np.empty(len(latent)), []
@@ -42,7 +42,7 @@ def strong_pattern(
     return (members @ members.T).tocsr()
 
 
-def within_blocks(curvature: sparse.coo_array, spread: Floats, apart: Integers) -> Integers:
+def within_blocks(curvature: sparse.coo_array, spread: Floats, apart: Mask) -> Mask:
     """A mask of the entries to keep. The values in the mask `apart` join no block, and keep all of theirs."""
     rows, columns = curvature.row, curvature.col
     precisions = np.maximum(curvature.diagonal(), spread**-2)
@@ -55,7 +55,7 @@ def within_blocks(curvature: sparse.coo_array, spread: Floats, apart: Integers) 
     return inside | loose
 
 
-def _labels(rows: Integers, columns: Integers, joined: Integers, count: int) -> Integers:
+def _labels(rows: Integers, columns: Integers, joined: Mask, count: int) -> Integers:
     graph = sparse.coo_array((np.ones(joined.sum(), bool), (rows[joined], columns[joined])), (count, count))
     return connected_components(graph, directed=False)[1]
 

@@ -1,4 +1,4 @@
-"""The step from bounded latent values to Stan's unconstrained scale, for a model that is Gaussian in the first.
+"""The step from bounded latent values, in which a model is Gaussian, to Stan's unconstrained scale.
 
 A value `v` with one bound becomes `log(v)`, and one with two becomes `log(v) - log(1 - v)`. Below a *knee*,
 which lies between the draws and the bound, the logarithm goes on as its own Taylor parabola. So every real
@@ -51,7 +51,7 @@ def _expit(values: Floats) -> Floats:
 
 
 def find_bounds(cloud: Cloud, density: Density) -> Bounds:
-    """For the long variables whose gradient is linear on a bounded scale, and not on the unconstrained one."""
+    """For the long variables whose gradient is linear on a bounded scale, and not on Stan's own."""
     found = []
     for members in density.variables:
         values = cloud.points[:, members]

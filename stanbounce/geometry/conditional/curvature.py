@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from stanbounce.compilation.decorators import Floats, Integers
@@ -20,6 +21,7 @@ FEWEST_GROUPED = 200  # Among fewer coordinates, groups would save few probes.
 MOST_ALONE = 5000  # Columns that take a probe each.
 LONGEST_DECODED = 24  # Entries in a row. Its candidates are the square of that.
 
+Mask = NDArray[np.bool_]
 Gradients = Callable[[Floats], Floats]  # Of rows.
 
 

@@ -11,14 +11,14 @@ from scipy import sparse
 from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import hubs_of
 from stanbounce.geometry.conditional.blocks import within_blocks
-from stanbounce.geometry.conditional.curvature import ranges
+from stanbounce.geometry.conditional.curvature import Mask, ranges
 from stanbounce.geometry.conditional.elimination import eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
 from stanbounce.geometry.conditional.pin import Pin
 from stanbounce.geometry.conditional.scaling import owners_of
-from stanbounce.geometry.conditional.tape import Recorder
+from stanbounce.geometry.conditional.tape import Recorder, narrow
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.conditional.weights import find_weights
 from stanbounce.geometry.map import Cloud, Density
@@ -56,7 +56,7 @@ def _maps(form: Form) -> Iterator[Conditional]:
     if (measured := measure(frame, form.draws, latent, products, most)) is None:
         return
 
-    def factorised(kept: Integers, columns: Integers) -> Conditional | None:
+    def factorised(kept: Mask, columns: Integers) -> Conditional | None:
         terms = _unscaled(terms_of(measured, kept, form.draws, form.recorder), frame, form.recorder)
         return _factorised(terms, columns, form, most) if len(columns) else None
 
@@ -120,10 +120,8 @@ def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Condit
         keys & 0xFFFFFFFF,
     )
     floors = FLOOR / (cloud.points[:, latent].var(0) + 1 / (cloud.gradients[:, latent].var(0) + 1e-100))
-    layout: Any = [index.astype(np.uint32) for index in indices]
-    found = Conditional(recorder.tape(), *layout, as_floats(np.bincount(merged, coefficients)), floors)  # type: ignore[call-arg]
+    fields: Any = [*map(narrow, indices), as_floats(np.bincount(merged, coefficients)), floors]
+    found = Conditional(recorder.tape(), *fields)
     if form.soft_sum and np.all(places[form.soft_sum.members] < len(latent)):
-        found = replace(
-            found, pin=Pin(places[form.soft_sum.members].astype(np.uint32), form.soft_sum.precision)
-        )
+        found = replace(found, pin=Pin(narrow(places[form.soft_sum.members]), form.soft_sum.precision))
     return replace(found, recursion=form.recursion, bounds=form.bounds)

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.conditional.atoms import Product, hubs_of, product_values, record_product
 from stanbounce.geometry.conditional.blocks import strong_pattern
-from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
+from stanbounce.geometry.conditional.curvature import Hessians, Mask, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.tape import Recorder
 from stanbounce.geometry.conditional.weights import scattered
@@ -76,7 +76,7 @@ def measure(
     return Measured(products, latent, hessians.rows, hessians.columns, whole, entries, slopes, scale[latent])
 
 
-def terms_of(measured: Measured, kept: Integers, draws: Cloud, recorder: Recorder) -> Terms:
+def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -> Terms:
     """With the entries of the mask `kept`."""
     latent, points = measured.latent, draws.points[:, measured.latent]
     centre, weights = points.mean(0), product_values(measured.products, draws.points)

@@ -176,7 +176,7 @@ class _Prober:
         return (undone / factors - unmoved) / (1 - factors**-2)
 
     def _scale_alike(self, hubs: Integers) -> bool:
-        """Whether these are local scales, in the order of their effects. The fit of the laws tests the rest."""
+        """Whether these are local scales, in the order of their effects. Fitting the laws tests the rest."""
         few = _few(hubs)
         if len(hubs) < FEWEST_ALIKE or not all(self._scales(hub) for hub in few):
             return False

@@ -5,17 +5,17 @@ changes obey the series' own recursion, backwards: `y[i] = sum over k of phi[k] 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers, as_floats
 from stanbounce.geometry.conditional import recursion
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.recursion import Recursion
 from stanbounce.geometry.conditional.scale_laws import Law, record_scales
-from stanbounce.geometry.conditional.tape import Op, Recorder
+from stanbounce.geometry.conditional.tape import Op, Recorder, narrow
 
 SHORTEST = 24  # A shorter series can afford to be dense.
 MAX_ORDER = 12  # A year of months.
@@ -48,7 +48,8 @@ def find_recursion(frame: Frame, draws: Floats, recorder: Recorder) -> tuple[Rec
     if not parts or any(np.isin(hubs, part[0]).any() for part in parts):
         return recursion.NONE, []
     *indices, coefficients = map(np.concatenate, zip(*parts, strict=True))
-    return Recursion(*(index.astype(np.uint32) for index in indices), coefficients), hubs  # type: ignore[call-arg]
+    fields: Any = [*map(narrow, indices), coefficients]
+    return Recursion(*fields), hubs
 
 
 def _alike(frame: Frame) -> Iterator[tuple[Integers, int]]:
@@ -96,7 +97,7 @@ class _Prober:
             return None
         expected = windows[0, 1:] @ coefficients
         clear = abs(expected) > EXACT * np.abs(changes).max() and changes[0] * expected > 0
-        return _Shape(coefficients, float(changes[0] / expected) if clear else 1.0)
+        return _Shape(as_floats(coefficients), float(changes[0] / expected) if clear else 1.0)
 
     def depends_on(self, hub: int, order: int) -> bool:
         moved = self.point.copy()

@@ -7,9 +7,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
 
@@ -21,6 +22,11 @@ class Op(IntEnum):
     EXP = 1
     SOFTPLUS = 2
     TANH = 3
+
+
+def narrow(indices: ArrayLike) -> Integers:
+    """As `uint32`, which spares compiled code its tests for negative indices."""
+    return cast(Integers, np.asarray(indices).astype(np.uint32))
 
 
 class NativeTape(NamedTuple):
@@ -70,9 +76,9 @@ class Recorder:
     def tape(self) -> Tape:
         ops, sources, weights = zip(*self._nodes, strict=True) if self._nodes else ((), (), ())
         return Tape(
-            np.array(ops, np.uint32),
-            np.cumsum([0, *map(len, sources)]).astype(np.uint32),
-            np.array([source for own in sources for source in own], np.uint32),
+            narrow(ops),
+            narrow(np.cumsum([0, *map(len, sources)])),
+            narrow([source for own in sources for source in own]),
             np.array([weight for own in weights for weight in own], np.float64),
         )
 

@@ -12,11 +12,11 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers, private_zeros
 from stanbounce.compilation.vectors import copy, fill
 from stanbounce.geometry.conditional import bounds, factor, pin, recursion
-from stanbounce.geometry.conditional.bounds import Bounds, NativeBounds
+from stanbounce.geometry.conditional.bounds import Bounds
 from stanbounce.geometry.conditional.factor import Factor
 from stanbounce.geometry.conditional.pin import NativePin, Pin
 from stanbounce.geometry.conditional.recursion import NativeRecursion, Recursion
-from stanbounce.geometry.conditional.tape import NativeTape, Tape, run_tape
+from stanbounce.geometry.conditional.tape import NativeTape, Tape, narrow, run_tape
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, indices_at
 
@@ -97,7 +97,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
 
 @dataclass(frozen=True)
 class Conditional(Map):
-    """Every array of integers is `uint32`, which spares compiled code its tests for negative indices."""
+    """Every array of integers is `narrow`."""
 
     tape: Tape
     latent: Integers  # The coordinate of each column, in the order of elimination.
@@ -121,8 +121,7 @@ class Conditional(Map):
     @classmethod
     def of_steps(cls, dimension: int, tape: Tape, **steps: Any) -> "Conditional":
         """With no latent values, so that only the steps after the solve act."""
-        none, every = np.empty(0, np.uint32), np.arange(dimension, dtype=np.uint32)
-        starts = np.zeros(1, np.uint32)
+        none, every, starts = map(narrow, (np.empty(0), np.arange(dimension), np.zeros(1)))
         return cls(tape, none, every, starts, none, none, none, none, np.empty(0), np.empty(0), **steps)
 
     def cost(self) -> float:

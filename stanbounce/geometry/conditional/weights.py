@@ -178,7 +178,7 @@ def _exponent(frame: Frame, draws: Floats, hub: int, latent: Integers) -> float:
 def _extended(
     frame: Frame, point: Floats, products: dict[Product, Integers], atoms: list[Atom], latent: Integers
 ) -> dict[Product, Integers]:
-    """Those needed once these atoms' hubs move too, each with the rows that it acts on. Unchanged if none do."""
+    """Those needed once these atoms' hubs move too, each with the rows that it acts on."""
     before, after = frame.gradients(_along(point, atoms[0].hub, MOVES[:2]))
     reached = (np.abs(after - before) > EXACT * np.abs(before)) & latent
     meeting = [product for product, rows in products.items() if reached[rows].any() or not product]
