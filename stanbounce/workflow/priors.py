@@ -33,7 +33,7 @@ _OWN_TYPES = {  # The types that distributions other than those on plain numbers
     "cov_matrix": ("wishart", "inv_wishart"),
     "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
 }
-_PLAIN_TYPES = ("real", "vector", "row_vector", "matrix", "tuple")
+_PLAIN_TYPES = re.compile(r"real|complex|(complex_)?(vector|row_vector|matrix)|tuple")
 
 
 def doubts_about_priors(model: Model, outline: Outline, draws: Floats) -> Iterator[str]:
@@ -127,7 +127,7 @@ def _cuts(declared: Declaration, prior: Density, editor: Editor) -> bool:
         nearby.update(following)
     if prior.own or nearby & {f"{prior.name}_{suffix}" for suffix in ("cdf", "lcdf", "lccdf")}:
         return False
-    if declared.type not in _PLAIN_TYPES:
+    if not _PLAIN_TYPES.fullmatch(declared.type):
         return prior.name not in _OWN_TYPES.get(declared.type, ())
     truncation = [_plain(text(editor, span)) for span in prior.truncation] or ["", ""]
     support = _support(prior.name, [_plain(text(editor, span)) for span in prior.arguments])

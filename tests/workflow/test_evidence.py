@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fits import autoregressive
-from scipy import special, stats
-from stan_programs import load
+from scipy import integrate, special, stats
+from stan_programs import load, needs_cpp
 
 import stanbounce
 from stanbounce.geometry.whitening import Whitening
@@ -100,6 +100,30 @@ def test_a_prior_that_does_not_is_named(parameters, model, truth, words, caplog)
     assert_near(found, truth)
     assert [words in sentence for sentence in own_warnings(found)] == [True]
     assert words in caplog.text
+
+
+COMPLEX = """data { int N; vector[N] y; complex c; }
+parameters { real mu; real<lower=0> sigma; complex z; tuple(real, vector[2]) pair; }
+model {
+  mu ~ normal(0, 5); sigma ~ lognormal(0, 1); y ~ normal(mu, sigma);
+  get_real(z) ~ normal(get_real(c), 1); get_imag(z) ~ normal(get_imag(c), 2);
+  pair.1 ~ std_normal(); pair.2 ~ normal(3, 1);
+}
+generated quantities { complex w = z * 2; int k = poisson_rng(3); tuple(int, real) t = (k, mu); }
+"""
+
+
+@needs_cpp
+def test_complex_and_tuple_parameters_cut_no_prior():
+    y = [1, 2, 3, 2, 1.5]
+
+    def joint(sigma):
+        return stats.lognorm(1).pdf(sigma) * stats.multivariate_normal(cov=25 + sigma**2 * np.eye(5)).pdf(y)
+
+    fit = stanbounce.sample(load(COMPLEX, {"N": 5, "y": y, "c": 3 - 8j}, backend="cpp"), seed=1)
+    found = stanbounce.marginal_likelihood(fit)
+    assert_near(found, log(integrate.quad(joint, 0.01, 30)[0]))
+    assert not own_warnings(found)
 
 
 def test_a_folder_gives_the_same_after_its_files_have_changed(tmp_path):
