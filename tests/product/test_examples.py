@@ -46,6 +46,7 @@ COMMANDS = {
     ),
     f"benchmarks/table_1.py {DESIGN} {TABLE}": r"\| Default \| \d",
     f"benchmarks/event_costs.py {DESIGN} --warmup 20 --bounces 5": r"HBPS, ours \| \[\d",
+    f"benchmarks/polya_gamma_costs.py {DESIGN} --warmup 20 --bounces 5": r"Seed 3 \| \d",
     f"benchmarks/table_2.py --taxa 8 --binary 1 {TABLE}": r"partial_correlation \|[\s\S]*\| Default \| \d",
 }
 
