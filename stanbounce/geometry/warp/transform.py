@@ -34,10 +34,10 @@ from stanbounce.targets.native import floats_at, integers_at, matrix_at
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 HUB_RADIUS = 1.0  # The same, for the features.
 
-# The rows of `NativeWarp.work`. SPREAD is `w - shift`, and PULL is the gradient with respect to `shape(z)`.
-# SCALE holds its logarithm while that is added up, and _CURVE is the derivative of the log of _SLOPE.
+# The rows of `NativeWarp.work`. _SPREAD is `w - shift`, and _PULL is the gradient with respect to `shape(z)`.
+# _SCALE holds its logarithm while that is added up, and _CURVE is the derivative of the log of _SLOPE.
 _WORK_ROWS = 10
-SPREAD, SCALE, PULL, _SHIFT, _SLOPE, _CURVE, _GRADIENT, _LEVER, _HUB_VALUE, _HUB_SLOPE = range(_WORK_ROWS)
+_SPREAD, _SCALE, _PULL, _SHIFT, _SLOPE, _CURVE, _GRADIENT, _LEVER, _HUB_VALUE, _HUB_SLOPE = range(_WORK_ROWS)
 # The rows of `NativeWarp.shapes`. _PLAIN is 1 where there is no tail, and _HALF_WIDTH is 0 there.
 _SHAPE_ROWS = 4
 _SKEW, _TAIL, _HALF_WIDTH, _PLAIN = range(_SHAPE_ROWS)
@@ -87,7 +87,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
     if which == Pass.FORWARD.value:
         return warp_position(warp, given, result)
     if which == Pass.PULL_BACK.value:
-        _pull_back(warp, given, result)
+        warp_gradient(warp, given, result)
     else:
         unwarp(warp, given, result)
     return 0.0
@@ -136,8 +136,8 @@ def _shape(warp: NativeWarp, position: Floats) -> None:
             curve, slope = curve * cosh + 0.5 * tail * slope * slope * (up - down), slope * cosh
         store(work, _SLOPE, i, slope)
         store(work, _CURVE, i, curve / slope)
-        store(work, SPREAD, i, load(warp.offset, 0, i) + shaped)
-        store(work, SCALE, i, load(warp.log_scale, 0, i))
+        store(work, _SPREAD, i, load(warp.offset, 0, i) + shaped)
+        store(work, _SCALE, i, load(warp.log_scale, 0, i))
         store(work, _SHIFT, i, load(warp.shift, 0, i))
 
 
@@ -151,11 +151,11 @@ def _add_hub(warp: NativeWarp, k: int, warped: float, size: int) -> None:
     work[_HUB_VALUE, k], work[_HUB_SLOPE, k], bent = warped, value / root, root - HUB_RADIUS
     for i in range(0, size, LANES):
         shift = load(work, _SHIFT, i) + value * load(warp.shift, line, i)
-        log_scale = load(work, SCALE, i) + value * load(warp.log_scale, line, i)
-        offset = load(work, SPREAD, i) + value * load(warp.offset, line, i)
+        log_scale = load(work, _SCALE, i) + value * load(warp.log_scale, line, i)
+        offset = load(work, _SPREAD, i) + value * load(warp.offset, line, i)
         store(work, _SHIFT, i, shift + bent * load(warp.shift, curve, i))
-        store(work, SCALE, i, log_scale + bent * load(warp.log_scale, curve, i))
-        store(work, SPREAD, i, offset + bent * load(warp.offset, curve, i))
+        store(work, _SCALE, i, log_scale + bent * load(warp.log_scale, curve, i))
+        store(work, _SPREAD, i, offset + bent * load(warp.offset, curve, i))
 
 
 @compiled
@@ -166,13 +166,13 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     log_slopes = log_product(work[_SLOPE][:size])
     for k in range(len(warp.hubs)):
         hub = np.uint64(warp.hubs[k])
-        _add_hub(warp, k, work[_SHIFT, hub] + exp(work[SCALE, hub]) * work[SPREAD, hub], size)
+        _add_hub(warp, k, work[_SHIFT, hub] + exp(work[_SCALE, hub]) * work[_SPREAD, hub], size)
     for i in range(0, size, LANES):
-        log_scales += load(work, SCALE, i)
-        scale = exp(load(work, SCALE, i))
-        spread = scale * load(work, SPREAD, i)
-        store(work, SCALE, i, scale)
-        store(work, SPREAD, i, spread)
+        log_scales += load(work, _SCALE, i)
+        scale = exp(load(work, _SCALE, i))
+        spread = scale * load(work, _SPREAD, i)
+        store(work, _SCALE, i, scale)
+        store(work, _SPREAD, i, spread)
         put(warped, i, load(work, _SHIFT, i) + spread)
     return add_up(log_scales) + log_slopes
 
@@ -182,7 +182,7 @@ def _pull_on_hub(warp: NativeWarp, k: int, size: int) -> float:
     work, line, curve = warp.work, 1 + 2 * k, 2 + 2 * k
     by_line = by_curve = repeated(0.0)
     for i in range(0, size, LANES):
-        gradient, lever, pull = load(work, _GRADIENT, i), load(work, _LEVER, i), load(work, PULL, i)
+        gradient, lever, pull = load(work, _GRADIENT, i), load(work, _LEVER, i), load(work, _PULL, i)
         by_line += (
             gradient * load(warp.shift, line, i)
             + lever * load(warp.log_scale, line, i)
@@ -197,26 +197,21 @@ def _pull_on_hub(warp: NativeWarp, k: int, size: int) -> float:
 
 
 @compiled
-def _pull_back(warp: NativeWarp, given: Floats, out: Floats) -> None:
+def warp_gradient(warp: NativeWarp, given: Floats, out: Floats) -> None:
+    """From a gradient with respect to the last warped position, find that with respect to the position."""
     work, size = warp.work, len(given)
     for i in range(0, size, LANES):
         gradient = take(given, i)
         store(work, _GRADIENT, i, gradient)
-        store(work, _LEVER, i, gradient * load(work, SPREAD, i) - 1.0)
-        store(work, PULL, i, gradient * load(work, SCALE, i))
+        store(work, _LEVER, i, gradient * load(work, _SPREAD, i) - 1.0)
+        store(work, _PULL, i, gradient * load(work, _SCALE, i))
     for k in range(len(warp.hubs) - 1, -1, -1):
         if warp.reach[0, k] <= work[_HUB_VALUE, k] <= warp.reach[1, k]:
             hub = np.uint64(warp.hubs[k])
             work[_GRADIENT, hub] = total = work[_GRADIENT, hub] + _pull_on_hub(warp, k, size)
-            work[_LEVER, hub], work[PULL, hub] = total * work[SPREAD, hub] - 1.0, total * work[SCALE, hub]
+            work[_LEVER, hub], work[_PULL, hub] = total * work[_SPREAD, hub] - 1.0, total * work[_SCALE, hub]
     for i in range(0, size, LANES):
-        put(out, i, load(work, PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
-
-
-@compiled
-def warp_gradient(warp: NativeWarp, gradient: Floats) -> None:
-    """Turn a gradient with respect to the last warped position into one with respect to the position."""
-    _pull_back(warp, gradient, gradient)
+        put(out, i, load(work, _PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
 
 
 @compiled
@@ -224,19 +219,19 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
     """Set `position` from `warped`."""
     work, size = warp.work, len(position)
     for i in range(0, size, LANES):
-        store(work, SPREAD, i, load(warp.offset, 0, i))
-        store(work, SCALE, i, load(warp.log_scale, 0, i))
+        store(work, _SPREAD, i, load(warp.offset, 0, i))
+        store(work, _SCALE, i, load(warp.log_scale, 0, i))
         store(work, _SHIFT, i, load(warp.shift, 0, i))
     for k in range(len(warp.hubs)):
         _add_hub(warp, k, warped[warp.hubs[k]], size)
     for i in range(0, size, LANES):
-        scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, SCALE, i))
-        store(work, SPREAD, i, scaled - load(work, SPREAD, i))
+        scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, _SCALE, i))
+        store(work, _SPREAD, i, scaled - load(work, _SPREAD, i))
     for i in range(size):
         if warp.tail[i] > 0.0:
-            work[SPREAD, i] = math.asinh(warp.tail[i] * work[SPREAD, i]) / warp.tail[i]
+            work[_SPREAD, i] = math.asinh(warp.tail[i] * work[_SPREAD, i]) / warp.tail[i]
     for i in range(0, size, LANES):
         skew = load(warp.shapes, _SKEW, i)
-        lifted, flatness = load(work, SPREAD, i) + skew * RADIUS, 1.0 - skew * skew
+        lifted, flatness = load(work, _SPREAD, i) + skew * RADIUS, 1.0 - skew * skew
         root = square_root(lifted * lifted + flatness * (RADIUS * RADIUS))
         put(position, i, (lifted - skew * root) / flatness)
