@@ -5,7 +5,6 @@ python examples/benchmarks/startup.py [--repeats 5] [--first-run]
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -35,7 +34,8 @@ DEMO = [
 ]
 NUTS_DEMO = f"""
 import stanli
-model = stanli.Model(stan_file={str(MODELS / "logistic.stan")!r}, data={str(MODELS / "logistic.json")!r})
+program, data = {str(MODELS / "logistic.stan")!r}, {str(MODELS / "logistic.json")!r}
+model = stanli.Model(stan_file=program, data=data, fast_math=True)
 print(model.sample(seed=1, refresh=0).summary())
 """
 WIDE = """
@@ -55,6 +55,14 @@ def process_seconds(arguments, **environment):
         [sys.executable, *arguments], env=os.environ | environment, capture_output=True, check=True
     )
     return time.perf_counter() - started
+
+
+def print_whole_processes(repeats):
+    commands = ["-c", "import stanbounce"], DEMO, ["-c", NUTS_DEMO]
+    rounds = [[process_seconds(arguments) for arguments in commands] for _ in range(repeats + 1)]
+    importing, ours, nuts = np.median(rounds[1:], axis=0)
+    print(f"import stanbounce: {importing:.2f} s")
+    print(f"Demo: {ours:.2f} s, {ours / nuts:.2f} times the {nuts:.2f} s of the same with stanli's NUTS")
 
 
 def bare_run(model):
@@ -108,12 +116,7 @@ def main():
         with tempfile.TemporaryDirectory() as empty:
             seconds = process_seconds(DEMO, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
         print(f"First ever demo: {seconds:.1f} s")
-    process_seconds(DEMO)
-    rivals = [("The same with stanli's NUTS", ["-c", NUTS_DEMO])]
-    for label, arguments in [("import stanbounce", ["-c", "import stanbounce"]), ("Demo", DEMO), *rivals]:
-        print(
-            f"{label}: {statistics.median(process_seconds(arguments) for _ in range(options.repeats)):.2f} s"
-        )
+    print_whole_processes(options.repeats)
     print_wide_outputs(options.repeats)
     print_overhead(20 * options.repeats)
 
