@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,48 +19,72 @@ _PATIENCE_SECONDS = 120
 _PROGRAM = """import gc, os, sys
 gc.disable()
 sys.path[:] = sys.argv[1:]
-from {0.__module__} import {0.__name__}
+{}os._exit(0)
+"""
+_ONE_JOB = """from {0.__module__} import {0.__name__}
 {0.__name__}()
-os._exit(0)
+print(flush=True)
 """
 Rehearsal = Callable[[], object]  # A module's function, which calls entry points so that they get compiled.
 
 
-class _Helper(NamedTuple):
+class Job(NamedTuple):
+    entry: Any
+    rehearsal: Rehearsal  # It compiles that entry point.
+
+
+class _Promise(NamedTuple):
     process: "subprocess.Popen[bytes]"
     entry: Any
-    meanwhile: Rehearsal | None
+    ended: threading.Event  # The job is done, or never will be.
+    meanwhile: Sequence[Rehearsal]
 
 
-_helpers: dict[Any, _Helper] = {}  # By the Python function of their entry point.
+_promises: dict[Any, _Promise] = {}  # By the Python function of their entry point.
 
 
-def start(entry: Any, rehearsal: Rehearsal, meanwhile: Rehearsal | None, cache_root: Path) -> None:
-    """Run `rehearsal` in a new process, which is to compile `entry`. Each entry point gets one try."""
+def start(jobs: Sequence[Job], meanwhile: Sequence[Rehearsal], cache_root: Path) -> None:
+    """Do the jobs in order, in one new process. Each entry point gets one try."""
+    jobs = [job for job in jobs if job.entry.py_func not in _promises]
     # In a frozen or embedded interpreter, the executable is some other program.
-    if entry.py_func in _helpers or not Path(sys.executable or "").name.lower().startswith("python"):
+    if not jobs or not Path(sys.executable or "").name.lower().startswith("python"):
         return
+    program = _PROGRAM.format("".join(_ONE_JOB.format(job.rehearsal) for job in jobs))
     with suppress(OSError):
         process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM.format(rehearsal), *map(str, sys.path)],
+            [sys.executable, "-c", program, *map(str, sys.path)],
+            bufsize=0,  # A buffer has a lock, which a fork or the interpreter's exit could find held.
             env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root), "OPENBLAS_NUM_THREADS": "1"},
             stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
         )
-        _helpers[entry.py_func] = _Helper(process, entry, meanwhile)
-        threading.Thread(target=process.wait, name="stanbounce-compiler", daemon=True).start()
+        ends = [threading.Event() for _ in jobs]
+        for job, ended in zip(jobs, ends, strict=True):
+            _promises[job.entry.py_func] = _Promise(process, job.entry, ended, meanwhile)
+        threading.Thread(
+            target=_listen, args=(process, ends), name="stanbounce-compiler", daemon=True
+        ).start()
+
+
+def _listen(process: Any, ends: Sequence[threading.Event]) -> None:
+    """The helper prints a line after each job."""
+    with process:
+        for ended in ends:
+            process.stdout.readline()
+            ended.set()
 
 
 def wait_for(function: Any) -> bool:
-    """Wait until the helper for `function` has ended. False if there is none."""
-    if (helper := _helpers.get(function)) is None:
+    """Wait until a helper's job for `function` has ended. False if there is none."""
+    if (promise := _promises.get(function)) is None:
         return False
-    with counted_as_compiling(helper.entry), suppress(subprocess.TimeoutExpired):
-        if helper.meanwhile and helper.process.returncode is None:
-            helper.meanwhile()
-        helper.process.wait(_PATIENCE_SECONDS)
-    helper.process.kill()  # If it is stuck.
+    with counted_as_compiling(promise.entry):
+        for rehearsal in promise.meanwhile:
+            if not promise.ended.is_set():
+                rehearsal()
+        if not promise.ended.wait(_PATIENCE_SECONDS):
+            promise.process.kill()
     return True
 
 
@@ -71,9 +95,9 @@ def counted_as_compiling(compiler: Any) -> AbstractContextManager[Any]:
 
 @atexit.register
 def _end_helpers() -> None:
-    for helper in _helpers.values():
-        helper.process.kill()
+    for promise in _promises.values():
+        promise.process.kill()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.clear)
+    os.register_at_fork(after_in_child=_promises.clear)

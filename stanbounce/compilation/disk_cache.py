@@ -6,6 +6,7 @@ import os
 import pickle
 import secrets
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -77,13 +78,19 @@ def keep_on_disk(compiler: Any, function: Any) -> None:
         _config.CACHE_DIR = users_folder
 
 
-def compile_ahead(entry: Any, rehearsal: ahead.Rehearsal, meanwhile: ahead.Rehearsal | None = None) -> None:
-    """If `entry` has never been compiled, have another process do that by calling `rehearsal`.
+def compile_ahead(*jobs: ahead.Job, meanwhile: Sequence[ahead.Rehearsal] = ()) -> None:
+    """Have another process do those of the jobs whose entry points have never been compiled.
 
-    Should this process need `entry` before then, it calls `meanwhile` rather than sit idle.
+    Should this process need one before then, it works through `meanwhile` rather than sit idle.
     """
-    if isinstance(kept := getattr(entry, "_cache", None), _Cache) and not entry.overloads and kept.is_empty:
-        ahead.start(entry, rehearsal, meanwhile, Path(kept.cache_path).parents[1])
+    if wanted := [job for job in jobs if _was_never_compiled(job.entry)]:
+        ahead.start(wanted, meanwhile, Path(wanted[0].entry._cache.cache_path).parents[1])
+
+
+def _was_never_compiled(entry: Any) -> bool:
+    return (
+        isinstance(kept := getattr(entry, "_cache", None), _Cache) and not entry.overloads and kept.is_empty
+    )
 
 
 @cache

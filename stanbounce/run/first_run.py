@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stanbounce.compilation.ahead import Job
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.compilation.disk_cache import compile_ahead
 from stanbounce.dynamics import chain
@@ -13,14 +14,18 @@ from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Candidate, refit
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics, mixing_loops
+from stanbounce.run.options import available_cores
 from stanbounce.targets.base import HaltedError, Handle, NativeDensity, Outputs, Target
 
 
 def compile_on_spare_cores(target: object) -> None:
     """Gibbs samplers, and targets between walls, may never need the stepped chain."""
+    stepping, diagnosing = Job(chain.run, rehearse_chain), Job(mixing_loops.diagnose, rehearse_diagnostics)
     if isinstance(target, Target) and target.dimension and target.walls is None:
-        compile_ahead(chain.run, rehearse_chain, meanwhile=rehearse_fits)
-    compile_ahead(mixing_loops.diagnose, rehearse_diagnostics)
+        # On two cores, a third process would only slow down the one that everything waits for.
+        jobs = [stepping] if available_cores() > 2 else [stepping, diagnosing]
+        compile_ahead(*jobs, meanwhile=[rehearse_fits, rehearse_screening])
+    compile_ahead(diagnosing)
 
 
 class _Halted(Handle):
@@ -64,3 +69,9 @@ def rehearse_fits() -> None:
 
 def rehearse_diagnostics() -> None:
     diagnostics.mixing(np.arange(diagnostics.FEWEST_DRAWS).reshape(1, -1, 1))
+
+
+def rehearse_screening() -> None:
+    from stanbounce.results.screening import rounded_mixing  # A run with few columns never loads it.
+
+    rounded_mixing(np.random.default_rng(0).standard_normal((2, diagnostics.FEWEST_DRAWS, 1)))

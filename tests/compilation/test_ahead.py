@@ -8,24 +8,38 @@ import pytest
 
 MODULE = """
 import os
+import time
 from stanbounce.compilation.decorators import compiled_entry
 
 @compiled_entry
 def twice(x):
     return 2 * x
 
+@compiled_entry
+def thrice(x):
+    return 3 * x
+
 def rehearse():
     twice(1)
+
+def rehearse_when_told():
+    while not os.path.exists("told"):
+        time.sleep(0.01)
+    thrice(1)
 
 def crash():
     os._exit(1)
 """
 SCRIPT = """
 import work
+from stanbounce.compilation.ahead import Job
 from stanbounce.compilation.disk_cache import compile_ahead
 
-compile_ahead(work.twice, work.{}, lambda: print("meanwhile"))
+jobs = Job(work.twice, work.{}), Job(work.thrice, work.rehearse_when_told)
+compile_ahead(*jobs, meanwhile=[lambda: work.twice.overloads or print("meanwhile")])
 print(work.twice(21), len(work.twice.stats.cache_hits))
+open("told", "w").close()  # The first job was handed over without waiting for the second.
+print(work.thrice(14), len(work.thrice.stats.cache_hits))
 """
 
 
@@ -35,4 +49,4 @@ def test_only_a_first_run_has_a_helper(tmp_path, rehearsal, loaded):
     command = [sys.executable, "-c", SCRIPT.format(rehearsal)]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first, second = (subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) for _ in "12")
-    assert (first, second) == (f"meanwhile\n42 {loaded}\n", "42 1\n")
+    assert (first, second) == ("meanwhile\n" + 2 * f"42 {loaded}\n", 2 * "42 1\n")

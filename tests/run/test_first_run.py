@@ -6,15 +6,18 @@ import sys
 import stanbounce
 from stanbounce.dynamics.chain import run
 from stanbounce.results.mixing_loops import diagnose
+from stanbounce.results.screening import _diagnose as screen
 from stanbounce.run import first_run
 
 first_run.rehearse_chain(), first_run.rehearse_fits(), first_run.rehearse_diagnostics()
-model = stanbounce.Model.from_source("parameters { vector[2] x; } model { x ~ logistic(0, 1); }", {})
+first_run.rehearse_screening()
+rehearsed = len(screen.signatures)
+model = stanbounce.Model.from_source("parameters { vector[50] x; } model { x ~ logistic(0, 1); }", {})
 stanbounce.sample(model, seed=1).summary()
-print(len(run.signatures), len(diagnose.signatures), "numba.np.linalg" in sys.modules)
+print(rehearsed, *(len(entry.signatures) for entry in (run, diagnose, screen)), "numba.np.linalg" in sys.modules)
 """
 
 
 def test_rehearsals_compile_what_a_run_uses_and_later_runs_import_no_compiler():
     first, second = (subprocess.check_output([sys.executable, "-c", SCRIPT], text=True) for _ in "12")
-    assert (first[:3], second) == ("1 1", "1 1 False\n")
+    assert (first[:7], second) == ("1 1 1 1", "1 1 1 1 False\n")
