@@ -14,7 +14,8 @@ first_run.rehearse_screening()
 rehearsed = len(screen.signatures)
 model = stanbounce.Model.from_source("parameters { vector[50] x; } model { x ~ logistic(0, 1); }", {})
 stanbounce.sample(model, seed=1).summary()
-print(rehearsed, *(len(entry.signatures) for entry in (run, diagnose, screen)), "numba.np.linalg" in sys.modules)
+counts = [len(entry.signatures) for entry in (run, diagnose, screen)]
+print(rehearsed, *counts, "numba.np.linalg" in sys.modules)
 """
 
 
