@@ -131,7 +131,7 @@ def advance(
         int(kernel.transitions_per_draw * thin),
         np.empty((draws, dimension)),
         np.empty((0 if steering is None else draws, dimension)),
-        np.zeros((draws, len(STATS))),
+        np.full((draws, len(STATS)), 0.0),  # Adding to `np.zeros` would fault on each page twice.
     )
     if dimension == 0:
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0

@@ -105,7 +105,8 @@ def _log_height(mixture: Mixture, component: int, position: Floats) -> float:
     standardised, centre = mixture.standardised[component], mixture.centres[component]
     for i in range(0, len(position), LANES):
         put_whole(standardised, i, take(position, i) - take_whole(centre, i))
-    _along_directions(mixture, component, mixture.inverse_gains, standardised)
+    if mixture.starts[component] < mixture.starts[component + 1]:  # A mode's core has no directions.
+        _along_directions(mixture, component, mixture.inverse_gains, standardised)
     return mixture.log_heights[component] - 0.5 * dot(standardised, standardised)
 
 

@@ -9,6 +9,7 @@ from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import by_type, implements
 from stanbounce.compilation.distributions import draw_exponential, draw_uniform
+from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.vectors import copy, negate
 from stanbounce.dynamics.faults import Fault, stop
 from stanbounce.dynamics.inertia import redraw_if_due
@@ -166,7 +167,7 @@ def timed_transition(
             accepted = not back.stable
     if accepted:
         copy_phase(current, space.proposal)
-    chance = path.moved * math.exp(min(0.0, -path.energy_error))
+    chance = path.moved * exp(min(0.0, -path.energy_error))
     return Outcome(chance if halvings == 0 else 0.0, path.energy_error, False, 0.0)
 
 
