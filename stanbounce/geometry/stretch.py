@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, as_floats, compiled, private_zeros
+from stanbounce.compilation.decorators import Floats, as_floats, compiled, compiled_sum, private_zeros
 from stanbounce.compilation.lanes import (
     LANES,
     add_up,
@@ -17,7 +17,7 @@ from stanbounce.compilation.lanes import (
     take,
     take_whole,
 )
-from stanbounce.compilation.vectors import SHORT, add_scaled, copy, dot
+from stanbounce.compilation.vectors import SHORT, copy
 from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
 from stanbounce.targets.native import floats_at, matrix_at
 
@@ -38,6 +38,17 @@ def _in_whole_lanes(rows: Floats) -> Floats:
     return result
 
 
+@compiled_sum
+def _stretch_long_vector(directions: Floats, gains: Floats, rows: range, vector: Floats) -> None:
+    for k in range(rows.start, rows.stop):
+        direction, part = directions[k], 0.0
+        for i in range(len(direction)):
+            part += direction[i] * vector[i]
+        part *= gains[k]
+        for i in range(len(direction)):
+            vector[i] += part * direction[i]
+
+
 @compiled
 def stretch_vector(directions: Floats, gains: Floats, rows: range, parts: Floats, vector: Floats) -> None:
     """For each of those rows, add its gain times the part of `vector` along it.
@@ -46,9 +57,7 @@ def stretch_vector(directions: Floats, gains: Floats, rows: range, parts: Floats
     """
     width = directions.shape[1]
     if width > SHORT:
-        for k in range(rows.start, rows.stop):
-            direction, unpadded = directions[k], vector[:width]
-            add_scaled(unpadded, gains[k] * dot(direction, unpadded), direction)
+        _stretch_long_vector(directions, gains, rows, vector)
         return
     # On a short vector the time goes in waiting, so no direction waits for the result of another.
     for k in range(rows.start, rows.stop):
