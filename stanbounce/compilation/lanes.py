@@ -101,12 +101,22 @@ def _store(_context: Any, table: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 
 def _take_whole(_context: Any, vector: Any, start: Any) -> Any:
-    """From a vector that is known to go on for all of the lanes."""
+    """From a vector that is known to go on for all of the lanes. It need not be contiguous."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.load(_whole(builder, _address(context, builder, vector, *values)), align=8)
+        if vector.layout == "C":
+            return builder.load(_whole(builder, _address(context, builder, vector, *values)), align=8)
+        (array, first), found = values, _VECTOR(None)
+        data = part_of(context, builder, vector, array, "data")
+        stride = part_of(context, builder, vector, array, "strides", 0)
+        for lane in range(LANES):
+            offset = builder.mul(builder.add(first, first.type(lane)), stride)
+            place = cgutils.pointer_add(builder, data, offset)
+            found = builder.insert_element(found, builder.load(place), _LANE(lane))
+        return found
 
-    return (lanes_type(vector, types.intp), generate) if _is_floats(vector, 1) else None
+    suits = isinstance(vector, types.Array) and _is_floats(vector.copy(layout="C"), 1)
+    return (lanes_type(vector, types.intp), generate) if suits else None
 
 
 def _put_whole(_context: Any, vector: Any, start: Any, lanes: Any) -> Any:

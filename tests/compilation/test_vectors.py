@@ -23,3 +23,12 @@ def test_they_agree_and_stay_within_their_vectors(size):
     expected[0, :size] -= part * direction
     assert project_out(vector, direction) == pytest.approx(part, rel=1e-14)
     np.testing.assert_allclose(block, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [LANES + 1, SHORT + 1])
+def test_vectors_need_not_be_contiguous(size):
+    vector, direction = np.random.default_rng(size).random((size, 2)).T
+    direction = direction[::-1]
+    part, before = vector @ direction, vector.copy()
+    assert project_out(vector, direction) == pytest.approx(part, rel=1e-14)
+    np.testing.assert_allclose(vector, before - part * direction, atol=1e-13)
