@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 
@@ -52,8 +53,14 @@ class Located(NamedTuple):
 
 
 def locate(whitening: Whitening, points: Floats) -> Located:
-    found = whitening.whiten(points, np.zeros(points.shape))
-    return Located(found.positions, found.log_jacobian + whitening.log_volume())
+    log_jacobian = np.zeros(points.shape[:-1])
+    for map_ in reversed(whitening.maps):
+        if isinstance(map_, Diagonal | Stretch):  # Their Jacobians are all in the log volume.
+            points = map_.invert(points)
+        else:
+            points, _, more = map_.undo(points, np.zeros(points.shape))
+            log_jacobian += more
+    return Located(points, log_jacobian + whitening.log_volume())
 
 
 def log_densities(components: Sequence[Component], views: Sequence[Located]) -> Floats:
