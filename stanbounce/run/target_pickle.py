@@ -2,9 +2,10 @@
 
 import copyreg
 import hashlib
+import io
 import pickle
+from collections.abc import Iterator
 from contextlib import suppress
-from types import SimpleNamespace
 from typing import Any
 
 from stanbounce.stan.model import Model
@@ -30,22 +31,36 @@ _ATTRIBUTES = {
 # A Gaussian that had been sampled was pickled with the first few of these, which it had worked out.
 _CACHED = ("diagonal", "least_eigenvalue", "mode", "conditional_scale")
 
+_ROUNDINGS = 256  # Units in the last place, by which another processor's eigenvalue may differ.
+_EIGENVALUE = b"least_eigenvalue" + pickle.BINFLOAT
+
 
 def had_pickle_hash(target: Any, expected: str) -> bool:
     for count in range(len(_CACHED) + 1):
-        digest = hashlib.sha256()
         with suppress(pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-            _Pickler(digest, _CACHED[:count]).dump(target)
-            if digest.hexdigest() == expected:
+            _Pickler(file := io.BytesIO(), _CACHED[:count]).dump(target)
+            if expected in _hashes(file.getvalue()):
                 return True
     # A target that could not be pickled was known by its outline alone.
     outline = repr((target.name, target.dimension, target.variables))
     return hashlib.sha256(outline.encode()).hexdigest() == expected
 
 
+def _hashes(pickled: bytes) -> Iterator[str]:
+    """Its own, and then those that it would have had with its eigenvalue rounded otherwise."""
+    yield hashlib.sha256(pickled).hexdigest()
+    head, name, rest = pickled.rpartition(_EIGENVALUE)
+    if name and len(rest) >= 8:
+        start, bits = hashlib.sha256(head + name), int.from_bytes(rest[:8])
+        for other in range(max(0, bits - _ROUNDINGS), min(bits + _ROUNDINGS, 1 << 64)):
+            digest = start.copy()
+            digest.update(other.to_bytes(8) + rest[8:])
+            yield digest.hexdigest()
+
+
 class _Pickler(pickle.Pickler):
-    def __init__(self, digest: Any, cached: tuple[str, ...]) -> None:
-        super().__init__(SimpleNamespace(write=digest.update), protocol=4)
+    def __init__(self, file: io.BytesIO, cached: tuple[str, ...]) -> None:
+        super().__init__(file, protocol=4)
         self.fast, self._cached = True, cached  # No memo, which depends on which equal objects are shared.
 
     def reducer_override(self, value: Any) -> Any:
