@@ -10,9 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_sum
+from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view
 from stanbounce.compilation.vectors import fill
 from stanbounce.geometry.conditional.tape import NativeTape, reverse_tape, run_tape
+from stanbounce.geometry.conditional.updates import (
+    PANEL,
+    SHORTEST,
+    Columns,
+    by_column,
+    by_panel,
+    reverse_by_column,
+    reverse_by_panel,
+    starts_panel,
+)
 
 _index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
 
@@ -54,36 +64,35 @@ def assemble(native: Factor, tape: NativeTape, vector: Floats) -> bool:
     return changed
 
 
+@compiled_view
+def _columns(native: Factor) -> Columns:
+    return Columns(native.starts, native.rows, native.targets, native.factor, native.factor_pulls)
+
+
 @compiled
 def factorise(native: Factor) -> None:
-    factor, starts, one = native.factor, native.starts, _index(1)
-    target, log_jacobian, product = _index(0), 0.0, 1.0  # One logarithm serves many pivots.
+    factor, columns = native.factor, _columns(native)
+    target, log_jacobian, product = np.int64(0), 0.0, 1.0  # One logarithm serves many pivots.
+    waiting = 0  # The columns of a panel that are still to be finished.
     for j in range(len(native.latent)):
-        first, end = _index(starts[j]), _index(starts[j + 1])
-        pivot = factor[first]
+        first, end = np.int64(native.starts[j]), np.int64(native.starts[j + 1])
+        pivot = factor[_index(first)]
         inverse = 1.0 / math.sqrt(pivot * pivot + native.floors[j] * native.floors[j])
-        factor[first], native.pivot_slopes[j] = math.sqrt(inverse), 0.5 * pivot * inverse * inverse
-        product *= factor[first]
+        factor[_index(first)] = scale = math.sqrt(inverse)
+        native.pivot_slopes[j] = 0.5 * pivot * inverse * inverse
+        product *= scale
         if not 1e-100 < product < 1e100:
             log_jacobian, product = log_jacobian + math.log(product), 1.0
-        for a in range(first + one, end):
-            factor[a] *= factor[first]
-        for a in range(first + one, end - one):
-            later, value = _index(starts[native.rows[a]]), factor[a]
-            if starts[native.rows[a] + one] - later == end - a:
-                _subtract(factor, later, value, a, end - a)
-            else:
-                for b in range(a, end):
-                    factor[native.targets[target]] -= value * factor[b]
-                    target += one
+        for a in range(first + 1, end):
+            factor[_index(a)] *= scale
+        if not waiting and end - first >= SHORTEST and starts_panel(native.starts, native.rows, j):
+            waiting = PANEL
+        target = by_column(columns, first + 1, first + waiting if waiting else end - 1, end, target)
+        if waiting == 1:
+            target = by_panel(columns, j + 1 - PANEL, target)
+        waiting = max(0, waiting - 1)
     native.solution[len(native.latent)] = -1.0
     native.solution[len(native.latent) + 1] = log_jacobian + math.log(product)
-
-
-@compiled_sum
-def _subtract(factor: Floats, later: int, value: float, start: int, count: int) -> None:
-    for k in range(count):
-        factor[later + k] -= value * factor[start + k]
 
 
 @compiled
@@ -123,37 +132,24 @@ def reverse_solve(native: Factor, gradient: Floats) -> None:
 
 @compiled
 def reverse_factorise(native: Factor) -> None:
-    factor, pulls, starts, one = native.factor, native.factor_pulls, native.starts, _index(1)
-    target = _index(len(native.targets))
+    """Any division into panels gives the same sums, so it need not be that of `factorise`."""
+    factor, pulls, columns = native.factor, native.factor_pulls, _columns(native)
+    target, place = len(native.targets), 0  # From the end of a panel, counting from 1.
     for j in range(len(native.latent) - 1, -1, -1):
-        first, end = _index(starts[j]), _index(starts[j + 1])
-        for back in range(_index(2), end - first):
-            a = end - back
-            later, value, total = _index(starts[native.rows[a]]), factor[a], 0.0
-            if starts[native.rows[a] + one] - later == back:
-                total = _reverse_subtract(factor, pulls, later, a, back)
-            else:
-                target -= back
-                for k in range(back):
-                    pull = pulls[native.targets[target + k]]
-                    total += pull * factor[a + k]
-                    pulls[a + k] -= value * pull
-            pulls[a] -= total
-        by_log_diagonal = pulls[first]
-        for a in range(first + one, end):
-            by_log_diagonal -= pulls[a] * factor[a]
-            pulls[a] *= factor[first]
-        pulls[first] = by_log_diagonal * native.pivot_slopes[j]
-
-
-@compiled_sum
-def _reverse_subtract(factor: Floats, pulls: Floats, later: int, start: int, count: int) -> float:
-    value, total = factor[start], 0.0
-    for k in range(count):
-        pull = pulls[later + k]
-        total += pull * factor[start + k]
-        pulls[start + k] -= value * pull
-    return total
+        first, end = np.int64(native.starts[j]), np.int64(native.starts[j + 1])
+        place = place + 1 if 0 < place < PANEL else 0
+        if (
+            not place
+            and end - first > SHORTEST - PANEL
+            and starts_panel(native.starts, native.rows, j + 1 - PANEL)
+        ):
+            target, place = reverse_by_panel(columns, j + 1 - PANEL, target, native.solution_pulls), 1
+        target = reverse_by_column(columns, first + 1, first + place if place else end - 1, end, target)
+        by_log_diagonal, scale = pulls[_index(first)], factor[_index(first)]
+        for a in range(first + 1, end):
+            by_log_diagonal -= pulls[_index(a)] * factor[_index(a)]
+            pulls[_index(a)] *= scale
+        pulls[_index(first)] = by_log_diagonal * native.pivot_slopes[j]
 
 
 @compiled

@@ -1,0 +1,170 @@
+"""What a finished column of the factor takes from the later ones, and the derivatives of that.
+
+Most of the work lies in runs of columns that share their later rows. A *panel* of those acts at once, which
+saves three in four of the loops and of the writes. Lanes are counted from a column's end, so that each load
+meets the last store whole.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.lanes import LANES, add_up, put_whole, repeated, take_whole
+
+PANEL = 4
+SHORTEST = 8  # Of a panel's first column.
+_index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
+
+
+class Columns(NamedTuple):
+    starts: Integers
+    rows: Integers
+    targets: Integers
+    factor: Floats
+    pulls: Floats
+
+
+@compiled
+def starts_panel(starts: Integers, rows: Integers, j: int) -> bool:
+    if j < 0 or j + PANEL >= len(starts):
+        return False
+    length = np.int64(starts[j + 1]) - starts[j]
+    if length < SHORTEST:
+        return False
+    for k in range(1, PANEL):
+        if rows[starts[j] + k] != j + k or starts[j + k + 1] - starts[j + k] != length - k:
+            return False
+    return True
+
+
+@compiled
+def _whole_column(columns: Columns, entry: int, count: int) -> int:
+    """The start of the column of this entry's row, if it has just so many entries, and otherwise -1."""
+    row = columns.rows[_index(entry)]
+    later = np.int64(columns.starts[row])
+    return later if np.int64(columns.starts[row + _index(1)]) - later == count else -1
+
+
+@compiled
+def by_column(columns: Columns, first: int, last: int, end: int, target: int) -> int:
+    """For its entries from `first` to before `last`. Like the others, it returns the next place in `targets`."""
+    factor = columns.factor
+    for a in range(first, last):
+        value, count = factor[_index(a)], end - a
+        later = _whole_column(columns, a, count)
+        if later < 0:
+            for b in range(count):
+                factor[columns.targets[_index(target + b)]] -= value * factor[_index(a + b)]
+            target += count
+            continue
+        for b in range(count & (LANES - 1)):
+            factor[_index(later + b)] -= value * factor[_index(a + b)]
+        for b in range(count & (LANES - 1), count, LANES):
+            put_whole(factor, later + b, take_whole(factor, later + b) - value * take_whole(factor, a + b))
+    return target
+
+
+@compiled
+def reverse_by_column(columns: Columns, first: int, last: int, end: int, target: int) -> int:
+    factor, pulls = columns.factor, columns.pulls
+    for a in range(last - 1, first - 1, -1):
+        value, count, total = factor[_index(a)], end - a, 0.0
+        later = _whole_column(columns, a, count)
+        target -= count if later < 0 else 0
+        for b in range(count if later < 0 else count & (LANES - 1)):
+            pull = pulls[_index(columns.targets[_index(target + b)] if later < 0 else later + b)]
+            total += pull * factor[_index(a + b)]
+            pulls[_index(a + b)] -= value * pull
+        if later >= 0 and count >= LANES:
+            totals = repeated(0.0)
+            for b in range(count & (LANES - 1), count, LANES):
+                lanes = take_whole(pulls, later + b)
+                totals += lanes * take_whole(factor, a + b)
+                put_whole(pulls, a + b, take_whole(pulls, a + b) - value * lanes)
+            total += add_up(totals)
+        pulls[_index(a)] -= total
+    return target
+
+
+@compiled
+def _ends(starts: Integers, j: int) -> tuple[int, int, int, int]:
+    return np.int64(starts[j + 1]), np.int64(starts[j + 2]), np.int64(starts[j + 3]), np.int64(starts[j + 4])
+
+
+@compiled
+def _four(values: Floats, ends: tuple[int, int, int, int], back: int) -> tuple[float, float, float, float]:
+    p, q, r, s = ends
+    return (
+        values[_index(p - back)],
+        values[_index(q - back)],
+        values[_index(r - back)],
+        values[_index(s - back)],
+    )
+
+
+@compiled
+def by_panel(columns: Columns, j: int, target: int) -> int:
+    """For the rows beyond the panel. Each of its columns has the same targets."""
+    factor, first_target = columns.factor, target
+    p, q, r, s = ends = _ends(columns.starts, j)
+    for count in range(s - r - 1, 1, -1):
+        t, u, v, w = _four(factor, ends, count)
+        later = _whole_column(columns, s - count, count)
+        for b in range(count if later < 0 else count & (LANES - 1)):
+            e, f, g, h = _four(factor, ends, count - b)
+            place = _index(columns.targets[_index(target + b)] if later < 0 else later + b)
+            factor[place] -= (t * e + u * f) + (v * g + w * h)
+        if later < 0:
+            target += count
+            continue
+        for back in range(count & -LANES, 0, -LANES):
+            lanes = take_whole(factor, later + count - back) - t * take_whole(factor, p - back)
+            lanes = lanes - u * take_whole(factor, q - back) - v * take_whole(factor, r - back)
+            put_whole(factor, later + count - back, lanes - w * take_whole(factor, s - back))
+    return first_target + PANEL * (target - first_target)
+
+
+@compiled
+def _reverse_one(columns: Columns, place: int, value: float, pull: float) -> float:
+    columns.pulls[_index(place)] -= value * pull
+    return pull * columns.factor[_index(place)]
+
+
+@compiled
+def _reverse_lanes(columns: Columns, place: int, value: float, pulls: Any) -> Any:
+    put_whole(columns.pulls, place, take_whole(columns.pulls, place) - value * pulls)
+    return pulls * take_whole(columns.factor, place)
+
+
+@compiled
+def reverse_by_panel(columns: Columns, j: int, target: int, gathered: Floats) -> int:
+    """`gathered` is scratch, as long as a column."""
+    pulls, last_target = columns.pulls, target
+    p, q, r, s = ends = _ends(columns.starts, j)
+    for count in range(2, s - r):
+        t, u, v, w = _four(columns.factor, ends, count)
+        source, end = pulls, _whole_column(columns, s - count, count) + count
+        if end < count:
+            source, end, target = gathered, count, target - count
+            for b in range(count):
+                gathered[_index(b)] = pulls[columns.targets[_index(target + b)]]
+        e = f = g = h = 0.0
+        for back in range(count, count & -LANES, -1):
+            pull = source[_index(end - back)]
+            e += _reverse_one(columns, p - back, t, pull)
+            f += _reverse_one(columns, q - back, u, pull)
+            g += _reverse_one(columns, r - back, v, pull)
+            h += _reverse_one(columns, s - back, w, pull)
+        es = fs = gs = hs = repeated(0.0)
+        for back in range(count & -LANES, 0, -LANES):
+            lanes = take_whole(source, end - back)
+            es += _reverse_lanes(columns, p - back, t, lanes)
+            fs += _reverse_lanes(columns, q - back, u, lanes)
+            gs += _reverse_lanes(columns, r - back, v, lanes)
+            hs += _reverse_lanes(columns, s - back, w, lanes)
+        pulls[_index(p - count)] -= e + add_up(es)
+        pulls[_index(q - count)] -= f + add_up(fs)
+        pulls[_index(r - count)] -= g + add_up(gs)
+        pulls[_index(s - count)] -= h + add_up(hs)
+    return last_target - PANEL * (last_target - target)
