@@ -19,8 +19,8 @@ FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
 CALL_WORK, COORDINATE_WORK = 700, 15  # What an evaluation costs besides its data, in the same units.
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
-# to a map which leaves over this much misfit in each dimension.
-UNSEEN_NECK, ROUGH_MISFIT = 2.0, 0.15
+# to a map which leaves more than this misfit, and more than this share of what is left without it.
+UNSEEN_NECK, SLIGHT_MISFIT, SHARE_LEFT = 2.0, 3.0, 0.6
 EARLY_MISFIT = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
 FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5  # A first warp that leaves more of the misfit has a rival fitted.
 FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
@@ -52,21 +52,22 @@ def with_structure(cloud: Cloud, best: Candidate, outers: Sequence[Map], work: i
     starts = [Whitening.of(*unit.maps, outer) for outer in outers]
     starts += [unit] if best.whitening.part(Conditional) else []
     rivals = [refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts]
-    return min(best, *rivals, key=lambda candidate: _time_per_draw(candidate, work))
+    plain = min((c.misfit for c in (best, *rivals) if not c.whitening.part(Conditional)), default=np.inf)
+    trusted = max(SLIGHT_MISFIT, SHARE_LEFT * plain)
+    return min(best, *rivals, key=lambda candidate: _time_per_draw(candidate, work, trusted))
 
 
-def _time_per_draw(candidate: Candidate, work: int) -> float:
-    """In proportion. On multilevel models the evaluations grow about as the square root of the misfit."""
-    whitening, dimension = candidate.whitening, len(candidate.whitening.scale)
+def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> float:
+    """In proportion. On multilevel models the evaluations grow about as the square root of the misfit.
+
+    They grow faster once it nears the dimension, when most coordinates are wrong in scale somewhere.
+    """
+    whitening, misfit, dimension = candidate.whitening, candidate.misfit, len(candidate.whitening.scale)
     outer = whitening.part(Conditional)
-    cost = (
-        CALL_WORK
-        + work
-        + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
-        + (outer.cost() if outer else 0)
-    )
-    trusted = outer and candidate.misfit < ROUGH_MISFIT * dimension
-    return cost * math.sqrt(candidate.misfit + NEGLIGIBLE_MISFIT) * (1.0 if trusted else UNSEEN_NECK)
+    cost = CALL_WORK + work + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
+    evaluations = math.sqrt(misfit + NEGLIGIBLE_MISFIT) * (1 + misfit / dimension)
+    neck = 1.0 if outer and misfit < trusted_misfit else UNSEEN_NECK
+    return (cost + (outer.cost() if outer else 0)) * evaluations * neck
 
 
 def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
@@ -108,8 +109,10 @@ def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Ca
     layout = choose_layout(cloud, linear.whitening)
     yield (fresh := fit(layout))
     if layout.funnel and linear.whitening.rank and fresh.misfit > FUNNEL_SUCCESS * linear.misfit:
-        yield fit(Layout(layout.hubs))
+        yield fit(layout := Layout(layout.hubs))
     if previous.layout and fresh.misfit > FRESH_SUCCESS * previous.misfit:
+        if not previous.layout.funnel and fresh.misfit < NEGLIGIBLE_MISFIT:
+            return
         # One strong effect hides weaker ones, until a warp has removed it.
         wider = previous.layout.extended(choose_layout(cloud, previous.whitening, previous.layout))
         if previous.layout.funnel:

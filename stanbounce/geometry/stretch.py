@@ -26,6 +26,7 @@ MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
 SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank of the last fit.
 POWER_ITERATIONS = 3
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
+ROUNDING = 1e-15  # Of a misfit. A remainder below this share of it is only rounding.
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
 
 
@@ -161,7 +162,8 @@ def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stret
         vectors, variance = _directions(fit_x - fit_x.mean(0), fit_g - fit_g.mean(0), width)
         x_var, g_var = ((held_x @ vectors.T) ** 2).sum(0), ((held_g @ vectors.T) ** 2).sum(0)
         gain += x_var * (1 - 1 / variance) + g_var * (1 - variance)
-    losses = np.maximum(((x + g) ** 2).sum() - np.concatenate([[0.0], gain.cumsum()]), 0.0)
+    total = ((x + g) ** 2).sum()
+    losses = np.maximum(total - np.concatenate([[0.0], gain.cumsum()]), ROUNDING * total)
     rank = int(np.argmin(losses + LEAST_GAIN * losses.min() * np.arange(width + 1)))
     return _directions(x, g, width).leading(rank) if rank else Stretch.none(x.shape[1]), float(losses[rank])
 

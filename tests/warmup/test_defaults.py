@@ -31,8 +31,9 @@ def test_a_gaussian_takes_one_evaluation_for_each_independent_draw_besides_its_e
     assert min(row["ess_bulk"] for row in fit.summary().values()) > 3000
 
 
-def test_the_funnel_is_sampled_to_its_neck():
-    fit = stanbounce.sample(MODELS / "funnel.stan", seed=1)
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_the_funnel_is_sampled_from_its_mouth_to_its_neck(seed):
+    fit = stanbounce.sample(MODELS / "funnel.stan", seed=seed)
     values = np.dstack([fit["v"], fit["x"] / np.exp(fit["v"] / 2)[..., None]])
     assert_matches(values, [stats.norm(0, 3), *[stats.norm()] * 9])
     assert fit.stats["n_evaluations"].mean() < 5 and fit.warnings == []

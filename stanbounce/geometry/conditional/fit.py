@@ -12,13 +12,13 @@ from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import hubs_of
 from stanbounce.geometry.conditional.blocks import within_blocks
 from stanbounce.geometry.conditional.curvature import Mask, ranges
-from stanbounce.geometry.conditional.elimination import eliminate
+from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
 from stanbounce.geometry.conditional.pin import Pin
 from stanbounce.geometry.conditional.scaling import owners_of
-from stanbounce.geometry.conditional.tape import Recorder, narrow
+from stanbounce.geometry.conditional.tape import Op, Recorder, narrow
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.conditional.weights import find_weights
 from stanbounce.geometry.map import Cloud, Density
@@ -31,6 +31,7 @@ PRODUCTS_PER_WORK, FREE_PRODUCTS = 20, 30_000
 COSTLY, FREE_WORK, COORDINATE_WORK = 2.0, 10_000, 15
 LONGEST_SHARED = 8  # The members of a short variable.
 FLOOR = 1e-4  # Of a pivot, as a share of the smallest marginal precision that the draws suggest.
+SURE_FLOOR = 1e-10  # For one that cannot be negative. A higher floor would cut off the mouth of a funnel.
 
 
 def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
@@ -48,12 +49,12 @@ def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
 
 def _maps(form: Form) -> Iterator[Conditional]:
     frame, dimension = form.frame, form.draws.points.shape[1]
-    products = find_weights(frame, form.draws.points)
-    latent = np.setdiff1d(np.arange(dimension), [*form.hubs, *hubs_of(products)])
+    weights = find_weights(frame, form.draws.points)
+    latent = np.setdiff1d(np.arange(dimension), [*form.hubs, *hubs_of(weights.exact + weights.rough)])
     if not len(latent) or len(latent) == dimension < FEWEST_WITHOUT_HUBS:
         return
     most = FREE_PRODUCTS + PRODUCTS_PER_WORK * frame.density.work
-    if (measured := measure(frame, form.draws, latent, products, most)) is None:
+    if (measured := measure(frame, form.draws, latent, weights, most)) is None:
         return
 
     def factorised(kept: Mask, columns: Integers) -> Conditional | None:
@@ -119,9 +120,20 @@ def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Condit
         keys >> 32,
         keys & 0xFFFFFFFF,
     )
-    floors = FLOOR / (cloud.points[:, latent].var(0) + 1 / (cloud.gradients[:, latent].var(0) + 1e-100))
-    fields: Any = [*map(narrow, indices), as_floats(np.bincount(merged, coefficients)), floors]
+    coefficients = as_floats(np.bincount(merged, coefficients))
+    exponentials = one + 1 + np.flatnonzero(recorder.tape().ops == Op.EXP)
+    positive = (coefficients > 0) & np.isin(indices[-1], exponentials)
+    floors = np.where(_is_sure(elimination, indices[-2], positive), SURE_FLOOR, FLOOR)
+    floors /= cloud.points[:, latent].var(0) + 1 / (cloud.gradients[:, latent].var(0) + 1e-100)
+    fields: Any = [*map(narrow, indices), coefficients, floors]
     found = Conditional(recorder.tape(), *fields)
     if form.soft_sum and np.all(places[form.soft_sum.members] < len(latent)):
         found = replace(found, pin=Pin(narrow(places[form.soft_sum.members]), form.soft_sum.precision))
-    return replace(found, recursion=form.recursion, bounds=form.bounds)
+    return replace(found, recursion=form.recursion, bounds=form.bounds).pruned()
+
+
+def _is_sure(elimination: Elimination, slots: Integers, positive: Mask) -> Mask:
+    """Whether each pivot is a sum of `positive` terms, from which no earlier column takes anything."""
+    diagonal = elimination.starts[:-1]
+    untouched = np.bincount(elimination.rows)[: len(diagonal)] == 1
+    return untouched & np.isin(diagonal, slots[positive]) & ~np.isin(diagonal, slots[~positive])

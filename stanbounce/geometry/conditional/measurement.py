@@ -8,13 +8,16 @@ from scipy import linalg, sparse
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.conditional.atoms import Product, hubs_of, product_values, record_product
 from stanbounce.geometry.conditional.blocks import strong_pattern
+from stanbounce.geometry.conditional.convexity import convexified
 from stanbounce.geometry.conditional.curvature import Hessians, Mask, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.tape import Recorder
-from stanbounce.geometry.conditional.weights import scattered
+from stanbounce.geometry.conditional.weights import Weights, scattered
 from stanbounce.geometry.map import Cloud
 
-LEAST_REACH = 0.2  # Of the hubs, between the places where curvatures are measured.
+# Of the hubs, between the places where curvatures are measured. An approximate weight is best measured among
+# the draws. An exact one must hold far down a funnel's neck, and so is measured where it dominates.
+LEAST_REACH, MOST_REACH, EXACT_REACH = 0.2, 1.0, 2.5
 NEGLIGIBLE = 1e-9  # A weight's share of an entry that is only rounding.
 MOST_PROBES = 30_000  # Of a dense model, for all of its weights.
 
@@ -45,10 +48,9 @@ class Measured(NamedTuple):
         return self.matrix(product_values(self.products, draws.mean(0)[None])[0] @ self.curvatures)
 
 
-def measure(
-    frame: Frame, draws: Cloud, latent: Integers, products: list[Product], most: int
-) -> Measured | None:
+def measure(frame: Frame, draws: Cloud, latent: Integers, weights: Weights, most: int) -> Measured | None:
     """With over `most` entries, it measures only the blocks of strongly coupled values."""
+    products = [*weights.exact, *weights.rough]
     centre, spread = draws.points.mean(0), draws.points.std(0)
     pull = np.median(np.abs(draws.gradients - np.median(draws.gradients, axis=0)), axis=0)
     scale = np.maximum(np.fmin(spread, 1 / pull), 1e-9 * (np.abs(centre) + 1e-9))
@@ -58,8 +60,8 @@ def measure(
     if pattern is None:
         return None
     hessians, hubs = Hessians(pattern, latent, scale, whole), hubs_of(products)
-    # An approximate weight is best measured among the draws, and many exact ones must be well apart.
-    reach = np.clip(2 * spread[hubs], LEAST_REACH, 1.0) if len(products) <= len(hubs) + 1 else 1.0
+    near = np.clip(2 * spread[hubs], LEAST_REACH, MOST_REACH)
+    reach = np.where(np.isin(hubs, hubs_of(weights.rough)), near, EXACT_REACH)
     places = scattered(centre, hubs, 4 * len(products), reach)
     design = product_values(products, places)
     sizes = np.abs(design).max(0)
@@ -82,8 +84,12 @@ def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -
     centre, weights = points.mean(0), product_values(measured.products, draws.points)
     # Where the model is not Gaussian, the draws' mean gradient places it better than that at their mean.
     correction, found = draws.gradients[:, latent].mean(0), []
-    for weight, slope, curvature in zip(weights.T, measured.slopes, measured.curvatures, strict=True):
-        matrix = measured.matrix(curvature * kept)
+    matrices = [measured.matrix(curvature * kept) for curvature in measured.curvatures]
+    typical = measured.typical(draws.points)
+    typical.data *= kept
+    typical.eliminate_zeros()
+    matrices[0] = (matrices[0] + convexified(typical, points.std(0))).tocoo()
+    for weight, slope, matrix in zip(weights.T, measured.slopes, matrices, strict=True):
         matrix.eliminate_zeros()
         linear = matrix @ centre - slope
         linear[np.abs(linear) < NEGLIGIBLE * (abs(matrix) @ np.abs(centre))] = 0.0

@@ -53,6 +53,17 @@ class Tape:
         _run_rows(self.native(), values, np.empty(len(self.ops)))
         return values
 
+    def needed_for(self, nodes: Integers, dimension: int) -> tuple["Tape", Integers]:
+        """The part that computes those nodes, and the number that each node has there."""
+        needed, lengths = np.arange(dimension + 1 + len(self.ops)) <= dimension, np.diff(self.starts)
+        owners, count = np.repeat(np.arange(dimension + 1, len(needed)), lengths), 0
+        needed[nodes] = True
+        while count < (count := int(needed.sum())):
+            needed[self.sources[needed[owners]]] = True
+        numbers, ops, terms = narrow(np.cumsum(needed) - 1), needed[dimension + 1 :], needed[owners]
+        starts = narrow(np.append(0, np.cumsum(lengths[ops])))
+        return Tape(self.ops[ops], starts, numbers[self.sources[terms]], self.weights[terms]), numbers
+
 
 class Recorder:
     """Builds a tape. Asking for the same operation twice gives the same node."""

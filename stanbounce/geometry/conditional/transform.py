@@ -4,7 +4,7 @@ Those others pass through unchanged. Three optional steps keep `Q` sparse and th
 would not be: `pin.py` comes before the solve, and `recursion.py` and then `bounds.py` after it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,16 @@ class Conditional(Map):
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
         products = float(np.sum(np.diff(self.starts).astype(float) ** 2)) / 2
-        return 0.7 * products + len(self.slots) + 8 * len(self.latent)
+        linear = 0.5 * (len(self.rows) + len(self.slots)) + len(self.tape.ops) + 4 * len(self.latent)
+        return 0.2 * products + 0.4 * len(self.targets) + linear
+
+    def pruned(self) -> "Conditional":
+        """Without the operations that a fit recorded and did not use in the end."""
+        series = self.recursion
+        used = np.concatenate([self.nodes, series.scales, series.nodes])
+        tape, numbers = self.tape.needed_for(used, len(self.latent) + len(self.given))
+        series = replace(series, scales=numbers[series.scales], nodes=numbers[series.nodes])
+        return replace(self, tape=tape, nodes=numbers[self.nodes], recursion=series)
 
     def arrays(self) -> list[Any]:
         count, entries, ops = len(self.latent), len(self.rows), len(self.tape.ops)

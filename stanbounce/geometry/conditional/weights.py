@@ -8,6 +8,7 @@ autoregression. Each hub's atoms are found alone, and then their products one hu
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,11 @@ HYPERBOLIC = (("sinh", 1), ("cosh", 1), ("sinh", 2), ("sinh cosh", 1))
 BOUNDED = (("logistic", -1), ("logistic", -2))
 
 
+class Weights(NamedTuple):
+    exact: list[Product]  # The first is the constant.
+    rough: list[Product]
+
+
 def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | float = 1.0) -> Floats:
     """Copies of a point, with the hubs moved so that their products can be told apart."""
     points = np.tile(centre, (count, 1))
@@ -41,8 +47,8 @@ def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | f
     return points
 
 
-def find_weights(frame: Frame, draws: Floats) -> list[Product]:
-    """The first is the constant. `draws` are in the frame."""
+def find_weights(frame: Frame, draws: Floats) -> Weights:
+    """`draws` are in the frame."""
     scaling, variables, point = frame.scaling, frame.density.variables, draws[-1]
     latent = np.ones(len(point), bool)
     latent[scaling.hubs] = False
@@ -71,16 +77,43 @@ def find_weights(frame: Frame, draws: Floats) -> list[Product]:
             )
         last = atoms
 
-    # Only a scalar, or one of a few, is taken for the noise. Effects on the noise act alike, but are latent.
-    rough, known = [], hubs_of(products)
+    return Weights([*products], _rough(frame, draws, bends, exact, hubs_of(products), latent))
+
+
+def _rough(
+    frame: Frame, draws: Floats, bends: dict[int, float], exact: list[int], known: list[int], latent: Integers
+) -> list[Product]:
+    """An exponential for each hub that has no exact atoms, and yet acts much as a scale does.
+
+    Only a scalar, or one of a few, is taken for the noise. Effects on the noise act alike, but are latent.
+    """
+    owners = owners_of(frame.density.variables, len(latent))
+    sizes = np.bincount(owners[latent], minlength=len(frame.density.variables))
+    found: list[tuple[float, Atom]] = []
     for hub, bend in bends.items():
         if hub not in known and bend < MOST_BEND and (hub in exact or sizes[owners[hub]] <= MOST_NOISES):
             exponent = _exponent(frame, draws, hub, latent & (owners != owners[hub]))
             if hub in exact and abs(exponent) > LEAST_EXPONENT:
-                rough.append((Atom(hub, "exp", exponent),))
-            elif abs(exponent - NOISE_EXPONENT) < EXPONENT_TOLERANCE:
-                rough.append((Atom(hub, "exp", NOISE_EXPONENT),))
-    return [*products, *rough]
+                found.append((0.0, Atom(hub, "exp", exponent)))
+            elif (error := abs(exponent - NOISE_EXPONENT)) < EXPONENT_TOLERANCE:
+                found.append((error, Atom(hub, "exp", NOISE_EXPONENT)))
+    # Weights are added. Those of two hubs that scale the same factor would cancel, and could turn negative.
+    rows = latent & ~np.isin(np.arange(len(latent)), [atom.hub for _, atom in found])
+    kept: list[Product] = []
+    for _, atom in sorted(found):
+        if all(_add(frame, draws, atom.hub, other.hub, rows) for (other,) in kept):
+            kept.append((atom,))
+    return kept
+
+
+def _add(frame: Frame, draws: Floats, hub: int, other: int, rows: Integers) -> bool:
+    """Whether the two hubs' effects on those rows of the gradient nearly add."""
+    probes = np.tile(draws[-1], (4, 1))
+    probes[1::2, hub] += MOVES[4]
+    probes[2:, other] += MOVES[4]
+    neither, first, second, both = frame.gradients(probes)[:, rows] * draws[:, rows].std(0)
+    least = min(np.linalg.norm(first - neither), np.linalg.norm(second - neither))
+    return bool(np.linalg.norm(both - first - second + neither) <= MOST_BEND * least)
 
 
 def _products(
