@@ -4,15 +4,17 @@ import math
 import threading
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
+from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.faults import raise_if_failed
-from stanbounce.dynamics.integrators import AnySystem
+from stanbounce.dynamics.integrators import AnySystem, System
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, stopped
 from stanbounce.dynamics.transition import Travel, transition, with_step_size
@@ -137,12 +139,33 @@ def advance(
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
         record.stats[:, ENERGY] = -state.log_density
         return Segment(state, *record[1:])
-    system, current, rng = kernel.system(handle), state.phase(), open_stream(state.stream)
-    run(system, kernel.travel(), steering or Steering(), current, kernel.space(system), rng, record)
+    (system, space), current, rng = _prepared(kernel, handle), state.phase(), open_stream(state.stream)
+    run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
     raise_if_failed(system.potential, handle)
     if steering is None and handle.log_jacobian is not None:
         record.stats[:, LP] += handle.log_jacobian(record.points)
     return Segment(state.moved_to(current, rng, system.potential.tally[Tally.EVALUATIONS]), *record[1:])
+
+
+@once_per_thread
+def _kept(_kernel: Kernel) -> WeakKeyDictionary[Handle, tuple[AnySystem, Any]]:
+    return WeakKeyDictionary()
+
+
+def _prepared(kernel: Kernel, handle: Handle) -> tuple[AnySystem, Any]:
+    """A system and a space. Building them costs a hundred transitions, so chains take turns with one pair.
+
+    Only the tally carries over from one stepped transition to the next.
+    """
+    kept = _kept(kernel)
+    if handle in kept:
+        kept[handle][0].potential.tally[:] = 0
+        return kept[handle]
+    system = kernel.system(handle)
+    pair = system, kernel.space(system)
+    if isinstance(system, System):
+        kept[handle] = pair
+    return pair
 
 
 @compiled_entry

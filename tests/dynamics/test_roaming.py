@@ -53,6 +53,17 @@ def test_moments_and_tail_quantiles(name, dynamics, moves):
     assert_long_run_matches(KNOWN[name], roaming_kernel(KNOWN[name], moves, dynamics))
 
 
+@pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
+def test_chains_that_take_turns_with_a_kernel_leave_no_trace_on_each_other(dynamics):
+    known, rng = KNOWN["constrained"], np.random.default_rng(2)
+    kernel, handle = roaming_kernel(known, "all", dynamics), known.target.open()
+    for state in states_at(known, known.unconstrain(known.exact(rng, 5)), kernel.whitening, rng):
+        shared, alone = (advance(handle, own, state, 30) for own in (kernel, replace(kernel)))
+        np.testing.assert_array_equal(shared.points, alone.points)
+        np.testing.assert_array_equal(shared.stats, alone.stats)
+        assert shared.state.evaluations == alone.state.evaluations
+
+
 @pytest.mark.parametrize("moves", MOVES)
 def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
     known, rng = KNOWN["constrained"], np.random.default_rng(1)
