@@ -11,10 +11,10 @@ from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.kernel_settings import inertia_blocks
 from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages import covering
-from stanbounce.warmup.stages.approach import first_whitening
+from stanbounce.warmup.stages.approach import common_mode, first_whitening
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import Choice, candidates, new_kernel
-from stanbounce.warmup.stages.exploration import Exploration
+from stanbounce.warmup.stages.exploration import FIRST_ROUND, GAUSSIAN_FIRST_ROUND, Exploration
 from stanbounce.warmup.stages.further_maps import with_further_maps
 from stanbounce.warmup.stages.modes import Modes, find_modes
 from stanbounce.warmup.tuning import QUARTER_TURN
@@ -38,17 +38,21 @@ def warm_up_ordinary(task: Task, may_jump: bool = True) -> Tuned:
 
     # Early fits can be wild. Each step checks that what it passes on is finite.
     with np.errstate(all="ignore"):
-        starts = task.starts or [(a.state, first_whitening(a)) for a in arrivals]
+        mode = common_mode(arrivals)
+        starts = task.starts or [(a.state, mode or first_whitening(a)) for a in arrivals]
         may_jump &= not (request.metric or request.step_size or request.travel_time)
-        return _adapt(task, [Chain(*start) for start in starts], may_jump)
+        first_round = GAUSSIAN_FIRST_ROUND if mode else FIRST_ROUND
+        return _adapt(task, [Chain(*start) for start in starts], may_jump, first_round)
 
 
-def _adapt(task: Task, chains: list[Chain], may_jump: bool) -> Tuned:
+def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) -> Tuned:
     target, request, run_jobs = task.target, task.request, task.run_jobs
     for_trials = None if request.warmup is None else request.warmup // 4
 
     exploration = Exploration(chains, run_jobs, Outline.of(target), structured=request.metric is None)
-    exploration.run(None if request.warmup is None else request.warmup - request.warmup // 4)
+    exploration.run(
+        None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
+    )
     if request.metric is None:
         exploration.regions = [
             with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions

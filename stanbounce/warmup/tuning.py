@@ -17,15 +17,17 @@ TIME_JITTER = 0.4
 MAX_STEPS = 1024  # In one trajectory.
 MAX_STEPS_PER_DRAW = 256  # Beyond this, a draw gets no more than one transition.
 TIME_PER_DRAW = 1.4  # The autocorrelation time, in draws, that a draw's transitions aim at.
-DOUBT, MOST_FOR_DOUBT = (
-    2.0,
-    4.0,
-)  # Transitions for each unit of discrepancy, and the most that it may call for.
+# Transitions for each unit of discrepancy, and the most that it may call for.
+DOUBT, MOST_FOR_DOUBT = 2.0, 4.0
 FEWEST_FOR_COMPONENT, POWER_ITERATIONS = 100, 6  # Draws from which a principal component is more than noise.
 
 
 def travel_time_for(whitening: Whitening, positions: Floats) -> float:
-    """A quarter turn along the widest coordinate, fitted direction or principal component."""
+    """Long enough to move along the widest coordinate, fitted direction or principal component.
+
+    A whole quarter turn along it would take the others towards a half turn, which only changes their signs.
+    This is about the time that makes the slower of the two cheapest.
+    """
     flat = positions.reshape(-1, positions.shape[-1])
     flat = flat - flat.mean(0)
     widest = max(
@@ -34,7 +36,8 @@ def travel_time_for(whitening: Whitening, positions: Floats) -> float:
     widest /= 1 + math.sqrt(math.log(flat.shape[1] + 1) / len(flat))  # The largest of many is high by chance.
     if flat.shape[1] > whitening.rank + 1 and len(flat) >= FEWEST_FOR_COMPONENT:
         widest = max(widest, _held_out_principal_variance(flat))
-    return QUARTER_TURN * math.sqrt(widest) if 1 < widest < math.inf else QUARTER_TURN
+    width = math.sqrt(widest) if 1 < widest < math.inf else 1.0
+    return max(QUARTER_TURN * math.sqrt(width), width)
 
 
 def _held_out_principal_variance(deviations: Floats) -> float:

@@ -10,7 +10,7 @@ import stanbounce
 from stanbounce import DataError, InitializationError
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.targets.stan import StanTarget
-from stanbounce.warmup.stages.approach import HOPELESS, Approach, first_stream
+from stanbounce.warmup.stages.approach import HOPELESS, Approach, common_mode, first_stream
 
 UNSCALED = CASES / "init_unscaled"
 
@@ -86,3 +86,15 @@ def test_an_infinite_offset():
 def test_without_nan_the_advice_is_about_inits():
     with pytest.raises(InitializationError, match="Give inits inside the support"):
         start(load("parameters { real x; } model { x ~ uniform(5, 6); }"))
+
+
+@pytest.mark.parametrize(("places", "common"), [((5, 8), True), ((5, -8), False), ((5, 40), False)])
+def test_chains_share_a_first_fit_only_at_one_gaussian_mode(places, common):
+    code = """parameters { real x; }
+    model { target += x > 20 ? -30 * abs(x - 30) : log_sum_exp(-(x - 6)^2 / 2, -(x + 6)^2 / 2); }"""
+    target = StanTarget(load(code, {}))
+    stream, handle = first_stream(np.random.SeedSequence(1)), target.open()
+    mode = common_mode([Approach(0, stream, True, target.read_init({"x": x}))(handle) for x in places])
+    assert (mode is not None) == common
+    if mode:
+        np.testing.assert_allclose([mode.centre, mode.scale], [[6], [1]], atol=0.05)

@@ -1,5 +1,6 @@
 """The first job of a chain: find a point with a density, and get near the bulk with a first metric."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
@@ -43,6 +44,7 @@ FALL_SLACK, FALL_SLACK_EACH = (
     5.0,
     0.125,
 )  # The error allowed in their log density, and more for each dimension.
+SAME_MODE = 1.0  # Climbs that end this close, in standard deviations, have found one mode.
 SLOPE = 1e4  # The gain that a Newton step promises on a coordinate that is all slope and no curvature.
 FIRST_SIGN_STEP, SIGN_GROWTH, SIGN_SHRINK = (
     0.1,
@@ -61,6 +63,15 @@ class Arrival(Segment):
     """Its points are probes of the curvature. Their gradients are NaN where there is no density."""
 
     fit: Whitening = field(default_factory=lambda: Whitening(()))  # With no maps if none was needed yet.
+
+
+def common_mode(arrivals: Sequence[Segment]) -> Whitening | None:
+    """Its fit, if every chain reached the same mode, and found the posterior nearly Gaussian around it."""
+    fits = [arrival.fit for arrival in arrivals if isinstance(arrival, Arrival) and arrival.fit.maps]
+    if len(fits) < len(arrivals):
+        return None
+    positions = fits[0].to_positions(np.array([arrival.state.point for arrival in arrivals]))
+    return fits[0] if np.abs(positions).max() < SAME_MODE else None
 
 
 def first_whitening(arrival: Segment) -> Whitening:

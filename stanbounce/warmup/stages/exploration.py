@@ -19,6 +19,7 @@ from stanbounce.warmup.stages.structure import find_structure, is_due
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
+GAUSSIAN_FIRST_ROUND = 40  # From a nearly Gaussian mode, fits to fewer draws would add time and little else.
 MAX_ITERATIONS = 1500
 WINDOW = 0.75  # The share of a chain's draws, the latest, that a fit uses.
 PATIENCE = 3  # Rounds that a chain may spend where there is almost no probability.
@@ -43,10 +44,10 @@ class Exploration:
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
         self.regions: list[Region] = []
 
-    def run(self, iterations: int | None, most: int = MAX_ITERATIONS) -> None:
+    def run(self, iterations: int | None, most: int = MAX_ITERATIONS, first: int = FIRST_ROUND) -> None:
         """Explore for that many iterations, or with none given, until every region has settled."""
         limit = most if iterations is None else iterations
-        length = FIRST_ROUND
+        length = first
         while self.iterations < limit and not (iterations is None and self.settled):
             left = limit - self.iterations
             if left < LAST_ROUND * length:
@@ -86,12 +87,13 @@ class Exploration:
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)
-        segments = self.run_jobs(
-            [
-                Explore(self._kernel(chain), chain.state, length // thin, thin, steering)
-                for chain in self.chains
-            ]
-        )
+        kernels: dict[tuple[int, float, float], Kernel] = {}  # Shared, so that each is prepared once.
+        jobs = []
+        for chain in self.chains:
+            if (key := (id(chain.whitening), chain.step_size, chain.travel_time)) not in kernels:
+                kernels[key] = self._kernel(chain)
+            jobs.append(Explore(kernels[key], chain.state, length // thin, thin, steering))
+        segments = self.run_jobs(jobs)
         self.iterations += length
         pairs = list(zip(self.chains, segments, strict=True))
         travelling = sum(chain.gained(segment) for chain, segment in pairs) >= len(pairs) / 2
