@@ -51,9 +51,9 @@ def positions(count=5):
     return 1.5 * np.random.default_rng(2).standard_normal((count, D))
 
 
-def jacobian(function, position):
-    steps = 1e-6 * np.eye(len(position))
-    return np.array([function(position + step) - function(position - step) for step in steps]) / 2e-6
+def jacobian(function, position, size=1e-6):
+    steps = size * np.eye(len(position))
+    return np.array([function(position + step) - function(position - step) for step in steps]) / (2 * size)
 
 
 def whitenings(fit):

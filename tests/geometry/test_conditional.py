@@ -97,6 +97,12 @@ MODELS = {
         "b ~ normal(0, t[1]); c ~ normal(0, t[2]);",
         3,
     ),
+    "a dense block of 36": (
+        "real<lower=0> t; vector[36] z;",
+        "t * to_matrix(sin(linspaced_vector(N * 36, 1, 900)^1.3), N, 36) * z",
+        "z ~ std_normal();",
+        2,
+    ),
     "unequal priors": ("real<lower=0> t; vector[G] z;", "t * z[g]", "z ~ normal(0, 2 + x[:G]);", 2),
     "field with a soft sum": (
         "real<lower=0> t; real<lower=0, upper=1> r; vector[N] f; vector[N] z;",
@@ -190,7 +196,8 @@ def test_bounded_latent_values_are_gaussian_on_their_own_scale():
 
 
 @pytest.mark.parametrize(
-    "name", ["field with a soft sum", "stationary innovations", "ordered scales", "bounded"]
+    "name",
+    ["field with a soft sum", "stationary innovations", "ordered scales", "a dense block of 36", "bounded"],
 )
 def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name):
     if name == "bounded":
@@ -211,7 +218,7 @@ def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name
     back = found.undo(point, slope)
     np.testing.assert_allclose(back.positions, position, atol=1e-8)
     assert abs(np.linalg.slogdet(jacobian(found.apply, position))[1] - back.log_jacobian) < 1e-5
-    np.testing.assert_allclose(back.gradients, jacobian(potential, position), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(back.gradients, jacobian(potential, position, 1e-5), rtol=1e-5, atol=1e-5)
 
 
 def test_columns_that_would_cost_too_much_become_given_coordinates(monkeypatch):
@@ -234,6 +241,21 @@ def test_crossed_effects_in_a_logistic_model_are_latent_and_their_scales_are_hub
     for (n in 1:N) (y[n] > 0) ~ bernoulli_logit(a + b[g[n]] + c[h[n]]);"""
     found, _ = fitted("vector[G] b; vector[7] c; real<lower=0, upper=100> t;", statements)
     assert found.given.tolist() == [18, 19]
+
+
+def test_two_hubs_that_scale_one_factor_leave_the_precision_positive():
+    statements = "z ~ std_normal(); y ~ student_t(30, a + t * z[g], sigma * s); a ~ normal(0, 2);"
+    found, _ = fitted("real<lower=0> t; vector[G] z; real<lower=0> s;", statements)
+    corners = np.zeros((4, 14))
+    corners[:, 0], corners[:, -2:] = 1, [[-3, -3], [-3, 3], [3, -3], [3, 3]]
+    assert np.abs(found.apply(corners)[:, 0]).max() < 10
+
+
+def test_the_tape_holds_only_what_the_map_reads():
+    parameters, mean, priors, _ = MODELS["three correlated terms"]
+    found, _ = fitted(parameters, f"y ~ normal(a + {mean}, sigma); {priors}")
+    first = len(found.latent) + len(found.given) + 1
+    assert set(range(first, first + len(found.tape.ops))) <= {*found.nodes, *found.tape.sources}
 
 
 def test_a_small_model_with_no_hubs_gets_no_map():

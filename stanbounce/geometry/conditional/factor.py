@@ -21,6 +21,7 @@ from stanbounce.geometry.conditional.updates import (
     by_panel,
     reverse_by_column,
     reverse_by_panel,
+    signed,
     starts_panel,
 )
 
@@ -72,10 +73,10 @@ def _columns(native: Factor) -> Columns:
 @compiled
 def factorise(native: Factor) -> None:
     factor, columns = native.factor, _columns(native)
-    target, log_jacobian, product = np.int64(0), 0.0, 1.0  # One logarithm serves many pivots.
+    target, log_jacobian, product = signed(0), 0.0, 1.0  # One logarithm serves many pivots.
     waiting = 0  # The columns of a panel that are still to be finished.
     for j in range(len(native.latent)):
-        first, end = np.int64(native.starts[j]), np.int64(native.starts[j + 1])
+        first, end = signed(native.starts[j]), signed(native.starts[j + 1])
         pivot = factor[_index(first)]
         inverse = 1.0 / math.sqrt(pivot * pivot + native.floors[j] * native.floors[j])
         factor[_index(first)] = scale = math.sqrt(inverse)
@@ -136,7 +137,7 @@ def reverse_factorise(native: Factor) -> None:
     factor, pulls, columns = native.factor, native.factor_pulls, _columns(native)
     target, place = len(native.targets), 0  # From the end of a panel, counting from 1.
     for j in range(len(native.latent) - 1, -1, -1):
-        first, end = np.int64(native.starts[j]), np.int64(native.starts[j + 1])
+        first, end = signed(native.starts[j]), signed(native.starts[j + 1])
         place = place + 1 if 0 < place < PANEL else 0
         if (
             not place

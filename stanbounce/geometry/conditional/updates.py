@@ -15,6 +15,7 @@ from stanbounce.compilation.lanes import LANES, add_up, put_whole, repeated, tak
 PANEL = 4
 SHORTEST = 8  # Of a panel's first column.
 _index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
+signed: Any = np.int64
 
 
 class Columns(NamedTuple):
@@ -29,7 +30,7 @@ class Columns(NamedTuple):
 def starts_panel(starts: Integers, rows: Integers, j: int) -> bool:
     if j < 0 or j + PANEL >= len(starts):
         return False
-    length = np.int64(starts[j + 1]) - starts[j]
+    length = signed(starts[j + 1]) - starts[j]
     if length < SHORTEST:
         return False
     for k in range(1, PANEL):
@@ -42,13 +43,13 @@ def starts_panel(starts: Integers, rows: Integers, j: int) -> bool:
 def _whole_column(columns: Columns, entry: int, count: int) -> int:
     """The start of the column of this entry's row, if it has just so many entries, and otherwise -1."""
     row = columns.rows[_index(entry)]
-    later = np.int64(columns.starts[row])
-    return later if np.int64(columns.starts[row + _index(1)]) - later == count else -1
+    later = signed(columns.starts[row])
+    return later if signed(columns.starts[row + _index(1)]) - later == count else -1
 
 
 @compiled
 def by_column(columns: Columns, first: int, last: int, end: int, target: int) -> int:
-    """For its entries from `first` to before `last`. Like the others, it returns the next place in `targets`."""
+    """For entries from `first` to before `last`. Like the others, it returns the next place in `targets`."""
     factor = columns.factor
     for a in range(first, last):
         value, count = factor[_index(a)], end - a
@@ -89,7 +90,7 @@ def reverse_by_column(columns: Columns, first: int, last: int, end: int, target:
 
 @compiled
 def _ends(starts: Integers, j: int) -> tuple[int, int, int, int]:
-    return np.int64(starts[j + 1]), np.int64(starts[j + 2]), np.int64(starts[j + 3]), np.int64(starts[j + 4])
+    return signed(starts[j + 1]), signed(starts[j + 2]), signed(starts[j + 3]), signed(starts[j + 4])
 
 
 @compiled
