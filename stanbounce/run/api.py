@@ -34,6 +34,11 @@ from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_mode, choose_target
 
+FIRST_CHECKED_FORMAT = 3  # Runs from this one on had their model checked against its twin.
+UNCHECKED_DRAWS = (
+    "stanli's optimiser computes this program wrongly, and the release that began this run did not check for "
+    "that. Do not trust these draws: sample again."
+)
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
 _Init = Mapping[str, Any] | str | os.PathLike[str]
@@ -192,18 +197,25 @@ def restart(
             )
         plan = _amended(read_plan(files), options, given.get("draws") is not None, manifest.draws)
         renewed: dict[str, bytes] = {}
+        info = manifest.info
         if gibbs and origin.GIBBS_SAMPLER in files:
             if program is not None or data is not None:
                 raise OptionError(f"The run in {path} has its own copy of the data. Give no program or data.")
             setup = gibbs(files, plan)
         else:
             source = origin.find_again(files, path, program, data)
-            setup = _reopen(source, files, plan, manifest.info, path)
+            setup = _reopen(source, files, plan, info, path)
+            if (
+                manifest.version < FIRST_CHECKED_FORMAT
+                and isinstance(source, Model)
+                and source._loaded.build.mended
+            ):
+                info = replace(info, notes=(*info.notes, UNCHECKED_DRAWS))
             if isinstance(source, Target):  # Its fingerprint may be of format 1.
                 renewed = setup.origin_files()
         workers = _workers(setup, options)
-        writer.rewind(replace(manifest.info, status="unfinished"), renewed | setup.checkpoint.files())
-        return _run(setup, manifest.info, FolderSink(writer), workers, options, began, new=False)
+        writer.rewind(replace(info, status="unfinished"), renewed | setup.checkpoint.files())
+        return _run(setup, info, FolderSink(writer), workers, options, began, new=False)
 
 
 def _reopen(

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field
 from functools import partial
 
-from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends import embedded, twin
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
 from stanbounce.stan.backends.direct import PLAIN, DirectModel, Mode
 from stanbounce.stan.backends.failures import Classifier
@@ -93,7 +93,8 @@ class Loaded:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""
         if code not in self._variants:
             try:
-                self._variants[code] = self._copies(*embedded.bind(code, self.data_json, self.seed))
+                bound = embedded.bind(code, self.data_json, self.seed)
+                self._variants[code] = self._copies(*twin.checked(*bound, self.data_json, self.seed))
             except (embedded.RefusedError, StanError):
                 self._variants[code] = None
         return self._variants[code]

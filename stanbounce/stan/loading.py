@@ -10,7 +10,7 @@ from typing import Any
 
 from stanbounce.errors import DataError, ModelError, StanBounceError
 from stanbounce.stan import refusals
-from stanbounce.stan.backends import cpp, embedded
+from stanbounce.stan.backends import cpp, embedded, twin
 from stanbounce.stan.backends.bridgestan import Build, StanError, open_library, show
 from stanbounce.stan.backends.direct import lost_outputs
 from stanbounce.stan.backends.failures import Classifier
@@ -99,6 +99,7 @@ def _load_embedded(
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
         printed = embedded.bind(outline.through("transformed data"), data_json, seed)[1].printed
+    build, instance = twin.checked(build, instance, data_json, seed)
     loaded = Loaded(
         "stanli", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
     )
@@ -209,6 +210,8 @@ def load_built(
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     if build.manifest and not outline and (lost := lost_outputs(build, data_json, seed)):
         raise ModelError(f"stanli would lose this model's outputs: {lost}.")
+    if build.manifest and not build.passes_off:
+        build, instance = twin.checked(build, instance, data_json, seed)
     notes += [] if outline else [_NO_SOURCE]
     return Loaded(
         backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes

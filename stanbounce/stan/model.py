@@ -171,7 +171,7 @@ class Model:
             with (
                 warnings.catch_warnings(),
                 captured_prints(),
-                build.library.exclusive(),
+                build.binding(),
                 cpp.without_dll_setup(),
             ):
                 warnings.filterwarnings("ignore", "The version of the compiled model")

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from stanbounce.stan.backends import embedded
 from stanbounce.stan.backends.bridgestan import StanError
 from stanbounce.stan.program.declarations import Declaration, Outline
@@ -72,7 +74,7 @@ class Sizes:
             if words & self.outline.words("functions"):
                 head = self.outline.through("functions") + head
         program = f"{head} generated quantities {{ int stanbounce_size = {expression}; }}"
-        values = embedded.bind(program, json.dumps(data))[1].generate()
+        values = embedded.bind(program, json.dumps(data))[1].generate(np.empty(0))
         if len(values) != 1:
             raise embedded.RefusedError(expression)
         return int(values[0])

@@ -15,6 +15,7 @@ from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, colu
 from stanbounce.benchmark.samplers.stan_nuts import load_cmdstan, load_stanli
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, require
+from stanbounce.stan.backends.passes import without
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -68,9 +69,11 @@ def _load_nutpie(model: Model, low_rank: bool) -> Loaded:
     started = time.perf_counter()
     # stanli carries the program inside the data.
     data = json.loads(library.data if model.backend == "stanli" else model.data_json)
-    program = nutpie.compile_stan.CompiledStanModel(
-        library=nutpie._lib.StanLibrary(library.lib_path), data=data, code="", dims={}, _coords={}, model=None
-    ).with_data(seed=library.seed)
+    shared = nutpie._lib.StanLibrary(library.lib_path)
+    with without(model._loaded.build.passes_off):
+        program = nutpie.compile_stan.CompiledStanModel(
+            library=shared, data=data, code="", dims={}, _coords={}, model=None
+        ).with_data(seed=library.seed)
     load_seconds = model.load_seconds + time.perf_counter() - started
 
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
@@ -128,7 +131,7 @@ def _load_walnutpie(model: Model) -> Loaded:
     library = model.bridgestan()
 
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
-        with warnings.catch_warnings(), stopwatch() as elapsed:
+        with warnings.catch_warnings(), without(model._loaded.build.passes_off), stopwatch() as elapsed:
             warnings.simplefilter("ignore")  # That its warm-up's length depends on the timing of threads.
             chains = walnutpie.walnuts_stan(
                 library,

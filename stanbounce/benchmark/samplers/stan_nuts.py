@@ -22,6 +22,7 @@ from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, colu
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, OptionError, StanBounceError, require
 from stanbounce.stan.backends.embedded import translation
+from stanbounce.stan.backends.passes import without
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -48,9 +49,10 @@ def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
     started = time.perf_counter()
     text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     try:
-        program = SameTransformedData(
-            **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
-        )
+        with without(model._loaded.build.passes_off):
+            program = SameTransformedData(
+                **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
+            )
     except RuntimeError as error:
         raise ModelError(f"stanli cannot run Stan's NUTS on this program; CmdStan can. {error}") from error
     load_seconds = model.load_seconds if shared and not fast_math else time.perf_counter() - started

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.errors import ModelError
+from stanbounce.stan.backends.passes import Passes, without
 
 TRANSFORMED_DATA_SEED = 1234  # BridgeStan's default, for a model until it or its run has a seed.
 
@@ -157,10 +158,10 @@ def open_library(path: str) -> Library:
 class Instance:
     """A program bound to its data. One thread uses it at a time."""
 
-    def __init__(self, library: Library, data: str, seed: int) -> None:
-        self.library = library
+    def __init__(self, build: "Build", data: str, seed: int) -> None:
+        self.library = library = build.library
         message, started = c_void_p(), time.thread_time()
-        with captured_prints() as printed, library.exclusive():
+        with captured_prints() as printed, build.binding():
             library.route_prints(printed)
             self.pointer: int = library.call["model_construct"](data.encode(), seed, byref(message))
         self.printed, self.bind_seconds = printed.getvalue(), time.thread_time() - started
@@ -199,10 +200,10 @@ class Instance:
         self._check("param_unconstrain_json", parameters_json.encode(), point.ctypes.data)
         return point
 
-    def generate(self) -> NDArray[np.float64]:
-        """All outputs of a program that has no parameters."""
+    def generate(self, point: NDArray[np.float64]) -> NDArray[np.float64]:
+        """All outputs at an unconstrained point, always from the same random numbers."""
         call = self.library.call
-        point, values = np.empty(1), np.empty(call["param_num"](self.pointer, True, True))
+        point, values = np.ascontiguousarray(point), np.empty(call["param_num"](self.pointer, True, True))
         rng = call["rng_construct"](1, None)
         try:
             self._check("param_constrain", True, True, point.ctypes.data, values.ctypes.data, rng)
@@ -227,6 +228,8 @@ class Build(NamedTuple):
     library: Library
     manifest: str = ""  # A member of the data's JSON object that only the library reads.
     code: str = ""  # The text that stanli was given, where it is known.
+    passes_off: Passes = ()  # Of stanli's optimiser.
+    mended: bool = False  # Whether they were seen to give a wrong answer.
 
     def payload(self, data_json: str) -> str:
         if not self.manifest:
@@ -234,4 +237,10 @@ class Build(NamedTuple):
         return "{" + self.manifest + ("}" if data_json == "{}" else "," + data_json[1:])
 
     def bind(self, data_json: str, seed: int = TRANSFORMED_DATA_SEED) -> Instance:
-        return Instance(self.library, self.payload(data_json), seed)
+        return Instance(self, self.payload(data_json), seed)
+
+    @contextmanager
+    def binding(self) -> Iterator[None]:
+        """Held around every call that makes a model of this program."""
+        with self.library.exclusive(), without(self.passes_off):
+            yield

@@ -32,7 +32,7 @@ class DirectModel:
         options, message = stanli._ModelOpts(), ctypes.create_string_buffer(256)
         library.stanli_model_opts_init(ctypes.byref(options))
         options.seed, options.fast_math, options.threads_per_chain = seed, *mode
-        with captured_prints() as printed, build.library.exclusive():
+        with captured_prints() as printed, build.binding():
             build.library.route_prints(printed)
             self.pointer: int = library.stanli_model_new_with_opts(
                 program, data_json.encode(), ctypes.byref(options), message, len(message)
