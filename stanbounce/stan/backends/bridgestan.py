@@ -187,12 +187,12 @@ class Instance:
         self._check("param_constrain", False, False, point.ctypes.data, values.ctypes.data, None)
         return values
 
-    def density(self, point: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+    def density(self, point: NDArray[np.float64], quiet: bool = False) -> tuple[float, NDArray[np.float64]]:
         """The log density and its gradient, for the few calls that are not worth compiling."""
         point, out = np.ascontiguousarray(point, float), np.empty(self.dimension + 1)
         address = out.ctypes.data
         arguments = True, True, point.ctypes.data, address, address + out.itemsize
-        self._check("log_density_gradient", *arguments, quiet=False)
+        self._check("log_density_gradient", *arguments, quiet=quiet)
         return float(out[0]), out[1:]
 
     def unconstrain(self, parameters_json: str) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.stan.backends.bridgestan import Build, Instance, StanError, captured_prints
+from stanbounce.stan.backends.bridgestan import Build, Instance, StanError
 from stanbounce.stan.program.declarations import Outline
 
 FUSING = ("PARTITION", "REROLL")
@@ -73,8 +73,8 @@ def _truths(twin: Instance, outputs: bool) -> list[_Truth] | None:
 
 
 def _density(instance: Instance, point: Floats) -> list[Floats]:
-    with suppress(StanError), captured_prints():
-        log_density, gradient = instance.density(point)
+    with suppress(StanError):
+        log_density, gradient = instance.density(point, quiet=True)
         if np.isfinite(log_density):
             return [np.array([log_density]), gradient]
     return []
