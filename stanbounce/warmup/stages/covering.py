@@ -13,13 +13,12 @@ from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.probing import Outline, parameter_names
 from stanbounce.warmup.stages.modes import Modes
-from stanbounce.warmup.stages.tails.search import LookOut
+from stanbounce.warmup.stages.tails.search import REPORTED_SHARE, LookOut
 
 LEAST_WEIGHT = (
     0.05  # Of a mode, so that a chain soon leaves a minor one, and an error in its mass does no harm.
 )
 SEARCHED_SHARE = 0.05  # Of the probability, for a mode's tails to be searched.
-REPORTED_SHARE = 0.01  # Of the probability, for a mode or a tail that the chains cannot reach to be reported.
 EXCURSIONS_WITH_TAILS = (
     0.2  # Their share of the transitions. Where some tails were found, more may be missed.
 )

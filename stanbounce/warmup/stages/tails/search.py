@@ -28,6 +28,8 @@ PROMISING = np.log(COVERED) + 2  # An axis is scanned if the excess is this much
 TURNS = 2  # Corrections of a line's direction, which shed the parts of it that lead nowhere.
 QUIET_LINES, QUIET_AXES = 3, 4  # The search ends when this many in a row have needed nothing.
 SAME_LINE = 0.95  # The cosine beyond which a line has been scanned already.
+REPORTED_SHARE = 0.01  # Of the probability, for a mode or a tail that the chains cannot reach to be reported.
+PARALLEL_LINES = 12  # That measure such a tail.
 FOLLOWED_TAILS = 4  # Each costs some Hessians.
 EXACT = 0.06  # The discrepancy above which a core may curve away from every line, as a ridge does.
 MOST_FOLLOWED = 1.0  # The discrepancy beyond which importance weights are mostly noise.
@@ -37,7 +39,7 @@ MOST_FOLLOWED = 1.0  # The discrepancy beyond which importance weights are mostl
 class Lookout:
     state: ChainState
     components: tuple[Component, ...]  # All of them, with the new ones last.
-    # Of the line that is worst covered: the share of the probability that is still missed, whether the
+    # Of the direction that is worst covered: the share of the probability that is still missed, whether the
     # density fails to fall along it at all, and the change in the point along it.
     missed: float
     endless: bool
@@ -65,14 +67,15 @@ class LookOut(Job):
         level = self.log_mass - np.log(view.share)
         with np.errstate(all="ignore"):
             follows = view.dimension <= MAX_HESSIAN and self.discrepancy < MOST_FOLLOWED
-            scans = _Lines(view, self.draws, level, FOLLOWED_TAILS * follows, rng).search(self.quiet_lines)
+            lines = _Lines(view, self.draws, level, FOLLOWED_TAILS * follows, rng)
+            scans = lines.search(self.quiet_lines)
             if follows and (self.discrepancy > EXACT or len(view.components) > len(self.components)):
                 patch(view, level, 2 * self.discrepancy, rng)
             worst = max(scans, key=lambda scan: scan.endless + scan.missed().sum(), default=None)
             found = 0.0, False, np.zeros(view.dimension)
             if worst and (worst.endless or worst.missed().any()):
                 ends = view.whitening.to_points(worst.foot + np.outer([-1, 1], worst.direction))
-                found = float(view.share * worst.missed().sum()), bool(worst.endless), ends[1] - ends[0]
+                found = view.share * lines.missed_along(worst), bool(worst.endless), ends[1] - ends[0]
         return Lookout(prober.charge(self.state, rng), tuple(view.components), *found)
 
 
@@ -92,6 +95,15 @@ class _Lines:
         self._search_slopes(probes, quiet_lines)
         self._search_axes(probes)
         return self.scans
+
+    def missed_along(self, worst: Scan) -> float:
+        """A share of the probability is a mean over parallel lines. The worst of many lines overstates it."""
+        if (share := float(worst.missed().sum())) < REPORTED_SHARE:
+            return share
+        others = (
+            Scan(self.view, self._foot(worst.direction), worst.direction) for _ in range(PARALLEL_LINES)
+        )
+        return float(np.mean([scan.missed().sum() for scan in others]))
 
     def _search_slopes(self, probes: Seen, quiet_lines: int) -> None:
         # An excess that is large for its distance is nearer to where the mass is.
