@@ -18,10 +18,8 @@ FEWEST_STORED = 64  # unless that is fewer draws than this.
 APART = 6.0  # Chains whose means differ by this many standard deviations are not pooled.
 LEAST_LP_SPREAD = 1.5  # A short run in few dimensions understates that of `lp`.
 LEAST_RISE, RISE = 5.0, 4.0  # Of `lp` in a round, and in its standard deviations, that is no fluctuation.
-CATCH_UP_REFUSALS, MOST_CATCH_UP = (
-    0.03,
-    30,
-)  # A step is lengthened to be refused this often, well short of the aim.
+# A step is lengthened to be refused this often, well short of the aim.
+CATCH_UP_REFUSALS, MOST_CATCH_UP = 0.03, 30
 CROSSINGS = 8  # Of its own mean, after which a chain's range is not just where a slow walk has got to.
 
 

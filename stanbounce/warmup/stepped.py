@@ -57,9 +57,8 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
         exploration.regions = [
             with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions
         ]
-    placed = any(
-        init is not None for init in task.inits
-    )  # Inits say which mode the user wants each chain in.
+    # Inits say which mode the user wants each chain in.
+    placed = any(init is not None for init in task.inits)
     modes = find_modes(exploration, searches=not placed)
     if may_jump and not (placed and len(exploration.regions) > 1):
         kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)

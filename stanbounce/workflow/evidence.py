@@ -34,9 +34,8 @@ from stanbounce.workflow.proposal import Proposal, best_proposal
 from stanbounce.workflow.stored_draws import parameter_columns, points_at
 
 FEWEST_DRAWS = 40  # In each chain.
-MOST_FITTED = (
-    4000  # Draws that the proposal is fitted to. Those are the first quarter, and are not used again.
-)
+# Draws that the proposal is fitted to. Those are the first quarter, and are not used again.
+MOST_FITTED = 4000
 LEAST_OVERLAP = 20  # Draws, below which the error's own estimate is too rough.
 MOST_MISSED = 30  # Draws. One is expected.
 SUSPECT = 0.01  # Missed mass that one lucky proposal could have made up,

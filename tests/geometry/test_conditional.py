@@ -243,6 +243,24 @@ def test_crossed_effects_in_a_logistic_model_are_latent_and_their_scales_are_hub
     assert found.given.tolist() == [18, 19]
 
 
+def test_a_vector_of_scales_is_all_hubs_though_a_factor_has_fewer_levels():
+    statements = """b ~ normal(0, t[1]); c ~ normal(0, t[2]); e ~ normal(0, t[3]); a ~ normal(0, 2);
+    y ~ normal(a + b[g] + c[h] + e[1] * x + e[2] * w, sigma);"""
+    found, error = fitted("vector[G] b; vector[7] c; vector[2] e; vector<lower=0>[3] t;", statements)
+    assert len(found.given) == 4
+    assert error < 2e-3
+
+
+def test_a_group_whose_outcomes_balance_does_not_hide_the_scale():
+    statements = """z ~ std_normal(); a ~ std_normal();
+    for (n in 1:N) {
+      vector[3] logits = append_row(0, b + sigma * z[g[n]] * [1, 2]');
+      target += log_softmax(logits)[1 + (g[n] < 3 ? n % 3 : y[n] > 0)];
+    }"""
+    found, _ = fitted("vector[G] z; vector[2] b;", statements)
+    assert found.given.tolist() == [13]
+
+
 def test_two_hubs_that_scale_one_factor_leave_the_precision_positive():
     statements = "z ~ std_normal(); y ~ student_t(30, a + t * z[g], sigma * s); a ~ normal(0, 2);"
     found, _ = fitted("real<lower=0> t; vector[G] z; real<lower=0> s;", statements)

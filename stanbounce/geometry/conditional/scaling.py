@@ -21,12 +21,9 @@ from stanbounce.geometry.map import Cloud, Density
 
 MOVE = 0.7  # Of a hub in a probe. The identities hold for any, and this is clear of rounding and overflow.
 EXACT = 1e-6  # The relative error within which an identity holds.
-SHRINKS = (
-    1.0,
-    1e-2,
-    1e-4,
-)  # Of the effects, which may be far too large for a density while their scale is 1.
+SHRINKS = (1.0, 1e-2, 1e-4)  # Of effects, which may be far too large for a density while their scale is 1.
 ROUNDING = 1e-11
+CANCELLED = 1e-3  # A balanced group's gradient is all rounding, as of terms this share of the usual size.
 LEAST_EFFECT = 1e-3  # Of a probe on a log scale. With less, the identities would hold for any coordinate.
 SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
 # A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
@@ -194,7 +191,8 @@ class _Prober:
         return self.gradient(moved)
 
     def _changed(self, hub: int, before: Floats, after: Floats) -> Integers:
-        differs = ~(np.abs(after - before) <= ROUNDING * np.abs(before))
+        sizes = np.abs(before) + CANCELLED * np.abs(before[self.zeroed]).mean()
+        differs = ~(np.abs(after - before) <= ROUNDING * sizes)
         return np.flatnonzero(differs & self.zeroed & (self.owners != self.owners[hub]))
 
     def _correlates(self, hub: int) -> bool:

@@ -58,13 +58,17 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     sizes = np.bincount(owners[latent], minlength=len(variables))
     bends: dict[int, float] = {}
 
-    def weighs(hub: int) -> bool:
-        larger = latent & (sizes[owners] > sizes[owners[hub]])
+    def weighs(hub: int, size: int | None = None) -> bool:
+        """Only a larger variable counts, or else each of two that multiply would be the other's hub."""
+        larger = latent & (sizes[owners] > (size or sizes[owners[hub]])) & (owners != owners[hub])
         bends[hub] = _bend(frame, draws, at_point, hub, np.where(larger, owners, -1))
         return bends[hub] < 100 * EXACT
 
     short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_HUBS + 1)]
-    exact = list(passing(sorted(short, key=len), weighs))[:MAX_HUBS]
+    exact = list(passing(sorted(short, key=len), weighs))
+    # In a vector of scales, some may belong to factors with fewer levels than it has members.
+    others = [hub for own in short if np.isin(own, exact).any() for hub in np.setdiff1d(own, exact).tolist()]
+    exact = [*exact, *(hub for hub in others if bends.get(hub) == np.inf and weighs(hub, 1))][:MAX_HUBS]
     latent[exact] = False
     shapes = {hub: _shapes(frame, point, at_point, hub, latent) for hub in exact}
     products, last = _products(frame, point, [], latent), None

@@ -18,10 +18,8 @@ from stanbounce.geometry.whitening import Whitening
 MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
 WEAK, STRONG = 0.1, 0.3  # A hub's effect on scales: the sum of the squared slopes of their logarithms.
 TRUSTED = 1000  # An effect this many times the remaining misfit is a law of the model, and not just a trend.
-PIVOT_MEMBERS, PIVOT_MOVE = (
-    3,
-    3.0,
-)  # A true pivot moves so many coordinates by so many of their narrowest widths.
+# A true pivot moves so many coordinates by so many of their narrowest widths.
+PIVOT_MEMBERS, PIVOT_MOVE = 3, 3.0
 ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
 OPTIMISM = 3.0  # The misfit on new points exceeds the fitted one by this, times coefficients over points.
 

@@ -40,17 +40,12 @@ BALANCINGS = 3  # Rounds of those probes.
 # spread in log density is smaller, and on the way to a mode.
 BULK_GAIN, MODE_GAIN = 4.0, 0.01
 MODE_CHECKS = 3  # Draws from a mode's Gaussian. A funnel's neck fails nearly every one.
-FALL_SLACK, FALL_SLACK_EACH = (
-    5.0,
-    0.125,
-)  # The error allowed in their log density, and more for each dimension.
+# The error allowed in their log density, and more for each dimension.
+FALL_SLACK, FALL_SLACK_EACH = 5.0, 0.125
 SAME_MODE = 1.0  # Climbs that end this close, in standard deviations, have found one mode.
 SLOPE = 1e4  # The gain that a Newton step promises on a coordinate that is all slope and no curvature.
-FIRST_SIGN_STEP, SIGN_GROWTH, SIGN_SHRINK = (
-    0.1,
-    1.5,
-    0.4,
-)  # A shrink outweighs two growths, so steps converge.
+# A shrink outweighs two growths, so steps converge.
+FIRST_SIGN_STEP, SIGN_GROWTH, SIGN_SHRINK = 0.1, 1.5, 0.4
 SIGN_GAIN = 1e-6  # Below this gain in every coordinate, they have.
 
 

@@ -19,14 +19,11 @@ FENCED = 0.1  # The share of trajectories that rejections turn back, beyond whic
 PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
 EFFECTIVE_PER_MISFIT = 500
-BETTER, SMALL_MISFIT = (
-    2.0,
-    0.1,
-)  # A fit with this much less misfit, and not both so small, has learned something.
+# A fit with this much less misfit, and not both so small, has learned something.
+BETTER, SMALL_MISFIT = 2.0, 0.1
 STEP_POWER, MOST_GAIN = 0.3, 16.0  # It then allows a step that is longer by this power of its gain.
-MOST_FLATTERY = (
-    3.0  # A discrepancy on new draws beyond this many times the fitted one is the old fit's own fault.
-)
+# A discrepancy on new draws beyond this many times the fitted one is the old fit's own fault.
+MOST_FLATTERY = 3.0
 
 
 @dataclass

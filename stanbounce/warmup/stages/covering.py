@@ -15,13 +15,11 @@ from stanbounce.warmup.probing import Outline, parameter_names
 from stanbounce.warmup.stages.modes import Modes
 from stanbounce.warmup.stages.tails.search import REPORTED_SHARE, LookOut
 
-LEAST_WEIGHT = (
-    0.05  # Of a mode, so that a chain soon leaves a minor one, and an error in its mass does no harm.
-)
+# Of a mode, so that a chain soon leaves a minor one, and an error in its mass does no harm.
+LEAST_WEIGHT = 0.05
 SEARCHED_SHARE = 0.05  # Of the probability, for a mode's tails to be searched.
-EXCURSIONS_WITH_TAILS = (
-    0.2  # Their share of the transitions. Where some tails were found, more may be missed.
-)
+# Their share of the transitions. Where some tails were found, more may be missed.
+EXCURSIONS_WITH_TAILS = 0.2
 # Beyond this discrepancy a line through one draw says less of the whole, so only a larger share is reported.
 FAITHFUL, GLARING_SHARE = 1.0, 0.2
 REHEARSAL = 400  # Transitions in all, to see that the jumps reach every mode.

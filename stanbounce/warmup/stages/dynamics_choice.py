@@ -42,10 +42,8 @@ NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
 WORTH_DELAYING = 0.5  # The discrepancy up to which the delayed step gets a trial, if bounces were asked for.
 COARSE_GAIN, FINE_GAIN = 0.5, 0.15  # Of the steering in a trial: to find the step, and then to settle it.
 
-EXCURSION_SHARE, EXCURSION_TIME = (
-    0.08,
-    1.8,
-)  # Excursions for each draw of the delayed step, and their travel time.
+# Excursions for each draw of the delayed step, and their travel time.
+EXCURSION_SHARE, EXCURSION_TIME = 0.08, 1.8
 
 
 class Dynamics(NamedTuple):

@@ -28,19 +28,15 @@ from stanbounce.warmup.stages.approach import MAX_HESSIAN, PROBE_LENGTH
 from stanbounce.warmup.stages.lbfgs import climb
 
 SCREENED = 32  # Scattered points that a job evaluates, of four kinds.
-RADII, JITTER = (
-    (1.5, 12.0),
-    0.2,
-)  # The range of their distances, and the noise on those that follow a pattern.
+# The range of their distances, and the noise on those that follow a pattern.
+RADII, JITTER = (1.5, 12.0), 0.2
 _RADII, _SIGNS = np.geomspace(*RADII, SCREENED // 4), np.resize([-1.0, 1.0], (SCREENED // 4, 1))
 LONGEST_CLIMB, LONGEST_FINISH = 60, 150  # Iterations.
 ROUGH_GAIN, FINE_GAIN = 0.3, 1e-3  # A climb ends when a few iterations gain less.
-UNEXPLAINED = (
-    3.0  # A summit is new if every fit gives it this much too little log density, and 3 spreads more.
-)
-HOPELESS = (
-    20.0  # A summit this far below the draws, and 1 more a dimension, is too low for any volume to help.
-)
+# A summit is new if every fit gives it this much too little log density, and 3 spreads more.
+UNEXPLAINED = 3.0
+# A summit this far below the draws, and 1 more a dimension, is too low for any volume to help.
+HOPELESS = 20.0
 LEAST_SHARE = 2e-4  # Of the probability. A smaller mode would hold less than one of the default draws.
 CHECKS = 24  # Draws from a summit's Gaussian, to see how well it fits.
 

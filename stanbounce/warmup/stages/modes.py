@@ -19,10 +19,8 @@ STARTS, ALLOWANCE = 2, 70  # For each job of the first round: its starts, and th
 # Once there is a second mode there may be many, so rounds of this size go on until one finds nothing.
 MORE_STARTS, MORE_ALLOWANCE, MOST_ROUNDS = 6, 3000, 4
 MAX_MODES = 8  # Every transition maps its point through each of them.
-SCOUTS, SCOUT_ITERATIONS = (
-    2,
-    160,
-)  # Chains that explore a summit which is far from Gaussian, and for how long.
+# Chains that explore a summit which is far from Gaussian, and for how long.
+SCOUTS, SCOUT_ITERATIONS = 2, 160
 MATTERS = 0.01  # The share of the probability from which a mode has a say in the choice of dynamics.
 JUDGED_DRAWS = 50  # Of each chain, for the mass of its mode.
 

@@ -13,10 +13,8 @@ from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.jobs import Job, RunJobs
 from stanbounce.warmup.probing import Outline, Prober
 
-FIRST_AGE, LATE_AGE = (
-    20,
-    80,
-)  # Iterations in the bulk, after which a poor fit and a middling one prompt a look.
+# Iterations in the bulk, after which a poor fit and a middling one prompt a look.
+FIRST_AGE, LATE_AGE = 20, 80
 POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
 AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
 EXACT_MISFIT = 0.01  # Of the latent values. Better draws would not improve such a map.

@@ -19,9 +19,8 @@ LEAST_VARIANCE = 4e-3  # A tail with this share of the line's is worth a compone
 NEIGHBOURHOOD = 2.5  # A component covers the nodes within this factor of the worst one's distance.
 WIDENING = 1.25  # Of a component, beyond the spread of what it covers.
 LEAST_PROGRESS = 0.9  # A side is left when a component leaves more than this share of what was uncovered.
-ACROSS = (
-    1.0  # A change in the gradient across the line which shows that the tail has a shape of its own there.
-)
+# A change in the gradient across the line which shows that the tail has a shape of its own there.
+ACROSS = 1.0
 ENDLESS = 0.1  # The share of the largest node's mass, at the last far node, that makes a line improper.
 FAINT = 1e-12  # A tail that is wide in many directions has as little of its mass as this on any one line.
 

@@ -19,9 +19,8 @@ MAX_COMPONENTS = 40
 MAX_HESSIAN = 64  # The dimension up to which a tail's whole shape is measured.
 HESSIAN_STEP = 0.02
 LEAST_LOG_STRETCH = 0.2  # That a component keeps.
-ROUND_TRIP = (
-    1e-3  # A position that comes back from its point less closely than this has been lost to rounding.
-)
+# A position that comes back from its point less closely than this has been lost to rounding.
+ROUND_TRIP = 1e-3
 
 
 class Seen(NamedTuple):
