@@ -78,8 +78,9 @@ def _outline(source: Source) -> Outline:
 
 
 def _load_embedded(
-    source: Source, name: str, data_json: str, values: Values, sizes: Sizes, seed: int
+    source: Source, name: str, data_json: str, values: Values, sizes: Sizes, seed: int, whole: bool = True
 ) -> Loaded:
+    """A program that is not `whole` is never evaluated: a loop that was cut short may not end."""
     outline = sizes.outline
     classifier = Classifier(outline, source)
     try:
@@ -99,7 +100,8 @@ def _load_embedded(
     if warned and printed:
         # stanli tried the program at some points of its own, and that printed too.
         printed = embedded.bind(outline.through("transformed data"), data_json, seed)[1].printed
-    build, instance = twin.checked(build, instance, data_json, seed)
+    if whole:
+        build, instance = twin.checked(build, instance, data_json, seed)
     loaded = Loaded(
         "stanli", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
     )
@@ -113,7 +115,8 @@ def _give_up_embedded(source: Source, values: Values, reason: str, backend: str,
     def refusal(code: str) -> str:
         sizes = Sizes(Outline(code))
         try:
-            _load_embedded(replace(source, code=code), "part", clean_data(values, sizes), values, sizes, seed)
+            part = replace(source, code=code)
+            _load_embedded(part, "part", clean_data(values, sizes), values, sizes, seed, whole=False)
         except embedded.RefusedError as cause:
             return str(cause)
         except DataError:  # Such as a constraint on a variable whose assignment was cut off.

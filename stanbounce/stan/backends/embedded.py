@@ -19,6 +19,8 @@ from stanbounce.stan.backends.bridgestan import (
 from stanbounce.stan.backends.tapes import DONOR, Tapes, find_tapes
 from stanbounce.stan.program.empty_counts import guard_empty_counts
 from stanbounce.stan.program.jacobians import add_jacobians_to_target
+from stanbounce.stan.program.local_names import as_written, rename_locals
+from stanbounce.stan.program.overwriting import copy_before_overwriting
 from stanbounce.stan.program.own_functions import protect_functions
 from stanbounce.stan.program.rewrites import adapt
 from stanbounce.stan.program.stand_ins.supply import note_refusal, supply
@@ -57,7 +59,8 @@ def build(code: str, name: str = "model", refusals: Mapping[str, int] | None = N
     code = add_jacobians_to_target(write_out_truncations(code, syntax_error))
     # If an edit does not compile, go without it: stanli will say what it lacks.
     edited = (protect_functions(text) for text in (supply(adapt(code), refusals or {}), adapt(code)))
-    code = next(filter(_compiles, edited), code)
+    versions = (version for text in edited for version in (rename_locals(text), text))
+    code = copy_before_overwriting(next(filter(_compiles, versions), code), _compiles)
     return from_manifest(_manifest(_translate(code), name))._replace(code=code)
 
 
@@ -149,7 +152,7 @@ def is_refusal(message: str) -> bool:
 
 def reason(message: str) -> str:
     """What stanli lacks, without its advice to its own users."""
-    message = message[max(message.find("stanli"), 0) :].partition(" Please report this")[0]
+    message = as_written(message[max(message.find("stanli"), 0) :]).partition(" Please report this")[0]
     return message.partition(" | in:")[0].removeprefix("stanli compile: ").removeprefix("stanli: ")[:500]
 
 

@@ -9,6 +9,7 @@ import re
 from typing import NamedTuple
 
 from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.local_names import as_written
 from stanbounce.stan.program.rewrites import FATAL_MARK
 from stanbounce.stan.source import Source
 
@@ -70,7 +71,7 @@ class Classifier:
 
     def tidy(self, message: str) -> str:
         """The message without BridgeStan's wrapping, pointing at the user's files."""
-        text = _WRAPPING.sub("", message).removeprefix(FATAL_MARK)
+        text = _WRAPPING.sub("", as_written(message)).removeprefix(FATAL_MARK)
         text = re.sub(r"^stanli [\w ]+: |^(?:structured|register-program) ", "", text)
         return self._source.relocate(text) if self._source else text
 
