@@ -70,7 +70,8 @@ def test_so_are_the_draws_on_every_thread(fast_math):
 def test_models_that_need_other_passes_can_load_at_once_and_leave_the_environment_as_it_was():
     before = dict(os.environ)
     with ThreadPoolExecutor(4) as threads:
-        found = list(threads.map(lambda term: density(looping(term)), [*LOOPS] * 5))
+        models = list(threads.map(looping, [*LOOPS] * 5))
+    found = [model._loaded.instance.density(POINT)[0] for model in models]
     assert found == pytest.approx([truth(*PARTS) for truth in LOOPS.values()] * 5)
     assert dict(os.environ) == before
 
