@@ -141,3 +141,13 @@ def test_a_funnel_closes_exactly_on_its_pivot_only_if_it_really_does(gap):
     position[:2] = 1.0, -25.0  # Far deeper than any draw.
     mu, _, *members = warped.to_points(position)
     np.testing.assert_allclose(np.array(members) - mu, gap, atol=0.05 if gap else 1e-8)
+
+
+def test_a_ridge_is_followed_beyond_the_draws():
+    rng = np.random.default_rng(5)
+    lead, noise = rng.standard_normal((300, 1)), rng.standard_normal((300, 4))
+    points = np.hstack([lead, 3 * lead + 0.2 * noise])
+    cloud = Cloud(points, np.hstack([15 * noise.sum(1, keepdims=True) - lead, -5 * noise]))
+    whitening, _ = fit_warped(cloud, fit_gaussian(cloud, Whitening.unit(5))[0], Layout((0,)))
+    far = whitening.to_positions(np.array([[8.0, 24, 24, 24, 24]]))
+    assert np.abs(far[0, 1:]).max() < 1

@@ -127,3 +127,15 @@ def test_a_program_with_a_solver_is_not_probed_at_scattered_points(monkeypatch):
     parameters { real<lower=0> rate; }
     model { rate ~ lognormal(0, 0.5); 0.4 ~ normal(ode_rk45(decay, [1]', 0, {1.0}, rate)[1, 1], 0.05); }"""
     assert abs(np.median(sample_code(code, draws=200)["rate"]) + np.log(0.4)) < 0.1
+
+
+def test_the_worst_line_is_not_reported_as_a_share_of_the_probability():
+    code = """transformed data { array[11] real x = linspaced_array(11, -10, 10); }
+    parameters { real<lower=0> span; real<lower=0> height; vector[11] z; }
+    model {
+      vector[11] f = cholesky_decompose(add_diag(gp_exp_quad_cov(x, height, span), 1e-10)) * z;
+      span ~ gamma(25, 4); height ~ normal(0, 2); z ~ std_normal();
+      {40, 35, 30, 14, 5, 3, 8, 20, 70, 80, 35} ~ poisson_log(f);
+    }"""
+    fits = [sample_code(code, seed=seed, draws=10) for seed in range(16)]
+    assert sum(any("far out" in text for text in fit.warnings) for fit in fits) <= 1
