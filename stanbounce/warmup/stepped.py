@@ -17,6 +17,7 @@ from stanbounce.warmup.stages.dynamics_choice import Choice, candidates, new_ker
 from stanbounce.warmup.stages.exploration import FIRST_ROUND, GAUSSIAN_FIRST_ROUND, Exploration
 from stanbounce.warmup.stages.further_maps import with_further_maps
 from stanbounce.warmup.stages.modes import Modes, find_modes
+from stanbounce.warmup.stages.splitting import split_slow_region
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 UNTUNED_STEP = 0.1
@@ -53,12 +54,14 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
     exploration.run(
         None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
     )
+    # Inits say which mode the user wants each chain in.
+    placed = any(init is not None for init in task.inits)
+    if may_jump and not placed:
+        split_slow_region(exploration)
     if request.metric is None:
         exploration.regions = [
             with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions
         ]
-    # Inits say which mode the user wants each chain in.
-    placed = any(init is not None for init in task.inits)
     modes = find_modes(exploration, searches=not placed)
     if may_jump and not (placed and len(exploration.regions) > 1):
         kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)

@@ -1,5 +1,6 @@
 """Mass beyond the core is found and sampled, and a density that is not there is reported."""
 
+import json
 import runpy
 from collections import Counter
 from dataclasses import replace
@@ -10,8 +11,9 @@ import pytest
 from scipy import stats
 
 import stanbounce
+from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.api import sample_quietly
-from stanbounce.warmup.stages import covering
+from stanbounce.warmup.stages import covering, exploration
 from stanbounce.warmup.stages.mode_search import Search
 
 ROOT = Path(__file__).parents[2]
@@ -130,12 +132,28 @@ def test_a_program_with_a_solver_is_not_probed_at_scattered_points(monkeypatch):
 
 
 def test_the_worst_line_is_not_reported_as_a_share_of_the_probability():
-    code = """transformed data { array[11] real x = linspaced_array(11, -10, 10); }
-    parameters { real<lower=0> span; real<lower=0> height; vector[11] z; }
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 10, 40))
+    data = json.dumps({"x": x.tolist(), "y": rng.poisson(np.exp(1.5 + np.sin(x))).tolist()})
+    code = """data { array[40] real x; array[40] int y; }
+    parameters { real<lower=0> span; real<lower=0> height; real m; vector[40] z; }
     model {
-      vector[11] f = cholesky_decompose(add_diag(gp_exp_quad_cov(x, height, span), 1e-10)) * z;
-      span ~ gamma(25, 4); height ~ normal(0, 2); z ~ std_normal();
-      {40, 35, 30, 14, 5, 3, 8, 20, 70, 80, 35} ~ poisson_log(f);
+      vector[40] f = cholesky_decompose(add_diag(gp_exp_quad_cov(x, height, span), 1e-8)) * z;
+      span ~ inv_gamma(5, 5); height ~ std_normal(); m ~ normal(0, 2); z ~ std_normal();
+      y ~ poisson_log(m + f);
     }"""
-    fits = [sample_code(code, seed=seed, draws=10) for seed in range(16)]
+    model = stanbounce.Model.from_source(code, data)
+    fits = [sample_quietly(model, seed=seed, draws=10) for seed in range(10)]
     assert sum(any("far out" in text for text in fit.warnings) for fit in fits) <= 1
+
+
+def test_modes_that_exploration_pooled_are_split_again(monkeypatch):
+    monkeypatch.setattr(exploration, "agreeing_groups", lambda chains: [list(chains)])
+    fit = sample_code(
+        """parameters { vector[10] z; }
+        model { target += log_mix(0.3, normal_lpdf(z | -2, 0.4), normal_lpdf(z | 2, 0.5)); }""",
+        chains=8,
+    )
+    upper = (fit["z"][..., :1] > 0) * 1.0
+    assert abs(upper.mean() - 0.7) < 4 * mcse_mean(upper)[0] < 0.05
+    assert (fit.dynamics["modes"], fit.dynamics["surrogate"], fit.warnings) == (2, "gaussian", [])

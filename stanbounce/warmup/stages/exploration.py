@@ -4,13 +4,15 @@ Exploration uses the target surrogate whatever is to run later, because it needs
 the fit is still poor.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from stanbounce.dynamics.chain import Steering
+from stanbounce.dynamics.chain import ChainState, Steering
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.map import Map
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
@@ -32,6 +34,7 @@ HALVINGS = 3  # Of an unstable step. Steering soon does the rest.
 # Long trajectories are wasted under a fit that is about to change, so their limit grows slowly from this.
 FIRST_STEPS, AGE_PER_STEP, ITERATIONS_PER_STEP = 8, 3, 10
 TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
+SCOUTS, SCOUT_ITERATIONS = 2, 160  # Chains that explore around one point, and for how long.
 
 
 class Exploration:
@@ -56,6 +59,16 @@ class Exploration:
             self._round(length)
             if not any(chain.rounds_behind for chain in self.chains):
                 length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
+
+    def scout(self, start: ChainState, whitening: Whitening) -> list[Region]:
+        """What a few chains of their own find from there. The first chain pays for them."""
+        streams = (start.stream + np.uint64(2 * i) for i in range(SCOUTS))
+        scouts = [Chain(replace(start, stream=stream, evaluations=0), whitening) for stream in streams]
+        scouting = Exploration(scouts, self.run_jobs, self.outline, self.structured)
+        scouting.run(None, SCOUT_ITERATIONS)
+        payer, spent = self.chains[0], sum(scout.state.evaluations for scout in scouts)
+        payer.state = replace(payer.state, evaluations=payer.state.evaluations + spent)
+        return scouting.regions
 
     @property
     def settled(self) -> bool:

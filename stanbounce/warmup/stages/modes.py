@@ -19,8 +19,6 @@ STARTS, ALLOWANCE = 2, 70  # For each job of the first round: its starts, and th
 # Once there is a second mode there may be many, so rounds of this size go on until one finds nothing.
 MORE_STARTS, MORE_ALLOWANCE, MOST_ROUNDS = 6, 3000, 4
 MAX_MODES = 8  # Every transition maps its point through each of them.
-# Chains that explore a summit which is far from Gaussian, and for how long.
-SCOUTS, SCOUT_ITERATIONS = 2, 160
 MATTERS = 0.01  # The share of the probability from which a mode has a say in the choice of dynamics.
 JUDGED_DRAWS = 50  # Of each chain, for the mass of its mode.
 
@@ -99,15 +97,9 @@ def _of_summit(summit: Summit, known: list[Found], exploration: Exploration) -> 
     if landmark.discrepancy < NEARLY_GAUSSIAN:
         positions = np.random.default_rng(0).standard_normal((JUDGED_DRAWS, len(state.point)))
         return [Found(landmark, landmark.whitening.to_points(positions))]
-    streams = (state.stream + np.uint64(2 * i) for i in range(SCOUTS))
-    scouts = [Chain(replace(state, stream=stream), landmark.whitening) for stream in streams]
-    scouting = Exploration(scouts, exploration.run_jobs, exploration.outline, exploration.structured)
-    scouting.run(None, SCOUT_ITERATIONS)
-    payer = exploration.chains[0]
-    spent = sum(scout.state.evaluations for scout in scouts)
-    payer.state = replace(payer.state, evaluations=payer.state.evaluations + spent)
+    regions = exploration.scout(state, landmark.whitening)
     least = max(mode.landmark.log_mass for mode in known) + math.log(LEAST_SHARE)
-    modes = [(_of_region(region), region.chains[0]) for region in scouting.regions]
+    modes = [(_of_region(region), region.chains[0]) for region in regions]
     return [mode for mode, scout in modes if mode.landmark.log_mass > least and _is_apart(scout, known)][:1]
 
 
