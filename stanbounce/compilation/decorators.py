@@ -56,7 +56,11 @@ def compiled_view(function: _Function) -> _Function:
 
 
 def compiled_sum(function: _Function) -> _Function:
-    """As `compiled`, for a loop whose sums may be reordered so that it vectorises."""
+    """As `compiled`, for a loop whose sums may be reordered so that it vectorises.
+
+    A loop that also writes must write to `private_zeros`. It is not vectorised when its arrays happen to
+    lie close together, and so would round differently from one run to the next.
+    """
     return _inner(fastmath={"reassoc", "contract"})(function)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, compiled, compiled_sum
+from stanbounce.compilation.decorators import Floats, compiled, compiled_sum, private_zeros
 from stanbounce.errors import DataError
 from stanbounce.targets.base import Handle
 from stanbounce.targets.builtin import VectorHandle, VectorTarget, per_coordinate
@@ -74,8 +74,8 @@ class _LogisticHandle(VectorHandle):
     def __init__(self, target: LogisticRegression) -> None:
         super().__init__(target)
         design, vectors = native_matrix(target._design), (target._outcomes, target._prior_precision)
-        self.structure = NativeLogistic(design, *vectors, np.empty(design.rows))
-        self._table = Table([*design, *self.structure[1:], np.empty(design.rows)])
+        self.structure = NativeLogistic(design, *vectors, private_zeros(design.rows))
+        self._table = Table([*design, *self.structure[1:], private_zeros(design.rows)])
         self.native = self._table.density(_density)
 
 

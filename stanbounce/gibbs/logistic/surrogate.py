@@ -19,6 +19,7 @@ from stanbounce.compilation.decorators import (
     compiled,
     compiled_entry,
     compiled_sum,
+    private_zeros,
 )
 from stanbounce.compilation.vectors import add_scaled, dot
 from stanbounce.dynamics.exact.roots import RESIDUAL, ROUNDING, first_crossing
@@ -104,7 +105,7 @@ def launch(root: Root, coefficients: Floats, rng: np.random.Generator) -> Motion
 
 def model_of(design: Design, prior_precision: Floats) -> NativeLogistic:
     return NativeLogistic(
-        native_matrix(design.matrix), design.outcomes, prior_precision, np.empty(design.rows)
+        native_matrix(design.matrix), design.outcomes, prior_precision, private_zeros(design.rows)
     )
 
 
