@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Candidate, refit
 from stanbounce.warmup.chains import cloud_of
+from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import NEARLY_GAUSSIAN
 from stanbounce.warmup.stages.exploration import Exploration
@@ -22,6 +24,9 @@ def split_slow_region(exploration: Exploration) -> None:
     """Only if scouts find each end nearly Gaussian, and the two cover what the chains have seen."""
     *others, region = sorted(exploration.regions, key=lambda region: region.slowest_time)
     if not region.slowest_time > SLOW or len(region.chains[0].lp) < 2 * STRETCH:
+        return
+    outer = region.whitening.part(Conditional)
+    if len(outer.given if outer else region.chains[0].state.point) > MAX_HESSIAN:  # Scouts would not settle.
         return
     parts: list[Region] = []
     for stretch in _ends(region):
