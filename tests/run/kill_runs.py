@@ -14,6 +14,7 @@ from pathlib import Path
 
 from fits import forecast
 
+from stanbounce.results.storage.reader import Manifest
 from stanbounce.run import driver, sinks, workers
 from stanbounce.run.api import sample_quietly
 
@@ -49,8 +50,29 @@ def kill_run(folder, sign, delay):
     os.waitpid(child, 0)
 
 
+def kill_after_a_checkpoint(folder, shows):
+    """At the commit after the first that `shows` something. On a busy machine, timed kills may miss it."""
+    if (child := os.fork()) == 0:
+        encode, shown, sinks.CHECKPOINT_SECONDS = Manifest.to_bytes, [], 0
+
+        def encode_or_die(manifest):
+            if any(shown):
+                os.kill(os.getpid(), signal.SIGKILL)
+            shown.append(shows(manifest))
+            return encode(manifest)
+
+        Manifest.to_bytes = encode_or_die
+        try:
+            sample(output=folder)
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+
+
 sample(draws=2)  # Any compiling is done here.
 timing = sample(output=root / "undisturbed").timing
-for number in range(kills):
+kill_after_a_checkpoint(root / "killed-0", lambda manifest: manifest.info.evaluations)
+kill_after_a_checkpoint(root / "killed-1", lambda manifest: manifest.draws)
+for number in range(2, kills):
     phase, sign = [("warmup", "run.json"), ("sampling", "draws.bin")][number % 2]
     kill_run(root / f"killed-{number}", sign, rng.uniform(0, 0.8) * timing[f"{phase}_wall"])

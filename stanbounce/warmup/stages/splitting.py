@@ -35,9 +35,8 @@ def split_slow_region(exploration: Exploration) -> None:
         parts.append(part)
     explained = np.array([_explained(region, part) for part in parts])
     new = [part for part in parts if not any(_explained(part, other).mean() > 0.5 for other in others)]
-    if max(1 - explained.any(0).mean(), explained.all(0).mean()) < LEFT_OUT and 0 < len(new) <= len(
-        region.chains
-    ):
+    covered = max(1 - explained.any(0).mean(), explained.all(0).mean()) < LEFT_OUT
+    if covered and 0 < len(new) <= len(region.chains):
         for turn, chain in enumerate(region.chains):
             chain.join(new[turn % len(new)].chains[0], turn)
         others += [replace(part, chains=region.chains[i :: len(new)]) for i, part in enumerate(new)]
