@@ -41,6 +41,12 @@ LEAST_SHARE = 2e-4  # Of the probability. A smaller mode would hold less than on
 CHECKS = 24  # Draws from a summit's Gaussian, to see how well it fits.
 
 
+def free_coordinates(whitening: Whitening) -> Integers:
+    """Those that its conditional map, if it has one, does not whiten."""
+    outer = whitening.part(Conditional)
+    return outer.given.astype(np.int64) if outer else np.arange(len(whitening.scale))
+
+
 @dataclass(frozen=True)
 class Landmark:
     """A mode as the search knows it."""
@@ -128,8 +134,7 @@ class Search(Job):
 
     @cached_property
     def _free(self) -> Integers:
-        """The coordinates that the frame does not whiten."""
-        return self._outer.given.astype(np.int64) if self._outer else np.arange(len(self.state.point))
+        return free_coordinates(self._frame)
 
     @cached_property
     def _floor(self) -> float:

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.warmup.chains import Chain, cloud_of
 from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import NEARLY_GAUSSIAN
 from stanbounce.warmup.stages.exploration import Exploration
-from stanbounce.warmup.stages.mode_search import LEAST_SHARE, Landmark, Search, Summit
+from stanbounce.warmup.stages.mode_search import LEAST_SHARE, Landmark, Search, Summit, free_coordinates
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 SEARCHES = 4  # Jobs in a round, whatever the number of chains.
@@ -58,8 +57,8 @@ class Modes:
 
 def find_modes(exploration: Exploration, searches: bool) -> Modes:
     chains, found = exploration.chains, [_of_region(region) for region in exploration.regions]
-    outer = max(found, key=lambda mode: mode.landmark.log_mass).landmark.whitening.part(Conditional)
-    if len(outer.given if outer else chains[0].state.point) > MAX_HESSIAN or not searches:
+    leading = max(found, key=lambda mode: mode.landmark.log_mass).landmark
+    if len(free_coordinates(leading.whitening)) > MAX_HESSIAN or not searches:
         return Modes(found, len(found) == 1)
     scatters = not exploration.outline.solves
     for turn in range(MOST_ROUNDS):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Candidate, refit
 from stanbounce.warmup.chains import cloud_of
@@ -12,7 +11,7 @@ from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import NEARLY_GAUSSIAN
 from stanbounce.warmup.stages.exploration import Exploration
-from stanbounce.warmup.stages.mode_search import Landmark
+from stanbounce.warmup.stages.mode_search import Landmark, free_coordinates
 
 SLOW = 20.0  # An autocorrelation time, in transitions, that may come from passing between modes.
 STRETCH = 20  # Draws whose mean shows which mode a chain was in.
@@ -25,8 +24,7 @@ def split_slow_region(exploration: Exploration) -> None:
     *others, region = sorted(exploration.regions, key=lambda region: region.slowest_time)
     if not region.slowest_time > SLOW or len(region.chains[0].lp) < 2 * STRETCH:
         return
-    outer = region.whitening.part(Conditional)
-    if len(outer.given if outer else region.chains[0].state.point) > MAX_HESSIAN:  # Scouts would not settle.
+    if len(free_coordinates(region.whitening)) > MAX_HESSIAN:  # Scouts would not settle.
         return
     parts: list[Region] = []
     for stretch in _ends(region):
