@@ -15,6 +15,7 @@ from stanbounce.dynamics.exact.log_concave import DensityLine, new_density_line,
 from stanbounce.dynamics.exact.truncated_gaussian import Particle, new_particle
 from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.hops import NO_HOPS, Hops
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
 from stanbounce.dynamics.jumps import Mixture, new_mixture
@@ -72,6 +73,7 @@ class Kernel:
     excursion_share: float = 0.0
     excursion_step: float = 1.0
     excursion_time: float = 1.0
+    hops: Hops = NO_HOPS
 
     @property
     def whitenings(self) -> tuple[Whitening, ...]:
@@ -95,6 +97,8 @@ class Kernel:
             described["modes"] = len(self.whitenings)
         if len(self.components) > len(self.whitenings):
             described["tails"] = len(self.components) - len(self.whitenings)
+        if self.hops.count:
+            described["hops"] = int(self.hops.count)
         if self.markov:
             described |= {"refresh_interval": 0.0, "refresh_rate": float(self.refresh_rate)}
         elif self.refresh_steps:
@@ -169,8 +173,10 @@ class Kernel:
             travel_time=float(self.excursion_time),
             time_jitter=EXCURSION_JITTER,
         )
-        share = float(self.excursion_share)
-        return Roaming(workspace, self._mixture(), paces / paces[0], share, excursion, new_phase(dimension))
+        share, saved = float(self.excursion_share), new_phase(dimension)
+        return Roaming(
+            workspace, self._mixture(), paces / paces[0], share, excursion, saved, self.hops.link()
+        )
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"

@@ -7,7 +7,8 @@ Each part leaves the target as it is:
 2. The trajectory is, by chance, an *excursion*: leapfrog on the true gradient. A rotation and its bounces
    keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail nor leave
    it.
-3. A jump between the mixture's components.
+3. Hops in a few slow coordinates, if there is one mode.
+4. A jump between the mixture's components.
 """
 
 from typing import Any, NamedTuple
@@ -15,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanbounce.compilation.borrowing import borrowed, by_address
-from stanbounce.compilation.decorators import Floats, compiled
+from stanbounce.compilation.decorators import Floats, Integers, compiled
 from stanbounce.compilation.dispatch import implements
 from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
 from stanbounce.dynamics.potential import Phase, copy_phase, pull_back
@@ -36,6 +38,7 @@ class Roaming(NamedTuple):
     excursion_share: float
     excursion: Travel
     saved: Phase
+    hops: Integers  # Their link.
 
 
 @compiled
@@ -69,6 +72,8 @@ def _roaming_transition(
         pull_back(potential_of(mixture, potential, mode), current)
         copy_phase(other, current)
     outcome = _trajectory(space, system, travel, mode, current, rng)
+    if not several:
+        hop(space.hops, potential, current, other, rng)
     if len(mixture.modes) == 1:
         log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
         return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)

@@ -29,6 +29,7 @@ from stanbounce.targets.native import FailureCallback, Table, address_of
 
 _Item = TypeVar("_Item")
 _SOLVER = re.compile(r"\b(?:ode_|integrate_|dae|algebra_solver|solve_newton|solve_powell)\w*\s*\(")
+_MATRIX_WORK = 0.125  # For an entry of a real matrix, which is mostly read by a vectorised product.
 _NO_STATE = np.zeros(0, np.uint64)
 
 
@@ -42,9 +43,12 @@ class StanTarget(Target):
         self.name, self.dimension, self.variables = model.name, model.dimension, model.variables
         self.concurrent = model._loaded.build.library.threaded
 
-    @property
+    @cached_property
     def work(self) -> int:
-        return self.dimension + self.model.data_json.count(",")
+        text, in_matrices, end = self.model.data_json, 0, 0
+        while (start := text.find("[[", end)) >= 0 and (end := text.find("]]", start)) >= 0:
+            in_matrices += text.count(",", start, end) if text.find(".", start, end) >= 0 else 0
+        return self.dimension + text.count(",") - int((1 - _MATRIX_WORK) * in_matrices)
 
     @property
     def solves(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, ChainState, Segment
+from stanbounce.dynamics.hops import NO_HOPS, Hops
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp.hubs import Layout
 from stanbounce.geometry.whitening import Whitening
@@ -33,6 +34,8 @@ class Chain:
     turned_back: float = 0.0  # The share of the last round's trajectories that met a rejection.
     layout: Layout | None = None  # Of the whitening's warp.
     probed_at: int = 0  # The age of the draws when warm-up last looked for structure.
+    hops: Hops = NO_HOPS
+    time_without_hops: float = 0.0  # The slowest autocorrelation time before it had any.
     points: Floats = field(init=False)
     gradients: Floats = field(init=False)
     lp: Floats = field(init=False)
@@ -80,6 +83,7 @@ class Chain:
         )
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
         self.layout, self.probed_at, self.rounds_behind = leader.layout, leader.probed_at, 0
+        self.hops, self.time_without_hops = leader.hops, leader.time_without_hops
 
 
 def capacity(dimension: int) -> int:

@@ -13,7 +13,7 @@ from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages import covering
 from stanbounce.warmup.stages.approach import common_mode, first_whitening
 from stanbounce.warmup.stages.assessment import Region
-from stanbounce.warmup.stages.dynamics_choice import Choice, candidates, new_kernel
+from stanbounce.warmup.stages.dynamics_choice import SMOOTH, Choice, candidates, new_kernel
 from stanbounce.warmup.stages.exploration import FIRST_ROUND, GAUSSIAN_FIRST_ROUND, Exploration
 from stanbounce.warmup.stages.further_maps import with_further_maps
 from stanbounce.warmup.stages.modes import Modes, find_modes
@@ -50,7 +50,8 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
     target, request, run_jobs = task.target, task.request, task.run_jobs
     for_trials = None if request.warmup is None else request.warmup // 4
 
-    exploration = Exploration(chains, run_jobs, Outline.of(target), structured=request.metric is None)
+    hops = may_jump and candidates(request, np.inf) == [SMOOTH]
+    exploration = Exploration(chains, run_jobs, Outline.of(target), request.metric is None, hops)
     exploration.run(
         None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
     )

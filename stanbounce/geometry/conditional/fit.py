@@ -11,22 +11,22 @@ from scipy import sparse
 from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import hubs_of
 from stanbounce.geometry.conditional.blocks import within_blocks
-from stanbounce.geometry.conditional.curvature import Mask, ranges
+from stanbounce.geometry.conditional.curvature import Mask
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
-from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
 from stanbounce.geometry.conditional.pin import Pin
 from stanbounce.geometry.conditional.scaling import owners_of
-from stanbounce.geometry.conditional.tape import Op, Recorder, narrow
+from stanbounce.geometry.conditional.tape import Op, narrow
 from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.conditional.unscaling import unscaled
 from stanbounce.geometry.conditional.weights import find_weights
 from stanbounce.geometry.map import Cloud, Density
 
 FEWEST_WITHOUT_HUBS = 100  # In fewer dimensions a constant factor adds nothing to a dense metric.
 # The products that a factorisation may take, for each unit of `Density.work` and besides. Within this the map
 # costs at most a few gradients, and it commonly saves ten.
-PRODUCTS_PER_WORK, FREE_PRODUCTS = 20, 30_000
+PRODUCTS_PER_WORK, FREE_PRODUCTS = 40, 60_000
 # A map that costs over this many gradients, and this much besides, has a rival in blocks.
 COSTLY, FREE_WORK, COORDINATE_WORK = 2.0, 10_000, 15
 LONGEST_SHARED = 8  # The members of a short variable.
@@ -58,8 +58,8 @@ def _maps(form: Form) -> Iterator[Conditional]:
         return
 
     def factorised(kept: Mask, columns: Integers) -> Conditional | None:
-        terms = _unscaled(terms_of(measured, kept, form.draws, form.recorder), frame, form.recorder)
-        return _factorised(terms, columns, form, most) if len(columns) else None
+        terms, own_form = unscaled(terms_of(measured, kept, form.draws, form.recorder), form)
+        return _factorised(terms, columns, own_form, most) if len(columns) else None
 
     whole = factorised(np.ones(len(measured.rows), bool), latent) if measured.whole else None
     if whole:
@@ -71,24 +71,6 @@ def _maps(form: Form) -> Iterator[Conditional]:
         kept = within_blocks(measured.typical(form.draws.points), form.draws.points[:, latent].std(0), short)
         if not (whole and kept.all()) and (blocked := factorised(kept, latent[~short])):
             yield blocked
-
-
-def _unscaled(terms: Terms, frame: Frame, recorder: Recorder) -> Terms:
-    """`T' A T` and `T' h`, with the priors of the non-centred effects."""
-    one, scaling, prior = recorder.one, frame.scaling, frame.prior.tocoo()
-    starts = np.searchsorted(np.append(scaling.rows, one), np.arange(one + 2))
-    sources, factors = np.append(scaling.columns, one), np.append(scaling.nodes, one)
-    first, left = ranges(starts[terms.rows], np.diff(starts)[terms.rows])
-    second, right = ranges(starts[terms.columns[first]], np.diff(starts)[terms.columns[first]])
-    term, left = first[second], left[second]
-    pair = np.minimum(factors[left], factors[right]), np.maximum(factors[left], factors[right])
-    nodes = recorder.products(recorder.products(pair[0], terms.nodes[term]), pair[1])
-    return Terms(
-        np.append(sources[left], prior.row),
-        np.append(sources[right], prior.col),
-        np.append(nodes, np.full(prior.nnz, one)),
-        np.append(terms.coefficients[term], prior.data),
-    )
 
 
 def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Conditional | None:

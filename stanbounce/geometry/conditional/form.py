@@ -8,6 +8,7 @@ from scipy import sparse
 from stanbounce.geometry.conditional.bounds import Bounds, find_bounds
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
+from stanbounce.geometry.conditional.local_scales import find_local_scales
 from stanbounce.geometry.conditional.pin import SoftSum, find_soft_sum
 from stanbounce.geometry.conditional.recursion import Recursion
 from stanbounce.geometry.conditional.scaling import Scaling, find_scaling
@@ -38,16 +39,14 @@ def find_form(cloud: Cloud, density: Density) -> Form | None:
         cloud, density = _inside(
             Conditional.of_steps(dimension, recorder.tape(), bounds=bounds), cloud, density
         )
-    soft_sum = find_soft_sum(cloud, density)
-    frame, draws = _framed(*(soft_sum.removed(cloud, density) if soft_sum else (cloud, density)), recorder)
-    recursion, hubs = find_recursion(frame, draws.points, recorder)
+    recursion, hubs = find_local_scales(cloud, density, recorder)
+    if not len(recursion.members):
+        soft_sum, frame, draws = _framed(cloud, density, recorder)
+        recursion, hubs = find_recursion(frame, draws.points, recorder)
     if len(recursion.members):
         step = Conditional.of_steps(dimension, recorder.tape(), recursion=recursion)
         cloud, density = _inside(step, cloud, density)
-        soft_sum = find_soft_sum(cloud, density)
-        frame, draws = _framed(
-            *(soft_sum.removed(cloud, density) if soft_sum else (cloud, density)), recorder
-        )
+        soft_sum, frame, draws = _framed(cloud, density, recorder)
     if not all(np.isfinite(part).all() for part in draws):
         return None
     return Form(bounds, recursion, soft_sum, frame, [*hubs, *frame.scaling.hubs], cloud, draws, recorder)
@@ -61,10 +60,12 @@ def _inside(step: Conditional, cloud: Cloud, density: Density) -> tuple[Cloud, D
     return step.undo(cloud.points, -cloud.gradients).cloud, density._replace(gradient=gradient)
 
 
-def _framed(cloud: Cloud, density: Density, recorder: Recorder) -> tuple[Frame, Cloud]:
+def _framed(cloud: Cloud, density: Density, recorder: Recorder) -> tuple[SoftSum | None, Frame, Cloud]:
+    if soft_sum := find_soft_sum(cloud, density):
+        cloud, density = soft_sum.removed(cloud, density)
     scaling = find_scaling(cloud, density, recorder)
     frame = Frame(scaling, recorder.tape(), density, _prior(scaling))
-    return frame, Cloud(*frame.of(cloud))
+    return soft_sum, frame, Cloud(*frame.of(cloud))
 
 
 def _prior(scaling: Scaling) -> sparse.csr_array:

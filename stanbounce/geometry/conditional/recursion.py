@@ -67,13 +67,13 @@ def forward(step: NativeRecursion, values: Floats, vector: Floats) -> float:
     copy(step.states, vector)
     for t in range(len(step.rows)):
         vector[step.rows[t]] -= step.coefficients[t] * values[step.nodes[t]] * step.states[step.columns[t]]
-    log_jacobian, logarithm = 0.0, 0.0
+    log_jacobian, product = 0.0, 1.0  # One logarithm serves many scales.
     for m in range(len(step.members)):
-        if m == 0 or step.scales[m] != step.scales[m - 1]:
-            logarithm = math.log(values[step.scales[m]])
-        log_jacobian -= logarithm
+        product *= values[step.scales[m]]
+        if not 1e-100 < product < 1e100:
+            log_jacobian, product = log_jacobian - math.log(product), 1.0
         vector[step.members[m]] = step.innovations[m] = vector[step.members[m]] / values[step.scales[m]]
-    return log_jacobian
+    return log_jacobian - math.log(product)
 
 
 @compiled

@@ -7,6 +7,7 @@ under a regularised horseshoe. Any other law is approximated near the draws.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,33 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.conditional.tape import Op, Recorder
 
 EXACT = 1e-6  # The error in a log scale within which a law is the true one.
+NEARLY_EXACT = 1e-3  # The same for a law whose bend few samples reach.
 ITERATIONS = 40  # Of the fit of a saturating law.
 RIDGE = 1e-4  # On the bends of an approximate law, which extrapolate worse than its slopes.
 _BENDS = ((Op.SOFTPLUS, 1.0), (Op.EXP, 2.0))
 
+FEWEST_SHARING = 4  # Scales, for one law to be tried on them all.
+
 Law = dict[int, float]  # The log scale, as a linear combination of nodes.
+
+
+class _Form(NamedTuple):
+    """`line @ x + weights @ op(bends @ x)`, where `x` is the values of some hubs and then 1."""
+
+    line: Floats
+    op: Op
+    bends: Floats
+    weights: Floats
+
+    def at(self, inputs: Floats) -> Floats:
+        return inputs @ self.line + _bent(inputs @ self.bends.T, self.op) @ self.weights
+
+    def record(self, hubs: Sequence[int], recorder: Recorder, constant: float = 0.0) -> int:
+        inputs = *hubs, recorder.one
+        bends = [recorder.apply(self.op, _law(inputs, bend.tolist())) for bend in self.bends]
+        *slopes, own = self.line.tolist()
+        law = _law((*bends, *inputs), [*self.weights.tolist(), *slopes, own + constant])
+        return recorder.apply(Op.EXP, law)
 
 
 def record_scales(
@@ -29,63 +52,76 @@ def record_scales(
     for member, hubs in enumerate(parents):
         if hubs:
             sharing[tuple(hubs), (logs[:, member].round(7) + 0.0).tobytes()].append(member)
-    nodes = np.full(len(parents), recorder.one)
-    unexplained = defaultdict(list)
+    by_count = defaultdict(list)
     for (own, _), members in sharing.items():
-        if (law := _exact_law(samples, logs[:, members[0]], own, recorder)) is None:
-            unexplained[len(own)].append((own, members))
-        else:
-            nodes[members] = recorder.apply(Op.EXP, law)
-    for cases in unexplained.values():
+        by_count[len(own)].append((own, members))
+    nodes = np.full(len(parents), recorder.one)
+    for cases in by_count.values():
         inputs = np.array([_with_one(samples[:, own]) for own, _ in cases])
-        fits = _saturating(inputs, np.array([logs[:, members[0]] for _, members in cases]))
-        for (own, members), fit in zip(cases, fits, strict=True):
-            if fit is None:
-                law = _approximate_law(samples, logs[:, members[0]], own, recorder)
-            else:
-                line, bend = (_law((*own, recorder.one), part) for part in fit)
-                law = line | {recorder.apply(Op.SOFTPLUS, bend): -0.5}
-            nodes[members] = recorder.apply(Op.EXP, law)
+        forms = _forms(inputs, np.array([logs[:, members[0]] for _, members in cases]))
+        for (own, members), (form, constant) in zip(cases, forms, strict=True):
+            nodes[members] = form.record(own, recorder, constant)
     return nodes
+
+
+def _forms(inputs: Floats, logs: Floats) -> list[tuple[_Form, float]]:
+    """For each case, a form and a constant to add to it. `inputs` is (case, sample, input)."""
+    found = _shared_form(inputs, logs) if len(logs) >= FEWEST_SHARING else {}
+    for case in range(len(logs)):
+        if case not in found and (form := _exact_form(inputs[case], logs[case])):
+            found[case] = form, 0.0
+    if left := [case for case in range(len(logs)) if case not in found]:
+        for case, form in zip(left, _saturating(inputs[left], logs[left]), strict=True):
+            found[case] = form or _approximate_form(inputs[case], logs[case]), 0.0
+    return [found[case] for case in range(len(logs))]
+
+
+def _shared_form(inputs: Floats, logs: Floats) -> dict[int, tuple[_Form, float]]:
+    """The cases that follow the law of one that bends most. Their own samples may never reach the bend."""
+    crooked = logs - (inputs @ (np.linalg.pinv(inputs) @ logs[..., None]))[..., 0]
+    best = np.argsort(-np.nan_to_num(crooked.std(1)))[:FEWEST_SHARING]
+    exact = _exact_form(inputs[best[0]], logs[best[0]])
+    if (form := exact or next(filter(None, _saturating(inputs[best], logs[best])), None)) is None:
+        return {}
+    errors = logs - form.at(inputs)
+    fits = np.where(np.isfinite(logs), np.abs(errors - errors[:, :1]), 0.0).max(1) < NEARLY_EXACT
+    return {case: (form, float(errors[case, 0])) for case in np.flatnonzero(fits).tolist()}
 
 
 def _with_one(values: Floats) -> Floats:
     return np.column_stack([values, np.ones(len(values))])
 
 
-def _law(nodes: Sequence[int], coefficients: np.ndarray) -> Law:
-    return {node: c for node, c in zip(nodes, coefficients.tolist(), strict=True) if abs(c) > 1e-10}
+def _law(nodes: Sequence[int], coefficients: Sequence[float]) -> Law:
+    return {node: c for node, c in zip(nodes, coefficients, strict=True) if abs(c) > 1e-10}
 
 
-def _bent(values: Floats, op: Op, rate: float) -> Floats:
-    return np.logaddexp(0, rate * values) if op == Op.SOFTPLUS else np.exp(rate * values)
+def _bent(values: Floats, op: Op) -> Floats:
+    return np.logaddexp(0, values) if op == Op.SOFTPLUS else np.exp(values)
 
 
-def _exact_law(samples: Floats, logs: Floats, hubs: tuple[int, ...], recorder: Recorder) -> Law | None:
-    usable = np.isfinite(logs)
-    values, logs = samples[:, hubs][usable], logs[usable]
-    for bend in (None, *_BENDS):
-        design = _with_one(values if bend is None else np.hstack([values, _bent(values, *bend)]))
+def _exact_form(inputs: Floats, logs: Floats) -> _Form | None:
+    usable, count = np.isfinite(logs), inputs.shape[1]
+    inputs, logs, each = inputs[usable], logs[usable], np.eye(count)[:-1]
+    for op, bends in ((Op.EXP, each[:0]), *((op, rate * each) for op, rate in _BENDS)):
+        design = np.hstack([inputs, _bent(inputs @ bends.T, op)])
         if len(design) <= design.shape[1] or not np.isfinite(design).all():
             continue
-        coefficients = np.linalg.lstsq(design, logs)[0]
+        coefficients: Any = np.linalg.lstsq(design, logs)[0]
         if np.abs(design @ coefficients - logs).max() < EXACT:
-            bends = [recorder.apply(bend[0], {hub: bend[1]}) for hub in hubs] if bend else []
-            return _law((*hubs, *bends, recorder.one), coefficients)
+            return _Form(coefficients[:count], op, bends, coefficients[count:])
     return None
 
 
-def _approximate_law(samples: Floats, logs: Floats, hubs: tuple[int, ...], recorder: Recorder) -> Law:
-    near = np.flatnonzero(np.isfinite(logs[: len(logs) // 2]))
-    values = samples[:, hubs][near]
-    design = _with_one(np.hstack([values, _bent(values, *_BENDS[0])]))
-    ridge = np.diag(np.repeat([1e-9, RIDGE * len(near), 1e-9], [len(hubs), len(hubs), 1]))
-    coefficients = np.linalg.solve(design.T @ design + ridge, design.T @ logs[near])
-    bends = [recorder.apply(Op.SOFTPLUS, {hub: 1.0}) for hub in hubs]
-    return _law((*hubs, *bends, recorder.one), coefficients)
+def _approximate_form(inputs: Floats, logs: Floats) -> _Form:
+    near, count = np.flatnonzero(np.isfinite(logs[: len(logs) // 2])), inputs.shape[1]
+    design = np.hstack([inputs[near], _bent(inputs[near, :-1], Op.SOFTPLUS)])
+    ridge = np.diag(np.repeat([1e-9, RIDGE * len(near)], [count, count - 1]))
+    coefficients: Any = np.linalg.solve(design.T @ design + ridge, design.T @ logs[near])
+    return _Form(coefficients[:count], Op.SOFTPLUS, np.eye(count)[:-1], coefficients[count:])
 
 
-def _saturating(inputs: Floats, logs: Floats) -> list[Floats | None]:
+def _saturating(inputs: Floats, logs: Floats) -> list[_Form | None]:
     """For each case, the exact `a` and `b` of `a x - softplus(b x) / 2` if there are any.
 
     `inputs` is (case, sample, input). The steps are Levenberg-Marquardt's, for all cases at once.
@@ -107,8 +143,9 @@ def _saturating(inputs: Floats, logs: Floats) -> list[Floats | None]:
         better = (errors(trial)[0] ** 2).sum(1) < (error**2).sum(1)
         fit[better], damping = trial[better], np.maximum(damping * np.where(better, 0.2, 10.0), 1e-10)
         error, bend = errors(fit)
-        if np.abs(error).max() < EXACT:
+        if np.abs(error).max() < EXACT * NEARLY_EXACT:
             break
     return [
-        own if worst < 1e3 * EXACT else None for own, worst in zip(fit, np.abs(error).max(1), strict=True)
+        _Form(line, Op.SOFTPLUS, bend[None], np.array([-0.5])) if worst < NEARLY_EXACT else None
+        for (line, bend), worst in zip(fit, np.abs(error).max(1), strict=True)
     ]

@@ -6,7 +6,7 @@ leaves the rest of the model as it was.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from stanbounce.geometry.map import Cloud, Density
 MOVE = 0.7  # Of a hub in a probe. The identities hold for any, and this is clear of rounding and overflow.
 EXACT = 1e-6  # The relative error within which an identity holds.
 SHRINKS = (1.0, 1e-2, 1e-4)  # Of effects, which may be far too large for a density while their scale is 1.
+FAINT = 1e-9  # The least share of its curvature that the likelihood must give a much shrunken effect.
 ROUNDING = 1e-11
 CANCELLED = 1e-3  # A balanced group's gradient is all rounding, as of terms this share of the usual size.
 LEAST_EFFECT = 1e-3  # Of a probe on a log scale. With less, the identities would hold for any coordinate.
@@ -31,6 +32,7 @@ NOISE_EXPONENTS = (-2.0, -1.0)
 MAX_PARENTS = 64  # Hubs of one effect's scale. Fitting its law takes memory that grows as their cube.
 MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes,
 FEWEST_ALIKE = 32  # unless there are this many, and the sampled ones each scale their own member of another.
+MOST = 0.7  # Of the members of a variable.
 SAMPLES_PER_PARENT, FEWEST_SAMPLES = 4, 12  # Of each kind, near the draws and far from them.
 FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the hubs of those samples.
 
@@ -96,8 +98,13 @@ def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
         # With every vector at zero, some of `r` may be zero by symmetry, which hides those members.
         priors, hubs = roles.priors(len(point)), roles.hubs
         found = [members for members in vectors if priors[members].any()]
-        prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)])
-        own = [np.intersect1d(members, hubs) for members in density.variables]
+        prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)], roles.scales)
+        # With its local scales at zero, a horseshoe's slab may have had too little effect to show.
+        local = any(len(scale.members) == 1 for scale in roles.scales.values())
+        own = [
+            members if local and len(members) == 1 else np.intersect1d(members, hubs)
+            for members in density.variables
+        ]
         roles = prober.roles(
             [part for all_ in own for part in ([all_] if len(all_) >= FEWEST_ALIKE else all_[:, None])]
         )
@@ -133,8 +140,11 @@ def owners_of(variables: Sequence[Integers], dimension: int) -> Integers:
 
 
 class _Prober:
-    def __init__(self, density: Density, point: Floats, zeroed: Sequence[Integers]) -> None:
-        self.gradient, self.point = density.gradient, point
+    def __init__(
+        self, density: Density, point: Floats, zeroed: Sequence[Integers], known: Collection[int] = ()
+    ) -> None:
+        """`known` are hubs that have proved to be scales, perhaps where they were larger than here."""
+        self.gradient, self.point, self.known = density.gradient, point, known
         self.owners = owners_of(density.variables, len(point))
         self.zeroed = owners_of(zeroed, len(point)) >= 0
         self.base = np.where(self.zeroed, 0.0, point)
@@ -239,7 +249,7 @@ class _Prober:
             pushes = (pull * growths).sum(0) / (growths**2).sum(0)  # The prior's gradient at `effects`.
             holds = prior > 0 and _agree(pull, pushes * growths)
         # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
-        if not holds or _agree(self.at_base[members] - unmoved, pushes):
+        if not holds or (hub not in self.known and _agree(self.at_base[members] - unmoved, pushes, FAINT)):
             return False
         independent = noise_exponent or _agree(pull, prior * unit)
         if not (independent or _alike_within(factors[0], self.owners[members])):
@@ -254,8 +264,9 @@ def _alike_within(factors: Floats, owners: Integers) -> bool:
     return all(len(part) >= SAMPLED_MEMBERS and np.ptp(part) < EXACT * part[0] for part in own)
 
 
-def _agree(found: Floats, expected: Floats) -> bool:
-    return bool(np.linalg.norm(found - expected) <= EXACT * np.linalg.norm(expected))
+def _agree(found: Floats, expected: Floats, error: float = EXACT) -> bool:
+    errors = (found - expected).ravel()
+    return bool(errors @ errors <= error * error * np.vdot(expected, expected))
 
 
 def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> Integers:
@@ -263,7 +274,7 @@ def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> 
     rng, hubs = np.random.default_rng(0), list(roles.scales)
     parents: list[list[int]] = [[] for _ in prober.point]
     for hub, scale in roles.scales.items():
-        for member in scale.members:
+        for member in _with_faint(scale.members, prober.owners).tolist():
             parents[member].append(hub)
     count = max(FEWEST_SAMPLES, SAMPLES_PER_PARENT * roles.most_parents)
     spreads = np.repeat([NEAR_SPREAD, FAR_SPREAD], count)[:, None]
@@ -275,6 +286,15 @@ def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> 
     for hub, scale in roles.scales.items():
         logs[:, scale.members] -= scale.noise_exponent * samples[:, [hub]]
     return record_scales(samples, logs - logs[0], parents, recorder)
+
+
+def _with_faint(members: Integers, owners: Integers) -> Integers:
+    """A hub that scales most of a variable may act on the rest too, by less than a probe could show."""
+    if len(members) < FEWEST_ALIKE:
+        return members
+    sizes = np.bincount(owners)
+    mostly = np.bincount(owners[members], minlength=len(sizes)) > MOST * sizes
+    return np.union1d(members, np.flatnonzero(mostly[owners]))
 
 
 def _entries(scales: Integers, roles: Roles, recorder: Recorder) -> tuple[Integers, Integers, Integers]:

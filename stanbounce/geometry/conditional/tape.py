@@ -13,6 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
+from stanbounce.compilation.exponential import exp
+from stanbounce.compilation.lanes import LANES, put, repeated, square_root, take
+
+_SERIES_PAIRS = 9  # Of terms of `atanh`, for full precision up to 1 / 3.
 
 
 class Op(IntEnum):
@@ -60,9 +64,17 @@ class Tape:
         needed[nodes] = True
         while count < (count := int(needed.sum())):
             needed[self.sources[needed[owners]]] = True
-        numbers, ops, terms = narrow(np.cumsum(needed) - 1), needed[dimension + 1 :], needed[owners]
-        starts = narrow(np.append(0, np.cumsum(lengths[ops])))
-        return Tape(self.ops[ops], starts, numbers[self.sources[terms]], self.weights[terms]), numbers
+        depths, earlier = np.zeros(len(needed), np.int64), -1
+        while earlier < (earlier := int(depths.sum())):
+            np.maximum.at(depths, owners, depths[self.sources] + 1)
+        # Like operations that are equally deep lie together, for `run_tape` to take several at a time.
+        ops = np.flatnonzero(needed[dimension + 1 :])
+        ops = ops[np.lexsort((self.ops[ops], depths[dimension + 1 + ops]))]
+        numbers = narrow(np.arange(len(needed)))
+        numbers[dimension + 1 + ops] = dimension + 1 + np.arange(len(ops))
+        starts = np.append(0, np.cumsum(lengths[ops], dtype=np.int64))
+        terms = np.arange(starts[-1]) + np.repeat(self.starts[ops] - starts[:-1], lengths[ops])
+        return Tape(self.ops[ops], narrow(starts), numbers[self.sources[terms]], self.weights[terms]), numbers
 
 
 class Recorder:
@@ -84,6 +96,12 @@ class Recorder:
         pairs, places = np.unique(a.astype(np.int64) << 32 | b, return_inverse=True)
         return np.array([self.product(*divmod(pair, 1 << 32)) for pair in pairs.tolist()], np.int64)[places]
 
+    def powers(self, nodes: Integers, power: float) -> Integers:
+        """Of nodes that are exponentials."""
+        made = list(self._nodes)
+        laws = (made[node - self.one - 1][1:] for node in nodes.tolist())
+        return np.array([self._node(Op.EXP, on, tuple(power * c for c in by)) for on, by in laws], np.int64)
+
     def tape(self) -> Tape:
         ops, sources, weights = zip(*self._nodes, strict=True) if self._nodes else ((), (), ())
         return Tape(
@@ -98,28 +116,57 @@ class Recorder:
 
 
 @compiled
+def _apply_softplus(values: Floats, slopes: Floats) -> None:
+    """With `log(1 + x) = 2 atanh(x / (2 + x))`."""
+    for i in range(0, len(values), LANES):
+        value = take(values, i)
+        size = square_root(value * value)
+        small = exp(0.0 - size)
+        ratio, even, odd = small / (2.0 + small), repeated(0.0), repeated(0.0)
+        square = ratio * ratio
+        for pair in range(_SERIES_PAIRS - 1, -1, -1):
+            even = even * (square * square) + 2.0 / (4 * pair + 1)
+            odd = odd * (square * square) + 2.0 / (4 * pair + 3)
+        put(values, i, 0.5 * (value + size) + ratio * (even + square * odd))
+        put(slopes, i, exp(0.5 * (value - size)) / (1.0 + small))
+
+
+@compiled
+def _apply(op: int, values: Floats, slopes: Floats) -> None:
+    if op == Op.SOFTPLUS.value:
+        _apply_softplus(values, slopes)
+    elif op == Op.EXP.value:
+        for i in range(0, len(values), LANES):
+            result = exp(take(values, i))
+            put(values, i, result)
+            put(slopes, i, result)
+    else:
+        for i in range(len(values)):
+            values[i] = math.tanh(values[i])
+            slopes[i] = 1.0 - values[i] * values[i]
+
+
+@compiled
 def run_tape(tape: NativeTape, values: Floats, slopes: Floats) -> None:
     """Fill in the nodes after the coordinates, and the derivative of each operation but the products."""
-    first = len(values) - len(tape.ops)
+    first, k = len(values) - len(tape.ops), 0
     values[first - 1] = 1.0
     results = values[first:]
-    for k in range(len(tape.ops)):
-        op, start = tape.ops[k], tape.starts[k]
-        if op == Op.PRODUCT.value:
-            results[k] = values[tape.sources[start]] * values[tape.sources[start + np.uint32(1)]]
-            continue
-        total = 0.0
-        for place in range(start, tape.starts[k + 1]):
-            total += tape.weights[place] * values[tape.sources[place]]
-        if op == Op.EXP.value:
-            results[k] = slopes[k] = math.exp(total)
-        elif op == Op.TANH.value:
-            results[k] = math.tanh(total)
-            slopes[k] = 1.0 - results[k] * results[k]
-        else:
-            small = math.exp(-abs(total))
-            results[k] = max(total, 0.0) + math.log1p(small)
-            slopes[k] = (1.0 if total > 0.0 else small) / (1.0 + small)
+    while k < len(results):
+        op, begun = tape.ops[k], k
+        while k < len(results) and tape.ops[k] == op:
+            start, total, waits = tape.starts[k], 0.0, False
+            if op == Op.PRODUCT.value:
+                total = values[tape.sources[start]] * values[tape.sources[start + np.uint32(1)]]
+            else:
+                for place in range(start, tape.starts[k + 1]):
+                    total += tape.weights[place] * values[tape.sources[place]]
+                    waits |= tape.sources[place] >= first + begun
+            if waits:
+                break
+            results[k], k = total, k + 1
+        if op != Op.PRODUCT.value:
+            _apply(op, results[begun:k], slopes[begun:k])
 
 
 @compiled

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stanbounce.dynamics.chain import Steering
+from stanbounce.dynamics.hops import NO_HOPS
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.geometry.mixture import Component, locate, log_densities
 from stanbounce.targets.base import Target
@@ -46,7 +47,9 @@ def with_modes(kernel: Kernel, modes: Modes, leader: int) -> Kernel:
         Component.core(i, float(weight), len(kernel.blocks))
         for i, weight in enumerate(weights / weights.sum())
     )
-    return replace(kernel, other_modes=others, components=tuple(cores))
+    return replace(
+        kernel, other_modes=others, components=tuple(cores), hops=NO_HOPS if others else kernel.hops
+    )
 
 
 def _order(modes: Modes, leader: int) -> list[int]:

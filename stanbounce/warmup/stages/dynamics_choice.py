@@ -150,7 +150,8 @@ class Choice:
         return self._thinned(kernel, time)
 
     def _new(self, dynamics: Dynamics, step_size: float, travel_time: float) -> Kernel:
-        return new_kernel(self.target, self.request, dynamics, self.whitening, step_size, travel_time)
+        kernel = new_kernel(self.target, self.request, dynamics, self.whitening, step_size, travel_time)
+        return replace(kernel, hops=self.region.chains[0].hops) if dynamics == SMOOTH else kernel
 
     def _trial(self, dynamics: Dynamics, length: int) -> tuple[Kernel, float]:
         """A tuned kernel, and its slowest autocorrelation time in transitions."""
@@ -197,4 +198,4 @@ class Choice:
 def _steps(kernel: Kernel) -> float:
     """Roughly the evaluations in a transition."""
     steps = max(1.0, min(kernel.travel_time / kernel.step_size, kernel.max_steps))
-    return steps + (kernel.integrator == "midpoint" and kernel.surrogate != "target")
+    return steps + kernel.hops.count + (kernel.integrator == "midpoint" and kernel.surrogate != "target")

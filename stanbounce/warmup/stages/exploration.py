@@ -17,7 +17,8 @@ from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
-from stanbounce.warmup.stages.structure import find_structure, is_due
+from stanbounce.warmup.stages.hopping import give_hops
+from stanbounce.warmup.stages.structure import LATE_AGE, find_structure, is_due
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -38,9 +39,12 @@ SCOUTS, SCOUT_ITERATIONS = 2, 160  # Chains that explore around one point, and f
 
 
 class Exploration:
-    def __init__(self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool) -> None:
+    def __init__(
+        self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool, hops: bool = False
+    ) -> None:
         self.chains, self.run_jobs, self.outline = chains, run_jobs, outline
         self.structured = structured  # Whether it may use a conditional map.
+        self.hops = hops  # Whether it may use those.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
@@ -87,16 +91,24 @@ class Exploration:
     def _round(self, length: int) -> None:
         thin = thinning_for(length, len(self.chains[0].state.point))
         self._advance(length - length % thin, thin)
+        found: list[tuple[Map, ...]] = []
         self.regions = [
-            assess(group, length // thin, thin, partial(self._structure, group), self.outline.work)
+            assess(group, length // thin, thin, partial(self._structure, group, found), self.outline.work)
             for group in agreeing_groups(self.chains)
         ]
         self._rescue_stragglers()
+        for region in self.regions if self.hops else ():
+            give_hops(region, self.run_jobs)
 
-    def _structure(self, chains: list[Chain], misfit: float) -> tuple[Map, ...]:
-        if self.structured and is_due(chains, self.age, misfit):
-            return find_structure(chains, self.age, self.outline, self.run_jobs)
-        return ()
+    def _structure(self, chains: list[Chain], found: list[tuple[Map, ...]], misfit: float) -> tuple[Map, ...]:
+        """Early on, chains are apart only because they are still arriving, so they share what one `found`."""
+        if not (self.structured and is_due(chains, self.age, misfit)):
+            return ()
+        if not found or self.age >= LATE_AGE:
+            found.append(find_structure(chains, self.outline, self.run_jobs))
+        for chain in chains:
+            chain.probed_at = self.age
+        return found[-1]
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)
@@ -131,6 +143,7 @@ class Exploration:
             max_steps=min(
                 MAX_STEPS, FIRST_STEPS + self.age // AGE_PER_STEP + self.iterations // ITERATIONS_PER_STEP
             ),
+            hops=chain.hops,
         )
 
     def _rescue_stragglers(self) -> None:

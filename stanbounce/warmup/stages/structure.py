@@ -54,10 +54,8 @@ def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
     return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
 
 
-def find_structure(chains: list[Chain], age: int, outline: Outline, run_jobs: RunJobs) -> tuple[Map, ...]:
+def find_structure(chains: list[Chain], outline: Outline, run_jobs: RunJobs) -> tuple[Map, ...]:
     cloud = cloud_of(chains).thinned(max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(outline.owners))))
     (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline)])
     chains[0].state = structure.state
-    for chain in chains:
-        chain.probed_at = age
     return structure.found.maps

@@ -74,6 +74,12 @@ class Scan:
             self._components = len(self.view.components)
         return self._missed
 
+    def unvisited(self, drawn: Floats) -> float:
+        """What is `missed` where hardly any draws lie. `drawn` are their places along the line."""
+        nodes = np.searchsorted((self.places[1:] + self.places[:-1]) / 2, drawn)
+        visits = np.bincount(nodes, minlength=len(self.places)) / len(drawn)
+        return float(np.maximum(self.missed() - COVERED * visits, 0.0).sum())
+
     def _badness(self) -> Floats:
         """Of each node. A sum above 1 is worth a component."""
         return np.fmax(self.missed() * self._worth, 0.0)
