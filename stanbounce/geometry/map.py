@@ -114,6 +114,17 @@ class Map(ABC):
         return self.undo(points, np.zeros_like(points)).positions
 
 
+class LatentMap(Map):
+    """It whitens the latent values given the other coordinates, and the other maps are fitted inside it."""
+
+    latent: Integers
+    given: Integers
+
+    @abstractmethod
+    def cost(self) -> float:
+        """Of both passes, in the units of `Density.work`."""
+
+
 def _rows(values: Floats) -> Floats:
     return as_floats(values).reshape(-1, values.shape[-1])
 

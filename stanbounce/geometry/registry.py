@@ -6,6 +6,7 @@ from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal, fit_diagonal
 from stanbounce.geometry.map import Cloud, Density, Map
 from stanbounce.geometry.stretch import Stretch, fit_stretch
+from stanbounce.geometry.tabulated.transform import Tabulated
 from stanbounce.geometry.warp.fit import fit_warp
 from stanbounce.geometry.warp.transform import Warp
 
@@ -23,11 +24,18 @@ def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
     return next(iter(fit_conditionals(cloud, density)), None)
 
 
+def fit_tabulated(cloud: Cloud, density: Density) -> Tabulated | None:
+    from stanbounce.geometry.tabulated import fit  # So does this.
+
+    return fit.fit_tabulated(cloud, density)
+
+
 MAPS: dict[type[Map], Fit] = {
     Diagonal: fit_diagonal,
     Stretch: fit_stretch,
     Warp: fit_warp,
     Conditional: fit_conditional,
+    Tabulated: fit_tabulated,
 }
 # Warm-up fits these together, in the order that suits the posterior. It tries any other inside them.
-PLACED = (Diagonal, Stretch, Warp, Conditional)
+PLACED = (Diagonal, Stretch, Warp, Conditional, Tabulated)

@@ -1,15 +1,14 @@
 """Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.gaussian import centred, fit_gaussian
-from stanbounce.geometry.map import Cloud, Map
+from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
@@ -17,10 +16,12 @@ from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
-CALL_WORK, COORDINATE_WORK = 700, 15  # What an evaluation costs besides its data, in the same units.
+CALL_WORK, COORDINATE_WORK = 700, 10  # What an evaluation costs besides its data, in the same units.
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
 # to a map which leaves more than this misfit, and more than this share of what is left without it.
 UNSEEN_NECK, SLIGHT_MISFIT, SHARE_LEFT = 2.0, 3.0, 0.6
+HOPELESS = 1e4  # A map that leaves its latent values this many times the best misfit gets no fit inside it.
+BLEND = 0.6  # Takes a misfit plus a squared discrepancy back to the usual size of a misfit.
 EARLY_MISFIT = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
 FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5  # A first warp that leaves more of the misfit has a rival fitted.
 FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
@@ -39,22 +40,40 @@ class Candidate(NamedTuple):
 def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
     """A conditional map that `previous` ends with is kept, and the rest is fitted inside it."""
     cloud = cloud.thinned(_points_to_use(previous.whitening))
-    if not isinstance(outer := previous.whitening.maps[-1], Conditional):
+    if not isinstance(outer := previous.whitening.maps[-1], LatentMap):
         return _best(cloud, previous, may_warp)
     inner = previous._replace(whitening=Whitening(previous.whitening.maps[:-1]))
     inner = _best(outer.undo(cloud.points, -cloud.gradients).cloud, inner, may_warp)
     return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
 
 
-def with_structure(cloud: Cloud, best: Candidate, outers: Sequence[Map], work: int) -> Candidate:
-    """The quickest of `best`, a fit inside each new conditional map, and a fit with none."""
+def with_structure(
+    cloud: Cloud,
+    best: Candidate,
+    outers: Sequence[LatentMap],
+    work: int,
+    spread: Callable[[Whitening], float],
+) -> Candidate:
+    """The quickest of `best`, a fit inside each new conditional map, and a fit with none.
+
+    `spread` gives a fit's discrepancy. Slight errors in many coordinates can all pull on one hub, which
+    shows there and hardly in the misfit.
+    """
     unit = Whitening.unit(cloud.points.shape[1])
-    starts = [Whitening.of(*unit.maps, outer) for outer in outers]
-    starts += [unit] if best.whitening.part(Conditional) else []
-    rivals = [refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts]
-    plain = min((c.misfit for c in (best, *rivals) if not c.whitening.part(Conditional)), default=np.inf)
+    starts = [Whitening.of(*unit.maps, outer) for outer in outers if _has_hope(cloud, outer, best)]
+    starts += [unit] if best.whitening.outer else []
+    rivals = [best, *(refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts)]
+    judged = [c._replace(misfit=BLEND * (c.misfit + spread(c.whitening) ** 2)) for c in rivals]
+    plain = min((c.misfit for c in judged if not c.whitening.outer), default=np.inf)
     trusted = max(SLIGHT_MISFIT, SHARE_LEFT * plain)
-    return min(best, *rivals, key=lambda candidate: _time_per_draw(candidate, work, trusted))
+    return rivals[int(np.argmin([_time_per_draw(candidate, work, trusted) for candidate in judged]))]
+
+
+def _has_hope(cloud: Cloud, outer: LatentMap, best: Candidate) -> bool:
+    found = outer.undo(cloud.points, -cloud.gradients)
+    return bool(
+        (found.positions - found.gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.misfit + 1)
+    )
 
 
 def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> float:
@@ -63,7 +82,7 @@ def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> fl
     They grow faster once it nears the dimension, when most coordinates are wrong in scale somewhere.
     """
     whitening, misfit, dimension = candidate.whitening, candidate.misfit, len(candidate.whitening.scale)
-    outer = whitening.part(Conditional)
+    outer = whitening.outer
     cost = CALL_WORK + work + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
     evaluations = math.sqrt(misfit + NEGLIGIBLE_MISFIT) * (1 + misfit / dimension)
     neck = 1.0 if outer and misfit < trusted_misfit else UNSEEN_NECK

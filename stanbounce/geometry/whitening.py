@@ -12,7 +12,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers, compiled
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.map import Map, Pass, Whitened, run_pass
+from stanbounce.geometry.map import LatentMap, Map, Pass, Whitened, run_pass
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.records import from_arrays, members_from_arrays
 from stanbounce.targets.native import Table, integers_at
@@ -48,6 +48,10 @@ class Whitening:
     def part(self, kind: type[_Map]) -> _Map | None:
         """The outermost map of a kind."""
         return next((map_ for map_ in reversed(self.maps) if isinstance(map_, kind)), None)
+
+    @property
+    def outer(self) -> LatentMap | None:
+        return next((map_ for map_ in reversed(self.maps) if isinstance(map_, LatentMap)), None)
 
     @property
     def centre(self) -> Floats:
@@ -103,7 +107,7 @@ class Whitening:
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any], prefix: str) -> "Whitening":
-        kinds = {kind.__name__: kind for kind in Map.__subclasses__()}
+        kinds = {kind.__name__: kind for kind in (*Map.__subclasses__(), *LatentMap.__subclasses__())}
         if prefix + "centre" not in arrays:
             return cls(members_from_arrays(kinds.values(), arrays, prefix + "maps."))
         # Format 1 has the fields of a diagonal and a stretch, a warp that may be empty, and their order.

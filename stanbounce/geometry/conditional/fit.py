@@ -82,6 +82,8 @@ def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Condit
     elimination = eliminate((pattern[latent][:, latent] + sparse.eye_array(len(latent))).astype(bool), most)
     if elimination is None:
         return None
+    if np.isin(np.delete(latent, elimination.order), form.recursion.members).any():
+        return None  # The last step would centre what the factor leaves out.
     latent = latent[elimination.order]
     places = np.full(one + 1, len(latent))
     places[latent] = np.arange(len(latent))

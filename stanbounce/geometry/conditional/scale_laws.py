@@ -1,8 +1,9 @@
 """How the scale of a non-centred effect depends on its hubs, from exact values at some samples.
 
 The log scale is linear for a positive standard deviation, variance or precision. It has a softplus for a
-bounded one or a proportion, `exp(2 hub)` for the spectrum of a squared-exponential kernel, and saturates
-under a regularised horseshoe. Any other law is approximated near the draws.
+bounded one or a proportion, `exp(2 hub)` for the spectrum of a squared-exponential kernel, and a tangent
+for a half-Cauchy scale that is written as an angle. It saturates under a regularised horseshoe. Any other
+law is approximated near the draws.
 """
 
 from collections import defaultdict
@@ -18,7 +19,7 @@ EXACT = 1e-6  # The error in a log scale within which a law is the true one.
 NEARLY_EXACT = 1e-3  # The same for a law whose bend few samples reach.
 ITERATIONS = 40  # Of the fit of a saturating law.
 RIDGE = 1e-4  # On the bends of an approximate law, which extrapolate worse than its slopes.
-_BENDS = ((Op.SOFTPLUS, 1.0), (Op.EXP, 2.0))
+_BENDS = ((Op.SOFTPLUS, 1.0), (Op.EXP, 2.0), (Op.LOG_TAN, 1.0))
 
 FEWEST_SHARING = 4  # Scales, for one law to be tried on them all.
 
@@ -97,6 +98,8 @@ def _law(nodes: Sequence[int], coefficients: Sequence[float]) -> Law:
 
 
 def _bent(values: Floats, op: Op) -> Floats:
+    if op == Op.LOG_TAN:
+        return -np.sign(values) * np.log(np.tan(np.pi / 2 / (1 + np.exp(np.abs(values)))))
     return np.logaddexp(0, values) if op == Op.SOFTPLUS else np.exp(values)
 
 

@@ -29,6 +29,7 @@ LEAST_EFFECT = 1e-3  # Of a probe on a log scale. With less, the identities woul
 SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
 # A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
 NOISE_EXPONENTS = (-2.0, -1.0)
+CORRELATION_RATES = (1.0, 0.5)  # For a correlation matrix, and for a number between two bounds.
 MAX_PARENTS = 64  # Hubs of one effect's scale. Fitting its law takes memory that grows as their cube.
 MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes,
 FEWEST_ALIKE = 32  # unless there are this many, and the sampled ones each scale their own member of another.
@@ -45,10 +46,11 @@ class Scale(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """A canonical partial correlation `tanh(hub)`, which mixes each of `earlier` into one of `later`."""
+    """A partial correlation `tanh(rate * hub)`, which mixes each of `earlier` into one of `later`."""
 
     later: Integers
     earlier: Integers
+    rate: float
 
 
 @dataclass
@@ -208,14 +210,15 @@ class _Prober:
     def _correlates(self, hub: int) -> bool:
         before, after = self._moved(hub, 0.0) if self.base[hub] else self.at_base, self._moved(hub, MOVE)
         changed = self._changed(hub, before, after)
-        shrank = np.abs(after[changed] * math.cosh(MOVE) - before[changed]) < EXACT * np.abs(before[changed])
-        later, earlier = changed[shrank], changed[~shrank]
-        if not 0 < len(later) == len(earlier):
-            return False
-        if not _agree(after[earlier] - before[earlier], math.tanh(MOVE) * before[later]):
-            return False
-        self.found.correlations[hub] = Correlation(later, earlier)
-        return True
+        for rate in CORRELATION_RATES if len(changed) else ():
+            errors = np.abs(after[changed] * math.cosh(rate * MOVE) - before[changed])
+            shrank = errors < EXACT * np.abs(before[changed])
+            later, earlier = changed[shrank], changed[~shrank]
+            mixed = math.tanh(rate * MOVE) * before[later]
+            if len(later) == len(earlier) and _agree(after[earlier] - before[earlier], mixed):
+                self.found.correlations[hub] = Correlation(later, earlier, rate)
+                return True
+        return False
 
     def _scales(self, hub: int, noise_exponent: float = 0.0) -> bool:
         moves = np.array([MOVE, -MOVE])
@@ -248,10 +251,11 @@ class _Prober:
             prior, growths = float(np.vdot(pull, unit) / np.vdot(unit, unit)), 1 - factors**-2
             pushes = (pull * growths).sum(0) / (growths**2).sum(0)  # The prior's gradient at `effects`.
             holds = prior > 0 and _agree(pull, pushes * growths)
-        # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
-        if not holds or (hub not in self.known and _agree(self.at_base[members] - unmoved, pushes, FAINT)):
-            return False
         independent = noise_exponent or _agree(pull, prior * unit)
+        # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
+        all_prior = _agree(self.at_base[members] - unmoved, pushes, FAINT if independent else EXACT)
+        if not holds or (all_prior and hub not in self.known):
+            return False
         if not (independent or _alike_within(factors[0], self.owners[members])):
             return False
         self.found.scales[hub] = Scale(members, prior, noise_exponent, None if independent else factors[0])
@@ -300,9 +304,9 @@ def _with_faint(members: Integers, owners: Integers) -> Integers:
 def _entries(scales: Integers, roles: Roles, recorder: Recorder) -> tuple[Integers, Integers, Integers]:
     """A row takes `tanh` of what is left of it for each of its correlations in turn, and leaves `sech`."""
     left, parts = scales.copy(), []
-    for hub, (later, earlier) in sorted(roles.correlations.items()):
-        tanh, softplus = recorder.apply(Op.TANH, {hub: 1.0}), recorder.apply(Op.SOFTPLUS, {hub: 2.0})
-        sech = recorder.apply(Op.EXP, {hub: 1.0, softplus: -1.0, recorder.one: math.log(2)})
+    for hub, (later, earlier, rate) in sorted(roles.correlations.items()):
+        tanh, softplus = recorder.apply(Op.TANH, {hub: rate}), recorder.apply(Op.SOFTPLUS, {hub: 2 * rate})
+        sech = recorder.apply(Op.EXP, {hub: rate, softplus: -1.0, recorder.one: math.log(2)})
         parts.append((later, earlier, recorder.products(left[later], np.full(len(later), tanh))))
         left[later] = recorder.products(left[later], np.full(len(later), sech))
     every = np.arange(len(scales))

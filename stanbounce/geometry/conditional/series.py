@@ -38,12 +38,14 @@ def find_recursion(frame: Frame, draws: Floats, recorder: Recorder) -> tuple[Rec
     candidates = np.setdiff1d(np.concatenate([np.empty(0, np.int64), *short]), scaling.hubs)[:MOST_CANDIDATES]
     parts, hubs = [], []
     for members, scale in _alike(frame):
-        prober = _Prober(frame, draws, members)
-        if not (order := prober.order()):
+        # A walk may be anchored at its end. Read the wrong way, it can pass for one of a higher order.
+        both_ways = (_Prober(frame, draws, own) for own in (members, members[::-1]))
+        order, prober = min(((p.order(), p) for p in both_ways), key=lambda pair: pair[0] or np.inf)
+        if not order:
             continue
         own = [hub for hub in candidates.tolist() if prober.depends_on(hub, order)]
         if found := _laws(prober, own, order, recorder):
-            parts.append(_terms(members.reshape(-1, prober.length), scale, *found, recorder))
+            parts.append(_terms(prober.members.reshape(-1, prober.length), scale, *found, recorder))
             hubs += [*own, *(hub for hub, reach in scaling.reaches.items() if np.isin(members[-1], reach))]
     if not parts or any(np.isin(hubs, part[0]).any() for part in parts):
         return recursion.NONE, []
@@ -150,5 +152,5 @@ def _terms(runs: Integers, scale: int, laws: list[Law], first: int, recorder: Re
         for node, coefficient in law.items()
     ]
     rows, *rest = map(np.concatenate, zip(*(np.broadcast_arrays(*term) for term in terms), strict=True))
-    order = np.argsort(rows, kind="stable")
+    order = np.argsort(rows if runs[0, 0] < runs[0, 1] else -rows, kind="stable")
     return [runs.ravel(), scales.ravel(), rows[order], *(part[order] for part in rest)]

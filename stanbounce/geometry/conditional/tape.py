@@ -26,6 +26,9 @@ class Op(IntEnum):
     EXP = 1
     SOFTPLUS = 2
     TANH = 3
+    LOG_TAN = (
+        4  # `log(tan(logistic(x) pi / 2))`, the usual way to write a half-Cauchy scale as a uniform one.
+    )
 
 
 def narrow(indices: ArrayLike) -> Integers:
@@ -140,6 +143,12 @@ def _apply(op: int, values: Floats, slopes: Floats) -> None:
             result = exp(take(values, i))
             put(values, i, result)
             put(slopes, i, result)
+    elif op == Op.LOG_TAN.value:
+        for i in range(len(values)):
+            share = 1.0 / (1.0 + math.exp(abs(values[i])))
+            tan = math.tan(0.5 * math.pi * share)
+            values[i] = math.copysign(math.log(tan), values[i])
+            slopes[i] = 0.5 * math.pi * share * (1.0 - share) * (tan + 1.0 / tan)
     else:
         for i in range(len(values)):
             values[i] = math.tanh(values[i])

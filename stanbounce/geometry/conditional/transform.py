@@ -17,7 +17,7 @@ from stanbounce.geometry.conditional.factor import Factor
 from stanbounce.geometry.conditional.pin import NativePin, Pin
 from stanbounce.geometry.conditional.recursion import NativeRecursion, Recursion
 from stanbounce.geometry.conditional.tape import NativeTape, Tape, narrow, run_tape
-from stanbounce.geometry.map import Map, Pass
+from stanbounce.geometry.map import LatentMap, Pass
 from stanbounce.targets.native import floats_at, indices_at
 
 # Where each optional step's arrays begin in the table. A step is absent if its first array is empty.
@@ -96,7 +96,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
 
 
 @dataclass(frozen=True)
-class Conditional(Map):
+class Conditional(LatentMap):
     """Every array of integers is `narrow`."""
 
     tape: Tape
@@ -125,9 +125,8 @@ class Conditional(Map):
         return cls(tape, none, every, starts, none, none, none, none, np.empty(0), np.empty(0), **steps)
 
     def cost(self) -> float:
-        """Of both passes, in the units of `Density.work`."""
         products = float(np.sum(np.diff(self.starts).astype(float) ** 2)) / 2
-        linear = 0.5 * (len(self.rows) + len(self.slots)) + len(self.tape.ops) + 4 * len(self.latent)
+        linear = 0.5 * (len(self.rows) + len(self.slots)) + len(self.tape.ops) + 12 * len(self.latent)
         return 0.2 * products + 0.4 * len(self.targets) + linear
 
     def pruned(self) -> "Conditional":

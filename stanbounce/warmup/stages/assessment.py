@@ -1,14 +1,14 @@
 """What the recent draws of a group of agreeing chains show: a new fit, and how well the old one held up."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.gaussian import with_fences
-from stanbounce.geometry.map import Cloud, Map, Whitened
+from stanbounce.geometry.map import Cloud, LatentMap, Whitened
 from stanbounce.geometry.selection import Candidate, refit, with_structure
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, cloud_of
@@ -42,17 +42,24 @@ class Region:
 
 
 def assess(
-    chains: list[Chain], fresh: int, thin: int, look: Callable[[float], tuple[Map, ...]], work: int
+    chains: list[Chain],
+    fresh: int,
+    thin: int,
+    looks: Sequence[Callable[[Candidate], Sequence[LatentMap]]],
+    work: int,
 ) -> Region:
-    """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new."""
+    """Refit, and give the chains their next tuning. Each chain's last `fresh` draws are new.
+
+    Each of `looks` may offer latent maps, given the best fit so far.
+    """
     lp = np.array([chain.lp for chain in chains])
     fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
     old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
     cloud = _cloud(chains, fenced)
     new = refit(cloud, old, may_warp=not fenced)
-    if not fenced and (structure := look(np.inf if new.layout and new.layout.funnel else new.misfit)):
-        new = with_structure(cloud, new, structure, work)
-
+    for look in () if fenced else looks:
+        if structure := look(new):
+            new = with_structure(cloud, new, structure, work, lambda own: discrepancy(own.whiten(*cloud), lp))
     whitened = new.whitening.whiten(*cloud)
     positions = whitened.positions.reshape(*lp.shape, -1)
     time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))

@@ -11,14 +11,15 @@ import numpy as np
 
 from stanbounce.dynamics.chain import ChainState, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.geometry.map import Map
+from stanbounce.geometry.map import LatentMap
+from stanbounce.geometry.selection import Candidate
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
 from stanbounce.warmup.stages.hopping import give_hops
-from stanbounce.warmup.stages.structure import LATE_AGE, find_structure, is_due
+from stanbounce.warmup.stages.structure import LATE_AGE, TABULATED_MISFIT, find_structure, is_due
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -45,6 +46,7 @@ class Exploration:
         self.chains, self.run_jobs, self.outline = chains, run_jobs, outline
         self.structured = structured  # Whether it may use a conditional map.
         self.hops = hops  # Whether it may use those.
+        self.thorough = True  # Scouts are not, and make no tables.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
@@ -69,6 +71,7 @@ class Exploration:
         streams = (start.stream + np.uint64(2 * i) for i in range(SCOUTS))
         scouts = [Chain(replace(start, stream=stream, evaluations=0), whitening) for stream in streams]
         scouting = Exploration(scouts, self.run_jobs, self.outline, self.structured)
+        scouting.thorough = False
         scouting.run(None, SCOUT_ITERATIONS)
         payer, spent = self.chains[0], sum(scout.state.evaluations for scout in scouts)
         payer.state = replace(payer.state, evaluations=payer.state.evaluations + spent)
@@ -91,24 +94,33 @@ class Exploration:
     def _round(self, length: int) -> None:
         thin = thinning_for(length, len(self.chains[0].state.point))
         self._advance(length - length % thin, thin)
-        found: list[tuple[Map, ...]] = []
-        self.regions = [
-            assess(group, length // thin, thin, partial(self._structure, group, found), self.outline.work)
-            for group in agreeing_groups(self.chains)
-        ]
+        found: list[tuple[LatentMap, ...]] = []
+        self.regions = []
+        for group in agreeing_groups(self.chains):
+            looks = partial(self._structure, group, found), partial(self._table, group)
+            self.regions.append(assess(group, length // thin, thin, looks, self.outline.work))
         self._rescue_stragglers()
         for region in self.regions if self.hops else ():
             give_hops(region, self.run_jobs)
 
-    def _structure(self, chains: list[Chain], found: list[tuple[Map, ...]], misfit: float) -> tuple[Map, ...]:
+    def _structure(
+        self, chains: list[Chain], found: list[tuple[LatentMap, ...]], best: Candidate
+    ) -> tuple[LatentMap, ...]:
         """Early on, chains are apart only because they are still arriving, so they share what one `found`."""
+        misfit = np.inf if best.layout and best.layout.funnel else best.misfit
         if not (self.structured and is_due(chains, self.age, misfit)):
             return ()
         if not found or self.age >= LATE_AGE:
-            found.append(find_structure(chains, self.outline, self.run_jobs))
+            found.append(find_structure(chains, self.outline, self.run_jobs, tabulates=False))
         for chain in chains:
             chain.probed_at = self.age
         return found[-1]
+
+    def _table(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
+        due = self.thorough and self.age >= LATE_AGE and chains[0].probed_at == self.age
+        if due and best.misfit > TABULATED_MISFIT:
+            return find_structure(chains, self.outline, self.run_jobs, tabulates=True)
+        return ()
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)

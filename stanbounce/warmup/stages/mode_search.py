@@ -14,10 +14,9 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, open_stream
 from stanbounce.dynamics.potential import Phase, Potential, evaluate_at, new_phase
-from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import laplace
-from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.mixture import locate
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
@@ -43,7 +42,7 @@ CHECKS = 24  # Draws from a summit's Gaussian, to see how well it fits.
 
 def free_coordinates(whitening: Whitening) -> Integers:
     """Those that its conditional map, if it has one, does not whiten."""
-    outer = whitening.part(Conditional)
+    outer = whitening.outer
     return outer.given.astype(np.int64) if outer else np.arange(len(whitening.scale))
 
 
@@ -122,10 +121,10 @@ class Search(Job):
         return Summits(prober.charge(self.state, rng), tuple(found))
 
     @cached_property
-    def _outer(self) -> Conditional | None:
+    def _outer(self) -> LatentMap | None:
         """Half the jobs go without it where they can, since the latent values may have modes of their own."""
         alone = self.turn % 2 and len(self.state.point) <= MAX_HESSIAN
-        return None if alone else self.known[0].whitening.part(Conditional)
+        return None if alone else self.known[0].whitening.outer
 
     @cached_property
     def _frame(self) -> Whitening:

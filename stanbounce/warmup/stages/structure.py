@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
-from stanbounce.geometry.conditional.transform import Conditional
-from stanbounce.geometry.map import Cloud, Map
-from stanbounce.geometry.registry import fit_conditionals
+from stanbounce.geometry.map import Cloud, LatentMap
+from stanbounce.geometry.registry import fit_conditionals, fit_tabulated
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.chains import Chain, cloud_of
@@ -17,6 +16,7 @@ from stanbounce.warmup.probing import Outline, Prober
 FIRST_AGE, LATE_AGE = 20, 80
 POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
 AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
+TABULATED_MISFIT = 2.5  # If every other map leaves more, a table may repay its many evaluations.
 EXACT_MISFIT = 0.01  # Of the latent values. Better draws would not improve such a map.
 DRAWS = 200  # Enough to place a Laplace approximation,
 FEWEST_DRAWS, MOST_NUMBERS = 24, 2_000_000  # or fewer, where so many would take much memory.
@@ -34,12 +34,14 @@ class FindStructure(Job):
     points: Floats
     gradients: Floats
     outline: Outline
+    tabulates: bool
 
     result = Structure
 
     def __call__(self, handle: Handle) -> Structure:
         prober = Prober(handle, self.points.shape[1])
-        found = fit_conditionals(Cloud(self.points, self.gradients), prober.density(self.outline))
+        cloud, density = Cloud(self.points, self.gradients), prober.density(self.outline)
+        found = [fit_tabulated(cloud, density)] if self.tabulates else fit_conditionals(cloud, density)
         return Structure(prober.charge(self.state), Whitening.of(*found))
 
 
@@ -47,15 +49,17 @@ def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
     """Whether to look now, given the misfit of the best fit without a new conditional map."""
     if age < max(FIRST_AGE, AGEING * chains[0].probed_at):
         return False
-    if current := chains[0].whitening.part(Conditional):
+    if current := chains[0].whitening.outer:
         points, gradients = cloud_of(chains, FIRST_AGE)
         found = current.undo(points, -gradients)
         return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
     return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
 
 
-def find_structure(chains: list[Chain], outline: Outline, run_jobs: RunJobs) -> tuple[Map, ...]:
+def find_structure(
+    chains: list[Chain], outline: Outline, run_jobs: RunJobs, tabulates: bool
+) -> tuple[LatentMap, ...]:
     cloud = cloud_of(chains).thinned(max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(outline.owners))))
-    (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline)])
+    (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline, tabulates)])
     chains[0].state = structure.state
     return structure.found.maps
