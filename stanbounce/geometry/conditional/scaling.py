@@ -254,7 +254,7 @@ class _Prober:
         independent = noise_exponent or _agree(pull, prior * unit)
         # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
         all_prior = _agree(self.at_base[members] - unmoved, pushes, FAINT if independent else EXACT)
-        if not holds or (all_prior and hub not in self.known):
+        if not holds or (all_prior and not (independent and hub in self.known)):
             return False
         if not (independent or _alike_within(factors[0], self.owners[members])):
             return False

@@ -105,7 +105,7 @@ def _rough(
     rows = latent & ~np.isin(np.arange(len(latent)), [atom.hub for _, atom in found])
     kept: list[Product] = []
     for _, atom in sorted(found):
-        if all(_add(frame, draws, atom.hub, other.hub, rows) for (other,) in kept):
+        if all(_add(frame, draws, atom.hub, other, rows) for other in [*known, *hubs_of(kept)]):
             kept.append((atom,))
     return kept
 
