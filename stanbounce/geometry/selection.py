@@ -16,7 +16,8 @@ from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
-CALL_WORK, COORDINATE_WORK = 700, 10  # What an evaluation costs besides its data, in the same units.
+# What an evaluation costs besides its data, in the same units: in all, and for each coordinate.
+CALL_WORK, COORDINATE_WORK, WARP_WORK = 700, 6, 4
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
 # to a map which leaves more than this misfit, and more than this share of what is left without it.
 UNSEEN_NECK, SLIGHT_MISFIT, SHARE_LEFT = 2.0, 3.0, 0.6
@@ -83,10 +84,15 @@ def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> fl
     """
     whitening, misfit, dimension = candidate.whitening, candidate.misfit, len(candidate.whitening.scale)
     outer = whitening.outer
-    cost = CALL_WORK + work + dimension * (COORDINATE_WORK + RANK_WORK * whitening.rank)
     evaluations = math.sqrt(misfit + NEGLIGIBLE_MISFIT) * (1 + misfit / dimension)
     neck = 1.0 if outer and misfit < trusted_misfit else UNSEEN_NECK
-    return (cost + (outer.cost() if outer else 0)) * evaluations * neck
+    return evaluation_cost(whitening, work) * evaluations * neck
+
+
+def evaluation_cost(whitening: Whitening, work: int) -> float:
+    """In the units of `Density.work`, of which the model's own is `work`."""
+    each = COORDINATE_WORK + RANK_WORK * whitening.rank + (WARP_WORK if whitening.part(Warp) else 0)
+    return CALL_WORK + work + each * len(whitening.scale) + (whitening.outer.cost() if whitening.outer else 0)
 
 
 def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:

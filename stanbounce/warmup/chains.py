@@ -34,6 +34,8 @@ class Chain:
     turned_back: float = 0.0  # The share of the last round's trajectories that met a rejection.
     layout: Layout | None = None  # Of the whitening's warp.
     probed_at: int = 0  # The age of the draws when warm-up last looked for structure.
+    raced_at: int = 0  # The same, for the last trial of a linear metric.
+    linear: bool = False  # Whether that won.
     hops: Hops = NO_HOPS
     time_without_hops: float = 0.0  # The slowest autocorrelation time before it had any.
     points: Floats = field(init=False)
@@ -83,6 +85,7 @@ class Chain:
         )
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
         self.layout, self.probed_at, self.rounds_behind = leader.layout, leader.probed_at, 0
+        self.raced_at, self.linear = leader.raced_at, leader.linear
         self.hops, self.time_without_hops = leader.hops, leader.time_without_hops
 
 

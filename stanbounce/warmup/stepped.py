@@ -50,8 +50,8 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
     target, request, run_jobs = task.target, task.request, task.run_jobs
     for_trials = None if request.warmup is None else request.warmup // 4
 
-    hops = may_jump and candidates(request, np.inf) == [SMOOTH]
-    exploration = Exploration(chains, run_jobs, Outline.of(target), request.metric is None, hops)
+    free = may_jump and candidates(request, np.inf) == [SMOOTH]
+    exploration = Exploration(chains, run_jobs, Outline.of(target), request.metric is None, free)
     exploration.run(
         None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
     )

@@ -56,8 +56,9 @@ def assess(
     fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
     old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
     cloud = _cloud(chains, fenced)
-    new = refit(cloud, old, may_warp=not fenced)
-    for look in () if fenced else looks:
+    linear = fenced or chains[0].linear
+    new = refit(cloud, old, may_warp=not linear)
+    for look in () if linear else looks:
         if structure := look(new):
             new = with_structure(cloud, new, structure, work, lambda own: discrepancy(own.whiten(*cloud), lp))
     whitened = new.whitening.whiten(*cloud)

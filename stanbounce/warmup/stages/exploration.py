@@ -18,6 +18,7 @@ from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_
 from stanbounce.warmup.jobs import Explore, RunJobs
 from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
+from stanbounce.warmup.stages.fallback import try_linear
 from stanbounce.warmup.stages.hopping import give_hops
 from stanbounce.warmup.stages.structure import LATE_AGE, TABULATED_MISFIT, find_structure, is_due
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
@@ -41,11 +42,11 @@ SCOUTS, SCOUT_ITERATIONS = 2, 160  # Chains that explore around one point, and f
 
 class Exploration:
     def __init__(
-        self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool, hops: bool = False
+        self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool, free: bool = False
     ) -> None:
         self.chains, self.run_jobs, self.outline = chains, run_jobs, outline
         self.structured = structured  # Whether it may use a conditional map.
-        self.hops = hops  # Whether it may use those.
+        self.free = free  # Whether the dynamics are all warm-up's to choose, so that its trials count.
         self.thorough = True  # Scouts are not, and make no tables.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
@@ -100,7 +101,8 @@ class Exploration:
             looks = partial(self._structure, group, found), partial(self._table, group)
             self.regions.append(assess(group, length // thin, thin, looks, self.outline.work))
         self._rescue_stragglers()
-        for region in self.regions if self.hops else ():
+        for region in self.regions if self.free else ():
+            try_linear(region, self.age, self._kernel, self.outline.work, self.run_jobs)
             give_hops(region, self.run_jobs)
 
     def _structure(

@@ -3,6 +3,7 @@
 A jump into such a component moves along that very line, so the scan measures just what the jump can reach.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,17 @@ class _Grid(NamedTuple):
 _NEAR, _FAR = _Grid.of(NODES), _Grid.of(np.concatenate([NODES, FAR_NODES]))
 
 
+def unvisited(scans: Sequence["Scan"], drawn: Floats) -> float:
+    """What parallel scans miss on average, where hardly any draws lie. `drawn` are the draws' places."""
+
+    def by_node(places: Floats, weights: Floats | None = None) -> Floats:
+        nodes = np.searchsorted((_FAR.places[1:] + _FAR.places[:-1]) / 2, places)
+        return np.bincount(nodes, weights, len(_FAR.places)).astype(float)
+
+    missed = np.mean([by_node(scan.places, scan.missed()) for scan in scans], axis=0)
+    return float(np.maximum(missed - COVERED * by_node(drawn) / len(drawn), 0.0).sum())
+
+
 class Scan:
     def __init__(self, view: View, foot: Floats, direction: Floats) -> None:
         self.view, self.foot, self.direction = view, foot, direction
@@ -73,12 +85,6 @@ class Scan:
             self._missed = self.masses * np.fmax(1 - COVERED * np.exp(level - excess), 0.0)
             self._components = len(self.view.components)
         return self._missed
-
-    def unvisited(self, drawn: Floats) -> float:
-        """What is `missed` where hardly any draws lie. `drawn` are their places along the line."""
-        nodes = np.searchsorted((self.places[1:] + self.places[:-1]) / 2, drawn)
-        visits = np.bincount(nodes, minlength=len(self.places)) / len(drawn)
-        return float(np.maximum(self.missed() - COVERED * visits, 0.0).sum())
 
     def _badness(self) -> Floats:
         """Of each node. A sum above 1 is worth a component."""

@@ -18,7 +18,7 @@ from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.stages.tails.following import follow
 from stanbounce.warmup.stages.tails.patching import patch
-from stanbounce.warmup.stages.tails.scan import Scan
+from stanbounce.warmup.stages.tails.scan import Scan, unvisited
 from stanbounce.warmup.stages.tails.view import COVERED, MAX_HESSIAN, Seen, View
 
 PROBE_PAIRS, PROBE_SPREADS = 32, (2.0, 3.0, 4.0, 6.0)  # Opposite points, and their spreads, used in turn.
@@ -104,14 +104,10 @@ class _Lines:
         """
         if (share := float(worst.missed().sum())) < REPORTED_SHARE:
             return share
-        others = (
-            Scan(self.view, self._foot(worst.direction), worst.direction) for _ in range(PARALLEL_LINES)
-        )
-        scans = list(others)
-        drawn = self.view.whitening.to_positions(self.draws) @ worst.direction if trusts_draws else None
-        return float(
-            np.mean([scan.missed().sum() if drawn is None else scan.unvisited(drawn) for scan in scans])
-        )
+        scans = [Scan(self.view, self._foot(worst.direction), worst.direction) for _ in range(PARALLEL_LINES)]
+        if trusts_draws:
+            return unvisited(scans, self.view.whitening.to_positions(self.draws) @ worst.direction)
+        return float(np.mean([scan.missed().sum() for scan in scans]))
 
     def _search_slopes(self, probes: Seen, quiet_lines: int) -> None:
         # An excess that is large for its distance is nearer to where the mass is.
