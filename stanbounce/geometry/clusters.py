@@ -28,7 +28,9 @@ def fit_clusters(points: Floats, count: int) -> Clusters:
     """No coordinate may be constant."""
     deviations = points - points.mean(0)
     prior = PRIOR_SHARE * deviations.T @ deviations / len(points) + RIDGE * np.diag(points.var(0))
-    shares = 1.0 * (_first_labels(deviations / points.std(0), count) == np.arange(count)[:, None])
+    standard = deviations / points.std(0)
+    # Squaring sets a rare cluster further apart than noise does.
+    shares = 1.0 * (_first_labels(standard * np.abs(standard), count) == np.arange(count)[:, None])
     for _ in range(ITERATIONS):
         sizes = shares.sum(1) + 1.0
         centres = (shares @ points + points.mean(0)) / sizes[:, None]

@@ -1,12 +1,13 @@
 """Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from stanbounce.geometry.draws import Draws, discrepancy
 from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
@@ -38,43 +39,43 @@ class Candidate(NamedTuple):
     layout: Layout | None  # Of the warp, if there is one.
 
 
-def refit(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
-    """A conditional map that `previous` ends with is kept, and the rest is fitted inside it."""
-    cloud = cloud.thinned(_points_to_use(previous.whitening))
+def refit(cloud: Cloud | Draws, previous: Candidate, may_warp: bool) -> Candidate:
+    """A latent map that `previous` ends with is kept, and the rest is fitted inside it."""
+    most = _points_to_use(previous.whitening)
+    draws = cloud if isinstance(cloud, Draws) else Draws(cloud.thinned(most), np.empty(0))
     if not isinstance(outer := previous.whitening.maps[-1], LatentMap):
-        return _best(cloud, previous, may_warp)
+        return _best(draws.cloud.thinned(most), previous, may_warp)
     inner = previous._replace(whitening=Whitening(previous.whitening.maps[:-1]))
-    inner = _best(outer.undo(cloud.points, -cloud.gradients).cloud, inner, may_warp)
+    inner = _best(draws.inside(outer).cloud.thinned(most), inner, may_warp)
     return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
 
 
-def with_structure(
-    cloud: Cloud,
-    best: Candidate,
-    outers: Sequence[LatentMap],
-    work: int,
-    spread: Callable[[Whitening], float],
-) -> Candidate:
-    """The quickest of `best`, a fit inside each new conditional map, and a fit with none.
+def with_structure(draws: Draws, best: Candidate, outers: Sequence[LatentMap], work: int) -> Candidate:
+    """The quickest of `best`, a fit inside each new latent map, and a fit with none.
 
-    `spread` gives a fit's discrepancy. Slight errors in many coordinates can all pull on one hub, which
-    shows there and hardly in the misfit.
+    Slight errors in many coordinates can all pull on one hub, which shows in the discrepancy and hardly in
+    the misfit. So both count.
     """
-    unit = Whitening.unit(cloud.points.shape[1])
-    starts = [Whitening.of(*unit.maps, outer) for outer in outers if _has_hope(cloud, outer, best)]
-    starts += [unit] if best.whitening.outer else []
-    rivals = [best, *(refit(cloud, Candidate(start, np.inf, None), may_warp=True) for start in starts)]
-    judged = [c._replace(misfit=BLEND * (c.misfit + spread(c.whitening) ** 2)) for c in rivals]
-    plain = min((c.misfit for c in judged if not c.whitening.outer), default=np.inf)
+
+    def judged(candidate: Candidate) -> Candidate:
+        spread = discrepancy(draws.under(candidate.whitening), draws.lp)
+        return candidate._replace(misfit=BLEND * (candidate.misfit + spread**2))
+
+    unit = Whitening.unit(draws.cloud.points.shape[1])
+    starts = [Whitening.of(*unit.maps, outer) for outer in outers if _has_hope(draws, outer, best)]
+    if not starts:
+        return best
+    starts += [unit] if best.whitening.outer and best.misfit > SLIGHT_MISFIT else []
+    rivals = [best, *(refit(draws, Candidate(start, np.inf, None), may_warp=True) for start in starts)]
+    scores = [judged(rival) for rival in rivals]
+    plain = min((c.misfit for c in scores if not c.whitening.outer), default=np.inf)
     trusted = max(SLIGHT_MISFIT, SHARE_LEFT * plain)
-    return rivals[int(np.argmin([_time_per_draw(candidate, work, trusted) for candidate in judged]))]
+    return rivals[int(np.argmin([_time_per_draw(score, work, trusted) for score in scores]))]
 
 
-def _has_hope(cloud: Cloud, outer: LatentMap, best: Candidate) -> bool:
-    found = outer.undo(cloud.points, -cloud.gradients)
-    return bool(
-        (found.positions - found.gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.misfit + 1)
-    )
+def _has_hope(draws: Draws, outer: LatentMap, best: Candidate) -> bool:
+    positions, gradients, _ = draws.inside(outer)
+    return bool((positions - gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.misfit + 1))
 
 
 def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> float:

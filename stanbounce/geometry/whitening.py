@@ -5,6 +5,7 @@ It is both the metric and the Gaussian surrogate.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -49,7 +50,7 @@ class Whitening:
         """The outermost map of a kind."""
         return next((map_ for map_ in reversed(self.maps) if isinstance(map_, kind)), None)
 
-    @property
+    @cached_property
     def outer(self) -> LatentMap | None:
         return next((map_ for map_ in reversed(self.maps) if isinstance(map_, LatentMap)), None)
 
@@ -61,7 +62,7 @@ class Whitening:
     def scale(self) -> Floats:
         return self._diagonal.scale
 
-    @property
+    @cached_property
     def stretch(self) -> Stretch:
         return self.part(Stretch) or Stretch.none(len(self.scale))
 
@@ -69,7 +70,7 @@ class Whitening:
     def rank(self) -> int:
         return len(self.stretch)
 
-    @property
+    @cached_property
     def _diagonal(self) -> Diagonal:
         diagonal = self.part(Diagonal)
         assert diagonal is not None

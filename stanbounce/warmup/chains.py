@@ -34,7 +34,8 @@ class Chain:
     turned_back: float = 0.0  # The share of the last round's trajectories that met a rejection.
     layout: Layout | None = None  # Of the whitening's warp.
     probed_at: int = 0  # The age of the draws when warm-up last looked for structure.
-    raced_at: int = 0  # The same, for the last trial of a linear metric.
+    tabulated_at: int = 0  # The same for a table,
+    raced_at: int = 0  # and for a trial of a linear metric.
     linear: bool = False  # Whether that won.
     hops: Hops = NO_HOPS
     time_without_hops: float = 0.0  # The slowest autocorrelation time before it had any.
@@ -43,8 +44,20 @@ class Chain:
     lp: Floats = field(init=False)
 
     def __post_init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
         self.points = self.gradients = np.empty((0, len(self.state.point)))
         self.lp = np.empty(0)
+
+    def retune(self, whitening: Whitening, step_size: float, travel_time: float = QUARTER_TURN) -> None:
+        """To a fit with no warp."""
+        self.whitening, self.layout, self.step_size, self.travel_time = (
+            whitening,
+            None,
+            step_size,
+            travel_time,
+        )
 
     def remember(self, segment: Segment, window: int, thin: int) -> None:
         """Take the segment's state and step size, and keep the last `window` draws."""
@@ -85,7 +98,7 @@ class Chain:
         )
         self.points, self.gradients, self.lp = leader.points, leader.gradients, leader.lp
         self.layout, self.probed_at, self.rounds_behind = leader.layout, leader.probed_at, 0
-        self.raced_at, self.linear = leader.raced_at, leader.linear
+        self.tabulated_at, self.raced_at, self.linear = leader.tabulated_at, leader.raced_at, leader.linear
         self.hops, self.time_without_hops = leader.hops, leader.time_without_hops
 
 

@@ -10,6 +10,7 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, DIVERGENT, LP, ChainState
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.draws import discrepancy
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Candidate, refit
 from stanbounce.geometry.whitening import Whitening
@@ -17,7 +18,6 @@ from stanbounce.warmup.handover import Task
 from stanbounce.warmup.kernel_settings import metric_name
 from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.pilot import Pilot, Seen, largest_deviation
-from stanbounce.warmup.stages.assessment import discrepancy
 from stanbounce.warmup.stages.dynamics_choice import DISCREPANCY_BOUNDS, NEARLY_GAUSSIAN
 from stanbounce.warmup.zigzag_tuning import ZIGZAG_TRAVEL
 

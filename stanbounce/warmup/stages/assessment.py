@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.draws import Draws, discrepancy
 from stanbounce.geometry.gaussian import with_fences
 from stanbounce.geometry.map import Cloud, LatentMap, Whitened
 from stanbounce.geometry.selection import Candidate, refit, with_structure
@@ -17,6 +18,7 @@ from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
 
 FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
 PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
+FINISHED, FEWEST_FINISHING = 0.07, 80  # The same, for a fit that is not worth making again.
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
 EFFECTIVE_PER_MISFIT = 500
 # A fit with this much less misfit, and not both so small, has learned something.
@@ -31,7 +33,7 @@ class Region:
     chains: list[Chain]
     whitening: Whitening
     fenced: bool
-    discrepancy: float  # The standard deviation of `U_dif` under the Gaussian surrogate.
+    discrepancy: float
     slowest_time: float  # In transitions.
     settled: bool
 
@@ -54,14 +56,16 @@ def assess(
     """
     lp = np.array([chain.lp for chain in chains])
     fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
-    old, stale = _judge_last_fit(chains[0], _cloud(chains, fenced, fresh), lp[:, -fresh:])
-    cloud = _cloud(chains, fenced)
-    linear = fenced or chains[0].linear
-    new = refit(cloud, old, may_warp=not linear)
-    for look in () if linear else looks:
-        if structure := look(new):
-            new = with_structure(cloud, new, structure, work, lambda own: discrepancy(own.whiten(*cloud), lp))
-    whitened = new.whitening.whiten(*cloud)
+    draws = Draws(_cloud(chains, fenced), lp)
+    whitened = draws.under(chains[0].whitening)
+    old, stale = _judge_last_fit(chains[0], whitened, lp, fresh)
+    new, linear = old, fenced or chains[0].linear
+    if fenced or not (stale < FINISHED and fresh * len(chains) >= FEWEST_FINISHING):
+        new = refit(draws, old, may_warp=not linear)
+        for look in () if linear else looks:
+            if structure := look(new):
+                new = with_structure(draws, new, structure, work)
+        whitened = draws.under(new.whitening)
     positions = whitened.positions.reshape(*lp.shape, -1)
     time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))
     step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
@@ -87,18 +91,12 @@ def assess(
     return Region(chains, new.whitening, fenced, spread, time, settled)
 
 
-def _cloud(chains: list[Chain], fenced: bool, last: int | None = None) -> Cloud:
-    cloud = cloud_of(chains, last)
-    return with_fences(cloud) if fenced else cloud
+def _cloud(chains: list[Chain], fenced: bool) -> Cloud:
+    return with_fences(cloud_of(chains)) if fenced else cloud_of(chains)
 
 
-def _judge_last_fit(leader: Chain, recent: Cloud, lp: Floats) -> tuple[Candidate, float]:
-    """Its misfit and its discrepancy, on draws that it has not seen."""
-    held_out = leader.whitening.whiten(*recent)
-    last = Candidate(leader.whitening, held_out.misfit, leader.layout)
-    return last, discrepancy(held_out, lp)
-
-
-def discrepancy(whitened: Whitened, lp: Floats) -> float:
-    spread = np.std(lp.ravel() + whitened.log_jacobian + 0.5 * (whitened.positions**2).sum(1))
-    return float(spread) if np.isfinite(spread) else math.inf
+def _judge_last_fit(leader: Chain, whitened: Whitened, lp: Floats, fresh: int) -> tuple[Candidate, float]:
+    """Its misfit and its discrepancy, on the draws that it has not seen."""
+    unseen = np.arange(lp.size).reshape(lp.shape)[:, -fresh:].ravel()
+    held_out = Whitened(*(part[unseen] for part in whitened))
+    return Candidate(leader.whitening, held_out.misfit, leader.layout), discrepancy(held_out, lp[:, -fresh:])

@@ -9,6 +9,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import LP, Steering
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.geometry.draws import discrepancy
 from stanbounce.geometry.gaussian import fit_gaussian
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Target
@@ -18,7 +19,7 @@ from stanbounce.warmup.kernel_settings import inertia_blocks, metric_name
 from stanbounce.warmup.mixing import slowest_time, watched_series
 from stanbounce.warmup.pilot import Pilot, Seen
 from stanbounce.warmup.request import Request
-from stanbounce.warmup.stages.assessment import Region, discrepancy
+from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.tuning import (
     BOUNCING_AIM,
     LONGEST_STEP,
@@ -39,6 +40,8 @@ LONGEST_TRIAL = 500  # or this many iterations.
 # draw, for no more evaluations than leapfrog needs. Beyond them the chain would stick in the tails.
 DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
 NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
+# Among more, the discrepancy grows by slight errors that add up, and says less of any tail.
+MANY_COORDINATES = 50
 WORTH_DELAYING = 0.5  # The discrepancy up to which the delayed step gets a trial, if bounces were asked for.
 COARSE_GAIN, FINE_GAIN = 0.5, 0.15  # Of the steering in a trial: to find the step, and then to settle it.
 
@@ -192,6 +195,7 @@ class Choice:
             time = 1.0
         # Single inertia leaves a tail more slowly than a short trial suggests.
         doubt = self.discrepancy if kernel.surrogate == "target" else 2 * self.discrepancy
+        doubt /= math.sqrt(max(1.0, self.target.dimension / MANY_COORDINATES))
         return replace(kernel, transitions_per_draw=transitions_per_draw(time, _steps(kernel), doubt))
 
 

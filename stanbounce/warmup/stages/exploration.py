@@ -20,7 +20,15 @@ from stanbounce.warmup.probing import Outline
 from stanbounce.warmup.stages.assessment import Region, assess
 from stanbounce.warmup.stages.fallback import try_linear
 from stanbounce.warmup.stages.hopping import give_hops
-from stanbounce.warmup.stages.structure import LATE_AGE, TABULATED_MISFIT, find_structure, is_due
+from stanbounce.warmup.stages.shortcut import take_shortcuts
+from stanbounce.warmup.stages.structure import (
+    AGEING,
+    LATE_AGE,
+    TABULATED_MISFIT,
+    TABULATING_AGE,
+    find_structure,
+    is_due,
+)
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -52,6 +60,7 @@ class Exploration:
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
+        self.shown_the_way: set[Chain] = set()
         self.regions: list[Region] = []
 
     def run(self, iterations: int | None, most: int = MAX_ITERATIONS, first: int = FIRST_ROUND) -> None:
@@ -94,6 +103,7 @@ class Exploration:
 
     def _round(self, length: int) -> None:
         thin = thinning_for(length, len(self.chains[0].state.point))
+        self._take_shortcuts()
         self._advance(length - length % thin, thin)
         found: list[tuple[LatentMap, ...]] = []
         self.regions = []
@@ -105,12 +115,21 @@ class Exploration:
             try_linear(region, self.age, self._kernel, self.outline.work, self.run_jobs)
             give_hops(region, self.run_jobs)
 
+    def _take_shortcuts(self) -> None:
+        """Once for each chain, when it first has a latent map."""
+        new = [chain for chain in self.chains if chain.whitening.outer and chain not in self.shown_the_way]
+        self.shown_the_way.update(new)
+        if self.thorough and 0 < self.iterations < LATE_AGE and take_shortcuts(new, self.run_jobs):
+            self.age = 0
+            for chain in self.chains:
+                chain.probed_at = 0
+                chain.forget()
+
     def _structure(
         self, chains: list[Chain], found: list[tuple[LatentMap, ...]], best: Candidate
     ) -> tuple[LatentMap, ...]:
         """Early on, chains are apart only because they are still arriving, so they share what one `found`."""
-        misfit = np.inf if best.layout and best.layout.funnel else best.misfit
-        if not (self.structured and is_due(chains, self.age, misfit)):
+        if not (self.structured and is_due(chains, self.age, best)):
             return ()
         if not found or self.age >= LATE_AGE:
             found.append(find_structure(chains, self.outline, self.run_jobs, tabulates=False))
@@ -119,10 +138,12 @@ class Exploration:
         return found[-1]
 
     def _table(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
-        due = self.thorough and self.age >= LATE_AGE and chains[0].probed_at == self.age
-        if due and best.misfit > TABULATED_MISFIT:
-            return find_structure(chains, self.outline, self.run_jobs, tabulates=True)
-        return ()
+        due = self.thorough and self.age >= max(TABULATING_AGE, AGEING * chains[0].tabulated_at)
+        if not (self.structured and due and best.misfit > TABULATED_MISFIT):
+            return ()
+        for chain in chains:
+            chain.tabulated_at = self.age
+        return find_structure(chains, self.outline, self.run_jobs, tabulates=True)
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)

@@ -49,7 +49,7 @@ def try_linear(
     for chain, state in zip(region.chains, pilot.states, strict=True):
         chain.state, chain.raced_at = state, age
         if wins:
-            chain.whitening, chain.layout, chain.linear = linear, None, True
-            chain.step_size, chain.travel_time = step, time
+            chain.retune(linear, step, time)
+            chain.linear = True
     if wins:
         region.whitening, region.settled = linear, False

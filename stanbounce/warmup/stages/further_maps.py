@@ -6,13 +6,14 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.draws import discrepancy
 from stanbounce.geometry.map import Map
 from stanbounce.geometry.registry import MAPS, PLACED
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job, RunJobs
 from stanbounce.warmup.probing import Outline, Prober
-from stanbounce.warmup.stages.assessment import Region, discrepancy
+from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.structure import Structure
 
 WORTHWHILE = 0.7  # A map stays if it leaves no more than this share of the misfit on held-out draws.

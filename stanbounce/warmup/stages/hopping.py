@@ -18,13 +18,14 @@ from stanbounce.warmup.jobs import Job, RunJobs
 from stanbounce.warmup.mixing import CLEAR_DECAY, DRAWS_PER_LAG, autocorrelation
 from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.stages.assessment import Region
+from stanbounce.warmup.tuning import travel_time_for
 
 SLOW = 8.0  # An autocorrelation time, in transitions.
 FEWEST_DRAWS, MOST_DRAWS = 240, 2000
-MOST_SLOW, MOST_COORDINATES = 8, 12
-NEARLY_AS_SLOW = 0.45  # The share of the highest autocorrelation from which a coordinate is slow too.
+MOST_KEPT, MOST_SLOW, MOST_COORDINATES = 7, 10, 12
+NEARLY_AS_SLOW = 0.3  # The share of the highest autocorrelation from which a coordinate is slow too.
 COMPANION = 0.04  # The share of a coordinate's variance that the slow ones must explain, beyond luck.
-DRAWS_PER_CLUSTER, MOST_CLUSTERS = 60, 8
+DRAWS_PER_CLUSTER, MOST_CLUSTERS = 80, 8
 STEPS_PER_HOP, FEWEST_HOPS, MOST_HOPS = 3, 2, 12
 TRIED = 128  # Hops, to see how far they move.
 WORTHWHILE = 2.0  # For each evaluation, they must move this many times as far as the trajectories do.
@@ -65,14 +66,17 @@ def give_hops(region: Region, run_jobs: RunJobs) -> None:
     chains, leader = region.chains, region.chains[0]
     earlier, lp = leader.hops, np.array([chain.lp for chain in chains])
     time = max(region.slowest_time, leader.time_without_hops if earlier.count else 0.0)
-    hops = NO_HOPS
+    hops, travel_time = NO_HOPS, leader.travel_time
     if SLOW < time < np.inf and lp.size >= FEWEST_DRAWS and not region.fenced:
         positions, _, log_jacobian = region.whitening.whiten(*region.cloud)
         if np.isfinite(positions).all() and positions.std(0).all():
-            slow = _slow(positions.reshape(*lp.shape, -1), earlier.coordinates[: MOST_SLOW // 2])
+            slow = _slow(positions.reshape(*lp.shape, -1), earlier.coordinates[:MOST_KEPT])
             hops = _tried(region, slow, positions, lp.ravel() + log_jacobian, time, run_jobs)
+            if hops.count:  # Trajectories need no longer cross them.
+                positions[:, hops.coordinates] = 0.0
+                travel_time = travel_time_for(region.whitening, positions)
     for chain in chains:
-        chain.hops, chain.time_without_hops = hops, time
+        chain.hops, chain.time_without_hops, chain.travel_time = hops, time, travel_time
 
 
 def _slow(positions: Floats, earlier: Integers) -> Integers:

@@ -13,17 +13,15 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, open_stream
-from stanbounce.dynamics.potential import Phase, Potential, evaluate_at, new_phase
-from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.gaussian import laplace
-from stanbounce.geometry.map import Cloud, LatentMap
+from stanbounce.dynamics.potential import Potential, evaluate_at, new_phase
+from stanbounce.geometry.map import LatentMap
 from stanbounce.geometry.mixture import locate
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job
-from stanbounce.warmup.probing import Prober, unit_whitening
-from stanbounce.warmup.stages.approach import MAX_HESSIAN, PROBE_LENGTH
+from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.stages.approach import MAX_HESSIAN
+from stanbounce.warmup.stages.frames import fit_at_summit, frame_of, free_coordinates
 from stanbounce.warmup.stages.lbfgs import climb
 
 SCREENED = 32  # Scattered points that a job evaluates, of four kinds.
@@ -38,12 +36,6 @@ UNEXPLAINED = 3.0
 HOPELESS = 20.0
 LEAST_SHARE = 2e-4  # Of the probability. A smaller mode would hold less than one of the default draws.
 CHECKS = 24  # Draws from a summit's Gaussian, to see how well it fits.
-
-
-def free_coordinates(whitening: Whitening) -> Integers:
-    """Those that its conditional map, if it has one, does not whiten."""
-    outer = whitening.outer
-    return outer.given.astype(np.int64) if outer else np.arange(len(whitening.scale))
 
 
 @dataclass(frozen=True)
@@ -128,8 +120,7 @@ class Search(Job):
 
     @cached_property
     def _frame(self) -> Whitening:
-        """Climbs run inside the conditional map, where a funnel has no summit down its neck."""
-        return Whitening.of(*unit_whitening(len(self.state.point)).maps, self._outer)
+        return frame_of(self._outer, len(self.state.point))
 
     @cached_property
     def _free(self) -> Integers:
@@ -198,7 +189,7 @@ class Search(Job):
         for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
             if not (climb(potential, phase, scale, gain, iterations) and is_new()):
                 return None
-        whitening = self._laplace(prober, phase, scale)
+        whitening = fit_at_summit(prober, self._frame, phase, scale)
         log_mass = -float(phase.potential[0]) + whitening.log_volume()
         if not log_mass > known[0].log_mass + math.log(LEAST_SHARE):
             return None
@@ -207,18 +198,3 @@ class Search(Job):
         stream = rng.integers(0, 2**64, 4, np.uint64) | np.uint64(1)
         state = replace(self.state.moved_to(phase, rng, 0), stream=stream, evaluations=0)
         return Summit(Landmark(whitening, log_mass, float(np.nan_to_num(ratios.std(), nan=np.inf))), state)
-
-    def _laplace(self, prober: Prober, phase: Phase, scale: Floats) -> Whitening:
-        free, dimension = self._free, len(scale)
-        positions = np.tile(phase.position, (len(free), 1))
-        positions[np.arange(len(free)), free] += PROBE_LENGTH * scale[free]
-        points = self._frame.to_points(positions)
-        gradients = -self._frame.whiten(points, prober(points)[1]).gradients
-        fit = laplace(
-            phase.position[free], -phase.gradient[free], Cloud(positions[:, free], gradients[:, free])
-        )
-        scale, directions = np.ones(dimension), np.zeros((fit.rank, dimension))
-        scale[free], directions[:, free] = fit.scale, fit.stretch.directions
-        return Whitening.of(
-            Stretch(directions, fit.stretch.stretch), Diagonal(phase.position.copy(), scale), self._outer
-        )

@@ -10,7 +10,8 @@ from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import NEARLY_GAUSSIAN
 from stanbounce.warmup.stages.exploration import Exploration
-from stanbounce.warmup.stages.mode_search import LEAST_SHARE, Landmark, Search, Summit, free_coordinates
+from stanbounce.warmup.stages.frames import free_coordinates
+from stanbounce.warmup.stages.mode_search import LEAST_SHARE, Landmark, Search, Summit
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 SEARCHES = 4  # Jobs in a round, whatever the number of chains.

@@ -11,7 +11,8 @@ from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import NEARLY_GAUSSIAN
 from stanbounce.warmup.stages.exploration import Exploration
-from stanbounce.warmup.stages.mode_search import Landmark, free_coordinates
+from stanbounce.warmup.stages.frames import free_coordinates
+from stanbounce.warmup.stages.mode_search import Landmark
 
 SLOW = 20.0  # An autocorrelation time, in transitions, that may come from passing between modes.
 STRETCH = 20  # Draws whose mean shows which mode a chain was in.

@@ -1,11 +1,13 @@
 """Looking for hierarchical structure, which the conditional map can take out before any other is fitted."""
 
+import math
 from dataclasses import dataclass
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.registry import fit_conditionals, fit_tabulated
+from stanbounce.geometry.selection import Candidate
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.chains import Chain, cloud_of
@@ -13,10 +15,12 @@ from stanbounce.warmup.jobs import Job, RunJobs
 from stanbounce.warmup.probing import Outline, Prober
 
 # Iterations in the bulk, after which a poor fit and a middling one prompt a look.
-FIRST_AGE, LATE_AGE = 20, 80
+FIRST_AGE, LATE_AGE = 10, 80
 POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
 AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
+TABULATING_AGE = 60
 TABULATED_MISFIT = 2.5  # If every other map leaves more, a table may repay its many evaluations.
+MENDED_MISFIT = 0.3  # With less, the maps inside an inexact one have done what another could.
 EXACT_MISFIT = 0.01  # Of the latent values. Better draws would not improve such a map.
 DRAWS = 200  # Enough to place a Laplace approximation,
 FEWEST_DRAWS, MOST_NUMBERS = 24, 2_000_000  # or fewer, where so many would take much memory.
@@ -45,15 +49,18 @@ class FindStructure(Job):
         return Structure(prober.charge(self.state), Whitening.of(*found))
 
 
-def is_due(chains: list[Chain], age: int, misfit: float) -> bool:
-    """Whether to look now, given the misfit of the best fit without a new conditional map."""
+def is_due(chains: list[Chain], age: int, best: Candidate) -> bool:
+    """Whether to look now, given the best fit without a new latent map."""
     if age < max(FIRST_AGE, AGEING * chains[0].probed_at):
         return False
-    if current := chains[0].whitening.outer:
-        points, gradients = cloud_of(chains, FIRST_AGE)
-        found = current.undo(points, -gradients)
-        return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
-    return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
+    misfit = math.inf if best.layout and best.layout.funnel else best.misfit
+    if not (current := best.whitening.outer):
+        return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
+    if not misfit > MENDED_MISFIT:
+        return False
+    points, gradients = cloud_of(chains, FIRST_AGE)
+    found = current.undo(points, -gradients)
+    return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
 
 
 def find_structure(
