@@ -14,15 +14,15 @@ from stanbounce.targets.stan import StanTarget
 
 # Skew, a funnel, correlation and a heavy tail, so that every kind of map has something to do.
 PROGRAM = """
-parameters { real log_tau; real mu; vector[5] z; }
+parameters { real log_tau; real mu; vector[9] z; }
 model {
   log_tau ~ logistic(0, 0.8);
   mu ~ normal(0.2, 1.2);
   z ~ std_normal();
-  linspaced_vector(5, -1, 1.5) ~ normal(mu + exp(log_tau / 3) * z, 1.5);
+  linspaced_vector(9, -1, 1.5) ~ normal(mu + exp(log_tau / 3) * z, 1.5);
 }
 """
-D = 7
+D = 11
 VARIABLES = [np.arange(1), np.arange(1, 2), np.arange(2, D)]
 
 

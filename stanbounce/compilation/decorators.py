@@ -1,5 +1,6 @@
 """How the inner loops are compiled, cached and joined to C functions."""
 
+import ctypes
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -97,11 +98,19 @@ def as_floats(array: Any) -> Floats:
     return array if array.flags.writeable else array.copy()
 
 
+def start_of(array: Any) -> int:
+    """`array.ctypes.data`, which takes several times as long."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # It is empty, read-only or not contiguous.
+        return array.ctypes.data
+
+
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
     """Zeros that start a cache line and share none with other arrays, for what one thread keeps writing."""
     size = math.prod(shape)
     block: Any = np.zeros(size + 5 * _LINE, dtype)
-    start = 2 * _LINE + -(block.ctypes.data // block.itemsize) % _LINE
+    start = 2 * _LINE + -(start_of(block) // block.itemsize) % _LINE
     return block[start : start + size].reshape(shape)
 
 

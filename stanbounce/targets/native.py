@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from stanbounce.compilation.ahead import counted_as_compiling
 from stanbounce.compilation.arrays import array_at
-from stanbounce.compilation.decorators import Floats, Integers, as_floats
+from stanbounce.compilation.decorators import Floats, Integers, as_floats, start_of
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler
 from stanbounce.targets.base import Failure, Handle, NativeDensity
@@ -37,8 +37,8 @@ _ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
 def call_density(handle: Handle, point: Floats) -> Floats:
     """The log density followed by its gradient, from Python. All NaN at a rejection."""
     point, out, native = as_floats(point), np.empty(len(point) + 1), handle.native
-    message, address = ctypes.c_void_p(), out.ctypes.data
-    arguments = point.ctypes.data, address, address + out.itemsize, ctypes.byref(message)
+    message, address = ctypes.c_void_p(), start_of(out)
+    arguments = start_of(point), address, address + out.itemsize, ctypes.byref(message)
     if _Density(native.function)(native.model, True, True, *arguments):
         FailureCallback(native.on_failure)(message)
         if handle.fatal_error:
@@ -60,7 +60,7 @@ class Table:
     def __init__(self, items: Iterable[Any]) -> None:
         items, slots = list(items), []
         for item in items:
-            slots += [item.ctypes.data, item.size] if isinstance(item, np.ndarray) else [item]
+            slots += [start_of(item), item.size] if isinstance(item, np.ndarray) else [item]
         memory = _Owner(np.array(slots, np.int64).data)
         memory.items = items
         self.slots = np.frombuffer(memory, np.int64)

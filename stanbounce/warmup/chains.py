@@ -118,9 +118,9 @@ def steered_step(stats: Floats) -> float:
     Steering shrinks a step quickly but lengthens it slowly. The energy error grows as the square of the step.
     """
     late = stats[len(stats) // 2 :]
-    refused = 1 - late[:, ACCEPT_STAT].mean()
-    catch_up = np.clip(np.sqrt(CATCH_UP_REFUSALS / (refused + 1e-9)), 1, MOST_CATCH_UP)
-    step = float(np.exp(np.log(late[:, STEP_SIZE]).mean()))
+    refused = 1 - float(late[:, ACCEPT_STAT].sum()) / len(late)
+    catch_up = min(max(1.0, math.sqrt(CATCH_UP_REFUSALS / (max(refused, 0.0) + 1e-9))), MOST_CATCH_UP)
+    step = math.exp(np.log(late[:, STEP_SIZE]).sum() / len(late))
     return max(step, min(step * catch_up, LONGEST_STEP), 1e-12)
 
 
@@ -128,7 +128,7 @@ def _turned_back(segment: Segment) -> float:
     """`accept_stat` is the share of steps that moved, times the Metropolis chance, and 0 after a halving."""
     accept, error = segment.stats[:, ACCEPT_STAT], segment.stats[:, ENERGY_ERROR]
     unrefined = (accept > 0) | (np.abs(error) < 1e-12)
-    return float(np.mean(unrefined & (accept * np.exp(np.maximum(error, 0)) < 1 - 1e-9)))
+    return np.count_nonzero(unrefined & (accept * np.exp(np.maximum(error, 0)) < 1 - 1e-9)) / len(accept)
 
 
 def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
@@ -157,11 +157,8 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
 
 def _overlapping(chains: Sequence[Chain]) -> bool:
     """A cheap sign of agreement, which is all that most rounds need."""
-    for series in ([chain.lp for chain in chains], [chain.points for chain in chains]):
-        means, spreads = [own.mean(0) for own in series], [own.std(0) for own in series]
-        if not np.all(np.ptp(means, axis=0) < 0.5 * APART * np.mean(spreads, axis=0)):
-            return False
-    return True
+    series = np.array([np.column_stack([chain.lp, chain.points]) for chain in chains])
+    return bool(np.all(np.ptp(series.mean(1), axis=0) < 0.5 * APART * series.std(1).mean(0)))
 
 
 def _divided(one: Chain, other: Chain) -> bool:
@@ -169,6 +166,8 @@ def _divided(one: Chain, other: Chain) -> bool:
     if min(len(one.lp), len(other.lp)) < 4 * CROSSINGS:
         return False
     apart = (one.points.min(0) > other.points.max(0)) | (other.points.min(0) > one.points.max(0))
+    if not apart.any():
+        return False
     sides = [chain.points[:, apart] > chain.points[:, apart].mean(0) for chain in (one, other)]
     return bool(np.any(np.minimum(*(np.diff(side, axis=0).sum(0) for side in sides)) >= CROSSINGS))
 

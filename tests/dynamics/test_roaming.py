@@ -1,4 +1,4 @@
-"""Excursions, jumps and the choice of a mode leave the target as it is, however poor the mixture."""
+"""Excursions, jumps, hops and the choice of a mode leave the target as it is, however poor the mixture."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from scipy import stats
 from stanbounce import TruncatedGaussian
 from stanbounce.compilation.vectors import SHORT
 from stanbounce.dynamics.chain import LOG_RATIO, LP, ChainState, advance, save_stream
+from stanbounce.dynamics.hops import Hops
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.mixture import Component, locate, log_mixture
@@ -19,7 +20,7 @@ from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.records import from_arrays, to_arrays
 
-MOVES = ["excursions", "tails", "modes", "all"]
+MOVES = ["excursions", "tails", "modes", "hops", "all"]
 DYNAMICS = [("gaussian", "delayed", "single"), ("target", "midpoint", "single")]
 
 
@@ -34,6 +35,12 @@ def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
         other = Whitening.of(warp, Diagonal(whitening.centre + whitening.scale, 0.5 * whitening.scale))
         kernel = replace(kernel, other_modes=(Mode(other, 0.9, 0.9),))
         components.append(Component.core(1, 0.7, d))
+    if moves == "hops":
+        factors = np.array([[[0.5, 0.0], [0.3, 1.2]], [[1.5, 0.0], [-0.6, 0.7]], [[1.0, 0.0], [0.0, 1.0]]])
+        centres = np.array([[-1.0, 0.4], [0.8, -0.5], [0.2, 1.0]])
+        kernel = replace(
+            kernel, hops=Hops(3, np.array([d - 1, 0]), np.array([0.5, 0.2, 0.6]), centres, factors)
+        )
     if moves in ("tails", "all"):
         shape = Stretch(np.eye(d)[:2], np.array([3.0, 0.4]))
         components.append(Component(len(components) - 1, 0.4, np.linspace(-1.5, 0.5, d), shape))

@@ -25,6 +25,7 @@ transformed data {
   vector[N] x = sin(linspaced_vector(N, 1, 500)^1.1); vector[N] w = cos(linspaced_vector(N, 3, 300)^1.2);
   vector[N] y = x + 2 * sin(linspaced_vector(N, 1, 90)^1.5);
   matrix[N, G] X = to_matrix(sin(linspaced_vector(N * G, 1, 900)^1.3), N, G);
+  matrix[N, 40] W = to_matrix(sin(linspaced_vector(N * 40, 1, 3000)^1.3), N, 40);
   array[N] int g; array[N] int h;
   for (n in 1:N) { g[n] = 1 + (n - 1) %/% 6; h[n] = 1 + n % 7; }
 }"""
@@ -77,6 +78,42 @@ MODELS = {
         "X * (z .* l * t * c ./ sqrt(c^2 + t^2 * l^2))",
         "z ~ std_normal(); l ~ cauchy(0, 1);",
         13,
+    ),
+    "a slab that is all but idle": (
+        "vector[40] z; vector<lower=0>[40] l; real<lower=0> t; real<lower=0> c;",
+        "W * (z .* l^3 * t * c ./ sqrt(c^2 + t^2 * l^6 / 10000))",
+        "z ~ std_normal(); l ~ cauchy(0, 1);",
+        43,
+    ),
+    "horseshoe by angles, scaled by the noise": (
+        "vector[G] z; vector<lower=0, upper=pi() / 2>[G] l; real<lower=0, upper=pi() / 2> t;",
+        "X * (z .* tan(l) * tan(t) * sigma)",
+        "z ~ std_normal();",
+        12,
+    ),
+    "centred horseshoe": (
+        "vector[40] b; vector<lower=0>[40] l; real<lower=0> t;",
+        "W * b",
+        "b ~ normal(0, l * t); l ~ cauchy(0, 1);",
+        42,
+    ),
+    "centred with two local variances": (
+        "vector<lower=0>[G] v; vector[G] b; vector<lower=0>[G] p;",
+        "X * b",
+        "b ~ normal(0, sigma * sqrt(v ./ p));",
+        21,
+    ),
+    "a correlation written out": (
+        "vector[G] u; vector[G] v; real<lower=-1, upper=1> r; real<lower=0> s; real<lower=0> t;",
+        "s * u[g] + t * x .* (r * u[g] + sqrt(1 - r^2) * v[g])",
+        "u ~ std_normal(); v ~ std_normal();",
+        4,
+    ),
+    "walk anchored at its end": (
+        "real<lower=0> t; vector[N] z;",
+        "reverse(cumulative_sum(reverse(t * z)))",
+        "z ~ std_normal();",
+        2,
     ),
     "scaled by the noise": ("vector[G] z; real<lower=0> t;", "X * z * t * sigma", "z ~ std_normal();", 2),
     "spectral": (
@@ -197,7 +234,16 @@ def test_bounded_latent_values_are_gaussian_on_their_own_scale():
 
 @pytest.mark.parametrize(
     "name",
-    ["field with a soft sum", "stationary innovations", "ordered scales", "a dense block of 36", "bounded"],
+    [
+        *(
+            "field with a soft sum",
+            "stationary innovations",
+            "ordered scales",
+            "a dense block of 36",
+            "bounded",
+        ),
+        *("centred horseshoe", "horseshoe by angles, scaled by the noise", "walk anchored at its end"),
+    ],
 )
 def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name):
     if name == "bounded":
@@ -267,6 +313,20 @@ def test_two_hubs_that_scale_one_factor_leave_the_precision_positive():
     corners = np.zeros((4, 14))
     corners[:, 0], corners[:, -2:] = 1, [[-3, -3], [-3, 3], [3, -3], [3, 3]]
     assert np.abs(found.apply(corners)[:, 0]).max() < 10
+
+
+def test_a_noise_model_gets_one_weight_though_several_of_its_terms_are_scalars():
+    statements = "z ~ std_normal(); a ~ normal(0, 2); y ~ normal(a + t * z[g], sigma * exp(s * (1 + x / 9)));"
+    found, _ = fitted("real<lower=0> t; vector[G] z; real s;", statements)
+    corners = np.zeros((4, 14))
+    corners[:, 0], corners[:, -2:] = 1, [[-3, -3], [-3, 3], [3, -3], [3, 3]]
+    assert np.abs(found.apply(corners)[:, 0]).max() < 10
+
+
+def test_dense_effects_with_scales_of_their_own_take_no_product_for_each_pair():
+    parameters, mean, priors, _ = MODELS["a slab that is all but idle"]
+    found, _ = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
+    assert len(found.tape.ops) < 5 * 40
 
 
 def test_the_tape_holds_only_what_the_map_reads():

@@ -9,7 +9,7 @@ from known import KNOWN, assert_matches
 from map_suite import CHECKS, fitted
 
 import stanbounce
-from stanbounce.geometry.map import Map
+from stanbounce.geometry.map import LatentMap, Map
 from stanbounce.geometry.registry import MAPS
 
 
@@ -21,7 +21,8 @@ def test_map(kind, check):
 
 
 def test_every_map_of_the_package_is_registered():
-    assert {kind for kind in Map.__subclasses__() if kind.__module__.startswith("stanbounce")} == set(MAPS)
+    kinds = {*Map.__subclasses__(), *LatentMap.__subclasses__()} - {LatentMap}
+    assert {kind for kind in kinds if kind.__module__.startswith("stanbounce")} == set(MAPS)
 
 
 @pytest.fixture(scope="module")

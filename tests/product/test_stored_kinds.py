@@ -71,6 +71,17 @@ def test_a_conditional_map_of_format_2_goes_on(tmp_path):
     assert_standard_normal(np.dstack([np.log(after["scale"]), steps]))
 
 
+def test_bent_scales_of_format_3_go_on(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES.parent / "format_3", tmp_path / "run"))
+    before = stanbounce.load(folder)
+    assert before.dynamics["maps"] == "warp diagonal conditional"
+    after = stanbounce.resume(folder, draws=DRAWS)
+    assert_starts_with(after, before)
+    precision = 1 + (after["scale"][..., None] / 0.7) ** 2
+    mean = after["scale"][..., None] * np.linspace(-2, 2, 12) / 0.7**2 / precision
+    assert_standard_normal((after["effects"] - mean) * np.sqrt(precision))
+
+
 def test_an_interrupted_run_remembers_its_length(copy_of):
     assert stanbounce.resume(copy_of("interrupted")).draws == 40
 

@@ -147,7 +147,10 @@ def test_the_worst_line_is_not_reported_as_a_share_of_the_probability():
     assert sum(any("far out" in text for text in fit.warnings) for fit in fits) <= 1
 
 
-def test_modes_that_exploration_pooled_are_split_again(monkeypatch):
+@pytest.mark.parametrize("hops", [False, True])
+def test_modes_that_exploration_pooled_are_split_again_or_hopped_between(monkeypatch, hops):
+    if not hops:
+        monkeypatch.setattr(exploration, "give_hops", lambda *_: None)
     monkeypatch.setattr(exploration, "agreeing_groups", lambda chains: [list(chains)])
     fit = sample_code(
         """parameters { vector[10] z; }
@@ -156,4 +159,9 @@ def test_modes_that_exploration_pooled_are_split_again(monkeypatch):
     )
     upper = (fit["z"][..., :1] > 0) * 1.0
     assert abs(upper.mean() - 0.7) < 4 * mcse_mean(upper)[0] < 0.05
-    assert (fit.dynamics["modes"], fit.dynamics["surrogate"], fit.warnings) == (2, "gaussian", [])
+    assert fit.warnings == []
+    assert (
+        fit.dynamics["hops"]
+        if hops
+        else (fit.dynamics["modes"], fit.dynamics["surrogate"]) == (2, "gaussian")
+    )

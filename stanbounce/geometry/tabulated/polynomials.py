@@ -9,7 +9,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
 
-SIZES = (7, 21, 28, 32, 36, 36)  # The monomials for one hub, for two, and so on.
+SIZES = (7, 21, 38, 36, 36, 36)  # The monomials for one hub, for two, and so on.
 # In standard deviations. Higher powers extrapolate badly, so their inputs level off early.
 CURVED_REACH, STRAIGHT_REACH = 3.0, 12.0
 EVEN_COST = 1.2  # Of each power of a hub, to which a hub adds more, the less that it matters.

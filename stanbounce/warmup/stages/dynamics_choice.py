@@ -41,7 +41,9 @@ LONGEST_TRIAL = 500  # or this many iterations.
 DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
 NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
 # Among more, the discrepancy grows by slight errors that add up, and says less of any tail.
-MANY_COORDINATES = 50
+MANY_COORDINATES = 200
+# Past the quarter turn. An odd number of turns then makes draws slightly antithetic, which offsets refusals.
+OVERSHOOT = 0.12
 WORTH_DELAYING = 0.5  # The discrepancy up to which the delayed step gets a trial, if bounces were asked for.
 COARSE_GAIN, FINE_GAIN = 0.5, 0.15  # Of the steering in a trial: to find the step, and then to settle it.
 
@@ -125,7 +127,8 @@ class Choice:
         tried = candidates(request, self.discrepancy)
         if tried == [DELAYED] and nearly_gaussian and not (request.step_size or request.travel_time):
             transitions = 1 + bisect(DISCREPANCY_BOUNDS, self.discrepancy)
-            kernel = self._new(DELAYED, QUARTER_TURN, QUARTER_TURN)
+            turn = QUARTER_TURN + (OVERSHOOT if transitions % 2 else 0.0)
+            kernel = self._new(DELAYED, turn, turn)
             kernel = replace(kernel, step_jitter=0.0, time_jitter=0.0, transitions_per_draw=transitions)
             if request.surrogate is None and request.integrator is None:
                 kernel = replace(

@@ -1,0 +1,121 @@
+"""Posteriors that need hops, a table, a shortcut or a centred horseshoe's map, against exact answers."""
+
+import numpy as np
+import pytest
+from known import assert_matches
+from scipy import stats
+
+import stanbounce
+from stanbounce.results.diagnostics import mixing
+from stanbounce.warmup.stages import fallback, hopping
+
+GRID = np.linspace(-1, 1, 161)
+
+
+def sample(code, data, **options):
+    return stanbounce.sample(stanbounce.Model.from_source(code, data), seed=1, progress=False, **options)
+
+
+def marginals(axes, log_density):
+    """Of each axis of an even grid."""
+    mass, found = np.exp(log_density - log_density.max()), []
+    for k, axis in enumerate(axes):
+        edges = np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2
+        found.append(stats.rv_histogram((np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(1), edges)))
+    return found
+
+
+def gaussian_log_density(y, covariances):
+    solved = np.linalg.solve(covariances, y[:, None])[..., 0]
+    return -0.5 * (solved @ y + np.linalg.slogdet(covariances)[1])
+
+
+LATENT_PROCESS = """
+data { array[12] real x; vector[12] y; }
+parameters { real log_length; real log_size; vector[12] z; }
+model {
+  matrix[12, 12] K = add_diag(gp_exp_quad_cov(x, exp(log_size), exp(log_length)), 1e-6);
+  z ~ std_normal(); log_length ~ normal(0, 0.4); log_size ~ normal(0, 0.5);
+  y ~ normal(cholesky_decompose(K) * z, 0.2);
+}"""
+
+
+def test_a_latent_gaussian_process_gets_a_table_and_resumes(tmp_path):
+    x = np.linspace(-3, 3, 12)
+    y = np.sin(1.3 * x) + 0.2 * np.random.default_rng(1).standard_normal(12)
+    first = sample(LATENT_PROCESS, {"x": x, "y": y}, draws=50, output=tmp_path)
+    fit = stanbounce.resume(tmp_path, draws=3000)
+    assert fit.dynamics["maps"].endswith("tabulated")
+    np.testing.assert_array_equal(fit["z"][:, :60], sample(LATENT_PROCESS, {"x": x, "y": y}, draws=60)["z"])
+    assert first.draws == 50
+    length, size = (own[..., None, None] for own in np.meshgrid(2 * GRID, 2.5 * GRID, indexing="ij"))
+    covariances = np.exp(2 * size - 0.5 * np.subtract.outer(x, x) ** 2 / np.exp(2 * length))
+    log_density = gaussian_log_density(y, covariances + (0.04 + 1e-6) * np.eye(12))
+    log_density -= 0.5 * ((length / 0.4) ** 2 + (size / 0.5) ** 2)[..., 0, 0]
+    assert_matches(
+        np.dstack([fit["log_length"], fit["log_size"]]), marginals([2 * GRID, 2.5 * GRID], log_density)
+    )
+
+
+def test_a_centred_horseshoe_matches_quadrature():
+    code = """data { vector[50] y; } parameters { vector[50] b; vector<lower=0>[50] l; real log_t; }
+    model { l ~ cauchy(0, 1); log_t ~ normal(-2, 1); b ~ normal(0, exp(log_t) * l); y ~ normal(b, 1); }"""
+    y = np.append([7, -5, 4, 3], np.random.default_rng(2).standard_normal(46))
+    fit = sample(code, {"y": y}, draws=3000)
+    log_t, local = 4 * GRID - 2, np.tan(np.pi / 2 * (np.arange(4000) + 0.5) / 4000)
+    spreads = np.hypot(1, np.outer(np.exp(log_t), local))
+    log_density = sum(np.log(stats.norm.pdf(own, 0, spreads).mean(1)) for own in y) - 0.5 * (log_t + 2) ** 2
+    assert_matches(fit["log_t"][..., None], marginals([log_t], log_density))
+    assert fit.stats["n_evaluations"].mean() < 20 and fit.warnings == []
+
+
+# Too many coordinates for the search for modes. The first three are each in two minds.
+TWO_MINDS = """
+parameters { vector[140] x; }
+model {
+  for (k in 1:3) target += log_mix(0.2 * k, normal_lpdf(x[k] | -2.8, 1), normal_lpdf(x[k] | 2.8, 1));
+  x[4:] ~ logistic(0, 1);
+}"""
+
+
+def test_coordinates_in_two_minds_get_hops_and_their_true_shares(monkeypatch):
+    fit = sample(TWO_MINDS, {})
+    assert fit.dynamics["hops"] > 0 and fit.warnings == []
+    edges = np.linspace(-9, 9, 1801)
+    truths = [
+        np.diff(w * stats.norm.cdf(edges, -2.8) + (1 - w) * stats.norm.cdf(edges, 2.8))
+        for w in (0.2, 0.4, 0.6)
+    ]
+    assert_matches(
+        fit["x"][..., :5], [*(stats.rv_histogram((own, edges)) for own in truths), *[stats.logistic()] * 2]
+    )
+    monkeypatch.setattr(hopping, "SLOW", np.inf)
+    costs = [own.evaluations / mixing(own["x"]).ess_bulk.min() for own in (fit, sample(TWO_MINDS, {}))]
+    assert costs[0] < costs[1] / 2
+
+
+def test_there_are_no_hops_where_the_user_fixed_the_step():
+    assert "hops" not in sample(TWO_MINDS, {}, step_size=0.3, draws=20).dynamics
+
+
+@pytest.mark.parametrize(("saving", "warp"), [(0.0, True), (np.inf, False)])
+def test_the_linear_metric_takes_over_only_if_it_wins_its_trial(monkeypatch, saving, warp):
+    for name, value in {"SAVING": saving, "FAR_FROM_GAUSSIAN": 0.0, "FIRST_AGE": 40}.items():
+        monkeypatch.setattr(fallback, name, value)
+    fit = sample("parameters { vector[20] x; } model { x ~ gumbel(0, 1); }", {}, draws=2000)
+    assert fit.dynamics["warp"] == warp
+    assert_matches(fit["x"][..., :6], [stats.gumbel_r()] * 6)
+
+
+def test_chains_that_start_far_down_a_funnel_take_a_shortcut():
+    code = """data { matrix[30, 5] y; } parameters { vector[30] a; real m; real<lower=0> t; real<lower=0> s; }
+    model { a ~ normal(m, t); for (k in 1:5) y[:, k] ~ normal(a, s); }"""
+    rng = np.random.default_rng(3)
+    y = 240 + 15 * rng.standard_normal((30, 1)) + 6 * rng.standard_normal((30, 5))
+    fit = sample(code, {"y": y})
+    t, s = np.meshgrid(*(axes := [22 + 16 * GRID, 6.5 + 3 * GRID]), indexing="ij")
+    between, within = 5 * y.mean(1).var() * 30, y.var(1).sum() * 5
+    variance = s**2 + 5 * t**2
+    log_density = -120 * np.log(s) - 14.5 * np.log(variance) - within / (2 * s**2) - between / (2 * variance)
+    assert_matches(np.dstack([fit["t"], fit["s"]]), marginals(axes, log_density))
+    assert fit.evaluations - fit.stats["n_evaluations"].sum() < 4000
