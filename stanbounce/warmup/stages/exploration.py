@@ -113,7 +113,7 @@ class Exploration:
         self._rescue_stragglers()
         for region in self.regions if self.free else ():
             try_linear(region, self.age, self._kernel, self.outline.work, self.run_jobs)
-            give_hops(region, self.run_jobs)
+            give_hops(region, self.age, self.run_jobs)
 
     def _take_shortcuts(self) -> None:
         """Once for each chain, when it first has a latent map."""

@@ -21,6 +21,8 @@ from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.tuning import travel_time_for
 
 SLOW = 8.0  # An autocorrelation time, in transitions.
+FIRST_AGE = 160  # Iterations in the bulk. Before that, slow mixing is mostly the fault of an early fit.
+WELL_FITTED = 0.8  # A discrepancy that leaves no room for a valley.
 FEWEST_DRAWS, MOST_DRAWS = 240, 2000
 MOST_KEPT, MOST_SLOW, MOST_COORDINATES = 7, 10, 12
 NEARLY_AS_SLOW = 0.3  # The share of the highest autocorrelation from which a coordinate is slow too.
@@ -61,13 +63,14 @@ class TryHops(Job):
         return HopTrial(prober.charge(self.state, rng), chances @ np.nan_to_num(moves**2) / len(moves))
 
 
-def give_hops(region: Region, run_jobs: RunJobs) -> None:
+def give_hops(region: Region, age: int, run_jobs: RunJobs) -> None:
     """They are fitted afresh each time, since they go with the whitening."""
     chains, leader = region.chains, region.chains[0]
     earlier, lp = leader.hops, np.array([chain.lp for chain in chains])
     time = max(region.slowest_time, leader.time_without_hops if earlier.count else 0.0)
     hops, travel_time = NO_HOPS, leader.travel_time
-    if SLOW < time < np.inf and lp.size >= FEWEST_DRAWS and not region.fenced:
+    known = age >= FIRST_AGE and lp.size >= FEWEST_DRAWS
+    if known and SLOW < time < np.inf and WELL_FITTED < region.discrepancy < np.inf:
         positions, _, log_jacobian = region.whitening.whiten(*region.cloud)
         if np.isfinite(positions).all() and positions.std(0).all():
             slow = _slow(positions.reshape(*lp.shape, -1), earlier.coordinates[:MOST_KEPT])
