@@ -109,6 +109,12 @@ MODELS = {
         "u ~ std_normal(); v ~ std_normal();",
         4,
     ),
+    "correlated terms declared apart": (
+        "vector[G] u; vector[G] v; vector<lower=0>[2] t; cholesky_factor_corr[2] L;",
+        "u[g] + x .* v[g]",
+        "for (j in 1:G) [u[j], v[j]] ~ multi_normal_cholesky([0, 0], diag_pre_multiply(t, L));",
+        4,
+    ),
     "walk anchored at its end": (
         "real<lower=0> t; vector[N] z;",
         "reverse(cumulative_sum(reverse(t * z)))",

@@ -6,9 +6,7 @@ positive definite.
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view
 from stanbounce.compilation.vectors import fill
@@ -23,9 +21,8 @@ from stanbounce.geometry.conditional.updates import (
     reverse_by_panel,
     signed,
     starts_panel,
+    unsigned,
 )
-
-_index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
 
 
 class Factor(NamedTuple):
@@ -77,15 +74,15 @@ def factorise(native: Factor) -> None:
     waiting = 0  # The columns of a panel that are still to be finished.
     for j in range(len(native.latent)):
         first, end = signed(native.starts[j]), signed(native.starts[j + 1])
-        pivot = factor[_index(first)]
+        pivot = factor[unsigned(first)]
         inverse = 1.0 / math.sqrt(pivot * pivot + native.floors[j] * native.floors[j])
-        factor[_index(first)] = scale = math.sqrt(inverse)
+        factor[unsigned(first)] = scale = math.sqrt(inverse)
         native.pivot_slopes[j] = 0.5 * pivot * inverse * inverse
         product *= scale
         if not 1e-100 < product < 1e100:
             log_jacobian, product = log_jacobian + math.log(product), 1.0
         for a in range(first + 1, end):
-            factor[_index(a)] *= scale
+            factor[unsigned(a)] *= scale
         if not waiting and end - first >= SHORTEST and starts_panel(native.starts, native.rows, j):
             waiting = PANEL
         target = by_column(columns, first + 1, first + waiting if waiting else end - 1, end, target)
@@ -98,21 +95,21 @@ def factorise(native: Factor) -> None:
 
 @compiled
 def solve(native: Factor, vector: Floats) -> None:
-    factor, solution, one = native.factor, native.solution, _index(1)
+    factor, solution, one = native.factor, native.solution, unsigned(1)
     for j in range(len(native.latent) - 1, -1, -1):
-        first, total = _index(native.starts[j]), vector[native.latent[j]]
-        for a in range(first + one, _index(native.starts[j + 1])):
+        first, total = unsigned(native.starts[j]), vector[native.latent[j]]
+        for a in range(first + one, unsigned(native.starts[j + 1])):
             total -= factor[a] * solution[native.rows[a]]
         vector[native.latent[j]] = solution[j] = total * factor[first]
 
 
 @compiled
 def multiply(native: Factor, vector: Floats) -> None:
-    factor, solution, one = native.factor, native.solution, _index(1)
+    factor, solution, one = native.factor, native.solution, unsigned(1)
     for j in range(len(native.latent) - 1, -1, -1):
-        first, solution[j] = _index(native.starts[j]), vector[native.latent[j]]
+        first, solution[j] = unsigned(native.starts[j]), vector[native.latent[j]]
         total = solution[j] / factor[first]
-        for a in range(first + one, _index(native.starts[j + 1])):
+        for a in range(first + one, unsigned(native.starts[j + 1])):
             total += factor[a] * solution[native.rows[a]]
         vector[native.latent[j]] = total
 
@@ -120,13 +117,13 @@ def multiply(native: Factor, vector: Floats) -> None:
 @compiled
 def reverse_solve(native: Factor, gradient: Floats) -> None:
     """Leaves the derivatives by the factor's entries, and on the diagonal by their logarithms."""
-    factor, pulls, solution, one = native.factor, native.solution_pulls, native.solution, _index(1)
+    factor, pulls, solution, one = native.factor, native.solution_pulls, native.solution, unsigned(1)
     fill(pulls, 0.0)
     for j in range(len(native.latent)):
-        first, pull = _index(native.starts[j]), pulls[j] + gradient[native.latent[j]]
+        first, pull = unsigned(native.starts[j]), pulls[j] + gradient[native.latent[j]]
         native.factor_pulls[first] = 1.0 - pull * solution[j]
         gradient[native.latent[j]] = pull = pull * factor[first]
-        for a in range(first + one, _index(native.starts[j + 1])):
+        for a in range(first + one, unsigned(native.starts[j + 1])):
             pulls[native.rows[a]] -= factor[a] * pull
             native.factor_pulls[a] = -pull * solution[native.rows[a]]
 
@@ -146,11 +143,11 @@ def reverse_factorise(native: Factor) -> None:
         ):
             target, place = reverse_by_panel(columns, j + 1 - PANEL, target, native.solution_pulls), 1
         target = reverse_by_column(columns, first + 1, first + place if place else end - 1, end, target)
-        by_log_diagonal, scale = pulls[_index(first)], factor[_index(first)]
+        by_log_diagonal, scale = pulls[unsigned(first)], factor[unsigned(first)]
         for a in range(first + 1, end):
-            by_log_diagonal -= pulls[_index(a)] * factor[_index(a)]
-            pulls[_index(a)] *= scale
-        pulls[_index(first)] = by_log_diagonal * native.pivot_slopes[j]
+            by_log_diagonal -= pulls[unsigned(a)] * factor[unsigned(a)]
+            pulls[unsigned(a)] *= scale
+        pulls[unsigned(first)] = by_log_diagonal * native.pivot_slopes[j]
 
 
 @compiled

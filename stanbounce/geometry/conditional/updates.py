@@ -14,7 +14,7 @@ from stanbounce.compilation.lanes import LANES, add_up, put_whole, repeated, tak
 
 PANEL = 4
 SHORTEST = 8  # Of a panel's first column.
-_index: Any = np.uint64  # Mixed with a signed integer, it would make a float.
+unsigned: Any = np.uint64  # Mixed with a signed integer, it would make a float.
 signed: Any = np.int64
 
 
@@ -42,9 +42,9 @@ def starts_panel(starts: Integers, rows: Integers, j: int) -> bool:
 @compiled
 def _whole_column(columns: Columns, entry: int, count: int) -> int:
     """The start of the column of this entry's row, if it has just so many entries, and otherwise -1."""
-    row = columns.rows[_index(entry)]
+    row = columns.rows[unsigned(entry)]
     later = signed(columns.starts[row])
-    return later if signed(columns.starts[row + _index(1)]) - later == count else -1
+    return later if signed(columns.starts[row + unsigned(1)]) - later == count else -1
 
 
 @compiled
@@ -52,15 +52,15 @@ def by_column(columns: Columns, first: int, last: int, end: int, target: int) ->
     """For entries from `first` to before `last`. Like the others, it returns the next place in `targets`."""
     factor = columns.factor
     for a in range(first, last):
-        value, count = factor[_index(a)], end - a
+        value, count = factor[unsigned(a)], end - a
         later = _whole_column(columns, a, count)
         if later < 0:
             for b in range(count):
-                factor[columns.targets[_index(target + b)]] -= value * factor[_index(a + b)]
+                factor[columns.targets[unsigned(target + b)]] -= value * factor[unsigned(a + b)]
             target += count
             continue
         for b in range(count & (LANES - 1)):
-            factor[_index(later + b)] -= value * factor[_index(a + b)]
+            factor[unsigned(later + b)] -= value * factor[unsigned(a + b)]
         for b in range(count & (LANES - 1), count, LANES):
             put_whole(factor, later + b, take_whole(factor, later + b) - value * take_whole(factor, a + b))
     return target
@@ -70,13 +70,13 @@ def by_column(columns: Columns, first: int, last: int, end: int, target: int) ->
 def reverse_by_column(columns: Columns, first: int, last: int, end: int, target: int) -> int:
     factor, pulls = columns.factor, columns.pulls
     for a in range(last - 1, first - 1, -1):
-        value, count, total = factor[_index(a)], end - a, 0.0
+        value, count, total = factor[unsigned(a)], end - a, 0.0
         later = _whole_column(columns, a, count)
         target -= count if later < 0 else 0
         for b in range(count if later < 0 else count & (LANES - 1)):
-            pull = pulls[_index(columns.targets[_index(target + b)] if later < 0 else later + b)]
-            total += pull * factor[_index(a + b)]
-            pulls[_index(a + b)] -= value * pull
+            pull = pulls[unsigned(columns.targets[unsigned(target + b)] if later < 0 else later + b)]
+            total += pull * factor[unsigned(a + b)]
+            pulls[unsigned(a + b)] -= value * pull
         if later >= 0 and count >= LANES:
             totals = repeated(0.0)
             for b in range(count & (LANES - 1), count, LANES):
@@ -84,7 +84,7 @@ def reverse_by_column(columns: Columns, first: int, last: int, end: int, target:
                 totals += lanes * take_whole(factor, a + b)
                 put_whole(pulls, a + b, take_whole(pulls, a + b) - value * lanes)
             total += add_up(totals)
-        pulls[_index(a)] -= total
+        pulls[unsigned(a)] -= total
     return target
 
 
@@ -97,10 +97,10 @@ def _ends(starts: Integers, j: int) -> tuple[int, int, int, int]:
 def _four(values: Floats, ends: tuple[int, int, int, int], back: int) -> tuple[float, float, float, float]:
     p, q, r, s = ends
     return (
-        values[_index(p - back)],
-        values[_index(q - back)],
-        values[_index(r - back)],
-        values[_index(s - back)],
+        values[unsigned(p - back)],
+        values[unsigned(q - back)],
+        values[unsigned(r - back)],
+        values[unsigned(s - back)],
     )
 
 
@@ -114,7 +114,7 @@ def by_panel(columns: Columns, j: int, target: int) -> int:
         later = _whole_column(columns, s - count, count)
         for b in range(count if later < 0 else count & (LANES - 1)):
             e, f, g, h = _four(factor, ends, count - b)
-            place = _index(columns.targets[_index(target + b)] if later < 0 else later + b)
+            place = unsigned(columns.targets[unsigned(target + b)] if later < 0 else later + b)
             factor[place] -= (t * e + u * f) + (v * g + w * h)
         if later < 0:
             target += count
@@ -128,8 +128,8 @@ def by_panel(columns: Columns, j: int, target: int) -> int:
 
 @compiled
 def _reverse_one(columns: Columns, place: int, value: float, pull: float) -> float:
-    columns.pulls[_index(place)] -= value * pull
-    return pull * columns.factor[_index(place)]
+    columns.pulls[unsigned(place)] -= value * pull
+    return pull * columns.factor[unsigned(place)]
 
 
 @compiled
@@ -149,10 +149,10 @@ def reverse_by_panel(columns: Columns, j: int, target: int, gathered: Floats) ->
         if end < count:
             source, end, target = gathered, count, target - count
             for b in range(count):
-                gathered[_index(b)] = pulls[columns.targets[_index(target + b)]]
+                gathered[unsigned(b)] = pulls[columns.targets[unsigned(target + b)]]
         e = f = g = h = 0.0
         for back in range(count, count & -LANES, -1):
-            pull = source[_index(end - back)]
+            pull = source[unsigned(end - back)]
             e += _reverse_one(columns, p - back, t, pull)
             f += _reverse_one(columns, q - back, u, pull)
             g += _reverse_one(columns, r - back, v, pull)
@@ -164,8 +164,8 @@ def reverse_by_panel(columns: Columns, j: int, target: int, gathered: Floats) ->
             fs += _reverse_lanes(columns, q - back, u, lanes)
             gs += _reverse_lanes(columns, r - back, v, lanes)
             hs += _reverse_lanes(columns, s - back, w, lanes)
-        pulls[_index(p - count)] -= e + add_up(es)
-        pulls[_index(q - count)] -= f + add_up(fs)
-        pulls[_index(r - count)] -= g + add_up(gs)
-        pulls[_index(s - count)] -= h + add_up(hs)
+        pulls[unsigned(p - count)] -= e + add_up(es)
+        pulls[unsigned(q - count)] -= f + add_up(fs)
+        pulls[unsigned(r - count)] -= g + add_up(gs)
+        pulls[unsigned(s - count)] -= h + add_up(hs)
     return last_target - PANEL * (last_target - target)

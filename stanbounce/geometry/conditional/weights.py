@@ -189,20 +189,26 @@ def _fewest_atoms(
 def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integers) -> float:
     """How far the hub's effect on a variable's gradient is from linear in it. Infinite if constant.
 
-    The variable is the one with the most members that it acts on. Coordinates with no owner do not count.
+    The variable is the one with the most members that it acts on, or any of several that tie: a scale reaches
+    the terms that are correlated with its own. Coordinates with no owner do not count.
     """
     point, other = draws[-1], draws.mean(0) + draws.std(0) * np.cos(np.arange(len(owners)))
     (first,) = frame.gradients(_along(point, hub, MOVES[4:5])) - at_point
     reached = owners[(np.abs(first) > EXACT * np.abs(at_point[0])) & (owners >= 0)]
-    if not len(reached):
-        return np.inf
-    members = owners == np.bincount(reached).argmax()
-    line = np.linspace(point, np.where(members, other, point), 3)[1:]
-    moved = line.copy()
-    moved[:, hub] += MOVES[4]
-    first, (middle, last) = first[members], (frame.gradients(moved) - frame.gradients(line))[:, members]
-    slope, bend = np.linalg.norm(last - first), np.linalg.norm(first + last - 2 * middle)
-    return float(bend / slope) if slope > 100 * EXACT * np.linalg.norm(first) else np.inf
+    counts = np.bincount(reached)
+    for owner in np.flatnonzero(counts == counts.max()) if len(reached) else ():
+        members = owners == owner
+        line = np.linspace(point, np.where(members, other, point), 3)[1:]
+        moved = line.copy()
+        moved[:, hub] += MOVES[4]
+        middle, last = (frame.gradients(moved) - frame.gradients(line))[:, members]
+        slope, bend = (
+            np.linalg.norm(last - first[members]),
+            np.linalg.norm(first[members] + last - 2 * middle),
+        )
+        if slope > 100 * EXACT * np.linalg.norm(first[members]):
+            return float(bend / slope)
+    return np.inf
 
 
 def _exponent(frame: Frame, draws: Floats, hub: int, latent: Integers) -> float:

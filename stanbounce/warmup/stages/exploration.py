@@ -4,6 +4,7 @@ Exploration uses the target surrogate whatever is to run later, because it needs
 the fit is still poor.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -45,6 +46,7 @@ HALVINGS = 3  # Of an unstable step. Steering soon does the rest.
 # Long trajectories are wasted under a fit that is about to change, so their limit grows slowly from this.
 FIRST_STEPS, AGE_PER_STEP, ITERATIONS_PER_STEP = 8, 3, 10
 TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
+SCOUTS_FIRST_LOOK = 40  # The age before which they seek no structure, since most soon come home.
 SCOUTS, SCOUT_ITERATIONS = 2, 160  # Chains that explore around one point, and for how long.
 
 
@@ -63,7 +65,13 @@ class Exploration:
         self.shown_the_way: set[Chain] = set()
         self.regions: list[Region] = []
 
-    def run(self, iterations: int | None, most: int = MAX_ITERATIONS, first: int = FIRST_ROUND) -> None:
+    def run(
+        self,
+        iterations: int | None,
+        most: int = MAX_ITERATIONS,
+        first: int = FIRST_ROUND,
+        until: Callable[[], bool] = lambda: False,
+    ) -> None:
         """Explore for that many iterations, or with none given, until every region has settled."""
         limit = most if iterations is None else iterations
         length = first
@@ -73,16 +81,20 @@ class Exploration:
                 self._round(left)  # Thinning may leave a few iterations over, too few for a round.
                 return
             self._round(length)
+            if until():
+                return
             if not any(chain.rounds_behind for chain in self.chains):
                 length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
 
-    def scout(self, start: ChainState, whitening: Whitening) -> list[Region]:
-        """What a few chains of their own find from there. The first chain pays for them."""
+    def scout(
+        self, start: ChainState, whitening: Whitening, is_home: Callable[[Chain], bool] = lambda _: False
+    ) -> list[Region]:
+        """What a few chains of their own find from there, unless all come home. The first chain pays."""
         streams = (start.stream + np.uint64(2 * i) for i in range(SCOUTS))
         scouts = [Chain(replace(start, stream=stream, evaluations=0), whitening) for stream in streams]
         scouting = Exploration(scouts, self.run_jobs, self.outline, self.structured)
         scouting.thorough = False
-        scouting.run(None, SCOUT_ITERATIONS)
+        scouting.run(None, SCOUT_ITERATIONS, until=lambda: all(map(is_home, scouts)))
         payer, spent = self.chains[0], sum(scout.state.evaluations for scout in scouts)
         payer.state = replace(payer.state, evaluations=payer.state.evaluations + spent)
         return scouting.regions
@@ -129,7 +141,11 @@ class Exploration:
         self, chains: list[Chain], found: list[tuple[LatentMap, ...]], best: Candidate
     ) -> tuple[LatentMap, ...]:
         """Early on, chains are apart only because they are still arriving, so they share what one `found`."""
-        if not (self.structured and is_due(chains, self.age, best)):
+        if not (
+            self.structured
+            and (self.thorough or self.age >= SCOUTS_FIRST_LOOK)
+            and is_due(chains, self.age, best)
+        ):
             return ()
         if not found or self.age >= LATE_AGE:
             found.append(find_structure(chains, self.outline, self.run_jobs, tabulates=False))

@@ -97,13 +97,17 @@ def _of_summit(summit: Summit, known: list[Found], exploration: Exploration) -> 
     if landmark.discrepancy < NEARLY_GAUSSIAN:
         positions = np.random.default_rng(0).standard_normal((JUDGED_DRAWS, len(state.point)))
         return [Found(landmark, landmark.whitening.to_points(positions))]
-    regions = exploration.scout(state, landmark.whitening)
+    regions = exploration.scout(state, landmark.whitening, lambda scout: all(_explained(scout, known)))
     least = max(mode.landmark.log_mass for mode in known) + math.log(LEAST_SHARE)
     modes = [(_of_region(region), region.chains[0]) for region in regions]
     return [mode for mode, scout in modes if mode.landmark.log_mass > least and _is_apart(scout, known)][:1]
 
 
 def _is_apart(scout: Chain, known: list[Found]) -> bool:
-    """Whether most of its later draws are where the known fits have too little density."""
+    return bool(_explained(scout, known).mean() < 0.5)
+
+
+def _explained(scout: Chain, known: list[Found]) -> np.ndarray:
+    """For each of its later draws, whether a known fit has enough density there."""
     points, lp = scout.points[-JUDGED_DRAWS:], scout.lp[-JUDGED_DRAWS:]
-    return bool(np.any([mode.landmark.explains(points, lp) for mode in known], axis=0).mean() < 0.5)
+    return np.any([mode.landmark.explains(points, lp) for mode in known], axis=0)
