@@ -8,137 +8,125 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
-rng = np.random.default_rng(1224)
+rng = np.random.default_rng(2412)
 
 
-def reading_times():
-    reader, word = np.divmod(np.arange(30 * 16), 16)
-    contrast = (reader + word) % 2 - 0.5
-    by_reader, by_word = rng.normal(0, [0.25, 0.08], (30, 2)), rng.normal(0, [0.1, 0.04], (16, 2))
-    effects = [6, 0.06] + by_reader[reader] + by_word[word]
+def pupil_growth():
+    pupil, year = np.divmod(np.arange(90 * 5), 5)
+    school = np.repeat(np.arange(15), 6)
+    lines = [50, 3] + rng.normal(0, [4, 0.6], (15, 2))[school] + rng.normal(0, [6, 1], (90, 2))
     program = """
-    data { int N; array[N] int reader; array[N] int word; vector[N] c; vector[N] ms; }
+    data { array[90] int school; array[450] int pupil; vector[450] year; vector[450] score; }
     parameters {
-      real<lower=0> noise; vector[2] b;
-      matrix[30, 2] zr; vector<lower=0>[2] sr; cholesky_factor_corr[2] Lr;
-      matrix[16, 2] zw; vector<lower=0>[2] sw; cholesky_factor_corr[2] Lw;
+      row_vector[2] mean_line; matrix[15, 2] raw; vector<lower=0>[2] between;
+      array[90] row_vector[2] line; vector<lower=0>[2] within; cholesky_factor_corr[2] L; real<lower=0> noise;
     }
     model {
-      matrix[N, 2] u = (zr * diag_pre_multiply(sr, Lr)')[reader] + (zw * diag_pre_multiply(sw, Lw)')[word];
-      to_vector(zr) ~ std_normal(); to_vector(zw) ~ std_normal();
-      Lr ~ lkj_corr_cholesky(2); Lw ~ lkj_corr_cholesky(2);
-      sr ~ std_normal(); sw ~ std_normal(); noise ~ std_normal(); b ~ normal([6, 0]', 1.5);
-      ms ~ lognormal(b[1] + u[:, 1] + (b[2] + u[:, 2]) .* c, noise);
+      matrix[15, 2] of_school = rep_matrix(mean_line, 15) + diag_post_multiply(raw, between);
+      array[90] row_vector[2] expected;
+      for (p in 1:90) expected[p] = of_school[school[p]];
+      line ~ multi_normal_cholesky(expected, diag_pre_multiply(within, L));
+      to_vector(raw) ~ std_normal(); L ~ lkj_corr_cholesky(2); mean_line ~ normal([50, 0], 20);
+      between ~ normal(0, 10); within ~ normal(0, 10); noise ~ normal(0, 10);
+      score ~ normal(to_vector(line[pupil, 1]) + to_vector(line[pupil, 2]) .* year, noise);
     }"""
-    times = rng.lognormal(effects[:, 0] + effects[:, 1] * contrast, 0.3)
-    return program, {"N": 480, "reader": reader + 1, "word": word + 1, "c": contrast, "ms": times}
+    score = rng.normal(lines[pupil, 0] + lines[pupil, 1] * year, 3)
+    return program, {"school": school + 1, "pupil": pupil + 1, "year": year, "score": score}
 
 
-def weekly_cases():
-    level = np.zeros(208)
-    for t in range(1, 208):
-        level[t] = 0.9 * level[t - 1] + rng.normal(0, 0.15)
-    angle = 2 * np.pi * np.arange(208) / 52
-    season = np.column_stack([np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)])
-    mean = np.exp(3 + season @ [0.6, -0.3, 0.1, 0] + level)
+def wine_ratings():
+    judge, wine = np.divmod(np.arange(20 * 30), 30)
+    liking = rng.normal(0, 0.7, 20)[judge] + rng.normal(0, 1.1, 30)[wine] + rng.logistic(size=600)
     program = """
-    data { int T; matrix[T, 4] S; array[T] int cases; }
-    parameters {
-      real m; vector[4] w; real<lower=0, upper=1> r; real<lower=0> s; vector[T] e; real<lower=0> o;
-    }
+    data { array[600] int judge; array[600] int wine; array[600] int stars; }
+    parameters { ordered[4] cuts; vector[20] lenience; vector[30] quality; real<lower=0> p; real<lower=0> q; }
     model {
-      vector[T] level = s * e;
-      level[1] /= sqrt(1 - r^2);
-      for (t in 2:T) level[t] += r * level[t - 1];
-      e ~ std_normal(); r ~ beta(4, 2); s ~ normal(0, 0.5); o ~ normal(0, 0.5);
-      w ~ std_normal(); m ~ normal(0, 5);
-      cases ~ neg_binomial_2_log(m + S * w + level, inv_square(o));
-    }"""
-    return program, {"T": 208, "S": season, "cases": rng.negative_binomial(20, 20 / (20 + mean))}
-
-
-def shrunk_probit():
-    design = rng.normal(size=(250, 30)) + 0.5 * rng.normal(size=(250, 1))
-    program = """
-    data { matrix[250, 30] X; array[250] int y; }
-    parameters { vector<lower=0>[30] local; real<lower=0> overall; vector[30] raw; real m; }
-    model {
-      local ~ gamma(0.5, 0.5); overall ~ normal(0, 0.5); raw ~ std_normal(); m ~ normal(0, 2);
-      y ~ bernoulli(Phi_approx(m + X * (overall * sqrt(local) .* raw)));
-    }"""
-    return program, {"X": design, "y": rng.binomial(1, ndtr(design[:, :4] @ [0.8, -0.6, 0.4, -0.3]))}
-
-
-def two_smooths():
-    inputs, frequencies = rng.uniform(-1, 1, (2, 300)), np.arange(1, 21) * np.pi / 3
-    program = """
-    data { array[2] matrix[300, 20] basis; vector[20] f; array[300] int y; }
-    parameters { real m; array[2] vector[20] z; vector<lower=0>[2] height; vector<lower=0>[2] span; }
-    model {
-      vector[300] rate = rep_vector(m, 300);
-      for (k in 1:2) {
-        real pace = sqrt(3) / span[k];
-        rate += basis[k] * (2 * height[k] * pace^1.5 * z[k] ./ (pace^2 + square(f)));
-        z[k] ~ std_normal();
-      }
-      height ~ std_normal(); span ~ inv_gamma(4, 2); m ~ normal(0, 3);
-      y ~ poisson_log(rate);
-    }"""
-    basis = np.sin((inputs[..., None] + 1.5) * frequencies) / np.sqrt(1.5)
-    counts = rng.poisson(np.exp(1 + 0.7 * np.sin(4 * inputs[0]) + 0.5 * inputs[1] ** 2))
-    return program, {"basis": basis, "f": frequencies, "y": counts}
-
-
-def regions_by_year():
-    grid = np.arange(49).reshape(7, 7)
-    pairs = np.hstack([[grid[:, :-1].ravel(), grid[:, 1:].ravel()], [grid[:-1].ravel(), grid[1:].ravel()]])
-    region, year = np.divmod(np.arange(49 * 8), 8)
-    true = -1 + 0.4 * np.sin(region // 7 / 2) + rng.normal(0, 0.15, 49)[region] + 0.05 * year
-    program = """
-    data { array[2, 84] int pair; array[392] int region; array[392] int year; array[392] int y; }
-    parameters {
-      real m; vector[49] field; vector[7] steps; real<lower=0> s; real<lower=0, upper=1> l; real<lower=0> q;
-    }
-    transformed parameters { vector[8] trend = append_row(0, cumulative_sum(q * steps)); }
-    model {
-      target += -0.5 * dot_self(field[pair[1]] - field[pair[2]]) / s^2 - 48 * log(s);
-      mean(field) ~ normal(0, 0.001);
-      steps ~ std_normal(); s ~ std_normal(); q ~ normal(0, 0.5); m ~ normal(0, 3); l ~ beta(2, 50);
-      y ~ binomial(40, l + (1 - l) * inv_logit(m + field[region] + trend[year]));
+      lenience ~ normal(0, inv_sqrt(p)); quality ~ normal(0, inv_sqrt(q));
+      p ~ gamma(1, 0.5); q ~ gamma(1, 0.5); cuts ~ normal(0, 4);
+      stars ~ ordered_logistic(lenience[judge] + quality[wine], cuts);
     }"""
     return program, {
-        "pair": pairs + 1,
-        "region": region + 1,
-        "year": year + 1,
-        "y": rng.binomial(40, expit(true)),
+        "judge": judge + 1,
+        "wine": wine + 1,
+        "stars": 1 + np.digitize(liking, [-2, -0.6, 0.7, 2]),
     }
 
 
-def clinic_survival():
-    country, clinic = np.repeat(np.arange(6), 6), rng.integers(36, size=500)
-    frailty, treated = rng.normal(0, 0.3, 6)[country] + rng.normal(0, 0.3, 36), rng.integers(2, size=500)
-    times = rng.weibull(1.4, 500) * np.exp((0.5 * treated - frailty[clinic]) / 1.4)
+def sparse_counts():
+    design = rng.normal(size=(300, 45)) + 0.4 * rng.normal(size=(300, 1))
     program = """
-    data {
-      array[36] int country; array[500] int clinic; vector[500] treated; vector[500] t; vector[500] died;
+    data { matrix[300, 45] X; array[300] int y; }
+    parameters {
+      real m; vector[45] raw; vector<lower=0>[45] top; vector<lower=0>[45] mixer; real<lower=0> g;
     }
-    parameters { vector[36] a; vector[6] c; real m; real b; real<lower=0> shape; vector<lower=0>[2] s; }
     model {
-      vector[500] risk = a[clinic] + b * treated;
-      a ~ normal(c[country], s[1]); c ~ normal(m, s[2]);
-      s ~ student_t(3, 0, 1); shape ~ gamma(2, 1); m ~ normal(0, 3); b ~ normal(0, 2);
-      target += dot_product(died, risk + log(shape) + (shape - 1) * log(t)) - sum(exp(risk + shape * log(t)));
+      raw ~ std_normal(); top ~ std_normal(); mixer ~ inv_gamma(1.5, 1.5); g ~ student_t(3, 0, 0.1);
+      m ~ normal(0, 3);
+      y ~ poisson_log_glm(X, m, g * raw .* top .* sqrt(mixer));
     }"""
-    data = {"country": country + 1, "clinic": clinic + 1, "treated": treated}
-    return program, data | {"t": np.minimum(times, 1.5), "died": 1 * (times < 1.5)}
+    return program, {
+        "X": design,
+        "y": rng.poisson(np.exp(0.5 + design[:, :5] @ [0.4, -0.3, 0.25, 0.15, -0.1])),
+    }
+
+
+def dose_curves():
+    dose, plate = np.tile(np.linspace(-3, 3, 10), 18), np.repeat(np.arange(18), 10)
+    top, middle = rng.normal(100, 8, 18), rng.normal(0.3, 0.5, 18)
+    program = """
+    data { vector[180] dose; array[180] int plate; vector[180] y; }
+    parameters {
+      vector[2] m; vector<lower=0>[2] s; vector[18] top; vector[18] middle;
+      real<lower=0> hill; real<lower=0> e;
+    }
+    model {
+      top ~ normal(m[1], s[1]); middle ~ normal(m[2], s[2]);
+      m ~ normal([100, 0]', [30, 2]'); s ~ normal(0, [15, 1]'); hill ~ lognormal(0, 0.5); e ~ normal(0, 10);
+      y ~ normal(top[plate] .* inv_logit(hill * (dose - middle[plate])), e);
+    }"""
+    response = rng.normal(top[plate] * expit(1.4 * (dose - middle[plate])), 5)
+    return program, {"dose": dose, "plate": plate + 1, "y": response}
+
+
+def soil_samples():
+    places = rng.uniform(0, 1, (36, 2))
+    program = """
+    data { array[36] vector[2] place; array[36] int found; }
+    parameters { real m; real<lower=0> height; real<lower=0> span; vector[36] z; }
+    model {
+      matrix[36, 36] K = add_diag(gp_exponential_cov(place, height, span), 1e-6);
+      z ~ std_normal(); height ~ normal(0, 2); span ~ inv_gamma(4, 1.5); m ~ normal(0, 2);
+      found ~ binomial_logit(25, m + cholesky_decompose(K) * z);
+    }"""
+    return program, {
+        "place": places,
+        "found": rng.binomial(25, expit(np.sin(5 * places[:, 0]) - places[:, 1])),
+    }
+
+
+def drifting_demand():
+    price, effect = rng.normal(size=180), -1 + np.cumsum(rng.normal(0, 0.04, 180))
+    program = """
+    data { vector[180] price; vector[180] sales; }
+    parameters {
+      vector[180] level; real first; vector[179] drift; vector<lower=0>[3] s; real<lower=2> nu;
+    }
+    model {
+      vector[180] effect = cumulative_sum(append_row(first, s[2] * drift));
+      level[2:] ~ normal(level[:179], s[1]); drift ~ std_normal();
+      first ~ normal(0, 2); s ~ normal(0, 0.5); nu ~ gamma(2, 0.1);
+      sales ~ student_t(nu, level + effect .* price, s[3]);
+    }"""
+    level = 10 + np.cumsum(rng.normal(0, 0.1, 180))
+    return program, {"price": price, "sales": level + effect * price + 0.25 * rng.standard_t(6, 180)}
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    for model in (reading_times, weekly_cases, shrunk_probit, two_smooths, regions_by_year, clinic_survival):
+    for model in (pupil_growth, wine_ratings, sparse_counts, dose_curves, soil_samples, drifting_demand):
         program, data = model()
         (folder / f"{model.__name__}.stan").write_text(program)
         (folder / f"{model.__name__}.json").write_text(json.dumps(data, default=np.ndarray.tolist))

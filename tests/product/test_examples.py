@@ -35,7 +35,7 @@ COMMANDS = {
     "benchmarks/startup.py --repeats 1": r"A default run: \d",
     "benchmarks/tails.py modes --seeds 1 --stan": r"All of modes \| \d",
     "benchmarks/scaling_structure.py --sizes 40 --draws 20": r"40 time points \| \d",
-    "benchmarks/unseen_set.py programs": r"clinic_survival",
+    "benchmarks/unseen_set.py programs": r"drifting_demand",
     "benchmarks/scaling.py --sizes 30 --draws 20": r"\| 30 \| \d",
     "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
         r"\| 4 \| stan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"

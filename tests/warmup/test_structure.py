@@ -1,5 +1,7 @@
 """Posteriors that need hops, a table, a shortcut or a centred horseshoe's map, against exact answers."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from known import assert_matches
@@ -7,6 +9,8 @@ from scipy import stats
 
 import stanbounce
 from stanbounce.results.diagnostics import mixing
+from stanbounce.run import driver
+from stanbounce.warmup import stepped
 from stanbounce.warmup.stages import fallback, hopping
 
 GRID = np.linspace(-1, 1, 161)
@@ -92,6 +96,17 @@ def test_coordinates_in_two_minds_get_hops_and_their_true_shares(monkeypatch):
     monkeypatch.setattr(hopping, "SLOW", np.inf)
     costs = [own.evaluations / mixing(own["x"]).ess_bulk.min() for own in (fit, sample(TWO_MINDS, {}))]
     assert costs[0] < costs[1] / 2
+
+
+def test_a_run_with_hops_replays_its_warmup_and_resumes_bit_for_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "JOURNAL_SECONDS", 0.0)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="killed"):
+        patch.setattr(stepped, "find_modes", Mock(side_effect=RuntimeError("killed")))
+        sample(TWO_MINDS, {}, draws=20, output=tmp_path)
+    assert stanbounce.resume(tmp_path).dynamics["hops"] > 0
+    np.testing.assert_array_equal(
+        stanbounce.resume(tmp_path, draws=50)["x"], sample(TWO_MINDS, {}, draws=50)["x"]
+    )
 
 
 def test_there_are_no_hops_where_the_user_fixed_the_step():

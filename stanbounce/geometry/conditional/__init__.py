@@ -8,6 +8,7 @@ Probes of the gradient find a model of this form, where `u` are the latent value
 `w` are the precisions of centred priors and of noise (`weights.py`). The sparse matrices `A` are curvatures
 (`curvature.py`). That is exact for a linear Gaussian model, and a Laplace approximation for any other.
 
-`form.py` first peels off what would hide that form: bounds, the sums of a non-centred series, and a soft
-sum-to-zero constraint. A curvature that is too dense is cut into blocks (`blocks.py`).
+`form.py` first peels off what would hide that form: bounds, the sums of a non-centred series or the
+scales of a centred horseshoe, and a soft sum-to-zero constraint.
+A curvature that is too dense is cut into blocks (`blocks.py`).
 """

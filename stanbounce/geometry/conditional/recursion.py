@@ -3,7 +3,8 @@
     u[i] = (v[i] - sum over k of phi[k] v[i - k]) / s[i]
 
 Each innovation `u[i]` of a random walk or an autoregression moves all later states, so their curvature is
-dense. That of the states `v` is banded. `series.py` finds such series.
+dense. That of the states `v` is banded. `series.py` finds such series. With no `phi` it only divides, which
+`local_scales.py` and `unscaling.py` use.
 """
 
 import math

@@ -6,14 +6,11 @@ the fit is still poor.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from stanbounce.dynamics.chain import ChainState, Steering
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.geometry.map import LatentMap
-from stanbounce.geometry.selection import Candidate
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
 from stanbounce.warmup.jobs import Explore, RunJobs
@@ -22,14 +19,7 @@ from stanbounce.warmup.stages.assessment import Region, assess
 from stanbounce.warmup.stages.fallback import try_linear
 from stanbounce.warmup.stages.hopping import give_hops
 from stanbounce.warmup.stages.shortcut import take_shortcuts
-from stanbounce.warmup.stages.structure import (
-    AGEING,
-    LATE_AGE,
-    TABULATED_MISFIT,
-    TABULATING_AGE,
-    find_structure,
-    is_due,
-)
+from stanbounce.warmup.stages.structure import LATE_AGE, Seeker
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -46,7 +36,6 @@ HALVINGS = 3  # Of an unstable step. Steering soon does the rest.
 # Long trajectories are wasted under a fit that is about to change, so their limit grows slowly from this.
 FIRST_STEPS, AGE_PER_STEP, ITERATIONS_PER_STEP = 8, 3, 10
 TIME_TO_MEET = 200  # Iterations that chains get to find each other, before they are left apart.
-SCOUTS_FIRST_LOOK = 40  # The age before which they seek no structure, since most soon come home.
 SCOUTS, SCOUT_ITERATIONS = 2, 160  # Chains that explore around one point, and for how long.
 
 
@@ -55,9 +44,9 @@ class Exploration:
         self, chains: list[Chain], run_jobs: RunJobs, outline: Outline, structured: bool, free: bool = False
     ) -> None:
         self.chains, self.run_jobs, self.outline = chains, run_jobs, outline
-        self.structured = structured  # Whether it may use a conditional map.
+        self.structured = structured  # Whether it may use a latent map.
         self.free = free  # Whether the dynamics are all warm-up's to choose, so that its trials count.
-        self.thorough = True  # Scouts are not, and make no tables.
+        self.scouting = False  # Whether the chains are another exploration's scouts.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.moved_chains = 0
@@ -93,7 +82,7 @@ class Exploration:
         streams = (start.stream + np.uint64(2 * i) for i in range(SCOUTS))
         scouts = [Chain(replace(start, stream=stream, evaluations=0), whitening) for stream in streams]
         scouting = Exploration(scouts, self.run_jobs, self.outline, self.structured)
-        scouting.thorough = False
+        scouting.scouting = True
         scouting.run(None, SCOUT_ITERATIONS, until=lambda: all(map(is_home, scouts)))
         payer, spent = self.chains[0], sum(scout.state.evaluations for scout in scouts)
         payer.state = replace(payer.state, evaluations=payer.state.evaluations + spent)
@@ -117,10 +106,9 @@ class Exploration:
         thin = thinning_for(length, len(self.chains[0].state.point))
         self._take_shortcuts()
         self._advance(length - length % thin, thin)
-        found: list[tuple[LatentMap, ...]] = []
-        self.regions = []
+        seeker, self.regions = Seeker(self.age, self.outline, self.run_jobs, self.scouting), []
         for group in agreeing_groups(self.chains):
-            looks = partial(self._structure, group, found), partial(self._table, group)
+            looks = seeker.looks(group) if self.structured else []
             self.regions.append(assess(group, length // thin, thin, looks, self.outline.work))
         self._rescue_stragglers()
         for region in self.regions if self.free else ():
@@ -131,35 +119,11 @@ class Exploration:
         """Once for each chain, when it first has a latent map."""
         new = [chain for chain in self.chains if chain.whitening.outer and chain not in self.shown_the_way]
         self.shown_the_way.update(new)
-        if self.thorough and 0 < self.iterations < LATE_AGE and take_shortcuts(new, self.run_jobs):
+        if not self.scouting and 0 < self.iterations < LATE_AGE and take_shortcuts(new, self.run_jobs):
             self.age = 0
             for chain in self.chains:
                 chain.probed_at = 0
                 chain.forget()
-
-    def _structure(
-        self, chains: list[Chain], found: list[tuple[LatentMap, ...]], best: Candidate
-    ) -> tuple[LatentMap, ...]:
-        """Early on, chains are apart only because they are still arriving, so they share what one `found`."""
-        if not (
-            self.structured
-            and (self.thorough or self.age >= SCOUTS_FIRST_LOOK)
-            and is_due(chains, self.age, best)
-        ):
-            return ()
-        if not found or self.age >= LATE_AGE:
-            found.append(find_structure(chains, self.outline, self.run_jobs, tabulates=False))
-        for chain in chains:
-            chain.probed_at = self.age
-        return found[-1]
-
-    def _table(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
-        due = self.thorough and self.age >= max(TABULATING_AGE, AGEING * chains[0].tabulated_at)
-        if not (self.structured and due and best.misfit > TABULATED_MISFIT):
-            return ()
-        for chain in chains:
-            chain.tabulated_at = self.age
-        return find_structure(chains, self.outline, self.run_jobs, tabulates=True)
 
     def _advance(self, length: int, thin: int) -> None:
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)

@@ -85,9 +85,7 @@ def give_hops(region: Region, age: int, run_jobs: RunJobs) -> None:
 def _slow(positions: Floats, earlier: Integers) -> Integers:
     """The slowest first, but after any that hopped before and so may no longer look slow."""
     series, lag = (positions - positions.mean((0, 1))) / positions.std((0, 1)), 1
-    while (found := autocorrelation(series, lag)).max() > CLEAR_DECAY and DRAWS_PER_LAG * lag < len(
-        series[0]
-    ):
+    while autocorrelation(series, lag).max() > CLEAR_DECAY and DRAWS_PER_LAG * lag < series.shape[1]:
         lag *= 2
     found = autocorrelation(series, max(1, lag // 2))
     order = np.argsort(-found)[:MOST_SLOW]

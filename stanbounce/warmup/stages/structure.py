@@ -1,7 +1,9 @@
-"""Looking for hierarchical structure, which the conditional map can take out before any other is fitted."""
+"""Looking for hierarchical structure, which a latent map can take out before any other is fitted."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
@@ -18,6 +20,7 @@ from stanbounce.warmup.probing import Outline, Prober
 FIRST_AGE, LATE_AGE = 10, 80
 POOR_MISFIT, MIDDLING_MISFIT = 0.6, 0.1
 AGEING = 4  # An inexact map, or a failure, is tried again once the draws are this many times as old.
+SCOUTS_FIRST_AGE = 40  # Most of them come home before that.
 TABULATING_AGE = 60
 TABULATED_MISFIT = 2.5  # If every other map leaves more, a table may repay its many evaluations.
 MENDED_MISFIT = 0.3  # With less, the maps inside an inexact one have done what another could.
@@ -49,8 +52,47 @@ class FindStructure(Job):
         return Structure(prober.charge(self.state), Whitening.of(*found))
 
 
-def is_due(chains: list[Chain], age: int, best: Candidate) -> bool:
-    """Whether to look now, given the best fit without a new latent map."""
+@dataclass
+class Seeker:
+    """The looks of one round. Each is given a group of chains, and the best fit without a new latent map."""
+
+    age: int
+    outline: Outline
+    run_jobs: RunJobs
+    for_scouts: bool
+    _found: tuple[LatentMap, ...] | None = None
+
+    def looks(self, chains: list[Chain]) -> list[Callable[[Candidate], Sequence[LatentMap]]]:
+        if self.for_scouts:
+            return [partial(self._conditionals, chains)] if self.age >= SCOUTS_FIRST_AGE else []
+        return [partial(self._conditionals, chains), partial(self._table, chains)]
+
+    def _conditionals(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
+        """Early on, chains are apart only because they are still arriving, so they share what one finds."""
+        if not _is_due(chains, self.age, best):
+            return ()
+        if self._found is None or self.age >= LATE_AGE:
+            self._found = self._find(chains, tabulates=False)
+        for chain in chains:
+            chain.probed_at = self.age
+        return self._found
+
+    def _table(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
+        if self.age < max(TABULATING_AGE, AGEING * chains[0].tabulated_at) or best.misfit <= TABULATED_MISFIT:
+            return ()
+        for chain in chains:
+            chain.tabulated_at = self.age
+        return self._find(chains, tabulates=True)
+
+    def _find(self, chains: list[Chain], tabulates: bool) -> tuple[LatentMap, ...]:
+        most = max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(self.outline.owners)))
+        job = FindStructure(chains[0].state, *cloud_of(chains).thinned(most), self.outline, tabulates)
+        (structure,) = self.run_jobs([job])
+        chains[0].state = structure.state
+        return structure.found.maps
+
+
+def _is_due(chains: list[Chain], age: int, best: Candidate) -> bool:
     if age < max(FIRST_AGE, AGEING * chains[0].probed_at):
         return False
     misfit = math.inf if best.layout and best.layout.funnel else best.misfit
@@ -61,12 +103,3 @@ def is_due(chains: list[Chain], age: int, best: Candidate) -> bool:
     points, gradients = cloud_of(chains, FIRST_AGE)
     found = current.undo(points, -gradients)
     return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
-
-
-def find_structure(
-    chains: list[Chain], outline: Outline, run_jobs: RunJobs, tabulates: bool
-) -> tuple[LatentMap, ...]:
-    cloud = cloud_of(chains).thinned(max(FEWEST_DRAWS, min(DRAWS, MOST_NUMBERS // len(outline.owners))))
-    (structure,) = run_jobs([FindStructure(chains[0].state, *cloud, outline, tabulates)])
-    chains[0].state = structure.state
-    return structure.found.maps
