@@ -63,9 +63,9 @@ def with_structure(draws: Draws, best: Candidate, outers: Sequence[LatentMap], w
 
     unit = Whitening.unit(draws.cloud.points.shape[1])
     starts = [Whitening.of(*unit.maps, outer) for outer in outers if _has_hope(draws, outer, best)]
+    starts += [unit] if best.whitening.outer and not best.misfit <= SLIGHT_MISFIT else []
     if not starts:
         return best
-    starts += [unit] if best.whitening.outer and best.misfit > SLIGHT_MISFIT else []
     rivals = [best, *(refit(draws, Candidate(start, np.inf, None), may_warp=True) for start in starts)]
     scores = [judged(rival) for rival in rivals]
     plain = min((c.misfit for c in scores if not c.whitening.outer), default=np.inf)

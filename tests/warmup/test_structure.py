@@ -134,3 +134,22 @@ def test_chains_that_start_far_down_a_funnel_take_a_shortcut():
     log_density = -120 * np.log(s) - 14.5 * np.log(variance) - within / (2 * s**2) - between / (2 * variance)
     assert_matches(np.dstack([fit["t"], fit["s"]]), marginals(axes, log_density))
     assert fit.evaluations - fit.stats["n_evaluations"].sum() < 4000
+
+
+def test_chains_whose_first_map_is_lost_to_rounding_recover():
+    """The first climb leaves these chains with scales near `exp(-60)`."""
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(1000), 5)
+    x, b = rng.standard_normal(5000), rng.multivariate_normal([1, 2], [[1, 0.3], [0.3, 0.5]], 1000)
+    code = """data { array[5000] int g; vector[5000] x; vector[5000] y; }
+    parameters {
+      vector[2] beta; vector<lower=0>[2] tau; cholesky_factor_corr[2] L; matrix[2, 1000] z;
+      real<lower=0> sigma;
+    }
+    model {
+      matrix[1000, 2] b = (diag_pre_multiply(tau, L) * z)';
+      to_vector(z) ~ std_normal(); tau ~ exponential(1);
+      y ~ normal(beta[1] + b[g, 1] + (beta[2] + b[g, 2]) .* x, sigma);
+    }"""
+    fit = sample(code, {"g": g + 1, "x": x, "y": rng.normal(b[g, 0] + b[g, 1] * x)}, draws=200, keep="tau")
+    assert fit.evaluations < 100_000
+    assert np.all(np.abs(fit["tau"].mean((0, 1)) - [1, np.sqrt(0.5)]) < 4 * fit["tau"].std((0, 1)))

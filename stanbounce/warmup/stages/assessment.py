@@ -19,6 +19,8 @@ from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
 FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
 PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
 FINISHED, FEWEST_FINISHING = 0.07, 80  # The same, for a fit that is not worth making again.
+# A whitened position so far out is lost to rounding, as a latent map's can be far down a funnel.
+LOST = 1e6
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
 EFFECTIVE_PER_MISFIT = 500
 # A fit with this much less misfit, and not both so small, has learned something.
@@ -66,6 +68,9 @@ def assess(
             if structure := look(new):
                 new = with_structure(draws, new, structure, work)
         whitened = draws.under(new.whitening)
+        if new.whitening.outer and not np.abs(whitened.positions).max() < LOST:
+            new = refit(draws, Candidate(Whitening.unit(len(chains[0].state.point)), np.inf, None), False)
+            whitened = draws.under(new.whitening)
     positions = whitened.positions.reshape(*lp.shape, -1)
     time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))
     step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
