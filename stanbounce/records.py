@@ -1,7 +1,7 @@
 """Dataclasses of arrays and plain values, as flat mappings of arrays that `numpy.savez` can store."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -38,10 +38,11 @@ def from_arrays(kind: type[_Record], arrays: Mapping[str, Any], prefix: str = ""
         return kind.from_stored(arrays, prefix)  # type: ignore[attr-defined]
     values: dict[str, Any] = {}
     hints = get_type_hints(kind)
-    for name in (field.name for field in fields(kind)):  # type: ignore[arg-type]
-        key, hint = prefix + name, hints[name]
+    for field in fields(kind):  # type: ignore[arg-type]
+        name, key, hint = field.name, prefix + field.name, hints[field.name]
         if isinstance(hint, type) and is_dataclass(hint):
-            if any(stored.startswith(key + ".") for stored in arrays):
+            required = field.default is field.default_factory is MISSING  # An empty record stores nothing.
+            if required or any(stored.startswith(key + ".") for stored in arrays):
                 values[name] = from_arrays(hint, arrays, key + ".")
         elif get_origin(hint) is tuple:
             values[name] = members_from_arrays(get_args(hint)[:1], arrays, key + ".")
