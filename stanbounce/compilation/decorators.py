@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from stanbounce.compilation.inner_code import EntryCompiler, InnerCompiler, Shar
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 _LINE = 8  # The floats in a cache line.
+_word_at = ctypes.c_size_t.from_address
 _njit: Any = numba.njit  # Its annotations leave out some of its options.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 INNER_OPTIONS: dict[str, Any] = {
@@ -98,12 +100,19 @@ def as_floats(array: Any) -> Floats:
     return array if array.flags.writeable else array.copy()
 
 
-def start_of(array: Any) -> int:
-    """`array.ctypes.data`, which takes several times as long."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):  # It is empty, read-only or not contiguous.
-        return array.ctypes.data
+def _first_field(array: Any) -> int:
+    return _word_at(id(array) + object.__basicsize__).value
+
+
+def _choose_start_of() -> Callable[[Any], int]:
+    """`array.ctypes.data` takes ten times as long as reading the pointer with which NumPy's record begins."""
+    view = np.zeros(3)[1:]
+    if sys.implementation.name == "cpython" and _first_field(view) == view.ctypes.data:
+        return _first_field
+    return lambda array: array.ctypes.data
+
+
+start_of = _choose_start_of()
 
 
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
@@ -111,7 +120,7 @@ def private_zeros(*shape: int, dtype: type = np.float64) -> Any:
     size = math.prod(shape)
     block: Any = np.zeros(size + 5 * _LINE, dtype)
     start = 2 * _LINE + -(start_of(block) // block.itemsize) % _LINE
-    return block[start : start + size].reshape(shape)
+    return block[start : start + size].reshape(shape) if len(shape) != 1 else block[start : start + size]
 
 
 def aligned_zeros(rows: int, length: int) -> Floats:
@@ -120,4 +129,5 @@ def aligned_zeros(rows: int, length: int) -> Floats:
 
 
 def as_integers(array: Any) -> Integers:
-    return np.require(array, np.int64, ["C", "W"])
+    array = np.asarray(array, np.int64, order="C")
+    return array if array.flags.writeable else array.copy()

@@ -2,11 +2,12 @@
 
 import math
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numba import typeof
 from numpy.typing import NDArray
 
 from stanbounce.compilation.borrowing import by_address
@@ -53,7 +54,10 @@ class ChainState:
     evaluations: int
 
     def under(self, whitening: Whitening) -> "ChainState":
-        return replace(self, position=whitening.to_positions(self.point))
+        position = whitening.to_positions(self.point)
+        return ChainState(
+            position, self.point, self.point_gradient, self.log_density, self.stream, self.evaluations
+        )
 
     def phase(self) -> Phase:
         phase = new_phase(len(self.point))
@@ -96,6 +100,10 @@ class Record(NamedTuple):
     stats: Floats
 
 
+class _Generator(np.random.Generator):
+    _numba_type_ = typeof(np.random.default_rng(0))  # Working that out would be half the cost of a call.
+
+
 def save_stream(rng: np.random.Generator) -> NDArray[np.uint64]:
     state = rng.bit_generator.state["state"]
     return np.array([*divmod(state["state"], 1 << 64), *divmod(state["inc"], 1 << 64)], np.uint64)
@@ -104,7 +112,7 @@ def save_stream(rng: np.random.Generator) -> NDArray[np.uint64]:
 def open_stream(stream: NDArray[np.uint64]) -> np.random.Generator:
     """This thread's generator, set to a saved state. Building a new one costs as much as many transitions."""
     if not hasattr(_thread, "rng"):
-        _thread.rng = np.random.Generator(np.random.PCG64(0))
+        _thread.rng = _Generator(np.random.PCG64(0))
     words = stream.tolist()
     state = {"state": words[0] << 64 | words[1], "inc": words[2] << 64 | words[3]}
     _thread.rng.bit_generator.state = {

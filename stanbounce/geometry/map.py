@@ -95,23 +95,24 @@ class Map(ABC):
         return Table([compiled_callback(type(self).passes, _SIGNATURE), *self.arrays()]).slots
 
     @once_per_thread
-    def _own_link(self) -> Integers:
+    def shared_link(self) -> Integers:
+        """Nothing else may use it between a forward pass and its pull-back."""
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
         points = np.empty(positions.shape)
-        _apply_rows(self._own_link(), _rows(positions), _rows(points))
+        _apply_rows(self.shared_link(), _rows(positions), _rows(points))
         return points
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        found = Whitened(np.empty(points.shape), np.empty(points.shape), np.empty(points.shape[:-1]))
-        rows = Whitened(_rows(found.positions), _rows(found.gradients), found.log_jacobian.reshape(-1))
-        _undo_rows(self._own_link(), _rows(points), _rows(gradients), rows)
-        return found
+        rows, shape = _rows(points), points.shape
+        found = Whitened(np.empty(rows.shape), np.empty(rows.shape), np.empty(len(rows)))
+        _undo_rows(self.shared_link(), rows, _rows(gradients), *found)
+        return found if len(shape) == 2 else Whitened(*map(np.reshape, found, (shape, shape, shape[:-1])))
 
     def invert(self, points: Floats) -> Floats:
-        return self.undo(points, np.zeros_like(points)).positions
+        return self.undo(points, np.zeros(points.shape)).positions
 
 
 class LatentMap(Map):
@@ -126,7 +127,8 @@ class LatentMap(Map):
 
 
 def _rows(values: Floats) -> Floats:
-    return as_floats(values).reshape(-1, values.shape[-1])
+    values = as_floats(values)
+    return values if values.ndim == 2 else values.reshape(-1, values.shape[-1])
 
 
 @compiled
@@ -146,10 +148,10 @@ def _apply_rows(link: Integers, positions: Floats, points: Floats) -> None:
 
 
 @compiled_entry
-def _undo_rows(link: Integers, points: Floats, gradients: Floats, found: Whitened) -> None:
+def _undo_rows(
+    link: Integers, points: Floats, gradients: Floats, positions: Floats, pulled: Floats, logs: Floats
+) -> None:
     for row in range(len(points)):
-        _run_link(link, Pass.INVERSE.value, points[row], found.positions[row])
-        found.log_jacobian[row] = _run_link(
-            link, Pass.FORWARD.value, found.positions[row], found.gradients[row]
-        )
-        _run_link(link, Pass.PULL_BACK.value, gradients[row], found.gradients[row])
+        _run_link(link, Pass.INVERSE.value, points[row], positions[row])
+        logs[row] = _run_link(link, Pass.FORWARD.value, positions[row], pulled[row])
+        _run_link(link, Pass.PULL_BACK.value, gradients[row], pulled[row])

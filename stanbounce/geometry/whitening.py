@@ -76,9 +76,12 @@ class Whitening:
         assert diagonal is not None
         return diagonal
 
-    @once_per_thread
     def log_volume(self) -> float:
         """The constant that completes `Whitened.log_jacobian` to the log Jacobian determinant."""
+        return self._log_volume
+
+    @cached_property
+    def _log_volume(self) -> float:
         return sum(map_.log_volume() for map_ in self.maps)
 
     def to_points(self, positions: Floats) -> Floats:
@@ -102,9 +105,11 @@ class Whitening:
     def native(self) -> NativeWhitening:
         *called, last = self.maps
         if not isinstance(last, Diagonal):
-            called, last = list(self.maps), Diagonal(np.zeros_like(self.scale), np.ones_like(self.scale))
+            called, last = list(self.maps), Diagonal(np.zeros(len(self.scale)), np.ones(len(self.scale)))
         centre, scale = last.arrays()
-        return NativeWhitening(centre, scale, Table([*(map_.link() for map_ in called), 0, 0]).slots)
+        repeats = len(set(map(id, called))) < len(called)
+        links = [map_.link() if repeats else map_.shared_link() for map_ in called]
+        return NativeWhitening(centre, scale, Table([*links, 0, 0]).slots)
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any], prefix: str) -> "Whitening":

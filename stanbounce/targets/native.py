@@ -3,7 +3,6 @@
 import ctypes
 import threading
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ _WORD = types.int64
 _SIGNATURE = types.int32(types.CPointer(_WORD), types.boolean, types.boolean, _WORD, _WORD, _WORD, _WORD)
 _OPERATOR_SIGNATURE = types.int32(types.CPointer(_WORD), _WORD)
 _compiling = threading.Lock()
+_callbacks: dict[Callable[..., Any], Any] = {}
 
 
 def address_of(callback: Any) -> int:
@@ -68,7 +68,7 @@ class Table:
     def density(self, function: Callable[..., int], on_failure: int | None = None) -> NativeDensity:
         """`function(table, propto, jacobian, point, log_density, gradient, message)` gets addresses."""
         address = compiled_callback(function, _SIGNATURE)
-        return NativeDensity(address, self.slots.ctypes.data, on_failure or address_of(_ALWAYS_REJECTED))
+        return NativeDensity(address, start_of(self.slots), on_failure or address_of(_ALWAYS_REJECTED))
 
     def operator(self, function: Callable[..., int]) -> tuple[int, Integers]:
         """The address of `function(table, row)`, and the table to give it."""
@@ -77,11 +77,12 @@ class Table:
 
 def compiled_callback(function: Callable[..., Any], signature: Any) -> int:
     """The address of `function`, compiled as a C function."""
-    with _compiling:
-        return _compile(function, signature).address
+    if function not in _callbacks:
+        with _compiling:
+            _callbacks[function] = _callbacks.get(function) or _compile(function, signature)
+    return _callbacks[function].address
 
 
-@cache
 def _compile(function: Callable[..., int], signature: Any) -> Any:
     options = {"error_model": "numpy", "_nrt": False}
     # Its callees must be private. The linker would otherwise join it to an entry point's own copies, which

@@ -30,10 +30,11 @@ def inertia_blocks(target: Target, request: Request, kind: str) -> Integers:
     if kind == "coordinate":
         return np.arange(target.dimension)
     blocks = np.zeros(target.dimension, np.int64)
-    if kind == "blocks":
-        for number, names in enumerate(request.inertia or (), 1):
-            for name in names:
-                blocks[target.coordinates(name)] = number
+    if kind != "blocks":
+        return blocks
+    for number, names in enumerate(request.inertia or (), 1):
+        for name in names:
+            blocks[target.coordinates(name)] = number
     return np.unique(blocks, return_inverse=True)[1]
 
 

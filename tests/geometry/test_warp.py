@@ -8,6 +8,7 @@ from stanbounce.dynamics.chain import advance
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 from stanbounce.geometry.gaussian import fit_gaussian, misfit
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.warp import gauss_newton
 from stanbounce.geometry.warp.coefficients import Problem
 from stanbounce.geometry.warp.fit import fit_warped
 from stanbounce.geometry.warp.hubs import Layout, choose_layout
@@ -75,7 +76,7 @@ def test_draws_under_an_arbitrary_warp_are_right_however_they_are_cut(warps_last
 
 
 @pytest.mark.parametrize("points", [1, 30, 32])
-def test_the_normal_equations_are_those_of_the_residuals_derivatives(points):
+def test_a_step_solves_the_normal_equations_of_the_residuals_derivatives(points):
     rng = np.random.default_rng(9)
     warped, gradients = rng.standard_normal((2, points, 5))
     problem = Problem(warped, Layout((0, 1), pivots=(1,)))
@@ -86,10 +87,16 @@ def test_the_normal_equations_are_those_of_the_residuals_derivatives(points):
         found = problem.warp(coefficients + change * (np.arange(5) == 3)[:, None]).undo(warped, gradients)
         return (found.gradients - found.positions)[:, 3]
 
-    origin, warp = np.zeros(coefficients.shape[1]), problem.warp(coefficients)
-    columns = np.vstack([jacobian(residuals, origin), residuals(origin)])
-    products = problem.products(warp, warp.undo(warped, gradients), slice(2, 4))
-    np.testing.assert_allclose(products[1], columns @ columns.T, rtol=1e-5, atol=1e-6)
+    origin, stepped = np.zeros(coefficients.shape[1]), coefficients.copy()
+    columns, found = jacobian(residuals, origin), problem.warp(coefficients).undo(warped, gradients)
+    gauss_newton.improve(problem.design(), found, np.ones(5), stepped)
+    normal = columns @ columns.T
+    normal += np.diag(gauss_newton.DAMPING * normal.diagonal() + problem.prior)
+    change = np.linalg.solve(normal, columns @ residuals(origin) + problem.prior * coefficients[3])
+    moves = np.append(problem.features @ change[problem.places[1]], change[-2:] / gauss_newton.SHAPE_STEP)
+    expected = coefficients[3] - change / np.abs(moves).max(initial=1.0)
+    expected[-1] = max(expected[-1], 0.0)
+    np.testing.assert_allclose(stepped[3], expected, rtol=1e-3, atol=1e-4)
 
 
 def funnel_cloud(seed):

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.curvature import MOST_ALONE, STEP, Gradients, Mask, probed
+from stanbounce.geometry.conditional.curvature import MOST_ALONE, STEP, Gradients, probed
+from stanbounce.geometry.conditional.patterns import Mask
 
 # Couplings are partial correlations. The least that counts is the first of these to leave cheap blocks.
 STRONG = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, np.inf)

@@ -5,13 +5,26 @@ The prior hides it at typical hubs. At larger scales a pivot would pass through 
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse.csgraph import connected_components
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.conditional.patterns import Matrix
 
 LARGEST_BLOCK = 500  # Of coupled values, for its eigenvectors to be quick.
 LEAST_FILL = 0.5  # The share of a block's entries. A sparser one would lose its cheap factor.
 NEGLIGIBLE = 1e-3  # An eigenvalue, for a unit diagonal, that finite differences could have made negative.
+SMALL = 150  # Values, for which one dense factorisation is quicker than finding the blocks.
+
+
+def plainly_convex(curvature: Matrix, spread: Floats) -> bool:
+    """Whether it is small, and `convexified` would add nothing to it."""
+    if curvature.size > SMALL:
+        return False
+    dense = np.zeros((curvature.size, curvature.size))
+    dense[curvature.rows, curvature.columns] = curvature.entries
+    dense.flat[:: len(dense) + 1] += NEGLIGIBLE * np.maximum(np.abs(dense.diagonal()), spread**-2)
+    return dpotrf(dense)[1] == 0
 
 
 def convexified(curvature: sparse.coo_array, spread: Floats) -> sparse.coo_array:

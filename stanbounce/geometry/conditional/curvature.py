@@ -9,10 +9,16 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.conditional.patterns import (
+    coupled_part,
+    dense_columns,
+    entries_of,
+    pattern_of,
+    ranges,
+)
 
 PATTERN_STEP, STEP = 0.3, 0.003  # In units of a coordinate's scale given the others.
 NEGLIGIBLE = 1e-8  # An entry, in those units.
@@ -21,7 +27,6 @@ FEWEST_GROUPED = 200  # Among fewer coordinates, groups would save few probes.
 MOST_ALONE = 5000  # Columns that take a probe each.
 LONGEST_DECODED = 24  # Entries in a row. Its candidates are the square of that.
 
-Mask = NDArray[np.bool_]
 Gradients = Callable[[Floats], Floats]  # Of rows.
 
 
@@ -48,40 +53,39 @@ def find_pattern(
     count = len(latent)
     steps = PATTERN_STEP * scale[latent] * np.random.default_rng(0).uniform(0.5, 1, count)  # So none cancel.
 
-    def responses(groups: Integers, total: int) -> sparse.csr_array | None:
-        """(group, row): whether moving a group's members changes the row."""
-        parts, entries = [], 0
-        for _, changes in probed(gradients, point, latent, groups, steps):
-            parts.append(sparse.csr_array(np.abs(changes) * scale[latent] > NEGLIGIBLE))
-            entries += parts[-1].nnz
-            if entries > most or not np.isfinite(changes).all():
+    def responses(groups: Integers) -> tuple[Integers, Integers] | None:
+        """Each row that changes when a group's members move, and that group."""
+        found = []
+        for first, changes in probed(gradients, point, latent, groups, steps):
+            moved, rows = np.nonzero(np.abs(changes) * scale[latent] > NEGLIGIBLE)
+            found.append([rows, first + moved])
+            if sum(len(rows) for rows, _ in found) > most or not np.isfinite(changes).all():
                 return None
-        parts.append(sparse.csr_array((total - groups.max() - 1, count), dtype=bool))
-        return sparse.vstack(parts, format="csr")
+        return tuple(np.hstack([np.empty((2, 0), np.int64), *found]))
 
-    pattern, alone = sparse.eye_array(count, dtype=bool, format="csr"), np.arange(count)
+    entries, alone = np.empty((2, 0), np.int64), np.arange(count)
     if count > FEWEST_GROUPED:
         period = 2 * (math.isqrt(count) // 2) + 3  # Odd, so that it and the next two have no common factor.
-        if (first := responses(alone % period, period)) is None:
+        if (first := responses(alone % period)) is None:
             return None
         # Dense columns would lengthen every row, so they stay out of the groups.
-        dense = first.sum(0) > period / 2
-        found = [responses(np.where(dense, -1, alone % (period + more)), period + more) for more in range(3)]
-        if any(part is None for part in found):
-            return None
-        light, alone = _decoded(*(part.T.tocsr() for part in found if part is not None))
-        pattern, alone = pattern + light, np.union1d(alone, np.flatnonzero(dense))
+        dense, by_group = np.bincount(first[0], minlength=count) > period / 2, []
+        for total in range(period, period + 3):
+            if (found := responses(np.where(dense, -1, alone % total))) is None:
+                return None
+            by_group.append(sparse.csr_array((np.ones(len(found[0]), bool), found), (count, total)))
+        light, alone = _decoded(*by_group)
+        entries, alone = np.array(entries_of(light)), np.union1d(alone, np.flatnonzero(dense))
     if len(alone) > MOST_ALONE:
         return None
     if len(alone):
         groups = np.full(count, -1)
         groups[alone] = np.arange(len(alone))
-        if (single := responses(groups, len(alone))) is None:
+        if (found := responses(groups)) is None:
             return None
-        moved, rows = single.nonzero()
-        columns = sparse.csr_array((np.ones(len(rows), bool), (rows, alone[moved])), pattern.shape)
-        pattern = pattern + columns + columns.T
-    return pattern.tocsr()
+        single = np.array([found[0], alone[found[1]]])
+        entries = np.hstack([entries, single, single[::-1]])
+    return pattern_of(entries[0], entries[1], count)
 
 
 def _decoded(
@@ -104,34 +108,18 @@ def _decoded(
     return claimed.multiply(claimed.T).tocsr(), np.flatnonzero(~short)
 
 
-def ranges(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
-    """The members of all these ranges: the range of each, and the member itself."""
-    owners = np.repeat(np.arange(len(starts)), lengths)
-    return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
-
-
-def dense_columns(pattern: sparse.csr_array) -> Integers:
-    """A mask, chosen so that their number plus the longest of the other rows is least."""
-    lengths = np.diff(pattern.indptr)
-
-    def probes(limit: int) -> int:
-        light = lengths <= limit
-        return int(np.sum(~light) + (pattern @ light.astype(np.int64))[light].max(initial=0))
-
-    return lengths > min(np.unique(lengths)[::-1], key=probes)
-
-
 class Hessians:
     def __init__(
         self, pattern: sparse.csr_array, latent: Integers, scale: Floats, whole: bool = True
     ) -> None:
         """If the pattern is not `whole`, other entries are not zero, and so every column is probed alone."""
         self.latent, self.steps = latent, STEP * scale[latent]
-        self.rows, self.columns = (index.astype(np.int64) for index in pattern.nonzero())
+        self.rows, self.columns = entries_of(pattern)
         self.dense = dense_columns(pattern) if whole else np.ones(len(latent), bool)
         self.colours = np.empty(len(latent), np.int64)
         self.colours[self.dense] = np.arange(self.dense.sum())
-        self.colours[~self.dense] = self.dense.sum() + _colours(pattern[~self.dense][:, ~self.dense])
+        light = coupled_part(pattern, np.flatnonzero(~self.dense))
+        self.colours[~self.dense] = self.dense.sum() + (0 if light is None else _colours(light))
 
     def at(self, gradients: Gradients, point: Floats) -> Floats:
         """The entries at `rows` and `columns`."""

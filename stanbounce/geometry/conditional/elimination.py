@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stanbounce.compilation.decorators import Integers
-from stanbounce.geometry.conditional.curvature import dense_columns, ranges
+from stanbounce.geometry.conditional.patterns import among, coupled_part, dense_columns, entries_of, ranges
 
 
 class Elimination(NamedTuple):
@@ -34,9 +34,10 @@ class Elimination(NamedTuple):
 def eliminate(pattern: sparse.csr_array, most_products: int) -> Elimination | None:
     """A factorisation that takes at most so many products, without the last columns if they cost too much."""
     order = _order(pattern)
-    lower = sparse.triu(pattern[order][:, order], format="csr")
-    starts, rows = lower.indptr.tolist(), lower.indices.tolist()
     count = len(order)
+    below, left = among(*entries_of(pattern), order, count)
+    keys = np.sort((left * count + below)[left <= below])
+    starts, rows = np.searchsorted(keys, count * np.arange(count + 1)).tolist(), (keys % count).tolist()
     while count >= len(order) / 2:
         if (columns := _filled(starts, rows, count, most_products)) is not None:
             lengths = np.cumsum([0, *map(len, columns)])
@@ -49,8 +50,8 @@ def _order(pattern: sparse.csr_array) -> Integers:
     """Minimum degree, with the dense columns last, where they would also make its search quadratic."""
     dense, lengths = np.flatnonzero(mask := dense_columns(pattern)), np.diff(pattern.indptr)
     light = np.flatnonzero(~mask)
-    if len(light) > 1:
-        matrix = pattern[light][:, light] + len(light) * sparse.eye_array(len(light))
+    if (coupled := coupled_part(pattern, light)) is not None:
+        matrix = coupled + len(light) * sparse.eye_array(len(light))
         solved = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         light = light[np.argsort(solved.perm_c)]
     return np.concatenate([light, dense[np.argsort(lengths[dense], kind="stable")]])

@@ -6,15 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import hubs_of
 from stanbounce.geometry.conditional.blocks import within_blocks
-from stanbounce.geometry.conditional.curvature import Mask
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
 from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
+from stanbounce.geometry.conditional.patterns import Mask, among, pattern_of
 from stanbounce.geometry.conditional.pin import Pin
 from stanbounce.geometry.conditional.scaling import owners_of
 from stanbounce.geometry.conditional.tape import Op, narrow
@@ -68,21 +67,22 @@ def _maps(form: Form) -> Iterator[Conditional]:
         # A short variable is coupled to many values, and blocks that shared it would not be apart.
         lengths = np.array([len(members) for members in frame.density.variables])
         short = lengths[owners_of(frame.density.variables, dimension)[latent]] <= LONGEST_SHARED
-        kept = within_blocks(measured.typical(form.draws.points), form.draws.points[:, latent].std(0), short)
+        kept = within_blocks(
+            measured.typical(form.draws.points).for_scipy(), form.draws.points[:, latent].std(0), short
+        )
         if not (whole and kept.all()) and (blocked := factorised(kept, latent[~short])):
             yield blocked
 
 
 def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Conditional | None:
     cloud, recorder, one = form.cloud, form.recorder, form.recorder.one
-    inside = terms.columns != one
-    pattern = sparse.csr_array(
-        (np.ones(inside.sum()), (terms.rows[inside], terms.columns[inside])), (one, one)
-    )
-    elimination = eliminate((pattern[latent][:, latent] + sparse.eye_array(len(latent))).astype(bool), most)
+    elimination = eliminate(pattern_of(*among(terms.rows, terms.columns, latent, one + 1), len(latent)), most)
     if elimination is None:
         return None
-    if np.isin(np.delete(latent, elimination.order), form.recursion.members).any():
+    if (
+        len(elimination.order) < len(latent)
+        and np.isin(np.delete(latent, elimination.order), form.recursion.members).any()
+    ):
         return None  # The last step would centre what the factor leaves out.
     latent = latent[elimination.order]
     places = np.full(one + 1, len(latent))
@@ -97,7 +97,7 @@ def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Condit
     )
     indices = (
         latent,
-        np.setdiff1d(np.arange(one), latent),
+        np.flatnonzero(places[:one] == len(latent)),
         elimination.starts,
         elimination.rows,
         elimination.targets(),
@@ -105,12 +105,12 @@ def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Condit
         keys & 0xFFFFFFFF,
     )
     coefficients = as_floats(np.bincount(merged, coefficients))
-    exponentials = one + 1 + np.flatnonzero(recorder.tape().ops == Op.EXP)
-    positive = (coefficients > 0) & np.isin(indices[-1], exponentials)
+    tape = recorder.tape()
+    positive = (coefficients > 0) & np.append(np.zeros(one + 1, bool), tape.ops == Op.EXP)[indices[-1]]
     floors = np.where(_is_sure(elimination, indices[-2], positive), SURE_FLOOR, FLOOR)
     floors /= cloud.points[:, latent].var(0) + 1 / (cloud.gradients[:, latent].var(0) + 1e-100)
     fields: Any = [*map(narrow, indices), coefficients, floors]
-    found = Conditional(recorder.tape(), *fields)
+    found = Conditional(tape, *fields)
     if form.soft_sum and np.all(places[form.soft_sum.members] < len(latent)):
         found = replace(found, pin=Pin(narrow(places[form.soft_sum.members]), form.soft_sum.precision))
     return replace(found, recursion=form.recursion, bounds=form.bounds).pruned()
@@ -120,4 +120,5 @@ def _is_sure(elimination: Elimination, slots: Integers, positive: Mask) -> Mask:
     """Whether each pivot is a sum of `positive` terms, from which no earlier column takes anything."""
     diagonal = elimination.starts[:-1]
     untouched = np.bincount(elimination.rows)[: len(diagonal)] == 1
-    return untouched & np.isin(diagonal, slots[positive]) & ~np.isin(diagonal, slots[~positive])
+    good, bad = (np.bincount(slots[own], minlength=len(elimination.rows)) for own in (positive, ~positive))
+    return untouched & (good[diagonal] > 0) & (bad[diagonal] == 0)

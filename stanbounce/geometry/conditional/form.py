@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from stanbounce.geometry.conditional.bounds import Bounds, find_bounds
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.local_scales import find_local_scales
+from stanbounce.geometry.conditional.patterns import Matrix
 from stanbounce.geometry.conditional.pin import SoftSum, find_soft_sum
 from stanbounce.geometry.conditional.recursion import Recursion
 from stanbounce.geometry.conditional.scaling import Scaling, find_scaling
@@ -68,10 +68,9 @@ def _framed(cloud: Cloud, density: Density, recorder: Recorder) -> tuple[SoftSum
     return soft_sum, frame, Cloud(*frame.of(cloud))
 
 
-def _prior(scaling: Scaling) -> sparse.csr_array:
+def _prior(scaling: Scaling) -> Matrix:
     """The precision of the non-centred effects."""
-    diagonal, shape = scaling.priors.copy(), (len(scaling.priors),) * 2
-    prior = sparse.csr_array(shape)
+    diagonal, parts = scaling.priors.copy(), []
     for members, multiply in scaling.structured:
         origin, every, scale = (
             np.zeros(len(members)),
@@ -81,10 +80,10 @@ def _prior(scaling: Scaling) -> sparse.csr_array:
         most = FREE_PRIOR_ENTRIES + PRIOR_ENTRIES_EACH * len(members)
         if (pattern := find_pattern(multiply, origin, every, scale, most)) is not None:
             hessians = Hessians(pattern, every, scale)
-            places = members[hessians.rows], members[hessians.columns]
             entries = hessians.at(multiply, origin)
             entries[np.abs(entries) < 1e-7 * np.abs(entries).max()] = 0.0
-            prior, diagonal[members] = prior + sparse.csr_array((entries, places), shape), 0.0
-    prior = (prior + sparse.diags_array(diagonal)).tocsr()
-    prior.eliminate_zeros()
-    return prior
+            parts.append((members[hessians.rows], members[hessians.columns], entries))
+            diagonal[members] = 0.0
+    every = np.arange(len(diagonal))
+    rows, columns, entries = map(np.concatenate, zip(*parts, (every, every, diagonal), strict=True))
+    return Matrix(rows, columns, entries, len(diagonal)).pruned()

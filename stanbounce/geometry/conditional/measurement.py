@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.conditional.atoms import Product, hubs_of, product_values, record_product
 from stanbounce.geometry.conditional.blocks import strong_pattern
-from stanbounce.geometry.conditional.convexity import convexified
-from stanbounce.geometry.conditional.curvature import Hessians, Mask, find_pattern
+from stanbounce.geometry.conditional.convexity import convexified, plainly_convex
+from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
+from stanbounce.geometry.conditional.patterns import Mask, Matrix
 from stanbounce.geometry.conditional.tape import Recorder
 from stanbounce.geometry.conditional.weights import Weights, scattered
 from stanbounce.geometry.map import Cloud
@@ -41,10 +42,10 @@ class Measured(NamedTuple):
     slopes: Floats  # (product, latent value): the gradient at the mean of the draws.
     scale: Floats  # Of each latent value, given the others.
 
-    def matrix(self, entries: Floats) -> sparse.coo_array:
-        return sparse.coo_array((entries, (self.rows, self.columns)), (len(self.latent),) * 2)
+    def matrix(self, entries: Floats) -> Matrix:
+        return Matrix(self.rows, self.columns, entries, len(self.latent))
 
-    def typical(self, draws: Floats) -> sparse.coo_array:
+    def typical(self, draws: Floats) -> Matrix:
         return self.matrix(product_values(self.products, draws.mean(0)[None])[0] @ self.curvatures)
 
 
@@ -84,23 +85,22 @@ def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -
     centre, weights = points.mean(0), product_values(measured.products, draws.points)
     # Where the model is not Gaussian, the draws' mean gradient places it better than that at their mean.
     correction, found = draws.gradients[:, latent].mean(0), []
-    matrices = [measured.matrix(curvature * kept) for curvature in measured.curvatures]
-    typical = measured.typical(draws.points)
-    typical.data *= kept
-    typical.eliminate_zeros()
-    matrices[0] = (matrices[0] + convexified(typical, points.std(0))).tocoo()
+    matrices = [measured.matrix(curvature * kept).pruned() for curvature in measured.curvatures]
+    typical = measured.matrix(measured.typical(draws.points).entries * kept).pruned()
+    if not plainly_convex(typical, spread := points.std(0)):
+        matrices[0] = Matrix.of(matrices[0].for_scipy() + convexified(typical.for_scipy(), spread))
     for weight, slope, matrix in zip(weights.T, measured.slopes, matrices, strict=True):
-        matrix.eliminate_zeros()
-        linear = matrix @ centre - slope
-        linear[np.abs(linear) < NEGLIGIBLE * (abs(matrix) @ np.abs(centre))] = 0.0
-        correction -= matrix @ (weight @ points / len(points)) - weight.mean() * linear
+        linear = matrix.times(centre) - slope
+        sizes = matrix._replace(entries=np.abs(matrix.entries)).times(np.abs(centre))
+        linear[np.abs(linear) < NEGLIGIBLE * sizes] = 0.0
+        correction -= matrix.times(weight @ points / len(points)) - weight.mean() * linear
         found.append((matrix, linear))
     found[0][1][:] -= np.where(np.abs(correction) * measured.scale > 1e-6, correction, 0.0)
 
     terms = []
     for product, (matrix, linear) in zip(measured.products, found, strict=True):
-        rows = latent[np.concatenate([matrix.row, np.flatnonzero(linear)])]
-        columns = np.concatenate([latent[matrix.col], np.full(np.count_nonzero(linear), recorder.one)])
+        rows = latent[np.concatenate([matrix.rows, np.flatnonzero(linear)])]
+        columns = np.concatenate([latent[matrix.columns], np.full(np.count_nonzero(linear), recorder.one)])
         nodes = np.full(len(rows), record_product(product, recorder))
-        terms.append((rows, columns, nodes, np.concatenate([matrix.data, linear[linear != 0]])))
+        terms.append((rows, columns, nodes, np.concatenate([matrix.entries, linear[linear != 0]])))
     return Terms(*map(np.concatenate, zip(*terms, strict=True)))

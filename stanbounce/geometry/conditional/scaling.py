@@ -103,10 +103,8 @@ def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
         prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)], roles.scales)
         # With its local scales at zero, a horseshoe's slab may have had too little effect to show.
         local = any(len(scale.members) == 1 for scale in roles.scales.values())
-        own = [
-            members if local and len(members) == 1 else np.intersect1d(members, hubs)
-            for members in density.variables
-        ]
+        is_hub = np.bincount(hubs, minlength=len(point)) > 0
+        own = [members[is_hub[members] | (local and len(members) == 1)] for members in density.variables]
         roles = prober.roles(
             [part for all_ in own for part in ([all_] if len(all_) >= FEWEST_ALIKE else all_[:, None])]
         )
@@ -131,7 +129,8 @@ def passing(variables: Sequence[Integers], test: Callable[[int], bool]) -> Itera
 
 
 def _few(members: Integers) -> list[int]:
-    return members[np.unique(np.linspace(0, len(members) - 1, SAMPLED_MEMBERS).astype(int))].tolist()
+    places = {i * (len(members) - 1) // (SAMPLED_MEMBERS - 1) for i in range(SAMPLED_MEMBERS)}
+    return [int(members[place]) for place in sorted(places)]
 
 
 def owners_of(variables: Sequence[Integers], dimension: int) -> Integers:
@@ -159,7 +158,7 @@ class _Prober:
         if correlations := list(passing(candidates, self._correlates)):
             self.base[correlations] = 0.0
             self.at_base = self.gradient(self.base)
-        rest = [np.setdiff1d(members, correlations) for members in candidates]
+        rest = [np.setdiff1d(members, correlations) if correlations else members for members in candidates]
         rest = [members for members in rest if len(members) and not self._scale_alike(members)]
         scales = list(passing(rest, self._scales))
         if self.found.scales:
@@ -223,9 +222,9 @@ class _Prober:
     def _scales(self, hub: int, noise_exponent: float = 0.0) -> bool:
         moves = np.array([MOVE, -MOVE])
         noises, up = np.exp(noise_exponent * moves), self._moved(hub, self.base[hub] + MOVE)
-        members = np.intersect1d(
-            self._changed(hub, self.at_base, up), self._changed(hub, noises[0] * self.at_base, up)
-        )
+        members = self._changed(hub, self.at_base, up)
+        if noise_exponent:
+            members = np.intersect1d(members, self._changed(hub, noises[0] * self.at_base, up))
         if not len(members):
             return False
         after = np.array([up, self._moved(hub, self.base[hub] - MOVE)])

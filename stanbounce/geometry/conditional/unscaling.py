@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from stanbounce.compilation.decorators import Integers
-from stanbounce.geometry.conditional.curvature import ranges
 from stanbounce.geometry.conditional.form import Form
 from stanbounce.geometry.conditional.measurement import Terms
+from stanbounce.geometry.conditional.patterns import ranges
 from stanbounce.geometry.conditional.tape import narrow
 from stanbounce.geometry.map import Cloud
 
@@ -20,7 +20,7 @@ PAIRS_PER_EFFECT = 2  # Distinct pairs of scales, beyond which the last step cos
 
 def unscaled(terms: Terms, form: Form) -> tuple[Terms, Form]:
     """The terms, and the form with any such last step."""
-    recorder, scaling, prior = form.recorder, form.frame.scaling, form.frame.prior.tocoo()
+    recorder, scaling, prior = form.recorder, form.frame.scaling, form.frame.prior
     one, staying = recorder.one, _staying(terms, form)
     stays, scales = np.zeros(one, bool), form.frame.diagonal[staying]
     stays[staying] = True
@@ -35,17 +35,17 @@ def unscaled(terms: Terms, form: Form) -> tuple[Terms, Form]:
     prior_nodes = np.full(one, one)
     prior_nodes[staying] = recorder.powers(scales, -2.0)
     terms = Terms(
-        np.append(sources[left], prior.row),
-        np.append(sources[right], prior.col),
-        np.append(nodes, prior_nodes[prior.row]),
-        np.append(terms.coefficients[term], prior.data),
+        np.append(sources[left], prior.rows),
+        np.append(sources[right], prior.columns),
+        np.append(nodes, prior_nodes[prior.rows]),
+        np.append(terms.coefficients[term], prior.entries),
     )
     return terms, _with_last_step(form, staying, scales) if len(staying) else form
 
 
 def _staying(terms: Terms, form: Form) -> Integers:
     frame, one = form.frame, form.recorder.one
-    plain = np.append((frame.diagonal != one) & (np.diff(frame.prior.indptr) == 1), False)
+    plain = np.append((frame.diagonal != one) & (np.bincount(frame.prior.rows, minlength=one) == 1), False)
     plain[frame.rows] = plain[frame.columns] = False
     if form.soft_sum:
         plain[form.soft_sum.members] = False

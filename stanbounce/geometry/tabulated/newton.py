@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.curvature import Hessians, Mask
+from stanbounce.geometry.conditional.curvature import Hessians
+from stanbounce.geometry.conditional.patterns import Mask
 from stanbounce.geometry.map import Density
 
 MOST_HESSIANS, STEPS_PER_HESSIAN = 4, 6

@@ -1,35 +1,36 @@
 """How a warp's residual, `gradient - position`, answers to its coefficients: the inner loop of its fit."""
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, add_up, load, repeated, square_root, store
 from stanbounce.geometry.warp.transform import RADIUS
 
 # The kinds of coefficient, and the residual, which is treated as one more.
 KINDS = 6
 SHIFT, LOG_SCALE, OFFSET, SKEW, TAIL, RESIDUAL = range(KINDS)
-# What is known of each coordinate at each point. The first three are the linear functions of the features.
-FROM_SHIFT, SCALE, _OFFSET, POSITION, GRADIENT = range(5)
+# What is known of a coordinate at each point, after the three linear functions of the features.
+KNOWN = 6
+WARPED, POSITION, GRADIENT = range(3, KNOWN)
 _WIDTH = LANES  # Of a tile of products.
 
 
-@compiled_entry
+@compiled
 def fill_products(
-    known: Floats, shapes: Floats, features: Floats, kinds: Integers, work: Floats, products: Floats
+    known: Floats, skew: float, tail: float, features: Floats, kinds: Integers, work: Floats, products: Floats
 ) -> None:
-    """Fill `products` (coordinate, column, column) with `J'J`, where the last column of `J` is the residual.
+    """Fill `products` (column, column) with one coordinate's `J'J`. The last column of `J` is the residual.
 
     Any other is the sensitivity to its kind of coefficient, times its row of `features` (column, point).
-    `known` is (quantity, coordinate, point), `shapes` has the skews and tails, and `work` a row for each kind
-    and each column. Points and columns are `padded`, and `features` is 0 at the spare points.
+    `known` is (quantity, point), and `work` has a row for each kind and each column. Points and columns are
+    `padded`, and `features` is 0 at the spare points.
     """
-    for c in range(len(products)):
-        _sensitivities(known, c, shapes[0, c], shapes[1, c], work)
-        for a in range(len(kinds)):
-            for i in range(0, work.shape[1], LANES):
-                store(work, KINDS + a, i, load(work, kinds[a], i) * load(features, a, i))
-        for a in range(0, len(kinds), 2):
-            for b in range(0, a + 2, _WIDTH):
-                _fill_tile(work, a, b, products[c])
+    _sensitivities(known, skew, tail, work)
+    for a in range(len(kinds)):
+        for i in range(0, work.shape[1], LANES):
+            store(work, KINDS + a, i, load(work, kinds[a], i) * load(features, a, i))
+    for a in range(0, len(kinds), 2):
+        for b in range(0, a + 2, _WIDTH):
+            _fill_tile(work, a, b, products)
 
 
 @compiled
@@ -49,19 +50,16 @@ def _fill_tile(work: Floats, a: int, b: int, out: Floats) -> None:
 
 
 @compiled
-def _sensitivities(known: Floats, c: int, skew: float, tail: float, out: Floats) -> None:
+def _sensitivities(known: Floats, skew: float, tail: float, out: Floats) -> None:
     """The gradient is `pull * shape' - shape'' / shape'`. The third derivative of `bend` is left out."""
     squared = tail * tail
     # `flattened` is tanh(tail * skewed) / tail, and `lack` is what that lacks of `skewed`, over tail^2.
     by_difference, by_cube = (1.0 / squared, 0.0) if tail > 0.0 else (0.0, 1.0 / 3.0)
-    for i in range(0, known.shape[2], LANES):
-        z, gradient, per_scale = (
-            load(known[POSITION], c, i),
-            load(known[GRADIENT], c, i),
-            1.0 / load(known[SCALE], c, i),
-        )
-        root, spread = square_root(z * z + RADIUS * RADIUS), load(known[FROM_SHIFT], c, i) * per_scale
-        shape, per_root = spread - load(known[_OFFSET], c, i), 1.0 / root
+    for i in range(0, known.shape[1], LANES):
+        z, gradient = load(known, POSITION, i), load(known, GRADIENT, i)
+        per_scale, root = exp(0.0 - load(known, LOG_SCALE, i)), square_root(z * z + RADIUS * RADIUS)
+        spread = (load(known, WARPED, i) - load(known, SHIFT, i)) * per_scale
+        shape, per_root = spread - load(known, OFFSET, i), 1.0 / root
         skewed, slope = z + skew * (root - RADIUS), 1.0 + skew * z * per_root
         per_slope, per_cosh = 1.0 / slope, 1.0 / square_root(1.0 + squared * shape * shape)
         flattened, flat = shape * per_cosh, per_cosh * per_cosh
