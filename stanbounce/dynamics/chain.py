@@ -2,7 +2,7 @@
 
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -21,6 +21,7 @@ from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, st
 from stanbounce.dynamics.transition import Travel, transition, with_step_size
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
+from stanbounce.targets.native import call_density
 
 # Over the transitions of one draw: the mean accept_stat, the total counts, the largest energy error and the
 # last log ratio.
@@ -48,7 +49,7 @@ class ChainState:
 
     position: Floats  # Under the whitening of the kernel that is to run.
     point: Floats
-    point_gradient: Floats
+    point_gradient: Floats  # NaN if the chain last asked for the density alone.
     log_density: float
     stream: NDArray[np.uint64]  # PCG64's state and increment, each as high and low words.
     evaluations: int
@@ -58,6 +59,12 @@ class ChainState:
         return ChainState(
             position, self.point, self.point_gradient, self.log_density, self.stream, self.evaluations
         )
+
+    def with_gradient(self, handle: Handle) -> "ChainState":
+        """This is not counted, or the count would depend on how the chain is cut."""
+        if not (len(self.point) and math.isnan(self.point_gradient[0])):
+            return self
+        return replace(self, point_gradient=call_density(handle, self.point)[1:])
 
     def phase(self) -> Phase:
         phase = new_phase(len(self.point))
@@ -147,9 +154,14 @@ def advance(
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
         record.stats[:, ENERGY] = -state.log_density
         return Segment(state, *record[1:])
-    (system, space), current, rng = _prepared(kernel, handle), state.phase(), open_stream(state.stream)
+    sparing = steering is None and kernel.integrator == "delayed" and handle.spares_gradient
+    current = (state if sparing else state.with_gradient(handle)).phase()
+    (system, space), rng = _prepared(kernel, handle), open_stream(state.stream)
+    system.potential.tally[Tally.SPARING] = sparing
     run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
     raise_if_failed(system.potential, handle)
+    if sparing:
+        current.point_gradient[:] = np.nan
     if steering is None and handle.log_jacobian is not None:
         record.stats[:, LP] += handle.log_jacobian(record.points)
     return Segment(state.moved_to(current, rng, system.potential.tally[Tally.EVALUATIONS]), *record[1:])

@@ -24,7 +24,7 @@ from stanbounce.compilation.decorators import (
 )
 from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy
-from stanbounce.dynamics.potential import Phase, Potential, copy_phase, evaluate
+from stanbounce.dynamics.potential import Phase, Potential, copy_phase, evaluate_density
 from stanbounce.targets.native import Table, compiled_callback, floats_at, integers_at, matrix_at
 
 _SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
@@ -129,7 +129,7 @@ def hop(link: Integers, potential: Potential, current: Phase, other: Phase, rng:
     for _ in range(link[0]):
         copy(other.position, current.position)
         log_ratio = _propose_by(link, other.position, draw_uniform(rng), draw_uniform(rng))
-        if not (math.isfinite(log_ratio) and evaluate(potential, other)):
+        if not (math.isfinite(log_ratio) and evaluate_density(potential, other)):
             continue
         if other.potential[0] - current.potential[0] - log_ratio < draw_exponential(rng):
             copy(other.velocity, current.velocity)

@@ -23,7 +23,15 @@ from stanbounce.dynamics.flows import (
     motion_of,
 )
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
-from stanbounce.dynamics.potential import Phase, Potential, Tally, copy_phase, evaluate
+from stanbounce.dynamics.potential import (
+    Phase,
+    Potential,
+    Tally,
+    copy_phase,
+    evaluate,
+    evaluate_density,
+    spares_gradients,
+)
 
 # The dynamics on one target, with the space that a step works in: a record that starts with the fields
 # `traits`, `potential` and `inertia`, and for which `step` is implemented.
@@ -136,13 +144,14 @@ def leapfrog_step(system: System, phase: Phase, time: float) -> bool:
 def delayed_step(system: System, phase: Phase, time: float) -> bool:
     """Flow, and pay the exact change in `U_dif`; if it is too much, bounce there and flow once more.
 
-    The energy is conserved exactly. If the second place costs too much as well, the step fails.
+    The energy is conserved exactly. If the second place costs too much as well, the step fails. Only a bounce
+    needs a gradient.
     """
     end, level, motion = system.trial, system.inertia.level, Motion(*_lengths(system, time))
     start = discrepancy(system.surrogate, phase)
     flow(motion, phase, end)
     for attempt in range(2):
-        if not evaluate(system.potential, end):
+        if not evaluate_density(system.potential, end):
             break
         cost = discrepancy(system.surrogate, end) - start
         if cost < level[0]:
@@ -150,6 +159,8 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
             system.potential.tally[Tally.BOUNCES.value] += attempt
             copy_phase(phase, end)
             return True
+        if attempt or (spares_gradients(system.potential) and not evaluate(system.potential, end)):
+            break
         discrepancy_gradient(system.surrogate, end, system.normal)
         reflect(end.velocity, system.normal)
         flow(motion, end, end)

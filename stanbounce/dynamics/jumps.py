@@ -25,7 +25,7 @@ from stanbounce.compilation.distributions import draw_uniform
 from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, padded, put_whole, take, take_whole
 from stanbounce.compilation.vectors import add_scaled, copy, dot
-from stanbounce.dynamics.potential import Phase, Potential, evaluate
+from stanbounce.dynamics.potential import Phase, Potential, evaluate_density
 from stanbounce.geometry.mixture import Component
 from stanbounce.geometry.stretch import stretch_vector
 from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_point, to_position
@@ -163,4 +163,4 @@ def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.ran
     _along_directions(mixture, goal, mixture.gains, mixture.standardised[source])
     copy(proposal.position, mixture.standardised[source])
     add_scaled(proposal.position, 1.0, mixture.centres[goal])
-    return evaluate(potential_of(mixture, potential, mixture.modes[goal]), proposal)
+    return evaluate_density(potential_of(mixture, potential, mixture.modes[goal]), proposal)

@@ -2,7 +2,7 @@
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Tally(IntEnum):
     BOUNCES = 1
     STOPPED = 2  # Not zero after a fatal error or a halt. The model is not called again.
     UNDEFINED = 3  # Evaluations whose density or gradient was not a number.
+    SPARING = 4  # Not zero while `evaluate_density` may leave gradients out.
 
 
 @by_address
@@ -80,6 +81,22 @@ def stopped(potential: Potential) -> bool:
 @compiled
 def evaluate(potential: Potential, phase: Phase) -> bool:
     """Fill in `phase` from its position. False where there is no finite density and gradient."""
+    return _evaluate(potential, phase, np.int64(0))
+
+
+@compiled
+def evaluate_density(potential: Potential, phase: Phase) -> bool:
+    """The same, but the gradient may be left stale. The density alone commonly takes half as long."""
+    return _evaluate(potential, phase, potential.tally[Tally.SPARING.value])
+
+
+@compiled
+def spares_gradients(potential: Potential) -> bool:
+    return potential.tally[Tally.SPARING.value] != 0
+
+
+@compiled
+def _evaluate(potential: Potential, phase: Phase, sparing: Any) -> bool:
     if potential.halt[0] != 0:
         potential.tally[Tally.STOPPED.value] = 1
     if stopped(potential):
@@ -93,7 +110,7 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
         True,
         phase.point.ctypes.data,
         phase.log_density.ctypes.data,
-        phase.point_gradient.ctypes.data,
+        0 if sparing else np.int64(phase.point_gradient.ctypes.data),
         potential.message.ctypes.data,
     )
     if call_c(density.function, arguments) != 0:
@@ -105,14 +122,14 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
         potential.message[0] = 0
         return False
     phase.potential[0] = -phase.log_density[0] - log_jacobian
-    to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
-    if math.isfinite(phase.potential[0]) and math.isfinite(dot(phase.gradient, phase.gradient)):
+    if not sparing:
+        to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
+    if math.isfinite(phase.potential[0]) and (sparing or math.isfinite(dot(phase.gradient, phase.gradient))):
         return True
     # A density of zero is a deliberate edge, and a point that overflowed is the map's doing.
     if phase.log_density[0] != -math.inf and math.isfinite(dot(phase.point, phase.point)):
-        potential.tally[Tally.UNDEFINED.value] += math.isnan(
-            phase.log_density[0] + dot(phase.point_gradient, phase.point_gradient)
-        )
+        steepness = 0.0 if sparing else dot(phase.point_gradient, phase.point_gradient)
+        potential.tally[Tally.UNDEFINED.value] += math.isnan(phase.log_density[0] + steepness)
     return False
 
 

@@ -24,7 +24,7 @@ from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
-from stanbounce.dynamics.potential import Phase, copy_phase, pull_back
+from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, pull_back, spares_gradients
 from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
 
 _EXCURSION_TRAITS = Traits(evaluates_ends=True, corrected=True, bounces=False)
@@ -54,6 +54,12 @@ def _trajectory(
         potential = potential_of(space.mixture, system.potential, mode)
         rest = system.delayed, system.rotates, system.trial, system.normal, system.lengths
         system = borrowed(System(traits, potential, system.inertia, surrogate, *rest))
+    if wanders and spares_gradients(system.potential):
+        start = space.workspace.proposal
+        copy_phase(start, current)
+        if not evaluate(system.potential, start):  # No excursion could have ended here, either.
+            return Outcome(0.0, 0.0, False, 0.0)
+        copy_phase(current, start)
     return timed_transition(space.workspace, system, travel, current, rng)
 
 

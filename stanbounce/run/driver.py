@@ -28,6 +28,7 @@ from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
+_LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
 
 
@@ -48,11 +49,15 @@ class SamplingJob:
     thin: int
     columns: Integers
     seed: int
+    goal: int  # The draws that the run is to end with.
 
     def __call__(self, handle: Handle) -> Stretch:
         segment = advance(handle, self.kernel, self.state, self.draws, self.thin)
         outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw)
-        return Stretch(segment.state, segment.stats, outputs)
+        # A refit reads the last gradient, and a run may be stopped after any round.
+        wanted = self.first_draw + self.draws >= self.goal or self.draws * self.thin >= _LONG_ROUND
+        state = segment.state.with_gradient(handle) if wanted else segment.state
+        return Stretch(state, segment.stats, outputs)
 
 
 class Driver:
@@ -190,7 +195,8 @@ class Driver:
     def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
         info = self.info
         chains = zip(self.checkpoint.kernels, self.checkpoint.states, output_seeds(info), strict=True)
-        return [SamplingJob(k, s, self.sink.count, draws, info.thin, columns, seed) for k, s, seed in chains]
+        first, goal = self.sink.count, self.checkpoint.plan.goal
+        return [SamplingJob(k, s, first, draws, info.thin, columns, seed, goal) for k, s, seed in chains]
 
     def _record(self, stretches: list[Stretch]) -> None:
         info = self.info

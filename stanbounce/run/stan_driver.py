@@ -58,11 +58,15 @@ class Comparison:
     points: Floats
     top: float  # The highest log density, or 0 while the chains may be far from it.
     gradients: bool = True  # At a mode they are all rounding error.
+    alone: bool = False  # Whether to ask for the density without its gradient too, as sampling may.
 
     def __call__(self, handle: Handle) -> bool:
         plain = np.array([call_density(handle, point) for point in self.points])
         with handle.directly():
             direct = np.array([call_density(handle, point) for point in self.points])
+            for point, found in zip(self.points, direct, strict=True) if self.alone else ():
+                if not abs(call_density(handle, point, alone=True)[0] - found[0]) <= LOG_DENSITY_ERROR:
+                    return False
         inside = np.isfinite(plain).all(axis=1)
         # Where only BridgeStan overflows, there is no mass to get wrong. A rejection gives NaN.
         if (np.isnan(plain[:, 0]) & np.isfinite(direct[:, 0])).any():
@@ -111,7 +115,9 @@ class StanDriver(Driver):
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
-        self._compare(Comparison(points, max(s.log_density for s in tuned.states)), len(points))
+        top, alone = max(s.log_density for s in tuned.states), tuned.kernels[0].integrator == "delayed"
+        self._checks += alone * len(points)
+        self._compare(Comparison(points, top, alone=alone), len(points))
         self._change_plan(self._checks)
         return tuned
 

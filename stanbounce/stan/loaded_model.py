@@ -84,10 +84,13 @@ class Loaded:
             return "it needs Linux with the GNU C library"
         if self.outline is None or not self.build.code:
             return "it needs the program's text"
-        # Every check, and every failure, would print twice.
-        if any("print" in self.outline.words(block) for block in BLOCKS if block != "transformed data"):
-            return "the program prints"
-        return ""
+        return "the program prints" if self.prints else ""  # Every check and failure would print twice.
+
+    @property
+    def prints(self) -> bool:
+        """Whether it is known to, after its transformed data."""
+        outline = self.outline
+        return bool(outline and any("print" in outline.words(b) for b in BLOCKS if b != "transformed data"))
 
     def variant(self, code: str) -> Pool[Instance] | None:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""

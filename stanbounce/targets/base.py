@@ -55,6 +55,7 @@ class Handle(ABC):
     """An open target. One thread uses it at a time."""
 
     native: NativeDensity
+    spares_gradient = False  # Whether `native` takes a null gradient, and then finds the density alone.
     last_rejection: str = ""  # The model's latest reason for giving a point no density.
     fatal_error: BaseException | None = None  # Set when `on_failure` returns `Failure.FATAL`.
     walls: Walls | None = None

@@ -34,11 +34,11 @@ def address_of(callback: Any) -> int:
 _ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
 
 
-def call_density(handle: Handle, point: Floats) -> Floats:
-    """The log density followed by its gradient, from Python. All NaN at a rejection."""
-    point, out, native = as_floats(point), np.empty(len(point) + 1), handle.native
+def call_density(handle: Handle, point: Floats, *, alone: bool = False) -> Floats:
+    """The log density followed, unless it is `alone`, by its gradient. All NaN at a rejection."""
+    point, out, native = as_floats(point), np.empty(1 if alone else len(point) + 1), handle.native
     message, address = ctypes.c_void_p(), start_of(out)
-    arguments = start_of(point), address, address + out.itemsize, ctypes.byref(message)
+    arguments = start_of(point), address, None if alone else address + out.itemsize, ctypes.byref(message)
     if _Density(native.function)(native.model, True, True, *arguments):
         FailureCallback(native.on_failure)(message)
         if handle.fatal_error:

@@ -50,12 +50,15 @@ class StanTarget(Target):
             in_matrices += text.count(",", start, end) if text.find(".", start, end) >= 0 else 0
         return self.dimension + text.count(",") - int((1 - _MATRIX_WORK) * in_matrices)
 
-    @property
+    @cached_property
     def solves(self) -> bool:
         return self.model.code is None or _SOLVER.search(self.model.code) is not None
 
     def open(self) -> "StanHandle":
-        return StanHandle(self.model._loaded, self.mode)
+        handle = StanHandle(self.model._loaded, self.mode)
+        # A solver finds its sensitivities on the way forward, and a bounce would print twice.
+        handle.spares_gradient &= not (self.solves or self.model._loaded.prints)
+        return handle
 
     def read_init(self, source: Any) -> Init:
         return inits.read_init(source, self.model._loaded)
@@ -86,14 +89,14 @@ class StanHandle(Handle):
         library.route_prints(self)
         self._on_failure = FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
         function, model = library.addresses["log_density_gradient"], self._instance.pointer
-        if not library.threaded:
+        if library.threaded:
+            table = Table([0, 0, function, model, self._instance.dimension, library.addresses["log_density"]])
+            self.native = table.density(stan_calls.direct_density, address_of(self._on_failure))
+            self._direct, self.spares_gradient = table.slots[:2], True
+        else:
             self._locked = stan_calls.locked_model(self._instance)
             function, model = stan_calls.locked_density().address, self._locked.ctypes.data
-        self.native = NativeDensity(function, model, address_of(self._on_failure))
-        if copies:
-            table = Table([0, 0, function, model, self._instance.dimension])
-            self.native = table.density(stan_calls.direct_density, self.native.on_failure)
-            self._direct = table.slots[:2]
+            self.native = NativeDensity(function, model, address_of(self._on_failure))
         self._width = sum(variable.n_columns for variable in loaded.variables)
         self._first_transformed = sum(v.n_columns for v in loaded.variables if v.block == "parameters")
         self._first_generated = sum(

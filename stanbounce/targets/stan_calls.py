@@ -141,12 +141,15 @@ def direct_density(
 ) -> int:
     """stanli's own density, unless that is 0. BridgeStan has the last word wherever it finds none.
 
-    The table has stanli's function and model, BridgeStan's, and the dimension.
+    The table has stanli's function and model, BridgeStan's, the dimension, and `bs_log_density`, which is for
+    a null gradient.
     """
     if table[0] and call_c(table[0], (table[1], point, value, gradient)) == 0:
-        slope = floats_at(gradient, table[4])
+        slope = floats_at(gradient, table[4] if gradient else 0)
         if math.isfinite(floats_at(value, 1)[0] + dot(slope, slope)):
             return 0
+    if not gradient:
+        return call_c(table[5], (table[3], propto, jacobian, point, value, message))
     return call_c(table[2], (table[3], propto, jacobian, point, value, gradient, message))
 
 

@@ -72,6 +72,16 @@ def test_a_fast_mode_that_differs_leaves_no_trace_in_the_draws(fault, tmp_path, 
     np.testing.assert_array_equal(stanbounce.resume(tmp_path / "run", model, draws=80)["x"], plain["x"])
 
 
+def test_a_density_that_differs_without_its_gradient_is_not_used(monkeypatch):
+    def misleading(handle, point, *, alone=False):
+        return call_density(handle, point, alone=alone) + 0.01 * alone
+
+    model = regression()[0]
+    assert stanbounce.sample(model, seed=1, draws=10).dynamics["fast_math"]
+    monkeypatch.setattr(stan_driver, "call_density", misleading)
+    assert not stanbounce.sample(model, seed=1, draws=10).dynamics["fast_math"]
+
+
 def test_a_wrong_gradient_or_a_missed_rejection_is_a_difference():
     code = "parameters {{ real x; }} model {{ x ~ std_normal(); {} }}"
     points = np.array([[0.5], [1.0]])

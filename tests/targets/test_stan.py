@@ -104,12 +104,12 @@ def test_every_message_is_freed(monkeypatch):
 def test_open_handles_are_distinct_and_dropped_ones_are_reused():
     target = StanTarget(load(RANDOM))
     first, second = target.open(), target.open()
-    address = second.native.model
-    assert first.native.model != address
+    address = second._instance.pointer
+    assert first._instance.pointer != address
     second.halt[0] = 1
     del second
     third = target.open()
-    assert (third.native.model, third.halt[0]) == (address, 0)
+    assert (third._instance.pointer, third.halt[0]) == (address, 0)
 
 
 @pytest.mark.parametrize("reseeding", [stan_calls.OVERWRITE_STATE, stan_calls.CONSTRUCT])

@@ -39,6 +39,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, and then the argument
     "param_constrain": (c_int, c_void_p, c_bool, c_bool, c_void_p, c_void_p, c_void_p, _Message),
     "param_unconstrain": (c_int, c_void_p, c_void_p, c_void_p, _Message),
     "param_unconstrain_json": (c_int, c_void_p, c_char_p, c_void_p, _Message),
+    "log_density": (c_int, c_void_p, c_bool, c_bool, c_void_p, c_void_p, _Message),
     "log_density_gradient": (c_int, c_void_p, c_bool, c_bool, c_void_p, c_void_p, c_void_p, _Message),
     "rng_construct": (c_void_p, c_uint, _Message),
     "rng_destruct": (None, c_void_p),
