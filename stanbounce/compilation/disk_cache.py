@@ -83,11 +83,11 @@ def compile_ahead(*jobs: ahead.Job, meanwhile: Sequence[ahead.Rehearsal] = ()) -
 
     Should this process need one before then, it works through `meanwhile` rather than sit idle.
     """
-    if wanted := [job for job in jobs if _was_never_compiled(job.entry)]:
+    if wanted := [job for job in jobs if was_never_compiled(job.entry)]:
         ahead.start(wanted, meanwhile, Path(wanted[0].entry._cache.cache_path).parents[1])
 
 
-def _was_never_compiled(entry: Any) -> bool:
+def was_never_compiled(entry: Any) -> bool:
     return (
         isinstance(kept := getattr(entry, "_cache", None), _Cache) and not entry.overloads and kept.is_empty
     )

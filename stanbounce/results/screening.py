@@ -12,6 +12,7 @@ from numpy import uint64 as unsigned
 from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
+from stanbounce.compilation.disk_cache import was_never_compiled
 from stanbounce.compilation.vectors import copy
 from stanbounce.results import diagnostics
 from stanbounce.results.diagnostics import Mixing
@@ -25,7 +26,10 @@ _FINEST = 2.0**-50  # Of the draws' size: a grid any finer would lie between flo
 # Where half chains differ by more, Geyer's sum runs on until chance ends it, and rounding can move the ESS.
 _STEADY_RHAT = 1.006
 _ALIKE = 0.01 / _LEVELS  # Of a column's range: a far smaller difference than rounding makes.
+_COLUMNS_TO_COMPILE = 1000
 _Counts = NDArray[np.int32]
+
+_columns_seen = 0
 
 
 class _Space(NamedTuple):
@@ -35,6 +39,13 @@ class _Space(NamedTuple):
     below: _Counts
     scores: Floats
     no_products: Floats
+
+
+def is_worthwhile(columns: int) -> bool:
+    """Compiling this takes as long as thousands of exact columns, so it waits for a process that has many."""
+    global _columns_seen
+    _columns_seen += columns
+    return _columns_seen >= _COLUMNS_TO_COMPILE or not was_never_compiled(_diagnose)
 
 
 def screened_mixing(draws: Floats, good_ess: float, good_rhat: float) -> Mixing:

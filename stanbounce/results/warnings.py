@@ -182,8 +182,10 @@ def _poor_mixing(info: RunInfo, draws: Draws, cores: int) -> Iterator[str]:
 def _measure(columns: int, wanted_ess: float) -> Callable[[Floats], diagnostics.Mixing]:
     if columns < FEWEST_SCREENED:
         return diagnostics.mixing
-    from stanbounce.results.screening import screened_mixing  # It imports Numba.
+    from stanbounce.results.screening import is_worthwhile, screened_mixing  # It imports Numba.
 
+    if not is_worthwhile(columns):
+        return diagnostics.mixing
     return partial(screened_mixing, good_ess=wanted_ess, good_rhat=GOOD_RHAT)
 
 

@@ -15,17 +15,19 @@ from stanbounce.geometry.selection import Candidate, refit
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics, mixing_loops
 from stanbounce.run.options import available_cores
+from stanbounce.targets import stan_calls
 from stanbounce.targets.base import HaltedError, Handle, NativeDensity, Outputs, Target
 
 
 def compile_on_spare_cores(target: object) -> None:
     """Gibbs samplers, and targets between walls, may never need the stepped chain."""
-    stepping, diagnosing = Job(chain.run, rehearse_chain), Job(mixing_loops.diagnose, rehearse_diagnostics)
     if isinstance(target, Target) and target.dimension and target.walls is None:
-        # On two cores, a third process would only slow down the one that everything waits for.
-        jobs = [stepping] if available_cores() > 2 else [stepping, diagnosing]
-        compile_ahead(*jobs, meanwhile=[rehearse_fits, rehearse_screening])
-    compile_ahead(diagnosing)
+        jobs = Job(chain.run, rehearse_chain), Job(stan_calls.write_outputs, rehearse_outputs)
+        if available_cores() <= 2:  # A third process would only slow down the one that everything waits for.
+            compile_ahead(*jobs, meanwhile=[rehearse_fits, rehearse_diagnostics])
+            return
+        compile_ahead(*jobs, meanwhile=[rehearse_fits])
+    compile_ahead(Job(mixing_loops.diagnose, rehearse_diagnostics))
 
 
 class _Halted(Handle):
@@ -71,7 +73,8 @@ def rehearse_diagnostics() -> None:
     diagnostics.mixing(np.arange(diagnostics.FEWEST_DRAWS).reshape(1, -1, 1))
 
 
-def rehearse_screening() -> None:
-    from stanbounce.results.screening import rounded_mixing  # A run with few columns never loads it.
-
-    rounded_mixing(np.random.default_rng(0).standard_normal((2, diagnostics.FEWEST_DRAWS, 1)))
+def rehearse_outputs() -> None:
+    """Of no draws, so that nothing is called."""
+    rows, counts = np.empty((0, 0)), np.zeros(1, np.int64)
+    writer, state = stan_calls.Writer(0, 0, 0, 0, 0, stan_calls.NO_RANDOMNESS, True), np.zeros(0, np.uint64)
+    stan_calls.write_outputs(writer, state, rows, np.uint64(0), counts, np.empty(0), rows, counts, counts)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from stanbounce.results import screening
 from stanbounce.results.diagnostics import mixing
 from stanbounce.results.screening import rounded_mixing, screened_mixing
 
@@ -74,3 +75,12 @@ def test_columns_that_the_grid_does_not_suit_get_their_exact_figures():
     np.testing.assert_array_equal(
         np.array(screened_mixing(draws, 400, 1.01))[:, :5], np.array(mixing(draws))[:, :5]
     )
+
+
+def test_screening_is_compiled_only_once_a_process_has_seen_many_columns(monkeypatch):
+    monkeypatch.setattr(screening, "_columns_seen", 0)
+    monkeypatch.setattr(screening, "was_never_compiled", lambda _: True)
+    assert [screening.is_worthwhile(400) for _ in range(3)] == [False, False, True]
+    monkeypatch.setattr(screening, "_columns_seen", 0)
+    monkeypatch.setattr(screening, "was_never_compiled", lambda _: False)
+    assert screening.is_worthwhile(400)
