@@ -15,9 +15,9 @@ import numpy as np
 import stanli
 
 from stanbounce import Model, sample
+from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import advance
 from stanbounce.run.api import sample_quietly
-from stanbounce.run.workers import single_threaded_blas
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.request import Request

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from stanbounce.blas import limit_new_blas
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal, fit_diagonal
 from stanbounce.geometry.map import Cloud, Density, Map
@@ -17,6 +18,7 @@ Fit = Callable[[Cloud, Density], Map | None]
 def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
     from stanbounce.geometry.conditional import fit  # It imports much of SciPy, which most runs do not need.
 
+    limit_new_blas()
     return fit.fit_conditionals(cloud, density)
 
 
@@ -27,6 +29,7 @@ def fit_conditional(cloud: Cloud, density: Density) -> Conditional | None:
 def fit_tabulated(cloud: Cloud, density: Density) -> Tabulated | None:
     from stanbounce.geometry.tabulated import fit  # So does this.
 
+    limit_new_blas()
     return fit.fit_tabulated(cloud, density)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Integers
 from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
 from stanbounce.results.fit import Fit
@@ -18,7 +19,7 @@ from stanbounce.run.checkpoint import STATES, Checkpoint, Plan, pack, unpack
 from stanbounce.run.driver import Driver, merge_settings
 from stanbounce.run.options import Options
 from stanbounce.run.origin import GIBBS_SAMPLER
-from stanbounce.run.workers import Job, single_threaded_blas
+from stanbounce.run.workers import Job
 from stanbounce.warmup.request import Request
 
 DATA = "data.npz"

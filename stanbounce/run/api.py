@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Never
 
 import numpy as np
 
+from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import STATS
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.fit import Fit
@@ -28,7 +29,7 @@ from stanbounce.run.options import Options, available_cores, parse, seed_or_rand
 from stanbounce.run.sinks import FolderSink, MemorySink, Sink
 from stanbounce.run.stan_driver import StanDriver
 from stanbounce.run.supervisor import supervise
-from stanbounce.run.workers import Threads, Workers, single_threaded_blas
+from stanbounce.run.workers import Threads, Workers
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target

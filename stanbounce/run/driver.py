@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import STATS, ChainState, advance
 from stanbounce.dynamics.kernel import Kernel
@@ -22,7 +23,7 @@ from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
 from stanbounce.run.sinks import Sink
-from stanbounce.run.workers import Job, Workers, single_threaded_blas
+from stanbounce.run.workers import Job, Workers
 from stanbounce.targets.base import HaltedError, Handle, Outputs
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned

@@ -1,13 +1,10 @@
 """Running rounds of jobs on threads, and abandoning them."""
 
-import sys
 import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from typing import Any
 
@@ -152,37 +149,3 @@ class Threads(Workers):
         if self.halted:  # Tested after the handle is listed, so that no halt can fall between the two.
             raise HaltedError
         return self._handles[thread]
-
-
-class _BlasLimit:
-    """The limit is the whole process's, so it is lifted only when the last of several runs ends."""
-
-    lock = threading.Lock()
-    users = 0
-    limiter: Any = None
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Threaded BLAS would fight the chains for cores, and round differently on another number of them."""
-    with _BlasLimit.lock:
-        if _BlasLimit.users == 0:
-            _BlasLimit.limiter = _blas_controller("scipy.linalg" in sys.modules).limit(
-                limits=1, user_api="blas"
-            )
-        _BlasLimit.users += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if _BlasLimit.users == 0:
-                _BlasLimit.limiter.restore_original_limits()
-
-
-@cache
-def _blas_controller(_with_scipy: bool) -> Any:
-    """It sees only libraries already loaded, so code that uses SciPy's must import that before its run."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

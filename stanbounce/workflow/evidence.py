@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.geometry.whitening import Whitening
@@ -19,7 +20,6 @@ from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import DATA
 from stanbounce.run.checkpoint import KERNELS, pack, read_plan, unpack
 from stanbounce.run.origin import ORIGIN, PROGRAM, stored_seed
-from stanbounce.run.workers import single_threaded_blas
 from stanbounce.stan.backends.bridgestan import captured_prints
 from stanbounce.stan.backends.rows import log_densities
 from stanbounce.stan.model import Model
