@@ -1,8 +1,8 @@
 """The step from bounded latent values, in which a model is Gaussian, to Stan's unconstrained scale.
 
-A value `v` with one bound becomes `log(v)`, and one with two becomes `log(v) - log(1 - v)`. Below a *knee*,
-which lies between the draws and the bound, the logarithm goes on as its own Taylor parabola. So every real
-`v` has an image.
+A value `v` with one bound becomes `log(v)`, and one with two becomes `log(v) - log(1 - v)`. Below a *knee*
+the logarithm goes on as its own Taylor parabola. So every real `v` has an image, and the bound becomes a soft
+wall as thick as the knee.
 """
 
 import math
@@ -13,13 +13,8 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view, private_zeros
 from stanbounce.compilation.vectors import log_product
-from stanbounce.geometry.map import Cloud, Density
 from stanbounce.targets.native import floats_at, indices_at
 
-FEWEST_MEMBERS = 24  # Few bounded values are more likely to be scales, and the warp can mend them.
-MOST_SPREAD = 0.3  # Of a typical member, unconstrained. With more, the bound shapes the posterior.
-KNEE = 0.5  # As a share of the nearest draw's distance from the bound.
-EXACT = 1e-6  # The relative bend within which a gradient is linear.
 NEWTON_STEPS = 8  # They invert a parabola plus a logarithm, from the parabola's root.
 
 
@@ -43,44 +38,6 @@ class Bounds:
 
 
 NONE = Bounds(np.empty(0, np.uint32), np.empty(0), np.empty(0))
-
-
-def _expit(values: Floats) -> Floats:
-    """Every run imports this file, and SciPy's would add to their start-up."""
-    return 1 / (1 + np.exp(-values))
-
-
-def find_bounds(cloud: Cloud, density: Density) -> Bounds:
-    """For the long variables whose gradient is linear on a bounded scale, and not on Stan's own."""
-    found = []
-    for members in density.variables:
-        values = cloud.points[:, members]
-        if len(members) < FEWEST_MEMBERS or not np.median(values.std(0)) < MOST_SPREAD:
-            continue
-        bends = _bends(cloud, density, members)
-        if bends[0] > 10 * EXACT and bends[1] < EXACT:
-            found.append((members, KNEE * np.exp(values.min(0)), np.zeros(len(members))))
-        elif bends[0] > 10 * EXACT and bends[2] < EXACT:
-            found.append((members, KNEE * _expit(values.min(0)), KNEE * _expit(-values.max(0))))
-    if not found:
-        return NONE
-    members, lower, upper = map(np.concatenate, zip(*found, strict=True))
-    return Bounds(members.astype(np.uint32), lower, upper)
-
-
-def _bends(cloud: Cloud, density: Density, members: Integers) -> list[float]:
-    """Of the gradient along a line, on the scale with no bound, with one and with two."""
-    ends = np.array([cloud.points[-1, members], cloud.points[:, members].mean(0)])
-    share = _expit(ends).mean(0)
-    probes = np.tile(cloud.points[-1], (4, 1))
-    probes[:, members] = ends[1], ends.mean(0), np.log(np.exp(ends).mean(0)), np.log(share / (1 - share))
-    x = np.vstack([ends[0], probes[:, members]])
-    g = np.vstack([cloud.gradients[-1], density.gradient(probes)])[:, members]
-    scaled = g, (g - 1) * np.exp(-x), (g + np.tanh(x / 2)) * (2 + 2 * np.cosh(x))
-    return [
-        float(np.linalg.norm(own[0] + own[1] - 2 * own[middle]) / np.linalg.norm(own[0] - own[1]))
-        for middle, own in enumerate(scaled, 2)
-    ]
 
 
 @compiled_view

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.geometry.conditional.bounds import Bounds, find_bounds
+from stanbounce.geometry.conditional.bounded_scale import find_bounds, without_bounds
+from stanbounce.geometry.conditional.bounds import Bounds
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.local_scales import find_local_scales
@@ -36,9 +37,7 @@ def find_form(cloud: Cloud, density: Density) -> Form | None:
     recorder = Recorder(dimension := cloud.points.shape[1])
     bounds = find_bounds(cloud, density)
     if len(bounds.members):
-        cloud, density = _inside(
-            Conditional.of_steps(dimension, recorder.tape(), bounds=bounds), cloud, density
-        )
+        cloud, density = without_bounds(bounds, cloud, density)
     recursion, hubs = find_local_scales(cloud, density, recorder)
     if not len(recursion.members):
         soft_sum, frame, draws = _framed(cloud, density, recorder)
