@@ -23,6 +23,7 @@ from stanbounce.dynamics.flows import (
     motion_of,
 )
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
+from stanbounce.dynamics.noise import WINDFALL, is_noise
 from stanbounce.dynamics.potential import (
     Phase,
     Potential,
@@ -154,6 +155,8 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
         if not evaluate_density(system.potential, end):
             break
         cost = discrepancy(system.surrogate, end) - start
+        if cost < -WINDFALL and is_noise(system.potential, end, system.normal):
+            break
         if cost < level[0]:
             level[0] -= cost
             system.potential.tally[Tally.BOUNCES.value] += attempt

@@ -155,12 +155,13 @@ def share_of(mixture: Mixture, mode: Any) -> float:
 
 
 @compiled
-def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.random.Generator) -> bool:
-    """From the last survey, which this uses up. False if that would be no move, or has no density."""
+def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.random.Generator) -> Any:
+    """From the last survey, which this uses up. Returns the mode, or -1 for no move or no density."""
     source, goal = choose(mixture.shares, rng), choose(mixture.weights, rng)
     if source == goal:
-        return False
+        return -1
     _along_directions(mixture, goal, mixture.gains, mixture.standardised[source])
     copy(proposal.position, mixture.standardised[source])
     add_scaled(proposal.position, 1.0, mixture.centres[goal])
-    return evaluate_density(potential_of(mixture, potential, mixture.modes[goal]), proposal)
+    mode = mixture.modes[goal]
+    return mode if evaluate_density(potential_of(mixture, potential, mode), proposal) else -1

@@ -24,6 +24,7 @@ from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
+from stanbounce.dynamics.noise import WINDFALL, is_noise
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, pull_back, spares_gradients
 from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
 
@@ -88,8 +89,12 @@ def _roaming_transition(
         copy(other.velocity, current.velocity)
         copy_phase(current, other)
         log_ratio = survey(mixture, potential, current)
-    if propose(mixture, potential, other, rng):
+    goal = propose(mixture, potential, other, rng)
+    if goal >= 0:
         proposed = survey(mixture, potential, other)
+        there = potential_of(mixture, potential, goal)
+        if proposed - log_ratio > WINDFALL and is_noise(there, other, system.normal):
+            proposed = -np.inf
         if log_ratio - proposed < draw_exponential(rng):
             copy(other.velocity, current.velocity)
             copy_phase(current, other)

@@ -41,6 +41,7 @@ class Measured(NamedTuple):
     curvatures: Floats  # (product, entry)
     slopes: Floats  # (product, latent value): the gradient at the mean of the draws.
     scale: Floats  # Of each latent value, given the others.
+    closes: Mask  # Whether each product's factor is known to be least where its latent values are zero.
 
     def matrix(self, entries: Floats) -> Matrix:
         return Matrix(self.rows, self.columns, entries, len(self.latent))
@@ -76,7 +77,18 @@ def measure(frame: Frame, draws: Cloud, latent: Integers, weights: Weights, most
     parts = np.linalg.solve(design[chosen] / sizes, measured)
     parts[np.abs(parts) < NEGLIGIBLE * np.abs(measured).max(0)] = 0.0
     slopes, entries = np.split(parts / sizes[:, None], [len(latent)], axis=1)
-    return Measured(products, latent, hessians.rows, hessians.columns, whole, entries, slopes, scale[latent])
+    closes = np.array([own in weights.rough and _closes(frame, centre, latent, own) for own in products])
+    rows, columns = hessians.rows, hessians.columns
+    return Measured(products, latent, rows, columns, whole, entries, slopes, scale[latent], closes)
+
+
+def _closes(frame: Frame, centre: Floats, latent: Integers, product: Product) -> bool:
+    """A prior that is not Gaussian has a slope among the draws, which would misplace its funnel's neck."""
+    probes = np.tile(centre, (4, 1))
+    probes[2:, latent] = 0.0
+    probes[1::2, hubs_of([product])] += MOST_REACH
+    usual, closed = np.abs(np.diff(frame.gradients(probes)[:, latent], axis=0)[::2])
+    return bool(np.median(closed[usual > 0]) <= NEGLIGIBLE * np.median(usual[usual > 0]))
 
 
 def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -> Terms:
@@ -89,8 +101,8 @@ def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -
     typical = measured.matrix(measured.typical(draws.points).entries * kept).pruned()
     if not plainly_convex(typical, spread := points.std(0)):
         matrices[0] = Matrix.of(matrices[0].for_scipy() + convexified(typical.for_scipy(), spread))
-    for weight, slope, matrix in zip(weights.T, measured.slopes, matrices, strict=True):
-        linear = matrix.times(centre) - slope
+    for weight, slope, matrix, closes in zip(weights.T, measured.slopes, matrices, measured.closes, strict=True):
+        linear = np.zeros(len(latent)) if closes else matrix.times(centre) - slope
         sizes = matrix._replace(entries=np.abs(matrix.entries)).times(np.abs(centre))
         linear[np.abs(linear) < NEGLIGIBLE * sizes] = 0.0
         correction -= matrix.times(weight @ points / len(points)) - weight.mean() * linear

@@ -30,6 +30,7 @@ PATIENCE = 3  # Rounds that a chain may spend where there is almost no probabili
 # The log probability, and more for each dimension, by which a region must trail for no error of a fit to
 # explain it.
 NEGLIGIBLE, NEGLIGIBLE_EACH = 20.0, 0.1
+LATE_NEGLIGIBLE, LATE = 10.0, 100  # The first of those, once the fits have had so many iterations.
 TRAP_DISCREPANCY = 1.0  # A region as Gaussian as this is a local mode, and not a slope.
 LAST_ROUND = 1.5  # It may be this much longer than planned, so that no stub is left over.
 HALVINGS = 3  # Of an unstable step. Steering soon does the rest.
@@ -173,7 +174,8 @@ class Exploration:
             ]
         leading = self.regions[int(np.argmax(masses))]
         leaders = leading.chains
-        floor = max(masses) - NEGLIGIBLE - NEGLIGIBLE_EACH * len(leaders[0].state.point)
+        margin = NEGLIGIBLE if self.age < LATE else min(NEGLIGIBLE, LATE_NEGLIGIBLE + leading.discrepancy**2)
+        floor = max(masses) - margin - NEGLIGIBLE_EACH * len(leaders[0].state.point)
         for region, mass in zip(self.regions, masses, strict=True):
             for chain in region.chains:
                 chain.rounds_behind = chain.rounds_behind + 1 if mass < floor else 0

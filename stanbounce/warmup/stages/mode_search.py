@@ -20,6 +20,7 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.rounding import is_beyond_rounding
 from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.frames import fit_at_summit, frame_of, free_coordinates
 from stanbounce.warmup.stages.lbfgs import climb
@@ -189,6 +190,8 @@ class Search(Job):
         for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
             if not (climb(potential, phase, scale, gain, iterations) and is_new()):
                 return None
+        if is_beyond_rounding(prober, self._frame, self._frame.to_positions(self.state.point), phase.position):
+            return None
         whitening = fit_at_summit(prober, self._frame, phase, scale)
         log_mass = -float(phase.potential[0]) + whitening.log_volume()
         if not log_mass > known[0].log_mass + math.log(LEAST_SHARE):

@@ -63,7 +63,7 @@ class LookOut(Job):
 
     def __call__(self, handle: Handle) -> Lookout:
         rng, prober = open_stream(self.state.stream), Prober(handle, self.draws.shape[1])
-        view = View(prober, self.whitenings, self.components, self.mode)
+        view = View(prober, self.whitenings, self.components, self.mode, self.log_mass)
         level = self.log_mass - np.log(view.share)
         with np.errstate(all="ignore"):
             follows = view.dimension <= MAX_HESSIAN and self.discrepancy < MOST_FOLLOWED

@@ -10,6 +10,7 @@ from stanbounce.geometry.mixture import Component, Located, locate, log_densitie
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.rounding import is_beyond_rounding
 
 COVERED = 2.5  # Within this ratio of the density to the mixture's, a chain neither misses a place nor sticks.
 LEAST_MASS = 2e-4  # That is worth a component. Less would hold under one of the default draws.
@@ -21,6 +22,9 @@ HESSIAN_STEP = 0.02
 LEAST_LOG_STRETCH = 0.2  # That a component keeps.
 # A position that comes back from its point less closely than this has been lost to rounding.
 ROUND_TRIP = 1e-3
+# A place is checked for rounding if its log density is this far above the core's Gaussian, and is within this
+# much, and 1 more for each dimension, of the centre's.
+SURPRISE, NEGLIGIBLE = 8.0, 30.0
 
 
 class Seen(NamedTuple):
@@ -32,11 +36,17 @@ class Seen(NamedTuple):
 
 class View:
     def __init__(
-        self, prober: Prober, whitenings: Sequence[Whitening], components: Sequence[Component], mode: int
+        self,
+        prober: Prober,
+        whitenings: Sequence[Whitening],
+        components: Sequence[Component],
+        mode: int,
+        log_mass: float,
     ) -> None:
         self.prober, self.whitenings, self.components, self.mode = prober, whitenings, list(components), mode
         self.whitening, self.share = whitenings[mode], components[mode].weight
         self.dimension = len(self.whitening.scale)
+        self.log_mass = log_mass  # As the mode's `Landmark` has it.
 
     @property
     def full(self) -> bool:
@@ -54,7 +64,19 @@ class View:
             for mode, w in enumerate(self.whitenings)
         ]
         intact = np.abs(found.positions - positions).max(1) < ROUND_TRIP * (1 + np.abs(positions).max(1))
-        return Seen(positions, _or_none(log_density + log_jacobian, intact), found.gradients, views)
+        seen = Seen(positions, _or_none(log_density + log_jacobian, intact), found.gradients, views)
+        self._drop_rounding(seen)
+        return seen
+
+    def _drop_rounding(self, seen: Seen) -> None:
+        """From the highest surprise down, until one proves real."""
+        heights, centre = seen.heights - self.log_mass, np.zeros(self.dimension)
+        surprising = heights + 0.5 * np.vecdot(seen.positions, seen.positions) > SURPRISE
+        rows = np.flatnonzero(surprising & (heights > -NEGLIGIBLE - self.dimension))
+        for row in rows[np.argsort(-heights[rows])]:
+            if not is_beyond_rounding(self.prober, self.whitening, centre, seen.positions[row]):
+                return
+            seen.heights[row], seen.gradients[row] = -np.inf, np.nan
 
     def excess(self, seen: Seen) -> Floats:
         """The log ratio of the density to the mixture's."""
