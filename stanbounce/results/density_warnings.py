@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stanbounce.results.draws import Draws, Indices
+from stanbounce.results.draws import Draws, Floats, Indices
 from stanbounce.results.info import RunInfo
 from stanbounce.results.shapes import label
 
@@ -54,19 +54,27 @@ def _undefined(info: RunInfo, draws: Draws) -> Iterator[str]:
         )
 
 
-def _blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
-    """Only the delayed step leans on the surrogate for where to go."""
+def blind_spots(info: RunInfo, draws: Draws) -> tuple[Floats, int] | None:
+    """Each draw's log ratio to the fit, and how many are too high, if those are enough to report.
+
+    Only the delayed step leans on the surrogate for where to go.
+    """
     chosen = info.dynamics.get("integrator"), info.dynamics.get("surrogate")
     if "log_ratio" not in info.stats or chosen != ("delayed", "gaussian"):
-        return
+        return None
     ratios = draws.read(info.stat_column("log_ratio"))[:, :, 0]
     ratios = ratios - np.median(ratios)
     high = ratios > np.log(HIGH_RATIO * np.max(info.dynamics["transitions_per_draw"]))
-    if high.sum() < max(FEWEST_HIGH, high.size / 1000):
+    return (ratios, int(high.sum())) if high.sum() >= max(FEWEST_HIGH, high.size / 1000) else None
+
+
+def _blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
+    if (found := blind_spots(info, draws)) is None:
         return
+    ratios, count = found
     chain, draw = np.unravel_index(ratios.argmax(), ratios.shape)
     yield (
-        f"In {high.sum():,} draws the posterior has far more density than warm-up's fit, up to "
+        f"In {count:,} draws the posterior has far more density than warm-up's fit, up to "
         f"{np.exp(min(ratios.max(), 700)):.2g} times{_where(info, draws, int(chain), int(draw))}. The chains "
         "seldom get to such places, so their probability, the variances and the tail quantiles may be "
         "wrong. Try surrogate='target' with a longer warmup and more draws."

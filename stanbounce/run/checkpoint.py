@@ -17,7 +17,7 @@ from stanbounce.warmup.request import Request
 from stanbounce.warmup.reuse import Earlier
 
 PLAN, INITS, KERNELS, STATES = "plan.json", "inits.json", "kernels.npz", "states.npz"
-EARLIER = "earlier.npz"
+EARLIER, ORIGINS = "earlier.npz", "origins.npz"
 _Record = TypeVar("_Record")
 
 
@@ -33,10 +33,16 @@ class Plan:
     setup_evaluations: int
     fast_math: bool = False  # With the next, the `mode` that is in use.
     threads_per_chain: int = 1
+    review: int = 0  # The draws at which the run may next start again. Zero once they are there to stay.
 
     @property
     def mode(self) -> Mode:
         return Mode(self.fast_math, self.threads_per_chain)
+
+    @property
+    def next_stop(self) -> int:
+        """The draws that no round may run past."""
+        return min(self.review or self.goal, self.goal)
 
     def files(self) -> dict[str, bytes]:
         return {PLAN: json.dumps(asdict(self), default=lambda number: number.item(), indent=1).encode()}
@@ -49,6 +55,7 @@ class Checkpoint:
     kernels: Sequence[Kernel] = ()  # Empty until warm-up ends.
     states: Sequence[Any] = ()  # A `ChainState` for each kernel, or the states of a Gibbs sampler.
     earlier: Sequence[Earlier] = ()  # What warm-up starts from, under the option `tuning`.
+    origins: Sequence[ChainState] = ()  # The states before the first draw, while a review is to come.
 
     def files(self, *, tuning: bool = True) -> dict[str, bytes]:
         """Without `tuning`, only the files that change while sampling."""
@@ -59,12 +66,15 @@ class Checkpoint:
                 | {INITS: _inits_json(self.inits)}
                 | ({EARLIER: pack(self.earlier)} if self.earlier else {})
             )
-        return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})
+        if tuning:
+            files |= {KERNELS: pack(self.kernels)} | ({ORIGINS: pack(self.origins)} if self.plan.review else {})
+        return files | {STATES: pack(self.states)}
 
     @classmethod
     def from_files(cls, files: Mapping[str, bytes], plan: Plan, target: Target) -> "Checkpoint":
         if STATES in files:
-            return cls(plan, (), unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES]))
+            kernels, states = unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES])
+            return cls(plan, (), kernels, states, origins=unpack(ChainState, files[ORIGINS]) if plan.review else ())
         inits = [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
         return cls(plan, inits, earlier=unpack(Earlier, files[EARLIER]) if EARLIER in files else ())
 

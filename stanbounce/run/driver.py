@@ -22,6 +22,7 @@ from stanbounce.results.info import RunInfo, Status, column_numbers
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
+from stanbounce.run.review import REVIEWS, contradiction, next_review
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Job, Workers
 from stanbounce.targets.base import HaltedError, Handle, Outputs
@@ -73,7 +74,8 @@ class Driver:
         self.target, self.info, self.checkpoint = target, replace(info, status="unfinished"), checkpoint
         self.sink, self.workers = sink, workers
         self.warmup_evaluations = 0  # A running figure, for the progress display.
-        self._recording = threading.Lock()
+        self._recording = threading.RLock()
+        self.relearning = False  # Whether warm-up is running again, after a review of the first draws.
         self.clock = Clock()
 
     def drive(self) -> Status:
@@ -112,10 +114,12 @@ class Driver:
         )
 
     def _warm_up(self) -> None:
-        seeds = [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
-        tuned = self._tune(seeds)
+        tuned = self._tune(self._seeds())
         with self._changing_the_record():
-            self.checkpoint = replace(self.checkpoint, kernels=tuned.kernels, states=tuned.states)
+            plan = replace(self.checkpoint.plan, review=REVIEWS[0] * tuned.provisional)
+            self.checkpoint = replace(
+                self.checkpoint, plan=plan, kernels=tuned.kernels, states=tuned.states, origins=tuned.states
+            )
             self.info = replace(
                 self.info,
                 evaluations=self._evaluations(),
@@ -126,7 +130,15 @@ class Driver:
             )
             self.sink.save(self.info, self.checkpoint, now=True)
 
+    def _seeds(self) -> list[np.random.SeedSequence]:
+        return [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
+
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
+        if self.relearning:
+            from stanbounce.warmup.relearning import relearn
+
+            kernel, origins = self.checkpoint.kernels[0], self.checkpoint.origins
+            return relearn(self.target, self._run_warmup_jobs, kernel, origins, self.sink.count * self.info.thin)
         request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
         return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs, self.checkpoint.earlier)
 
@@ -162,11 +174,12 @@ class Driver:
         bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
         length = self._first_length()
         while True:
+            if self.checkpoint.plan.review and sink.count >= self.checkpoint.plan.next_stop:
+                self._review(columns)
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
-            length = max(
-                1, min(length, self.checkpoint.plan.goal - sink.count, WINDOW_BYTES // bytes_per_draw)
-            )
+            left = self.checkpoint.plan.next_stop - sink.count
+            length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
             started = time.perf_counter()
             try:
                 stretches = self.workers.run(self._sampling_jobs(length, columns), long=length > 1)
@@ -176,6 +189,44 @@ class Driver:
                 self._record(stretches)
             except MemoryError:
                 return "memory"
+
+    def _review(self, columns: Integers) -> None:
+        if reason := contradiction(self.info, self.sink.draws()):
+            self._start_again(reason, columns)
+            return
+        with self._changing_the_record():
+            plan = self.checkpoint.plan
+            plan = replace(plan, review=next_review(self.sink.count, plan.goal))
+            self.checkpoint = replace(self.checkpoint, plan=plan)
+
+    def _start_again(self, reason: str, columns: Integers) -> None:
+        """The old draws stay until there is a new one, so a run that is stopped meanwhile has some."""
+        self.relearning = True
+        tuned = self._tune(self._seeds())
+        old, info = self.checkpoint, self.info
+        dropped = sum(int(s.evaluations - o.evaluations) for s, o in zip(old.states, old.origins, strict=True))
+        plan = replace(old.plan, review=0, setup_evaluations=old.plan.setup_evaluations + dropped)
+        new = Checkpoint(plan, (), tuned.kernels, tuned.states)
+        timing = self._timed("warmup")
+        for clock in ("wall", "cpu"):
+            timing[f"warmup_{clock}"] += timing[f"sampling_{clock}"]
+            timing[f"sampling_{clock}"] = 0.0
+        reused = {"tuning": info.dynamics["tuning"]} if "tuning" in info.dynamics else {}
+        stretches = self.workers.run(self._jobs_from(new, 0, 1, columns))
+        with self._changing_the_record():
+            self.checkpoint, self.relearning = new, False
+            self.info = replace(
+                info,
+                evaluations=self._evaluations(),
+                warmup_iterations=info.warmup_iterations + self.sink.count * info.thin + tuned.iterations,
+                dynamics=self._describe(new.kernels) | reused | {"restarted": reason},
+                timing=timing,
+                notes=tuple(dict.fromkeys([*info.notes, *tuned.notes])),
+                failed_draws=0,
+                failures=("",) * info.chains,
+            )
+            self.sink.clear(self.info, new)
+            self._record(stretches)
 
     def _first_length(self) -> int:
         """Warm-up shows what an evaluation costs at most, but nothing of what the outputs do."""
@@ -194,9 +245,11 @@ class Driver:
         return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
 
     def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
-        info = self.info
-        chains = zip(self.checkpoint.kernels, self.checkpoint.states, output_seeds(info), strict=True)
-        first, goal = self.sink.count, self.checkpoint.plan.goal
+        return self._jobs_from(self.checkpoint, self.sink.count, draws, columns)
+
+    def _jobs_from(self, checkpoint: Checkpoint, first: int, draws: int, columns: Integers) -> Sequence[Job]:
+        info, goal = self.info, checkpoint.plan.goal
+        chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), strict=True)
         return [SamplingJob(k, s, first, draws, info.thin, columns, seed, goal) for k, s, seed in chains]
 
     def _record(self, stretches: list[Stretch]) -> None:

@@ -40,6 +40,10 @@ class Sink(ABC):
         """Record that the run has got this far, if that is due or is wanted `now`."""
 
     @abstractmethod
+    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
+        """Drop the draws, and in the same step record the run that is to go on without them."""
+
+    @abstractmethod
     def draws(self) -> Draws:
         """The draws so far."""
 
@@ -72,6 +76,9 @@ class MemorySink(Sink):
 
     def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
         """Nothing outlives the process."""
+
+    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
+        self.count = 0
 
     def draws(self) -> Draws:
         return MemoryDraws(self._table[: self.count])
@@ -107,6 +114,10 @@ class FolderSink(Sink):
         if now or time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
             self.writer.commit(info, checkpoint.files(tuning=not self._has_tuning))
             self._saved_at, self._has_tuning = time.monotonic(), bool(checkpoint.kernels)
+
+    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
+        self.writer.clear(info, checkpoint.files())
+        self.count = 0
 
     def draws(self) -> Draws:
         return self.writer.draws()

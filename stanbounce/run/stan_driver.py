@@ -14,6 +14,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import Segment
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.run.checkpoint import Checkpoint
 from stanbounce.run.driver import Driver
 from stanbounce.run.workers import Job
 from stanbounce.stan.backends.direct import PLAIN
@@ -111,7 +112,9 @@ class StanDriver(Driver):
         return super()._tune(seeds)
 
     def _tune_and_compare(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
-        self._compare(StartsComparison(seeds, self.checkpoint.inits), len(seeds))
+        self._batches = self._checks = 0
+        if not self.relearning:
+            self._compare(StartsComparison(seeds, self.checkpoint.inits), len(seeds))
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
@@ -156,6 +159,6 @@ class StanDriver(Driver):
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         return super()._describe(kernels) | {"fast_math": self.checkpoint.plan.fast_math}
 
-    def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
-        jobs = super()._sampling_jobs(draws, columns)
+    def _jobs_from(self, checkpoint: Checkpoint, first: int, draws: int, columns: Integers) -> Sequence[Job]:
+        jobs = super()._jobs_from(checkpoint, first, draws, columns)
         return [Directly(job) for job in jobs] if self._direct else jobs

@@ -1,6 +1,7 @@
 """The one way into warm-up. Exact events and the variants both build on the ordinary kind."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def warm_up(
     """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
     task = Task(target, request if target.dimension else Request(), inits, seeds, run_jobs)
     kind = _kind(task.target, task.request)
-    return warm_up_again(task, earlier, kind) if earlier else kind(task)
+    tuned = warm_up_again(task, earlier, kind) if earlier else kind(task)
+    return tuned if kind is warm_up_ordinary and request == Request() else replace(tuned, provisional=False)
 
 
 def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:

@@ -41,3 +41,4 @@ class Tuned:
     iterations: int
     notes: list[str]
     outcome: str = ""  # What became of an earlier run's tuning.
+    provisional: bool = False  # Whether it expects good draws of one kernel, and could learn from bad ones.

@@ -21,6 +21,7 @@ from stanbounce.warmup.stages.splitting import split_slow_region
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 UNTUNED_STEP = 0.1
+BRISK = 5.0  # An autocorrelation time, in draws. With a longer one, bad draws are no surprise.
 
 
 def warm_up_ordinary(task: Task, may_jump: bool = True) -> Tuned:
@@ -48,13 +49,18 @@ def warm_up_ordinary(task: Task, may_jump: bool = True) -> Tuned:
 
 def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) -> Tuned:
     target, request, run_jobs = task.target, task.request, task.run_jobs
-    for_trials = None if request.warmup is None else request.warmup // 4
-
     free = may_jump and candidates(request, np.inf) == [SMOOTH]
     exploration = Exploration(chains, run_jobs, Outline.of(target), request.metric is None, free)
     exploration.run(
         None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
     )
+    return freeze(task, exploration, may_jump)
+
+
+def freeze(task: Task, exploration: Exploration, may_jump: bool, searches: bool = True) -> Tuned:
+    """All that follows exploration."""
+    request, run_jobs, chains = task.request, task.run_jobs, exploration.chains
+    for_trials = None if request.warmup is None else request.warmup // 4
     # Inits say which mode the user wants each chain in.
     placed = any(init is not None for init in task.inits)
     if may_jump and not placed:
@@ -63,14 +69,17 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
         exploration.regions = [
             with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions
         ]
-    modes = find_modes(exploration, searches=not placed)
+    modes = find_modes(exploration, searches=searches and not placed)
     if may_jump and not (placed and len(exploration.regions) > 1):
         kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)
     else:
         kernels, trials, notes = _kernel_for_each_region(task, exploration, modes, for_trials)
 
     states = [chain.state.under(kernel.whitening) for chain, kernel in zip(chains, kernels, strict=True)]
-    return Tuned(kernels, states, exploration.iterations + trials, notes + exploration.notes())
+    time = exploration.regions[0].slowest_time / kernels[0].transitions_per_draw
+    provisional = len(modes.found) == 1 and time < BRISK
+    notes += exploration.notes()
+    return Tuned(kernels, states, exploration.iterations + trials, notes, provisional=provisional)
 
 
 def _one_kernel(

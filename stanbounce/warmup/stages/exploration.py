@@ -4,12 +4,13 @@ Exploration uses the target surrogate whatever is to run later, because it needs
 the fit is still poor.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from stanbounce.dynamics.chain import ChainState, Steering
+from stanbounce.dynamics.chain import LP, ChainState, Segment, Steering
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain, agreeing_groups, capacity, thinning_for
@@ -76,6 +77,16 @@ class Exploration:
             if not any(chain.rounds_behind for chain in self.chains):
                 length = max(FIRST_ROUND, self.age // FIRST_ROUND * FIRST_ROUND)
 
+    def adopt(self, segments: Sequence[Segment]) -> None:
+        """Learn from draws of another kernel. The age is such that the next round's window keeps them."""
+        for chain, segment in zip(self.chains, segments, strict=True):
+            chain.points, chain.gradients, chain.lp = segment.points, segment.point_gradients, segment.stats[:, LP]
+        self.age = math.ceil(len(segments[0].stats) / WINDOW) + LATE_AGE
+        self.shown_the_way.update(self.chains)
+        self._assess(len(segments[0].stats), 1)
+        for region in self.regions:
+            region.settled = False
+
     def scout(
         self, start: ChainState, whitening: Whitening, is_home: Callable[[Chain], bool] = lambda _: False
     ) -> list[Region]:
@@ -107,14 +118,17 @@ class Exploration:
         thin = thinning_for(length, len(self.chains[0].state.point))
         self._take_shortcuts()
         self._advance(length - length % thin, thin)
-        seeker, self.regions = Seeker(self.age, self.outline, self.run_jobs, self.scouting), []
-        for group in agreeing_groups(self.chains):
-            looks = seeker.looks(group) if self.structured else []
-            self.regions.append(assess(group, length // thin, thin, looks, self.outline.work))
-        self._rescue_stragglers()
+        self._assess(length // thin, thin)
         for region in self.regions if self.free else ():
             try_linear(region, self.age, self._kernel, self.outline.work, self.run_jobs)
             give_hops(region, self.age, self.run_jobs)
+
+    def _assess(self, fresh: int, thin: int) -> None:
+        seeker, self.regions = Seeker(self.age, self.outline, self.run_jobs, self.scouting), []
+        for group in agreeing_groups(self.chains):
+            looks = seeker.looks(group) if self.structured else []
+            self.regions.append(assess(group, fresh, thin, looks, self.outline.work))
+        self._rescue_stragglers()
 
     def _take_shortcuts(self) -> None:
         """Once for each chain, when it first has a latent map."""
