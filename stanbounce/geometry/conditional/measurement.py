@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.atoms import Product, hubs_of, product_values, record_product
+from stanbounce.geometry.conditional.atoms import Atom, Product, hubs_of, product_values, record_product
 from stanbounce.geometry.conditional.blocks import strong_pattern
 from stanbounce.geometry.conditional.convexity import convexified, plainly_convex
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
@@ -91,6 +91,17 @@ def _closes(frame: Frame, centre: Floats, latent: Integers, product: Product) ->
     return bool(np.median(closed[usual > 0]) <= NEGLIGIBLE * np.median(usual[usual > 0]))
 
 
+def _can_vanish(products: list[Product]) -> bool:
+    """Whether these weights are all exponential in hubs that they can be made small by together."""
+    signs = {(atom.hub, atom.power > 0) for own in products for atom in own if _is_scale(atom)}
+    one_way = {hub for hub, sign in signs if (hub, not sign) not in signs}
+    return all(any(_is_scale(atom) and atom.hub in one_way for atom in own) for own in products)
+
+
+def _is_scale(atom: Atom) -> bool:
+    return atom.function == "exp" or (atom.function == "logistic" and atom.power < 0)
+
+
 def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -> Terms:
     """With the entries of the mask `kept`."""
     latent, points = measured.latent, draws.points[:, measured.latent]
@@ -99,7 +110,12 @@ def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -
     correction, found = draws.gradients[:, latent].mean(0), []
     matrices = [measured.matrix(curvature * kept).pruned() for curvature in measured.curvatures]
     typical = measured.matrix(measured.typical(draws.points).entries * kept).pruned()
-    if not plainly_convex(typical, spread := points.std(0)):
+    # A centred prior hides negative curvature too, until its scale is large.
+    spread = points.std(0)
+    if len(matrices) > 1 and _can_vanish(measured.products[1:]) and not plainly_convex(matrices[0], spread):
+        lift = convexified(matrices[0].for_scipy(), spread)
+        matrices[0], typical = (Matrix.of(own.for_scipy() + lift) for own in (matrices[0], typical))
+    if not plainly_convex(typical, spread):
         matrices[0] = Matrix.of(matrices[0].for_scipy() + convexified(typical.for_scipy(), spread))
     for weight, slope, matrix, closes in zip(weights.T, measured.slopes, matrices, measured.closes, strict=True):
         linear = np.zeros(len(latent)) if closes else matrix.times(centre) - slope

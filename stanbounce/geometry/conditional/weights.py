@@ -72,7 +72,8 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     latent[exact] = False
     shapes = {hub: _shapes(frame, point, at_point, hub, latent) for hub in exact}
     products, last = _products(frame, point, [], latent), None
-    for families in ((HYPERBOLIC, GENERAL), (HYPERBOLIC, BOUNDED, GENERAL)):
+    # Near a distant bound, several atoms of another family can stand in for one, but only near the draws.
+    for families in ((HYPERBOLIC, GENERAL, BOUNDED), (HYPERBOLIC, BOUNDED, GENERAL), (HYPERBOLIC, GENERAL)):
         atoms = [own for hub in exact if (own := _fewest_atoms(shapes[hub], point, hub, families))]
         atoms += _ordered(variables, exact, atoms)
         if atoms != last and len(hubs_of(products)) < len(exact):

@@ -20,7 +20,7 @@ from stanbounce.warmup.stages.assessment import Region, assess
 from stanbounce.warmup.stages.fallback import try_linear
 from stanbounce.warmup.stages.hopping import give_hops
 from stanbounce.warmup.stages.shortcut import take_shortcuts
-from stanbounce.warmup.stages.structure import LATE_AGE, Seeker
+from stanbounce.warmup.stages.structure import AGEING, LATE_AGE, Seeker
 from stanbounce.warmup.tuning import LONGEST_STEP, MAX_STEPS, ROUND_GAIN, SMOOTH_AIM, STEP_JITTER, TIME_JITTER
 
 FIRST_ROUND = 10
@@ -51,9 +51,10 @@ class Exploration:
         self.scouting = False  # Whether the chains are another exploration's scouts.
         self.iterations = 0
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
+        self.next_look = AGEING * FIRST_ROUND  # The iterations after which travelling chains look again.
         self.moved_chains = 0
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
-        self.shown_the_way: set[Chain] = set()
+        self.shown_the_way: dict[Chain, int] = {}  # The hubs of the map in which each last tried a shortcut.
         self.regions: list[Region] = []
 
     def run(
@@ -82,7 +83,6 @@ class Exploration:
         for chain, segment in zip(self.chains, segments, strict=True):
             chain.points, chain.gradients, chain.lp = segment.points, segment.point_gradients, segment.stats[:, LP]
         self.age = math.ceil(len(segments[0].stats) / WINDOW) + LATE_AGE
-        self.shown_the_way.update(self.chains)
         self._assess(len(segments[0].stats), 1)
         for region in self.regions:
             region.settled = False
@@ -131,10 +131,11 @@ class Exploration:
         self._rescue_stragglers()
 
     def _take_shortcuts(self) -> None:
-        """Once for each chain, when it first has a latent map."""
-        new = [chain for chain in self.chains if chain.whitening.outer and chain not in self.shown_the_way]
-        self.shown_the_way.update(new)
-        if not self.scouting and 0 < self.iterations < LATE_AGE and take_shortcuts(new, self.run_jobs):
+        """Early on, whenever a chain has a latent map of a new form."""
+        forms = {chain: len(outer.given) for chain in self.chains if (outer := chain.whitening.outer)}
+        new = [chain for chain, form in forms.items() if self.shown_the_way.get(chain) != form]
+        self.shown_the_way.update(forms)
+        if self.iterations and self.age < LATE_AGE and not self.scouting and take_shortcuts(new, self.run_jobs):
             self.age = 0
             for chain in self.chains:
                 chain.probed_at = 0
@@ -153,6 +154,10 @@ class Exploration:
         pairs = list(zip(self.chains, segments, strict=True))
         travelling = sum(chain.gained(segment) for chain, segment in pairs) >= len(pairs) / 2
         self.age = length if travelling and self.iterations < MAX_ITERATIONS / 2 else self.age + length
+        if travelling and self.iterations >= self.next_look:  # What hid the structure may be behind them.
+            self.next_look = AGEING * self.iterations
+            for chain in self.chains:
+                chain.probed_at = 0
         window = min(capacity(len(self.chains[0].state.point)), max(length, int(WINDOW * self.age)) // thin)
         for chain, segment in pairs:
             chain.remember(segment, window, thin)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.map import Cloud, LatentMap
@@ -80,6 +82,9 @@ class Seeker:
     def _table(self, chains: list[Chain], best: Candidate) -> tuple[LatentMap, ...]:
         if self.age < max(TABULATING_AGE, AGEING * chains[0].tabulated_at) or best.misfit <= TABULATED_MISFIT:
             return ()
+        # What a map leaves that is exact at most draws is a wall, which a table could not follow either.
+        if (outer := best.whitening.outer) and np.median((_errors(chains, outer) ** 2).sum(1)) < EXACT_MISFIT:
+            return ()
         for chain in chains:
             chain.tabulated_at = self.age
         return self._find(chains, tabulates=True)
@@ -98,8 +103,11 @@ def _is_due(chains: list[Chain], age: int, best: Candidate) -> bool:
     misfit = math.inf if best.layout and best.layout.funnel else best.misfit
     if not (current := best.whitening.outer):
         return misfit > (MIDDLING_MISFIT if age >= LATE_AGE else POOR_MISFIT)
-    if not misfit > MENDED_MISFIT:
-        return False
+    return bool(misfit > MENDED_MISFIT and _errors(chains, current).var(0).sum() > EXACT_MISFIT)
+
+
+def _errors(chains: list[Chain], outer: LatentMap) -> Floats:
+    """(draw, latent value), at the latest draws."""
     points, gradients = cloud_of(chains, FIRST_AGE)
-    found = current.undo(points, -gradients)
-    return bool((found.positions - found.gradients)[:, current.latent].var(0).sum() > EXACT_MISFIT)
+    found = outer.undo(points, -gradients)
+    return (found.positions - found.gradients)[:, outer.latent]
