@@ -25,6 +25,7 @@ FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for str
 MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
 SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank of the last fit.
 POWER_ITERATIONS = 3
+FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
 ROUNDING = 1e-15  # Of a misfit. A remainder below this share of it is only rounding.
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
@@ -178,13 +179,14 @@ def _standardised(cloud: Cloud, scale: Floats | float) -> tuple[Floats, Floats]:
 
 
 def _subspace(x: Floats, g: Floats, width: int) -> Floats:
-    """Columns that span the extreme eigenvectors of `Cov x - Cov g`, without forming that matrix.
+    """Columns that span the extreme eigenvectors of `Cov x - Cov g`, which is formed only if that is quicker.
 
     Sampling noise cancels in the difference, along every direction that already fits.
     """
     basis = np.random.default_rng(0).standard_normal((x.shape[1], width))
+    formed = x.T @ x - g.T @ g if x.shape[1] < min(len(x), FORMED * width) else None
     for _ in range(POWER_ITERATIONS):
-        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis) if formed is None else formed @ basis)[0]
     return basis
 
 

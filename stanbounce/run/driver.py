@@ -8,14 +8,14 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from stanbounce.blas import single_threaded_blas
-from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.dynamics.chain import STATS, ChainState, advance
+from stanbounce.compilation.decorators import Integers
+from stanbounce.dynamics.chain import STATS
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
@@ -23,43 +23,15 @@ from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
 from stanbounce.run.review import REVIEWS, contradiction, next_review
+from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Job, Workers
-from stanbounce.targets.base import HaltedError, Handle, Outputs
+from stanbounce.targets.base import HaltedError
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
-_LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
-
-
-class Stretch(NamedTuple):
-    state: Any
-    stats: Floats
-    outputs: Outputs
-
-
-@dataclass(frozen=True)
-class SamplingJob:
-    """The next draws of one chain, with their outputs."""
-
-    kernel: Kernel
-    state: ChainState
-    first_draw: int
-    draws: int
-    thin: int
-    columns: Integers
-    seed: int
-    goal: int  # The draws that the run is to end with.
-
-    def __call__(self, handle: Handle) -> Stretch:
-        segment = advance(handle, self.kernel, self.state, self.draws, self.thin)
-        outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw)
-        # A refit reads the last gradient, and a run may be stopped after any round.
-        wanted = self.first_draw + self.draws >= self.goal or self.draws * self.thin >= _LONG_ROUND
-        state = segment.state.with_gradient(handle) if wanted else segment.state
-        return Stretch(state, segment.stats, outputs)
 
 
 class Driver:
@@ -138,7 +110,9 @@ class Driver:
             from stanbounce.warmup.relearning import relearn
 
             kernel, origins = self.checkpoint.kernels[0], self.checkpoint.origins
-            return relearn(self.target, self._run_warmup_jobs, kernel, origins, self.sink.count * self.info.thin)
+            return relearn(
+                self.target, self._run_warmup_jobs, kernel, origins, self.sink.count * self.info.thin
+            )
         request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
         return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs, self.checkpoint.earlier)
 
@@ -204,7 +178,9 @@ class Driver:
         self.relearning = True
         tuned = self._tune(self._seeds())
         old, info = self.checkpoint, self.info
-        dropped = sum(int(s.evaluations - o.evaluations) for s, o in zip(old.states, old.origins, strict=True))
+        dropped = sum(
+            int(s.evaluations - o.evaluations) for s, o in zip(old.states, old.origins, strict=True)
+        )
         plan = replace(old.plan, review=0, setup_evaluations=old.plan.setup_evaluations + dropped)
         new = Checkpoint(plan, (), tuned.kernels, tuned.states)
         timing = self._timed("warmup")
@@ -250,7 +226,8 @@ class Driver:
     def _jobs_from(self, checkpoint: Checkpoint, first: int, draws: int, columns: Integers) -> Sequence[Job]:
         info, goal = self.info, checkpoint.plan.goal
         chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), strict=True)
-        return [SamplingJob(k, s, first, draws, info.thin, columns, seed, goal) for k, s, seed in chains]
+        jobs = [SamplingJob(k, s, first, draws, info.thin, columns, seed, goal) for k, s, seed in chains]
+        return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs)) else jobs
 
     def _record(self, stretches: list[Stretch]) -> None:
         info = self.info

@@ -14,6 +14,9 @@ from stanbounce.targets.base import HaltedError, Handle, Target
 Job = Callable[[Any], Any]  # It is given what the target's `open` returns.
 OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
 
+UNFINISHED = object()  # What a job returns to be called again, after those that are waiting.
+
+_WORTH_LEGS = 0.03  # Seconds, of the last round's longest job.
 _WORTH_SHARING = 5e-4  # Seconds. Waking a thread for a shorter job costs more than it saves.
 
 
@@ -26,6 +29,10 @@ class Workers(ABC):
     @abstractmethod
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
         """The jobs' results, in order. `long` says that they are known to be worth spreading out."""
+
+    def gains_by_legs(self, jobs: int) -> bool:
+        """Whether so many jobs would end sooner if they returned `UNFINISHED` now and then."""
+        return False
 
     @abstractmethod
     def halt(self) -> None:
@@ -64,6 +71,9 @@ class Threads(Workers):
         # Only once all have handles, since opening one could take far longer than the job.
         round_.lends = len(jobs) == 1 and len(self._handles) > len(self._helpers) > 0
         return self._run(round_, self._n_helpers, long=long)
+
+    def gains_by_legs(self, jobs: int) -> bool:
+        return 1 < self._n_helpers + 1 < jobs and self._job_seconds > _WORTH_LEGS
 
     def _run(self, round_: _Round, helpers: int, *, long: bool) -> list[Any]:
         woken = 0
@@ -122,7 +132,9 @@ class Threads(Workers):
             round_.results[place] = self._with_helpers(job, handle) if round_.lends else job(handle)
             seconds = time.perf_counter() - started
             round_.seconds = max(round_.seconds, seconds)
-            if round_.on_done:
+            if round_.results[place] is UNFINISHED:
+                round_.waiting.append((place, job))
+            elif round_.on_done:
                 round_.on_done(place, round_.results[place], seconds)
         except BaseException as error:
             round_.errors[place] = error

@@ -35,7 +35,9 @@ class Replay(Explore):
     def __call__(self, handle: Handle) -> Segment:
         segment, whitening = super().__call__(handle), self.kernel.whitening
         prober = Prober(handle, len(self.state.point))
-        ends = whitening.to_positions(np.array([self.state.point, segment.points[segment.stats[:, LP].argmax()]]))
+        ends = whitening.to_positions(
+            np.array([self.state.point, segment.points[segment.stats[:, LP].argmax()]])
+        )
         with np.errstate(all="ignore"):
             spoiled = is_beyond_rounding(prober, whitening, *ends)
         state = prober.charge(segment.state)

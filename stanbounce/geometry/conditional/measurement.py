@@ -117,7 +117,9 @@ def terms_of(measured: Measured, kept: Mask, draws: Cloud, recorder: Recorder) -
         matrices[0], typical = (Matrix.of(own.for_scipy() + lift) for own in (matrices[0], typical))
     if not plainly_convex(typical, spread):
         matrices[0] = Matrix.of(matrices[0].for_scipy() + convexified(typical.for_scipy(), spread))
-    for weight, slope, matrix, closes in zip(weights.T, measured.slopes, matrices, measured.closes, strict=True):
+    for weight, slope, matrix, closes in zip(
+        weights.T, measured.slopes, matrices, measured.closes, strict=True
+    ):
         linear = np.zeros(len(latent)) if closes else matrix.times(centre) - slope
         sizes = matrix._replace(entries=np.abs(matrix.entries)).times(np.abs(centre))
         linear[np.abs(linear) < NEGLIGIBLE * sizes] = 0.0

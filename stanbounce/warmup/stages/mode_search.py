@@ -190,7 +190,9 @@ class Search(Job):
         for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
             if not (climb(potential, phase, scale, gain, iterations) and is_new()):
                 return None
-        if is_beyond_rounding(prober, self._frame, self._frame.to_positions(self.state.point), phase.position):
+        if is_beyond_rounding(
+            prober, self._frame, self._frame.to_positions(self.state.point), phase.position
+        ):
             return None
         whitening = fit_at_summit(prober, self._frame, phase, scale)
         log_mass = -float(phase.potential[0]) + whitening.log_volume()

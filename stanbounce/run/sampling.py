@@ -1,0 +1,67 @@
+"""The job that makes a chain's next draws, whole or in legs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.dynamics.chain import ChainState, advance
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.run.workers import UNFINISHED
+from stanbounce.targets.base import Handle, Outputs
+
+_LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.
+_LEG_ENDS = (0.0, 0.55, 0.8, 0.94, 1.0)  # As shares of a round. No thread waits for longer than the last leg.
+
+
+class Stretch(NamedTuple):
+    state: Any
+    stats: Floats
+    outputs: Outputs
+
+
+@dataclass(frozen=True)
+class SamplingJob:
+    """The next draws of one chain, with their outputs."""
+
+    kernel: Kernel
+    state: ChainState
+    first_draw: int
+    draws: int
+    thin: int
+    columns: Integers
+    seed: int
+    goal: int  # The draws that the run is to end with.
+
+    def __call__(self, handle: Handle) -> Stretch:
+        return self.finished(handle, self.part(handle, self.state, 0, self.draws))
+
+    def part(self, handle: Handle, state: ChainState, first: int, end: int) -> Stretch:
+        segment = advance(handle, self.kernel, state, end - first, self.thin)
+        outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw + first)
+        return Stretch(segment.state, segment.stats, outputs)
+
+    def finished(self, handle: Handle, stretch: Stretch) -> Stretch:
+        """A refit reads the last gradient, and a run may be stopped after any round."""
+        wanted = self.first_draw + self.draws >= self.goal or self.draws * self.thin >= _LONG_ROUND
+        return stretch._replace(state=stretch.state.with_gradient(handle)) if wanted else stretch
+
+
+class InLegs:
+    """The same job, which gives way to the other chains after each of some ever shorter legs."""
+
+    def __init__(self, job: SamplingJob) -> None:
+        self.job, self.done = job, list[Stretch]()
+        self.legs = list(pairwise(sorted({round(share * job.draws) for share in _LEG_ENDS})))
+
+    def __call__(self, handle: Handle) -> Any:
+        state = self.done[-1].state if self.done else self.job.state
+        self.done.append(self.job.part(handle, state, *self.legs[len(self.done)]))
+        if len(self.done) < len(self.legs):
+            return UNFINISHED
+        states, stats, outputs = zip(*self.done, strict=True)
+        values, n_failed, failures = zip(*outputs, strict=True)
+        joined = Outputs(np.concatenate(values), sum(n_failed), next(filter(None, failures), ""))
+        return self.job.finished(handle, Stretch(states[-1], np.concatenate(stats), joined))
