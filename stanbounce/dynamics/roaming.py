@@ -25,7 +25,7 @@ from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
 from stanbounce.dynamics.noise import WINDFALL, is_noise
-from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, pull_back, spares_gradients
+from stanbounce.dynamics.potential import Phase, Tally, copy_phase, evaluate, pull_back, spares_gradients
 from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
 
 _EXCURSION_TRAITS = Traits(evaluates_ends=True, corrected=True, bounces=False)
@@ -89,7 +89,10 @@ def _roaming_transition(
         copy(other.velocity, current.velocity)
         copy_phase(current, other)
         log_ratio = survey(mixture, potential, current)
+    # A jump may land where anything overflows, which says nothing of the places next to the draws.
+    undefined = potential.tally[Tally.UNDEFINED.value]
     goal = propose(mixture, potential, other, rng)
+    potential.tally[Tally.UNDEFINED.value] = undefined
     if goal >= 0:
         proposed = survey(mixture, potential, other)
         there = potential_of(mixture, potential, goal)

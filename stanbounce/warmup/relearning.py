@@ -60,7 +60,9 @@ def relearn(
         if all(len(segment.stats) for segment in segments):
             exploration.adopt(segments)
         exploration.run(None, MOST_ITERATIONS, first=FIRST_ROUND)
-        tuned = freeze(Task(target, Request(), [], [], run_jobs), exploration, may_jump=True, searches=False)
+        # The delayed step sticks wherever the fit is still too thin.
+        task = Task(target, Request(surrogate="target"), [], [], run_jobs)
+        tuned = freeze(task, exploration, may_jump=True, searches=False)
     return replace(tuned, kernels=[_wary(tuned.kernels[0])] * len(chains), provisional=False)
 
 

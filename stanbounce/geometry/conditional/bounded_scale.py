@@ -26,7 +26,9 @@ def find_bounds(cloud: Cloud, density: Density) -> Bounds:
     found = []
     for members in density.variables:
         points, gradients = cloud.points[:, members], cloud.gradients[:, members]
-        if len(members) < FEWEST_MEMBERS or not np.median(1 / gradients.std(0)) < MOST_SPREAD:
+        if len(members) < FEWEST_MEMBERS:
+            continue
+        if not np.median(np.fmin(points.std(0), 1 / gradients.std(0))) < MOST_SPREAD:
             continue
         plain, *bounded = _bends(cloud, density, members)
         if plain > 10 * EXACT and min(bounded) < EXACT:

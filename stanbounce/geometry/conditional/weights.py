@@ -22,6 +22,7 @@ MAX_PRODUCTS = 96  # Each needs its own probes of the curvature.
 MAX_ATOMS = 4  # Of one hub. A partial correlation needs as many.
 MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a hub, to find its atoms.
 EXACT = 1e-7  # The relative error within which an identity holds.
+ROUNDING, CLEARLY_BETTER = 1e-13, 100.0  # Of such errors. A small scale's weight is nearly `sinh^2` too.
 MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not Gaussian is treated as one.
 MOST_NOISES = 3  # In one variable.
 NOISE_EXPONENT, LEAST_EXPONENT = -2.0, 0.3
@@ -172,9 +173,10 @@ def _shapes(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integ
 def _fewest_atoms(
     shapes: Floats, point: Floats, hub: int, families: Sequence[Sequence[tuple[str, int]]]
 ) -> list[Atom]:
-    """Those that span the shapes, from one family, and from the first of several that need as many."""
+    """Those that span the shapes, from the family that does so best, or the first of several that tie."""
     probes = _along(point, hub, MOVES)
     for count in range(shapes.shape[1] or MAX_ATOMS + 1, MAX_ATOMS + 1):
+        best: tuple[float, list[Atom]] = EXACT, []
         for family in (family for family in families if len(family) >= count):
             atoms = [Atom(hub, *kind) for kind in family]
             values = np.array([atom_values(atom, probes) for atom in atoms]).T
@@ -182,8 +184,12 @@ def _fewest_atoms(
             subsets = np.array(list(combinations(range(len(atoms)), count)))
             bases = np.linalg.qr(values[:, subsets].transpose(1, 0, 2))[0]
             errors = np.abs(shapes - bases @ (bases.mT @ shapes)).max((1, 2))
-            if errors.min() < EXACT:
-                return [atoms[i] for i in subsets[errors.argmin()]]
+            if errors.min() < best[0]:
+                best = errors.min() / CLEARLY_BETTER, [atoms[i] for i in subsets[errors.argmin()]]
+                if best[0] < ROUNDING:
+                    break
+        if best[1]:
+            return best[1]
     return []
 
 

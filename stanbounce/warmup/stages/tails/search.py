@@ -75,7 +75,7 @@ class LookOut(Job):
             found = 0.0, False, np.zeros(view.dimension)
             if worst and (worst.endless or worst.missed().any()):
                 ends = view.whitening.to_points(worst.foot + np.outer([-1, 1], worst.direction))
-                missed = lines.missed_along(worst, trusts_draws=self.discrepancy >= MOST_FOLLOWED)
+                missed = lines.missed_along(worst)
                 found = view.share * missed, bool(worst.endless), ends[1] - ends[0]
         return Lookout(prober.charge(self.state, rng), tuple(view.components), *found)
 
@@ -97,17 +97,15 @@ class _Lines:
         self._search_axes(probes)
         return self.scans
 
-    def missed_along(self, worst: Scan, trusts_draws: bool) -> float:
+    def missed_along(self, worst: Scan) -> float:
         """A share of the probability is a mean over parallel lines. The worst of many lines overstates it.
 
-        Far from Gaussian, the fit falls short of places that the draws reach, and those are not missed.
+        The fit may fall short of places that the draws reach, and those are not missed.
         """
         if (share := float(worst.missed().sum())) < REPORTED_SHARE:
             return share
         scans = [Scan(self.view, self._foot(worst.direction), worst.direction) for _ in range(PARALLEL_LINES)]
-        if trusts_draws:
-            return unvisited(scans, self.view.whitening.to_positions(self.draws) @ worst.direction)
-        return float(np.mean([scan.missed().sum() for scan in scans]))
+        return unvisited(scans, self.view.whitening.to_positions(self.draws) @ worst.direction)
 
     def _search_slopes(self, probes: Seen, quiet_lines: int) -> None:
         # An excess that is large for its distance is nearer to where the mass is.
