@@ -63,6 +63,8 @@ def blind_spots(info: RunInfo, draws: Draws) -> tuple[Floats, int] | None:
     if "log_ratio" not in info.stats or chosen != ("delayed", "gaussian"):
         return None
     ratios = draws.read(info.stat_column("log_ratio"))[:, :, 0]
+    if not np.ptp(ratios) > np.log(HIGH_RATIO):
+        return None
     ratios = ratios - np.median(ratios)
     high = ratios > np.log(HIGH_RATIO * np.max(info.dynamics["transitions_per_draw"]))
     return (ratios, int(high.sum())) if high.sum() >= max(FEWEST_HIGH, high.size / 1000) else None

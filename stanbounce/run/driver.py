@@ -22,7 +22,7 @@ from stanbounce.results.info import RunInfo, Status, column_numbers
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
-from stanbounce.run.review import REVIEWS, contradiction, next_review
+from stanbounce.run.review import contradiction, first_review, next_review
 from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Job, Workers
@@ -88,7 +88,9 @@ class Driver:
     def _warm_up(self) -> None:
         tuned = self._tune(self._seeds())
         with self._changing_the_record():
-            plan = replace(self.checkpoint.plan, review=REVIEWS[0] * tuned.provisional)
+            plan = replace(
+                self.checkpoint.plan, review=first_review(tuned.kernels[0]) if tuned.provisional else 0
+            )
             self.checkpoint = replace(
                 self.checkpoint, plan=plan, kernels=tuned.kernels, states=tuned.states, origins=tuned.states
             )

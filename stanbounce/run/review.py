@@ -6,6 +6,7 @@ Only the sampler's statistics are read, and at fixed numbers of draws. So the ve
 
 import numpy as np
 
+from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results import diagnostics
 from stanbounce.results.density_warnings import blind_spots
 from stanbounce.results.draws import Draws
@@ -14,6 +15,11 @@ from stanbounce.results.info import RunInfo
 REVIEWS = (250, 1000)  # Draws in each chain. A run that ends between the two is reviewed at its end.
 LEAST_EFFECTIVE = 0.125  # Of `lp`, for each draw. Warm-up aimed at over half.
 DIVERGENT_SHARE, FEWEST_DIVERGENT = 0.0025, 5
+
+
+def first_review(kernel: Kernel) -> int:
+    """Early only where draws are costly. The delayed step's trouble is too rare to show early in any case."""
+    return REVIEWS[kernel.integrator == "delayed"]
 
 
 def next_review(count: int, goal: int) -> int:
