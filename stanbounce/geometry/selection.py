@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.geometry.draws import Draws, discrepancy
+from stanbounce.geometry.embedding import embedded, embedded_layout
 from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
@@ -17,6 +18,8 @@ from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
+EXACT = 1e-3  # The misfit of latent values that need no more fitting.
+FEW_GIVEN = 12  # With more, a warp is best built up from the last one, which needs all of the coordinates.
 # What an evaluation costs besides its data, in the same units: in all, and for each coordinate.
 CALL_WORK, COORDINATE_WORK, WARP_WORK = 700, 6, 4
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
@@ -46,7 +49,12 @@ def refit(cloud: Cloud | Draws, previous: Candidate, may_warp: bool) -> Candidat
     if not isinstance(outer := previous.whitening.maps[-1], LatentMap):
         return _best(draws.cloud.thinned(most), previous, may_warp)
     inner = previous._replace(whitening=Whitening(previous.whitening.maps[:-1]))
-    inner = _best(draws.inside(outer).cloud.thinned(most), inner, may_warp)
+    cloud = draws.inside(outer).cloud.thinned(most)
+    errors = (cloud.points + cloud.gradients)[:, outer.latent]
+    if 0 < len(outer.given) <= FEW_GIVEN and np.vdot(errors, errors) < EXACT * len(errors):
+        inner = _best_for_given(cloud, outer, inner, may_warp)
+    else:
+        inner = _best(cloud, inner, may_warp)
     return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
 
 
@@ -94,6 +102,17 @@ def evaluation_cost(whitening: Whitening, work: int) -> float:
     """In the units of `Density.work`, of which the model's own is `work`."""
     each = COORDINATE_WORK + RANK_WORK * whitening.rank + (WARP_WORK if whitening.part(Warp) else 0)
     return CALL_WORK + work + each * len(whitening.scale) + (whitening.outer.cost() if whitening.outer else 0)
+
+
+def _best_for_given(cloud: Cloud, outer: LatentMap, previous: Candidate, may_warp: bool) -> Candidate:
+    """Where the latent values are exactly standard normal, a fit to them would add only time and noise."""
+    given, dimension = outer.given.astype(np.int64), cloud.points.shape[1]
+    own = Cloud(cloud.points[:, given], cloud.gradients[:, given])
+    start = Whitening.diagonal(previous.whitening.centre[given], previous.whitening.scale[given])
+    whitening, misfit, layout = _best(own, Candidate(start, np.inf, None), may_warp)
+    if misfit == np.inf or (previous.misfit <= LOYALTY * misfit and previous.whitening.part(Warp)):
+        return previous
+    return Candidate(embedded(whitening, given, dimension), misfit, layout and embedded_layout(layout, given))
 
 
 def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
