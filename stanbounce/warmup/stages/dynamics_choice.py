@@ -38,7 +38,7 @@ TRIAL_TIMES = 15  # The winner's trial goes on until it spans this many autocorr
 LONGEST_TRIAL = 500  # or this many iterations.
 # Under these bounds on the discrepancy, one, two and three delayed quarter turns make a nearly independent
 # draw, for no more evaluations than leapfrog needs. Beyond them the chain would stick in the tails.
-DISCREPANCY_BOUNDS = (0.1, 0.18, 0.4)
+DISCREPANCY_BOUNDS = (0.13, 0.28, 0.4)
 NEARLY_GAUSSIAN = DISCREPANCY_BOUNDS[-1]
 # Among more, the discrepancy grows by slight errors that add up, and says less of any tail.
 MANY_COORDINATES = 200
