@@ -126,6 +126,15 @@ def centred_checks(values, marginals):
     return np.stack(columns, axis=-1)
 
 
+def marginals(axes, log_density):
+    """Of each axis of an even grid."""
+    mass, found = np.exp(log_density - log_density.max()), []
+    for k, axis in enumerate(axes):
+        edges = np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2
+        found.append(stats.rv_histogram((np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(1), edges)))
+    return found
+
+
 def assert_matches(values, marginals):
     """Draws (chain, draw, parameter) agree with the marginals within their Monte Carlo errors."""
     checks = centred_checks(values, marginals)

@@ -12,18 +12,21 @@ from stanbounce.compilation.vectors import copy, set_scaled
 from stanbounce.dynamics.potential import Phase, Potential, evaluate_density
 
 WINDFALL = 4.0  # A leap is checked if it gains this much in log density, beyond what the fit foresaw.
-NUDGES, NUDGE = 6, 1e-6  # Neighbours, and the share by which each lies further out than the last.
-ROUGH = 0.5  # A second difference among their log densities.
+NUDGES, NUDGE = 7, 1e-6  # Neighbours, and the share by which each lies further out than the last.
+ROUGH = 0.5  # A third difference among their log densities.
 
 
 @compiled_shared
 def is_noise(potential: Potential, phase: Phase, scratch: Floats) -> bool:
     """If not, `phase` ends as `evaluate_density` left it."""
     copy(scratch, phase.position)
-    older = old = np.nan
+    value = slope = bend = np.nan
     for nudges in range(NUDGES, -1, -1):
         set_scaled(phase.position, 1.0 + NUDGE * nudges, scratch)
-        if not evaluate_density(potential, phase) or abs(older - 2.0 * old + phase.potential[0]) > ROUGH:
+        if not evaluate_density(potential, phase):
             return True
-        older, old = old, phase.potential[0]
+        change = phase.potential[0] - value
+        if abs(change - slope - bend) > ROUGH:
+            return True
+        value, slope, bend = phase.potential[0], change, change - slope
     return False

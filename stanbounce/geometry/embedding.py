@@ -1,4 +1,4 @@
-"""Moving a fit between all of the coordinates and a few of them, when the rest are standard normal already."""
+"""Putting a fit to a few coordinates among all of them, when the rest are standard normal already."""
 
 from dataclasses import replace
 

@@ -21,7 +21,7 @@ NOISY = 3  # Rough parts of one last stretch. A step in the density makes only o
 def is_beyond_rounding(prober: Prober, whitening: Whitening, start: Floats, end: Floats) -> bool:
     """Whether the density is noise at the position `end`, or anywhere between `start` and there."""
     nudged = np.outer(1 + NUDGE * np.arange(NUDGES + 1), end)
-    if np.any(np.abs(np.diff(prober(whitening.to_points(nudged))[0], 2)) > ROUGH):
+    if np.any(np.abs(np.diff(prober(whitening.to_points(nudged))[0], 3)) > ROUGH):
         return True
     firsts, length = np.zeros(1), 1.0
     for _ in range(LEVELS):

@@ -199,7 +199,7 @@ MODELS = {
 }
 
 
-def fitted(parameters, statements, spreads=(0.4, 1.0)):
+def fitted(parameters, statements, spreads=(0.4, 1.0), centres=(0.0, 0.0)):
     """The map from arbitrary points, and its errors at others."""
     code = f"{DATA} parameters {{ real a; {parameters} real<lower=0> sigma; }} model {{ {statements} }}"
     target = StanTarget(Model.from_source(code, "{}"))
@@ -207,6 +207,8 @@ def fitted(parameters, statements, spreads=(0.4, 1.0)):
     seen, unseen = np.random.default_rng(1).standard_normal((2, 80, target.dimension)) * np.reshape(
         spreads, (2, 1, 1)
     )
+    seen[:, 1] += centres[0]  # The first of the model's own parameters.
+    unseen[:, 1] += centres[1]
     found = fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
     if found is None:
         return None, None
@@ -223,6 +225,32 @@ def test_the_latent_values_become_standard_normal_whatever_the_hubs(name):
     found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
     assert len(found.given) == hubs
     assert error < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("scale", "centres"), [("real<lower=0, upper=100> t;", (-5, -15)), ("real<lower=0> t;", (-5, 1))]
+)
+def test_a_small_scale_gets_its_true_weight_which_holds_far_from_the_draws(scale, centres):
+    statements = "y ~ normal(a + b[g], sigma); a ~ normal(0, 2); b ~ normal(0, t);"
+    found, error = fitted(f"{scale} vector[G] b;", statements, centres=centres)
+    assert len(found.given) == 2
+    assert error < 2e-3
+
+
+def test_a_centred_prior_does_not_hide_negative_curvature_until_its_scale_is_large():
+    statements = "b ~ normal(a, t); a ~ std_normal(); target += sum(square(b)) / 20 - sum(b^4) / 1e4;"
+    found, _ = fitted("real<lower=0> t; vector[G] b;", f"{statements} sigma ~ lognormal(0, 1);")
+    positions = np.ones((200, 13))
+    positions[:, 1] = np.linspace(0, 2.5, 200)
+    assert np.all(np.abs(found.apply(positions)[:, 2:12]) < 10 * np.exp(positions[:, 1:2]))
+
+
+def test_a_funnel_whose_prior_is_not_gaussian_closes_on_zero():
+    statements = "b ~ student_t(30, 0, t); y ~ normal(a + b[g], sigma); a ~ std_normal();"
+    found, _ = fitted("real<lower=0> t; vector[G] b;", statements)
+    position = np.zeros(13)
+    position[1] = -12
+    assert np.abs(found.apply(position)[2:12]).max() < np.exp(-12)
 
 
 BOUNDED = (
@@ -270,7 +298,7 @@ def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name
     back = found.undo(point, slope)
     np.testing.assert_allclose(back.positions, position, atol=1e-8)
     assert abs(np.linalg.slogdet(jacobian(found.apply, position))[1] - back.log_jacobian) < 1e-5
-    np.testing.assert_allclose(back.gradients, jacobian(potential, position, 1e-5), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(back.gradients, jacobian(potential, position, 5e-5), rtol=1e-5, atol=1e-5)
 
 
 def test_columns_that_would_cost_too_much_become_given_coordinates(monkeypatch):

@@ -82,6 +82,17 @@ def test_bent_scales_of_format_3_go_on(tmp_path):
     assert_standard_normal((after["effects"] - mean) * np.sqrt(precision))
 
 
+def test_bounded_latent_values_of_format_4_go_on_and_never_start_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "divergences")
+    folder = Path(shutil.copytree(FIXTURES.parent / "format_4", tmp_path / "run"))
+    before = stanbounce.load(folder)
+    assert before.dynamics["maps"].endswith("conditional")
+    after = stanbounce.resume(folder, draws=DRAWS)
+    assert_starts_with(after, before)
+    steps = np.diff(after["walk"], prepend=200) / after["scale"][..., None]
+    assert_standard_normal(np.dstack([2 * np.log(after["scale"]), steps]))
+
+
 def test_an_interrupted_run_remembers_its_length(copy_of):
     assert stanbounce.resume(copy_of("interrupted")).draws == 40
 

@@ -189,3 +189,14 @@ def test_a_target_with_no_program_saves_and_resumes(tmp_path):
 def test_wrong_options_are_explained(options, words):
     with pytest.raises(stanbounce.StanBounceError, match=words):
         stanbounce.sample(forecast(), **options)
+
+
+def test_rounds_in_legs_give_the_same_run(monkeypatch):
+    code = """parameters { real x; } model { x ~ logistic(0, 1); }
+    generated quantities { real y = normal_rng(x, 1); if (x > 3) reject("far"); }"""
+    model = stanbounce.Model.from_source(code, {})
+    expected = stanbounce.sample(model, seed=1, chains=3, cores=1)
+    monkeypatch.setattr("stanbounce.run.workers._WORTH_LEGS", -1.0)
+    fit = stanbounce.sample(model, seed=1, chains=3, cores=2)
+    assert_same(expected, fit)
+    assert fit.warnings == expected.warnings != []

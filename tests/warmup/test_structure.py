@@ -4,7 +4,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from known import assert_matches
+from known import assert_matches, marginals
 from scipy import stats
 
 import stanbounce
@@ -18,15 +18,6 @@ GRID = np.linspace(-1, 1, 161)
 
 def sample(code, data, **options):
     return stanbounce.sample(stanbounce.Model.from_source(code, data), seed=1, progress=False, **options)
-
-
-def marginals(axes, log_density):
-    """Of each axis of an even grid."""
-    mass, found = np.exp(log_density - log_density.max()), []
-    for k, axis in enumerate(axes):
-        edges = np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2
-        found.append(stats.rv_histogram((np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(1), edges)))
-    return found
 
 
 def gaussian_log_density(y, covariances):
@@ -153,3 +144,28 @@ def test_chains_whose_first_map_is_lost_to_rounding_recover():
     fit = sample(code, {"g": g + 1, "x": x, "y": rng.normal(b[g, 0] + b[g, 1] * x)}, draws=200, keep="tau")
     assert fit.evaluations < 100_000
     assert np.all(np.abs(fit["tau"].mean((0, 1)) - [1, np.sqrt(0.5)]) < 4 * fit["tau"].std((0, 1)))
+
+
+def test_a_series_that_presses_against_its_bound_gets_its_map_and_matches_rejection_sampling():
+    """The data leave the level to the offset's prior, and the bound cuts off most of that."""
+    code = """data { vector[60] y; }
+    parameters { real offset_; real<lower=0> t; vector<lower=0, upper=9>[60] x; }
+    model { offset_ ~ std_normal(); t ~ lognormal(-3, 0.3); x[2:] ~ normal(x[:59], t);
+      y ~ normal(x + offset_, 0.1); }"""
+    rng = np.random.default_rng(5)
+    y = -0.5 + np.cumsum(0.05 * rng.standard_normal(60)) + 0.1 * rng.standard_normal(60)
+    walk, scales = np.diff(np.eye(61)[:60], axis=0), np.exp(-3 + 1.5 * GRID)
+    seen, weights, kept = np.column_stack([np.eye(60), np.ones(60)]) / 0.1, [], []
+    for t in scales:
+        precision = walk.T @ walk / t**2 + seen.T @ seen + np.diag(np.arange(61) == 60)
+        mean, factor = np.linalg.solve(precision, seen.T @ y / 0.1), np.linalg.cholesky(precision)
+        evidence = 0.5 * mean @ precision @ mean - np.log(factor.diagonal()).sum() - 59 * np.log(t)
+        draws = mean + np.linalg.solve(factor.T, rng.standard_normal((61, 4000))).T
+        kept.append(draws[draws[:, :60].min(1) > 0, 60])
+        weights.append(np.full(len(kept[-1]), evidence + stats.norm.logpdf(np.log(t), -3, 0.3)))
+    weights = np.exp(np.concatenate(weights) - np.concatenate(weights).max())
+    exact = stats.rv_histogram(np.histogram(np.concatenate(kept), 200, weights=weights))
+    fit = sample(code, {"y": y})
+    assert "conditional" in fit.dynamics["maps"]
+    assert mixing(fit.columns()[1]).ess_bulk.min() > 1000
+    assert_matches(fit["offset_"][..., None], [exact])

@@ -40,6 +40,7 @@ def test_the_controls_are_right_and_quiet(name):
 
 def test_without_the_search_excursions_find_the_tail_and_the_ratios_name_it(monkeypatch):
     monkeypatch.setattr(covering, "with_tails", lambda kernel, *_: (replace(kernel, excursion_share=0.5), []))
+    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "")
     fits = [sample_code(SETS["plain"]["contam_95_5"].code, seed=seed, draws=4000) for seed in range(3)]
     assert all(np.abs(fit["q"]).max() > 6 for fit in fits)
     assert all(any("more density" in text and "where q is" in text for text in fit.warnings) for fit in fits)

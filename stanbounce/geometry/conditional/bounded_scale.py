@@ -16,7 +16,7 @@ FEWEST_MEMBERS = 24  # Few bounded values are more likely to be scales, and the 
 MOST_SPREAD = 0.3
 # In such spreads, on the bounded scale. A thinner wall is stiff, and a thicker one bends a correlated field.
 KNEE = 1.0
-HIGHEST_KNEE = 0.1  # As a share of the distance between two bounds.
+HIGHEST_KNEE = 0.3  # As a share of the draws' mean distance from the bound.
 EXACT = 1e-6  # The relative bend within which a gradient is linear.
 MARGIN = 0.1  # The share of the draws' mean distance from a bound, within which no probe is evaluated.
 
@@ -34,7 +34,8 @@ def find_bounds(cloud: Cloud, density: Density) -> Bounds:
         if plain > 10 * EXACT and min(bounded) < EXACT:
             two_sided = not bounded[0] < EXACT
             knees = KNEE / np.sqrt(np.mean(_pulls(points, gradients, two_sided) ** 2, axis=0))
-            knees = np.minimum(knees, HIGHEST_KNEE) if two_sided else knees
+            distances = (expit(-np.abs(points)) if two_sided else np.exp(points)).mean(0)
+            knees = np.minimum(knees, HIGHEST_KNEE * distances)
             found.append((members, knees, knees * two_sided))
     if not found:
         return NONE
