@@ -66,18 +66,16 @@ class Checkpoint:
                 | {INITS: _inits_json(self.inits)}
                 | ({EARLIER: pack(self.earlier)} if self.earlier else {})
             )
-        if tuning:
-            files |= {KERNELS: pack(self.kernels)} | (
-                {ORIGINS: pack(self.origins)} if self.plan.review else {}
-            )
-        return files | {STATES: pack(self.states)}
+        if tuning and self.plan.review:
+            files[ORIGINS] = pack(self.origins)
+        return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})
 
     @classmethod
     def from_files(cls, files: Mapping[str, bytes], plan: Plan, target: Target) -> "Checkpoint":
         if STATES in files:
-            kernels, states = unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES])
+            origins = unpack(ChainState, files[ORIGINS]) if plan.review else ()
             return cls(
-                plan, (), kernels, states, origins=unpack(ChainState, files[ORIGINS]) if plan.review else ()
+                plan, (), unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES]), (), origins
             )
         inits = [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
         return cls(plan, inits, earlier=unpack(Earlier, files[EARLIER]) if EARLIER in files else ())

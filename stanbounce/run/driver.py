@@ -22,7 +22,13 @@ from stanbounce.results.info import RunInfo, Status, column_numbers
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
-from stanbounce.run.review import contradiction, first_review, next_review
+from stanbounce.run.review import (
+    contradiction,
+    first_review,
+    next_review,
+    restarted_checkpoint,
+    restarted_info,
+)
 from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
 from stanbounce.run.sinks import Sink
 from stanbounce.run.workers import Job, Workers
@@ -88,9 +94,7 @@ class Driver:
     def _warm_up(self) -> None:
         tuned = self._tune(self._seeds())
         with self._changing_the_record():
-            plan = replace(
-                self.checkpoint.plan, review=first_review(tuned.kernels[0]) if tuned.provisional else 0
-            )
+            plan = replace(self.checkpoint.plan, review=first_review(tuned))
             self.checkpoint = replace(
                 self.checkpoint, plan=plan, kernels=tuned.kernels, states=tuned.states, origins=tuned.states
             )
@@ -109,12 +113,11 @@ class Driver:
 
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         if self.relearning:
-            from stanbounce.warmup.relearning import relearn
+            from stanbounce.warmup.relearning import relearn  # Few runs need it.
 
             kernel, origins = self.checkpoint.kernels[0], self.checkpoint.origins
-            return relearn(
-                self.target, self._run_warmup_jobs, kernel, origins, self.sink.count * self.info.thin
-            )
+            iterations = self.sink.count * self.info.thin
+            return relearn(self.target, self._run_warmup_jobs, kernel, origins, iterations)
         request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
         return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs, self.checkpoint.earlier)
 
@@ -179,31 +182,14 @@ class Driver:
         """The old draws stay until there is a new one, so a run that is stopped meanwhile has some."""
         self.relearning = True
         tuned = self._tune(self._seeds())
-        old, info = self.checkpoint, self.info
-        dropped = sum(
-            int(s.evaluations - o.evaluations) for s, o in zip(old.states, old.origins, strict=True)
-        )
-        plan = replace(old.plan, review=0, setup_evaluations=old.plan.setup_evaluations + dropped)
-        new = Checkpoint(plan, (), tuned.kernels, tuned.states)
-        timing = self._timed("warmup")
-        for clock in ("wall", "cpu"):
-            timing[f"warmup_{clock}"] += timing[f"sampling_{clock}"]
-            timing[f"sampling_{clock}"] = 0.0
-        reused = {"tuning": info.dynamics["tuning"]} if "tuning" in info.dynamics else {}
-        stretches = self.workers.run(self._jobs_from(new, 0, 1, columns))
+        checkpoint = restarted_checkpoint(self.checkpoint, tuned)
+        info = replace(self.info, timing=self._timed("warmup"))
+        info = restarted_info(info, self.sink.count, tuned, self._describe(tuned.kernels), reason)
+        stretches = self.workers.run(self._jobs_from(checkpoint, 0, 1, columns))
         with self._changing_the_record():
-            self.checkpoint, self.relearning = new, False
-            self.info = replace(
-                info,
-                evaluations=self._evaluations(),
-                warmup_iterations=info.warmup_iterations + self.sink.count * info.thin + tuned.iterations,
-                dynamics=self._describe(new.kernels) | reused | {"restarted": reason},
-                timing=timing,
-                notes=tuple(dict.fromkeys([*info.notes, *tuned.notes])),
-                failed_draws=0,
-                failures=("",) * info.chains,
-            )
-            self.sink.clear(self.info, new)
+            self.checkpoint, self.relearning = checkpoint, False
+            self.info = replace(info, evaluations=self._evaluations())
+            self.sink.clear(self.info, checkpoint)
             self._record(stretches)
 
     def _first_length(self) -> int:

@@ -81,11 +81,8 @@ class Exploration:
     def adopt(self, segments: Sequence[Segment]) -> None:
         """Learn from draws of another kernel. The age is such that the next round's window keeps them."""
         for chain, segment in zip(self.chains, segments, strict=True):
-            chain.points, chain.gradients, chain.lp = (
-                segment.points,
-                segment.point_gradients,
-                segment.stats[:, LP],
-            )
+            chain.points, chain.gradients = segment.points, segment.point_gradients
+            chain.lp = segment.stats[:, LP]
         self.age = math.ceil(len(segments[0].stats) / WINDOW) + LATE_AGE
         self._assess(len(segments[0].stats), 1)
         for region in self.regions:
@@ -139,12 +136,8 @@ class Exploration:
         forms = {chain: len(outer.given) for chain in self.chains if (outer := chain.whitening.outer)}
         new = [chain for chain, form in forms.items() if self.shown_the_way.get(chain) != form]
         self.shown_the_way.update(forms)
-        if (
-            self.iterations
-            and self.age < LATE_AGE
-            and not self.scouting
-            and take_shortcuts(new, self.run_jobs)
-        ):
+        early = self.iterations and self.age < LATE_AGE
+        if early and not self.scouting and take_shortcuts(new, self.run_jobs):
             self.age = 0
             for chain in self.chains:
                 chain.probed_at = 0
