@@ -4,8 +4,9 @@ Each part leaves the target as it is:
 
 1. With several modes, one is drawn in proportion to its share of the mixture's density. The trajectory runs
    under its whitening, and must pass a Metropolis test on that share.
-2. By chance there is an *excursion*: leapfrog on the true gradient. A rotation and its bounces keep the sum
-   of the squared position and velocity, so they alone could neither enter a heavy tail nor leave it.
+2. The trajectory is, by chance, an *excursion*: leapfrog on the true gradient. A rotation and its bounces
+   keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail nor leave
+   it.
 3. Hops in a few slow coordinates, if there is one mode.
 4. A jump between the mixture's components.
 """
@@ -45,33 +46,22 @@ class Roaming(NamedTuple):
 def _trajectory(
     space: Roaming, system: System, travel: Travel, mode: Any, current: Phase, rng: np.random.Generator
 ) -> Outcome:
-    """An excursion needs a gradient to start from, so it follows an ordinary trajectory that ends with one.
-
-    With several modes it takes that one's place, since the test that comes next needs a reversible move.
-    """
     step_size, time = travel.step_size * space.paces[mode, 0], travel.travel_time * space.paces[mode, 1]
     travel, traits, surrogate = Travel(step_size, time, *travel[2:]), system.traits, system.surrogate
     wanders = space.excursion_share > 0.0 and draw_uniform(rng) < space.excursion_share
-    tally, sparing = system.potential.tally, spares_gradients(system.potential)
-    tally[Tally.SPARING.value] = sparing and not wanders
-    outcome = Outcome(0.0, 0.0, False, 0.0)
-    for leg in range(wanders and len(space.paces) > 1, 1 + wanders):
-        own = system
-        if leg:
-            travel, traits, surrogate = space.excursion, _EXCURSION_TRAITS, Surrogate.TARGET.value
-        if leg or mode != 0:
-            potential = potential_of(space.mixture, system.potential, mode)
-            rest = system.delayed, system.rotates, system.trial, system.normal, system.lengths
-            own = borrowed(System(traits, potential, system.inertia, surrogate, *rest))
-        if leg and sparing and outcome.accept_stat == 0.0:
-            start = space.workspace.proposal
-            copy_phase(start, current)
-            if not evaluate(own.potential, start):  # No excursion could have ended here, either.
-                break
-            copy_phase(current, start)
-        outcome = timed_transition(space.workspace, own, travel, current, rng)
-    tally[Tally.SPARING.value] = sparing
-    return outcome
+    if wanders:
+        travel, traits, surrogate = space.excursion, _EXCURSION_TRAITS, Surrogate.TARGET.value
+    if wanders or mode != 0:
+        potential = potential_of(space.mixture, system.potential, mode)
+        rest = system.delayed, system.rotates, system.trial, system.normal, system.lengths
+        system = borrowed(System(traits, potential, system.inertia, surrogate, *rest))
+    if wanders and spares_gradients(system.potential):
+        start = space.workspace.proposal
+        copy_phase(start, current)
+        if not evaluate(system.potential, start):  # No excursion could have ended here, either.
+            return Outcome(0.0, 0.0, False, 0.0)
+        copy_phase(current, start)
+    return timed_transition(space.workspace, system, travel, current, rng)
 
 
 @implements(transition, Roaming)
