@@ -6,6 +6,7 @@ Times are CPU seconds of a whole `sample` call on one core, on a model that is f
 import argparse
 import logging
 import time
+from functools import partial
 
 import numpy as np
 import stanli
@@ -48,17 +49,25 @@ def regression(rows: int, draws: int) -> None:
     print(f"Fast mode is {seconds[False] / seconds[True]:.1f} times as quick.")
 
 
-def wide(columns: int, draws: int) -> None:
+def wide(columns: int, draws: int, repeats: int) -> None:
+    """The two take turns to go first: on a virtual machine, fresh memory can cost more than the run."""
     for name, statements in WIDE.items():
         code = f"""data {{ int M; }} parameters {{ real mu; }} model {{ mu ~ std_normal(); }}
             generated quantities {{ {statements} }}"""
-        model = stanbounce.Model.from_source(code, {"M": columns})
-        ours, fit = timed(stanbounce.sample, model, seed=1, cores=1, draws=draws)
-        peer = stanli.Model(stan_code=code, data={"M": columns}, fast_math=True)
-        theirs, _ = timed(peer.sample, seed=1, parallel_chains=1, samples=draws, refresh=0)
+        seconds = np.empty((repeats, 2))
+        for turn in range(repeats):
+            model = stanbounce.Model.from_source(code, {"M": columns})
+            peer = stanli.Model(stan_code=code, data={"M": columns}, fast_math=True)
+            calls = (
+                partial(stanbounce.sample, model, seed=1, cores=1, draws=draws),
+                partial(peer.sample, seed=1, parallel_chains=1, samples=draws, refresh=0),
+            )
+            for which in (turn % 2, 1 - turn % 2):
+                seconds[turn, which] = timed(calls[which])[0]
+        (ours, theirs), ratios = np.median(seconds, axis=0), seconds[:, 0] / seconds[:, 1]
         print(
-            f"{columns:,} generated quantities, {name}: {ours:.2f} s, with {fit.timing['sampling_cpu']:.2f} s"
-            f" of drawing. Stan's NUTS, without diagnostics: {theirs:.2f} s. Ratio {ours / theirs:.1f}."
+            f"{columns:,} generated quantities, {name}: {ours:.2f} s. Stan's NUTS, without diagnostics: "
+            f"{theirs:.2f} s. Ratio {ours / theirs:.1f}, and {ratios.min():.1f} to {ratios.max():.1f} in pairs."
         )
 
 
@@ -67,8 +76,9 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--columns", type=int, default=3000)
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=6)
     given = parser.parse_args()
     logging.disable(logging.WARNING)
     stanbounce.sample(stanbounce.Model.from_source("parameters { real x; } model { x ~ std_normal(); }", {}))
     regression(given.rows, given.draws)
-    wide(given.columns, given.draws)
+    wide(given.columns, given.draws, given.repeats)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.blas import single_threaded_blas
-from stanbounce.compilation.decorators import Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
 from stanbounce.results.fit import Fit
 from stanbounce.run.api import Setup, begin, first_info
@@ -70,8 +70,9 @@ class GibbsDriver(Driver):
             )
             self.sink.save(self.info, checkpoint, now=bool(checkpoint.states))
 
-    def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
-        return [DrawingJob(s, self._warmup, draws, self.info.thin, columns) for s in self.checkpoint.states]
+    def _sampling_jobs(self, rows: Floats, columns: Integers) -> Sequence[Job]:
+        draws, thin = len(rows), self.info.thin
+        return [DrawingJob(state, self._warmup, draws, thin, columns) for state in self.checkpoint.states]
 
 
 def start(sampler: Sampler[Any], options: Options, warmup: int) -> Fit:

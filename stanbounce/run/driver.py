@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.blas import single_threaded_blas
-from stanbounce.compilation.decorators import Integers
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import STATS
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
@@ -161,11 +161,11 @@ class Driver:
             length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
             started = time.perf_counter()
             try:
-                stretches = self.workers.run(self._sampling_jobs(length, columns), long=length > 1)
-                length = self._next_length(
-                    length, started
-                )  # A slow disk must not make the rounds ever shorter.
-                self._record(stretches)
+                rows = sink.room(length, self.checkpoint.plan.goal)
+                stretches = self.workers.run(self._sampling_jobs(rows, columns), long=length > 1)
+                # Before the record, since a slow disk must not make the rounds ever shorter.
+                length = self._next_length(length, started)
+                self._record(stretches, rows)
             except MemoryError:
                 return "memory"
 
@@ -185,12 +185,13 @@ class Driver:
         checkpoint = restarted_checkpoint(self.checkpoint, tuned)
         info = replace(self.info, timing=self._timed("warmup"))
         info = restarted_info(info, self.sink.count, tuned, self._describe(tuned.kernels), reason)
-        stretches = self.workers.run(self._jobs_from(checkpoint, 0, 1, columns))
+        rows = np.empty((1, info.chains, info.width))
+        stretches = self.workers.run(self._jobs_from(checkpoint, 0, rows, columns))
         with self._changing_the_record():
             self.checkpoint, self.relearning = checkpoint, False
             self.info = replace(info, evaluations=self._evaluations())
             self.sink.clear(self.info, checkpoint)
-            self._record(stretches)
+            self._record(stretches, rows)
 
     def _first_length(self) -> int:
         """Warm-up shows what an evaluation costs at most, but nothing of what the outputs do."""
@@ -208,22 +209,26 @@ class Driver:
     def _next_length(self, length: int, started: float) -> int:
         return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
 
-    def _sampling_jobs(self, draws: int, columns: Integers) -> Sequence[Job]:
-        return self._jobs_from(self.checkpoint, self.sink.count, draws, columns)
+    def _sampling_jobs(self, rows: Floats, columns: Integers) -> Sequence[Job]:
+        """For as many draws as there are `rows` (draw, chain, column), which they may write outputs to."""
+        return self._jobs_from(self.checkpoint, self.sink.count, rows, columns)
 
-    def _jobs_from(self, checkpoint: Checkpoint, first: int, draws: int, columns: Integers) -> Sequence[Job]:
-        info, goal = self.info, checkpoint.plan.goal
-        chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), strict=True)
-        jobs = [SamplingJob(k, s, first, draws, info.thin, columns, seed, goal) for k, s, seed in chains]
+    def _jobs_from(self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers) -> Sequence[Job]:
+        info, goal, shared = self.info, checkpoint.plan.goal, self.workers.shares_memory
+        rooms = [room if shared else None for room in rows[:, :, len(info.stats) :].swapaxes(0, 1)]
+        chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), rooms, strict=True)
+        jobs = [
+            SamplingJob(kernel, state, first, len(rows), info.thin, columns, seed, goal, room)
+            for kernel, state, seed, room in chains
+        ]
         return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs)) else jobs
 
-    def _record(self, stretches: list[Stretch]) -> None:
+    def _record(self, stretches: list[Stretch], rows: Floats) -> None:
         info = self.info
         stats = [self.stat_names.index(name) for name in info.stats]  # A resumed run keeps its own columns.
-        rows = self.sink.room(len(stretches[0].stats), self.checkpoint.plan.goal)
         for chain, stretch in enumerate(stretches):
             rows[:, chain, : len(stats)] = stretch.stats[:, stats]
-            rows[:, chain, len(stats) :] = stretch.outputs.values
+            rows[:, chain, len(stats) :] = stretch.outputs.values  # No work, if they were written there.
         with self._changing_the_record():
             self.sink.append(rows, self.checkpoint.plan.goal)
             self.checkpoint = replace(self.checkpoint, states=[stretch.state for stretch in stretches])

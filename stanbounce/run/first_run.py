@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.ahead import Job
-from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.compilation.decorators import Floats
 from stanbounce.compilation.disk_cache import compile_ahead
 from stanbounce.dynamics import chain
 from stanbounce.dynamics.kernel import Kernel
@@ -42,7 +42,7 @@ class _Halted(Handle):
     def initial_point(self, *_: Any, **__: Any) -> Floats:
         raise HaltedError
 
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+    def outputs(self, *_: Any, **__: Any) -> Outputs:
         raise HaltedError
 
 
@@ -77,4 +77,4 @@ def rehearse_outputs() -> None:
     """Of no draws, so that nothing is called."""
     rows, counts = np.empty((0, 0)), np.zeros(1, np.int64)
     writer, state = stan_calls.Writer(0, 0, 0, 0, 0, stan_calls.NO_RANDOMNESS, True), np.zeros(0, np.uint64)
-    stan_calls.write_outputs(writer, state, rows, np.uint64(0), counts, np.empty(0), rows, counts, counts)
+    stan_calls.write_outputs(writer, state, rows, np.uint64(0), counts, np.empty(0), (0, 0), counts, counts)

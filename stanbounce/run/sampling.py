@@ -34,13 +34,15 @@ class SamplingJob:
     columns: Integers
     seed: int
     goal: int  # The draws that the run is to end with.
+    room: Floats | None = None  # Where the outputs are wanted, if the job shares the driver's memory.
 
     def __call__(self, handle: Handle) -> Stretch:
         return self.finished(handle, self.part(handle, self.state, 0, self.draws))
 
     def part(self, handle: Handle, state: ChainState, first: int, end: int) -> Stretch:
         segment = advance(handle, self.kernel, state, end - first, self.thin)
-        outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw + first)
+        room = None if self.room is None else self.room[first:end]
+        outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw + first, room)
         return Stretch(segment.state, segment.stats, outputs)
 
     def finished(self, handle: Handle, stretch: Stretch) -> Stretch:
@@ -54,14 +56,17 @@ class InLegs:
 
     def __init__(self, job: SamplingJob) -> None:
         self.job, self.done = job, list[Stretch]()
+        self.room = np.empty((job.draws, len(job.columns))) if job.room is None else job.room
         self.legs = list(pairwise(sorted({round(share * job.draws) for share in _LEG_ENDS})))
 
     def __call__(self, handle: Handle) -> Any:
         state = self.done[-1].state if self.done else self.job.state
-        self.done.append(self.job.part(handle, state, *self.legs[len(self.done)]))
+        first, end = self.legs[len(self.done)]
+        self.done.append(self.job.part(handle, state, first, end))
+        self.room[first:end] = self.done[-1].outputs.values  # NumPy does not copy an array onto itself.
         if len(self.done) < len(self.legs):
             return UNFINISHED
         states, stats, outputs = zip(*self.done, strict=True)
-        values, n_failed, failures = zip(*outputs, strict=True)
-        joined = Outputs(np.concatenate(values), sum(n_failed), next(filter(None, failures), ""))
+        _, n_failed, failures = zip(*outputs, strict=True)
+        joined = Outputs(self.room, sum(n_failed), next(filter(None, failures), ""))
         return self.job.finished(handle, Stretch(states[-1], np.concatenate(stats), joined))

@@ -24,6 +24,7 @@ class Workers(ABC):
     """One thread calls `run`. Any thread may call `halt`."""
 
     round_seconds: float  # How long a round of sampling should take.
+    shares_memory = False  # Whether a job can write to the caller's arrays.
     halted = False
 
     @abstractmethod
@@ -57,6 +58,7 @@ class Threads(Workers):
     """The calling thread and up to `cores - 1` helpers, each with a handle of its own."""
 
     round_seconds = 0.2
+    shares_memory = True
 
     def __init__(self, target: Target, cores: int) -> None:
         self._target, self._n_helpers = target, cores - 1 if target.concurrent else 0

@@ -86,12 +86,14 @@ class Handle(ABC):
         return ""
 
     @abstractmethod
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+    def outputs(
+        self, points: Floats, columns: Integers, seed: int, first_draw: int, room: Floats | None = None
+    ) -> Outputs:
         """The chosen columns of the outputs at each row of `points`.
 
         Row `i` is draw number `first_draw + i` of the chain with this `seed`. Its random generated quantities
         depend on those two numbers and the point alone, however the chain is cut into calls. Memory beyond
-        the result is one full row.
+        the result is one full row. `room` has the result's shape, and may be filled and returned as it.
         """
 
 

@@ -47,7 +47,9 @@ class VectorHandle(Handle):
         point = shrink * rng.uniform(-INIT_RADIUS, INIT_RADIUS, self._dimension)
         return point if self.walls is None else to_walled(self.walls, point)
 
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+    def outputs(
+        self, points: Floats, columns: Integers, seed: int, first_draw: int, room: Floats | None = None
+    ) -> Outputs:
         if self.walls is not None:
             points = np.clip(points, *self.walls)  # Whitening may round a point across its wall.
         return Outputs(points[:, columns], 0, "")

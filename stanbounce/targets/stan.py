@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.compilation.decorators import Floats, Integers, start_of
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.stan.backends.bridgestan import StanError, captured_prints
 from stanbounce.stan.backends.direct import PLAIN, Mode
@@ -142,14 +142,16 @@ class StanHandle(Handle):
             text += "\nThe embedded backend does not know the line; --backend cpp reports it."
         return SamplingError(text)
 
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
+    def outputs(
+        self, points: Floats, columns: Integers, seed: int, first_draw: int, room: Floats | None = None
+    ) -> Outputs:
         points, columns = np.require(points, float, ("C", "W")), np.require(columns, np.int64, ("C", "W"))
         if (
             points.shape[1:] != (self._instance.dimension,)
             or ((columns < 0) | (columns >= self._width)).any()
         ):
             raise ValueError("The points or the columns are not this model's.")
-        values, row = np.empty((len(points), len(columns))), np.empty(self._width)
+        values, row = _usable(room, len(points), len(columns)), np.empty(self._width)
         generated = columns >= self._first_generated
         # Statements in a block without variables still run, for what they print or refuse.
         run_all = generated.any() or self._first_generated == self._width
@@ -183,9 +185,10 @@ class StanHandle(Handle):
         """How many rows were written, and the message of the next one if that failed."""
         message = np.zeros(1, np.int64)
         state = _NO_STATE if self._generator[1] is None else self._generator[1]
+        place = start_of(out), out.strides[0]
         with self._library.exclusive():
             written = stan_calls.write_outputs(
-                writer, state, points, np.uint64(key % 2**64), columns, row, out, message, self.halt
+                writer, state, points, np.uint64(key % 2**64), columns, row, place, message, self.halt
             )
         if written == len(points):
             return written, None
@@ -248,6 +251,13 @@ class StanHandle(Handle):
         pool = self._loaded.through(block)
         instance = self._instance if pool is self._loaded.pool else self._lease(pool)
         return self._writer._replace(model=instance.pointer, generated=False, shortcut_model=0)
+
+
+def _usable(room: Floats | None, *shape: int) -> Floats:
+    """Compiled code writes by address, so the rows may lie apart but each must be in one piece."""
+    if room is None or (room.shape, room.dtype, room.strides[-1]) != (shape, np.float64, room.itemsize):
+        return np.empty(shape)
+    return room
 
 
 @contextmanager

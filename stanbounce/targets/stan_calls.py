@@ -116,23 +116,25 @@ def write_outputs(
     key: np.uint64,
     columns: Integers,
     row: Floats,
-    values: Floats,
+    values: tuple[int, int],
     message: Integers,
     halt: Integers,
 ) -> int:
     """Fill rows of `values` until one fails or `halt` is set, and return how many were filled.
 
-    Row `i` uses the random stream named by `key + i`. Changes `state`, `row`, `values` and `message`.
+    `values` is the address of the first row, and the bytes from each to the next. Row `i` uses the random
+    stream named by `key + i`. Changes `state`, `row` and `message` too.
     """
     whole = len(columns) == len(row)  # Every column, in order, needs no copy.
     for j in range(len(columns)):
         whole &= columns[j] == j
     for i in range(points.shape[0]):
-        point, out = points[i].ctypes.data, values[i].ctypes.data if whole else row.ctypes.data
+        kept = floats_at(values[0] + i * values[1], len(columns))
+        point, out = points[i].ctypes.data, kept.ctypes.data if whole else row.ctypes.data
         if halt[0] or _write_row(writer, state, key + np.uint64(i), point, out, message.ctypes.data):
             return i
         for j in range(0 if whole else len(columns)):
-            values[i, j] = row[columns[j]]
+            kept[j] = row[columns[j]]
     return points.shape[0]
 
 

@@ -58,5 +58,7 @@ class HandleView(Handle):
     def suspect_data(self) -> str:
         return self.inner.suspect_data()
 
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
-        return self.inner.outputs(points, columns, seed, first_draw)
+    def outputs(
+        self, points: Floats, columns: Integers, seed: int, first_draw: int, room: Floats | None = None
+    ) -> Outputs:
+        return self.inner.outputs(points, columns, seed, first_draw, room)

@@ -85,8 +85,10 @@ class WalledHandle(HandleView):
     def initial_point(self, rng: np.random.Generator, init: Init | None, shrink: float = 1.0) -> Floats:
         return to_walled(self._box, self.inner.initial_point(rng, init, shrink))
 
-    def outputs(self, points: Floats, columns: Integers, seed: int, first_draw: int) -> Outputs:
-        return self.inner.outputs(to_free(self._box, points)[0], columns, seed, first_draw)
+    def outputs(
+        self, points: Floats, columns: Integers, seed: int, first_draw: int, room: Floats | None = None
+    ) -> Outputs:
+        return self.inner.outputs(to_free(self._box, points)[0], columns, seed, first_draw, room)
 
 
 def _density(
