@@ -12,7 +12,7 @@ def assert_stays_exact(known, kernel, count=2000):
     rng, handle = np.random.default_rng(4), known.target.open()
     before = known.exact(rng, count)
     states = states_at(known, known.unconstrain(before), kernel.whitening, rng)
-    segments = [advance(handle, kernel, state, 1) for state in states]
+    segments = [advance(handle, kernel, state, 1, done=done) for done, state in enumerate(states)]
     after = known.constrain(np.concatenate([segment.points for segment in segments]))
     assert np.mean(np.abs(after - before).max(1) > 1e-9) > 0.2
     # Through normal scores, so that no check has heavy tails.

@@ -67,7 +67,7 @@ def wide(columns: int, draws: int, repeats: int) -> None:
         (ours, theirs), ratios = np.median(seconds, axis=0), seconds[:, 0] / seconds[:, 1]
         print(
             f"{columns:,} generated quantities, {name}: {ours:.2f} s. Stan's NUTS, without diagnostics: "
-            f"{theirs:.2f} s. Ratio {ours / theirs:.1f}, and {ratios.min():.1f} to {ratios.max():.1f} in pairs."
+            f"{theirs:.2f} s. Ratio {ours / theirs:.1f}; in pairs, {ratios.min():.1f} to {ratios.max():.1f}."
         )
 
 

@@ -17,7 +17,7 @@ from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.faults import raise_if_failed
 from stanbounce.dynamics.integrators import AnySystem, System
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.potential import Phase, Tally, new_phase, pull_back, stopped
+from stanbounce.dynamics.potential import Phase, Sparing, Tally, new_phase, pull_back, stopped
 from stanbounce.dynamics.transition import Travel, transition, with_step_size
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
@@ -138,8 +138,9 @@ def advance(
     draws: int,
     thin: int = 1,
     steering: Steering | None = None,
+    done: int = 0,
 ) -> Segment:
-    """The next draws of a chain. They are the same however the chain is cut into calls.
+    """The next draws of a chain that has `done` so many. They are the same however it is cut into calls.
 
     Warm-up passes `steering`, and then gets the gradients too, and `lp` on the scale of the points.
     """
@@ -155,9 +156,12 @@ def advance(
         record.stats[:, ENERGY] = -state.log_density
         return Segment(state, *record[1:])
     sparing = steering is None and kernel.integrator == "delayed" and handle.spares_gradient
-    current = (state if sparing else state.with_gradient(handle)).phase()
+    number = done * record.transitions_per_draw
+    needs_gradient = not sparing or kernel.is_excursion(number)
+    current = (state.with_gradient(handle) if needs_gradient else state).phase()
     (system, space), rng = _prepared(kernel, handle), open_stream(state.stream)
-    system.potential.tally[Tally.SPARING] = sparing
+    system.potential.tally[Tally.SPARING] = Sparing.ALWAYS if sparing else Sparing.NEVER
+    system.potential.tally[Tally.TRANSITIONS] = number
     run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
     raise_if_failed(system.potential, handle)
     if sparing:

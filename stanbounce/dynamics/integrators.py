@@ -31,7 +31,7 @@ from stanbounce.dynamics.potential import (
     copy_phase,
     evaluate,
     evaluate_density,
-    spares_gradients,
+    lacks_gradient,
 )
 
 # The dynamics on one target, with the space that a step works in: a record that starts with the fields
@@ -162,7 +162,7 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
             system.potential.tally[Tally.BOUNCES.value] += attempt
             copy_phase(phase, end)
             return True
-        if attempt or (spares_gradients(system.potential) and not evaluate(system.potential, end)):
+        if attempt or (lacks_gradient(end) and not evaluate(system.potential, end)):
             break
         discrepancy_gradient(system.surrogate, end, system.normal)
         reflect(end.velocity, system.normal)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from stanbounce.dynamics.jumps import Mixture, new_mixture
 from stanbounce.dynamics.no_u_turn import new_tree
 from stanbounce.dynamics.potential import new_phase, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
-from stanbounce.dynamics.roaming import Roaming
+from stanbounce.dynamics.roaming import Roaming, is_excursion
 from stanbounce.dynamics.transition import Travel, Workspace
 from stanbounce.geometry.mixture import Component
 from stanbounce.geometry.warp.transform import Warp
@@ -78,6 +78,10 @@ class Kernel:
     @property
     def whitenings(self) -> tuple[Whitening, ...]:
         return (self.whitening, *(mode.whitening for mode in self.other_modes))
+
+    def is_excursion(self, number: int) -> bool:
+        """Of a chain's transition with that number."""
+        return cast(Any, is_excursion).py_func(self.excursion_share, number)
 
     def describe(self) -> dict[str, Any]:
         has_steps = self.integrator != "exact" or self.no_u_turn

@@ -31,7 +31,16 @@ class Tally(IntEnum):
     BOUNCES = 1
     STOPPED = 2  # Not zero after a fatal error or a halt. The model is not called again.
     UNDEFINED = 3  # Evaluations whose density or gradient was not a number.
-    SPARING = 4  # Not zero while `evaluate_density` may leave gradients out.
+    SPARING = 4  # A `Sparing`.
+    TRANSITIONS = 5  # That the chain has made, which says when an excursion is due.
+
+
+class Sparing(IntEnum):
+    """What `evaluate_density` does about the gradient."""
+
+    NEVER = 0
+    ALWAYS = 1
+    AT_NEED = 2  # It finds one wherever there is one, but a place without one still has its density.
 
 
 @by_address
@@ -86,13 +95,18 @@ def evaluate(potential: Potential, phase: Phase) -> bool:
 
 @compiled
 def evaluate_density(potential: Potential, phase: Phase) -> bool:
-    """The same, but the gradient may be left stale. The density alone commonly takes half as long."""
-    return _evaluate(potential, phase, potential.tally[Tally.SPARING.value])
+    """The same, but the phase may be left without a gradient. The density alone can take half as long."""
+    sparing, undefined = potential.tally[Tally.SPARING.value], potential.tally[Tally.UNDEFINED.value]
+    while not _evaluate(potential, phase, np.int64(sparing == Sparing.ALWAYS.value)):
+        if sparing != Sparing.AT_NEED.value:
+            return False
+        sparing, potential.tally[Tally.UNDEFINED.value] = Sparing.ALWAYS.value, undefined
+    return True
 
 
 @compiled
-def spares_gradients(potential: Potential) -> bool:
-    return potential.tally[Tally.SPARING.value] != 0
+def lacks_gradient(phase: Phase) -> bool:
+    return math.isnan(phase.point_gradient[0])
 
 
 @compiled
@@ -122,7 +136,9 @@ def _evaluate(potential: Potential, phase: Phase, sparing: Any) -> bool:
         potential.message[0] = 0
         return False
     phase.potential[0] = -phase.log_density[0] - log_jacobian
-    if not sparing:
+    if sparing:
+        phase.point_gradient[0] = math.nan
+    else:
         to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
     if math.isfinite(phase.potential[0]) and (sparing or math.isfinite(dot(phase.gradient, phase.gradient))):
         return True

@@ -4,13 +4,14 @@ Each part leaves the target as it is:
 
 1. With several modes, one is drawn in proportion to its share of the mixture's density. The trajectory runs
    under its whitening, and must pass a Metropolis test on that share.
-2. The trajectory is, by chance, an *excursion*: leapfrog on the true gradient. A rotation and its bounces
-   keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail nor leave
-   it.
+2. At regular intervals the trajectory is an *excursion*: leapfrog on the true gradient. A rotation and its
+   bounces keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail
+   nor leave it. The transition before finds gradients, which saves the excursion an evaluation.
 3. Hops in a few slow coordinates, if there is one mode.
 4. A jump between the mixture's components.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,15 @@ from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
 from stanbounce.dynamics.noise import WINDFALL, is_noise
-from stanbounce.dynamics.potential import Phase, Tally, copy_phase, evaluate, pull_back, spares_gradients
+from stanbounce.dynamics.potential import (
+    Phase,
+    Sparing,
+    Tally,
+    copy_phase,
+    evaluate,
+    lacks_gradient,
+    pull_back,
+)
 from stanbounce.dynamics.transition import Outcome, Travel, Workspace, timed_transition, transition
 
 _EXCURSION_TRAITS = Traits(evaluates_ends=True, corrected=True, bounces=False)
@@ -43,32 +52,33 @@ class Roaming(NamedTuple):
 
 
 @compiled
+def is_excursion(share: float, number: Any) -> bool:
+    return int((number + 1) * share) > int(number * share)
+
+
+@compiled
 def _trajectory(
     space: Roaming, system: System, travel: Travel, mode: Any, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     step_size, time = travel.step_size * space.paces[mode, 0], travel.travel_time * space.paces[mode, 1]
     travel, traits, surrogate = Travel(step_size, time, *travel[2:]), system.traits, system.surrogate
-    wanders = space.excursion_share > 0.0 and draw_uniform(rng) < space.excursion_share
+    wanders = is_excursion(space.excursion_share, system.potential.tally[Tally.TRANSITIONS.value])
     if wanders:
+        if lacks_gradient(current) or not math.isfinite(dot(current.gradient, current.gradient)):
+            return Outcome(0.0, 0.0, False, 0.0)  # No excursion could have ended here, either.
         travel, traits, surrogate = space.excursion, _EXCURSION_TRAITS, Surrogate.TARGET.value
     if wanders or mode != 0:
         potential = potential_of(space.mixture, system.potential, mode)
         rest = system.delayed, system.rotates, system.trial, system.normal, system.lengths
         system = borrowed(System(traits, potential, system.inertia, surrogate, *rest))
-    if wanders and spares_gradients(system.potential):
-        start = space.workspace.proposal
-        copy_phase(start, current)
-        if not evaluate(system.potential, start):  # No excursion could have ended here, either.
-            return Outcome(0.0, 0.0, False, 0.0)
-        copy_phase(current, start)
     return timed_transition(space.workspace, system, travel, current, rng)
 
 
-@implements(transition, Roaming)
-def _roaming_transition(
+@compiled
+def _roam(
     space: Roaming, system: System, travel: Travel, current: Phase, rng: np.random.Generator
-) -> Outcome:
-    """With several modes, `current` is left in the whitening of any one of them."""
+) -> tuple[Outcome, Any]:
+    """Also returns the mode in whose whitening `current` is left."""
     mixture, potential, other = space.mixture, system.potential, space.saved
     several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
     if several:
@@ -83,7 +93,7 @@ def _roaming_transition(
         hop(space.hops, potential, current, other, rng)
     if len(mixture.modes) == 1:
         log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
-        return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)
+        return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio), mode
     log_ratio = survey(mixture, potential, current)
     if several and not share_of(mixture, mode) > least_share:
         copy(other.velocity, current.velocity)
@@ -101,5 +111,27 @@ def _roaming_transition(
         if log_ratio - proposed < draw_exponential(rng):
             copy(other.velocity, current.velocity)
             copy_phase(current, other)
-            log_ratio = proposed
-    return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio)
+            log_ratio, mode = proposed, goal
+    return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio), mode
+
+
+@implements(transition, Roaming)
+def _roaming_transition(
+    space: Roaming, system: System, travel: Travel, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    """With several modes, `current` is left in the whitening of any one of them."""
+    tally, other, share = system.potential.tally, space.saved, space.excursion_share
+    number, sparing = tally[Tally.TRANSITIONS.value], tally[Tally.SPARING.value]
+    prepares = sparing != Sparing.NEVER.value and is_excursion(share, number + 1)
+    if prepares:
+        tally[Tally.SPARING.value] = Sparing.AT_NEED.value
+        if not is_excursion(share, number):  # Or the count would depend on how the chain is cut.
+            current.point_gradient[0] = math.nan
+    outcome, mode = _roam(space, system, travel, current, rng)
+    if prepares and lacks_gradient(current):
+        copy_phase(other, current)
+        if evaluate(potential_of(space.mixture, system.potential, mode), other):
+            copy(current.point_gradient, other.point_gradient)
+            copy(current.gradient, other.gradient)
+    tally[Tally.TRANSITIONS.value], tally[Tally.SPARING.value] = number + 1, sparing
+    return outcome

@@ -213,7 +213,9 @@ class Driver:
         """For as many draws as there are `rows` (draw, chain, column), which they may write outputs to."""
         return self._jobs_from(self.checkpoint, self.sink.count, rows, columns)
 
-    def _jobs_from(self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers) -> Sequence[Job]:
+    def _jobs_from(
+        self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers
+    ) -> Sequence[Job]:
         info, goal, shared = self.info, checkpoint.plan.goal, self.workers.shares_memory
         rooms = [room if shared else None for room in rows[:, :, len(info.stats) :].swapaxes(0, 1)]
         chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), rooms, strict=True)

@@ -40,7 +40,7 @@ class SamplingJob:
         return self.finished(handle, self.part(handle, self.state, 0, self.draws))
 
     def part(self, handle: Handle, state: ChainState, first: int, end: int) -> Stretch:
-        segment = advance(handle, self.kernel, state, end - first, self.thin)
+        segment = advance(handle, self.kernel, state, end - first, self.thin, done=self.first_draw + first)
         room = None if self.room is None else self.room[first:end]
         outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw + first, room)
         return Stretch(segment.state, segment.stats, outputs)

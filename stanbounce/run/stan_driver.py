@@ -159,6 +159,8 @@ class StanDriver(Driver):
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         return super()._describe(kernels) | {"fast_math": self.checkpoint.plan.fast_math}
 
-    def _jobs_from(self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers) -> Sequence[Job]:
+    def _jobs_from(
+        self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers
+    ) -> Sequence[Job]:
         jobs = super()._jobs_from(checkpoint, first, rows, columns)
         return [Directly(job) for job in jobs] if self._direct else jobs

@@ -1,5 +1,7 @@
 """Delayed steps ask for a gradient only to bounce, which changes neither the draws nor their target."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known import KNOWN, kernel_for, rough_whitening, states_at
@@ -44,7 +46,17 @@ def test_the_draws_are_those_made_with_every_gradient(mode, surrogate, tuning):
     )
     # Each bounce evaluates its place a second time, and that is counted.
     again = ours.stats[:, N_EVALUATIONS] - twin.stats[:, N_EVALUATIONS]
-    assert (again >= ours.stats[:, N_BOUNCES]).all() and again.any()
+    assert again.any() and ((again >= ours.stats[:, N_BOUNCES]).all() or tuning is EXCURSIONS)
+
+
+def test_an_excursion_starts_from_the_gradient_that_the_step_before_it_found():
+    target = StanTarget(load("parameters { vector[3] x; } model { x ~ std_normal(); }"))
+    tuning = {"step_size": 1.5, "travel_time": 1.5, "step_jitter": 0.0, "time_jitter": 0.0}
+    kernel = replace(kernel_for(DELAYED, Whitening.unit(3)), **tuning, **EXCURSIONS)
+    state = ChainState(*np.zeros((3, 3)), 0.0, save_stream(np.random.default_rng(1)), 0)
+    ours, twin = (advance(h, kernel, state, 100) for h in (target.open(), always_with_gradients(target)))
+    np.testing.assert_array_equal(ours.stats[:, N_EVALUATIONS], twin.stats[:, N_EVALUATIONS])
+    assert np.count_nonzero(ours.stats[:, N_EVALUATIONS] > 1) in range(25, 31)
 
 
 def test_cutting_a_chain_changes_nothing():
@@ -52,9 +64,9 @@ def test_cutting_a_chain_changes_nothing():
     handle = KNOWN["constrained"].target.open()
     whole = advance(handle, kernel, state, 60)
     for draw in range(60):
-        part = advance(handle, kernel, state, 1)
+        part = advance(handle, kernel, state, 1, done=draw)
         np.testing.assert_array_equal(part.points[0], whole.points[draw])
-        state = part.state
+        state = part.state.with_gradient(handle) if draw % 3 else part.state
     assert state.evaluations == whole.state.evaluations
 
 

@@ -80,9 +80,8 @@ def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
     views = [locate(whitening, whole.points) for whitening in kernel.whitenings]
     constants = whole.stats[:, LP] - log_mixture(kernel.components, views) - whole.stats[:, LOG_RATIO]
     assert np.ptp(constants) < 1e-9
-    rest = advance(
-        handle, from_arrays(Kernel, to_arrays(kernel)), advance(handle, kernel, state, 17).state, 43
-    )
+    stored = from_arrays(Kernel, to_arrays(kernel))
+    rest = advance(handle, stored, advance(handle, kernel, state, 17).state, 43, done=17)
     np.testing.assert_array_equal(rest.points, whole.points[17:])
 
 

@@ -28,8 +28,7 @@ def test_a_gaussian_takes_one_evaluation_for_each_independent_draw_besides_its_e
     fit = stanbounce.sample(MODELS / "correlated_gaussian.stan", seed=1)
     assert (fit.dynamics["surrogate"], fit.dynamics["integrator"]) == ("gaussian", "delayed")
     spent = fit.stats["n_evaluations"]
-    # A step finds the density alone, so an excursion begins by asking for the gradient at the same place.
-    assert np.mean(spent == 1) > 0.9 and np.mean(spent - (spent > 1)) < 1.15
+    assert np.mean(spent == 1) > 0.9 and np.mean(spent) < 1.15
     assert min(row["ess_bulk"] for row in fit.summary().values()) > 3000
 
 
