@@ -8,6 +8,7 @@ costs nothing, however many dimensions there are.
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,22 @@ class Mixture(NamedTuple):
 
 
 def new_mixture(whitenings: Sequence[Whitening], components: Sequence[Component]) -> Mixture:
+    """With no components, it has one core."""
+    table = Table(array for whitening in whitenings for array in whitening.native()).slots
+    if len(components) <= 1:
+        return _lone_core()._replace(whitenings=table)
+    return _with_components(table, whitenings, components)
+
+
+@cache
+def _lone_core() -> Mixture:
+    """It has no jumps and is never surveyed, so one serves for any dimension and any thread."""
+    return _with_components(np.zeros(0, np.int64), [Whitening.unit(1)], [Component.core(0, 1.0, 1)])
+
+
+def _with_components(
+    table: Integers, whitenings: Sequence[Whitening], components: Sequence[Component]
+) -> Mixture:
     dimension = len(components[0].centre)
     weights = np.array([component.weight for component in components], np.float64)
     weights /= weights.sum()
@@ -63,7 +80,7 @@ def new_mixture(whitenings: Sequence[Whitening], components: Sequence[Component]
     shapes = zip(*(c.shape.arrays()[:3] for c in components), strict=True)
     directions, gains, inverse_gains = (as_floats(np.concatenate(arrays)) for arrays in shapes)
     return Mixture(
-        Table(array for whitening in whitenings for array in whitening.native()).slots,
+        table,
         np.array([c.mode for c in components], np.int64),
         weights,
         np.log(weights) - [c.shape.log_volume() + volumes[c.mode] for c in components],

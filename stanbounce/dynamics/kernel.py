@@ -20,7 +20,7 @@ from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
 from stanbounce.dynamics.jumps import Mixture, new_mixture
 from stanbounce.dynamics.no_u_turn import new_tree
-from stanbounce.dynamics.potential import new_phase, new_potential
+from stanbounce.dynamics.potential import new_phase, new_phases, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
 from stanbounce.dynamics.roaming import Roaming, is_excursion
 from stanbounce.dynamics.transition import Travel, Workspace
@@ -111,7 +111,7 @@ class Kernel:
 
     @once_per_thread
     def _mixture(self) -> Mixture:
-        return new_mixture(self.whitenings, self.components or [Component.core(0, 1.0, len(self.blocks))])
+        return new_mixture(self.whitenings, self.components)
 
     def system(self, handle: Handle) -> AnySystem:
         if self.integrator == "exact":
@@ -165,22 +165,19 @@ class Kernel:
         dimension, blocks = len(self.blocks), len(system.inertia.level)
         if self.no_u_turn:
             return new_tree(dimension, blocks)
-        workspace = Workspace(new_phase(dimension), new_phase(dimension), *private_zeros(2, blocks))
+        proposal, ghost, saved = new_phases(3, dimension)
+        workspace = Workspace(proposal, ghost, *private_zeros(2, blocks))
         if not isinstance(system, System):
             return workspace
-        paces = np.array(
-            [(self.step_size, self.travel_time), *((m.step_size, m.travel_time) for m in self.other_modes)],
-            np.float64,
-        )
+        others = ((m.step_size / self.step_size, m.travel_time / self.travel_time) for m in self.other_modes)
+        paces = np.array([(1.0, 1.0), *others])
         excursion = self.travel()._replace(
             step_size=float(self.excursion_step),
             travel_time=float(self.excursion_time),
             time_jitter=EXCURSION_JITTER,
         )
-        share, saved = float(self.excursion_share), new_phase(dimension)
-        return Roaming(
-            workspace, self._mixture(), paces / paces[0], share, excursion, saved, self.hops.link()
-        )
+        share = float(self.excursion_share)
+        return Roaming(workspace, self._mixture(), paces, share, excursion, saved, self.hops.link())
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"

@@ -72,9 +72,18 @@ def new_potential(handle: Handle, whitening: Whitening) -> Potential:
 
 
 def new_phase(dimension: int) -> Phase:
-    block = aligned_zeros(6, max(dimension, 2))
-    position, velocity, gradient, point, point_gradient = block[:5, :dimension]
-    return Phase(position, velocity, gradient, block[5, :1], point, point_gradient, block[5, 1:2])
+    return new_phases(1, dimension)[0]
+
+
+def new_phases(count: int, dimension: int) -> list[Phase]:
+    block = aligned_zeros(6 * count, max(dimension, 2))
+    rows = block[:, :dimension]
+    return [
+        Phase(
+            rows[i], rows[i + 1], rows[i + 2], block[i + 5, :1], rows[i + 3], rows[i + 4], block[i + 5, 1:2]
+        )
+        for i in range(0, len(block), 6)
+    ]
 
 
 def raise_if_stopped(potential: Potential, handle: Handle) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, as_floats
 from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.geometry.moments import row_variance
 from stanbounce.targets.native import floats_at
 
 SMALLEST_SCALE, LARGEST_SCALE = 1e-100, 1e100  # Their squares and products still fit in a float.
@@ -33,6 +34,7 @@ class Diagonal(Map):
     scale: Floats
 
     passes = _passes
+    linear = True
 
     def arrays(self) -> list[Floats]:
         return [as_floats(self.centre), as_floats(self.scale)]
@@ -62,5 +64,6 @@ def usable_scale(scale: Floats, fallback: Floats | float) -> Floats:
 def balanced_scale(points: Floats, gradients: Floats, fallback: Floats | float) -> Floats:
     """`(Var x / Var g)^(1/4)`. Where the gradient never changed, the spread of the points must do."""
     with np.errstate(all="ignore"):
-        spread, gradient_spread = (points - points[0]).std(0), (gradients - gradients[0]).std(0)
+        pair = np.array([points, gradients])
+        spread, gradient_spread = np.sqrt(row_variance(pair - pair[:, :1]))
         return usable_scale(np.sqrt(spread / gradient_spread), usable_scale(2 * spread, fallback))

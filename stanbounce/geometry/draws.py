@@ -28,7 +28,7 @@ class Draws:
 
 def discrepancy(whitened: Whitened, lp: Floats) -> float:
     """The standard deviation of `U_dif` under the Gaussian surrogate."""
-    spread = np.std(
-        lp.ravel() + whitened.log_jacobian + 0.5 * np.vecdot(whitened.positions, whitened.positions)
-    )
-    return float(spread) if np.isfinite(spread) else math.inf
+    ratios = lp.ravel() + whitened.log_jacobian + 0.5 * np.vecdot(whitened.positions, whitened.positions)
+    ratios -= ratios.sum() / len(ratios)
+    variance = float(ratios @ ratios) / len(ratios)
+    return math.sqrt(variance) if math.isfinite(variance) else math.inf

@@ -11,6 +11,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.diagonal import Diagonal, balanced_scale, usable_scale
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.stretch import FULL_SEARCH, Stretch, fit_dense, fit_low_rank, search_width
 from stanbounce.geometry.whitening import Whitening
 
@@ -25,7 +26,7 @@ def misfit(whitening: Whitening, cloud: Cloud) -> float:
 
 def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
     """The same covariance `C`, centred at `mean x + C mean g`."""
-    mean = whitening.whiten(cloud.points.mean(0), cloud.gradients.mean(0))
+    mean = whitening.whiten(row_mean(cloud.points), row_mean(cloud.gradients))
     centre = whitening.to_points(mean.positions - mean.gradients)
     return Whitening.of(whitening.stretch, Diagonal(centre, whitening.scale))
 

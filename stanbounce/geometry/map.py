@@ -7,32 +7,19 @@ list of them composes without compiling anything more.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numba import types
 
-from stanbounce.compilation.decorators import (
-    Floats,
-    Integers,
-    as_floats,
-    call_c_for_float,
-    compiled,
-    compiled_entry,
-)
+from stanbounce.compilation.decorators import Floats, Integers, start_of
 from stanbounce.compilation.per_thread import once_per_thread
+from stanbounce.geometry.moments import row_variance
+from stanbounce.geometry.rows import Pass as Pass
+from stanbounce.geometry.rows import apply_rows, invert_rows, undo_rows
 from stanbounce.targets.native import Table, compiled_callback
 
 _SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
-
-
-class Pass(IntEnum):
-    """What `Map.passes` is asked to write to `out`."""
-
-    FORWARD = 0  # The point of a position. It returns the log Jacobian determinant, less `log_volume`.
-    PULL_BACK = 1  # The potential's gradient at the last forward position, from its gradient at the point.
-    INVERSE = 2  # The position of a point.
 
 
 class Cloud(NamedTuple):
@@ -61,8 +48,8 @@ class Whitened(NamedTuple):
     @property
     def misfit(self) -> float:
         """`sum(Var(z - g))`, which is zero for a Gaussian of unit variance. It is infinite if undefined."""
-        total = float((self.positions - self.gradients).var(0).sum())
-        return total if np.isfinite(total) else np.inf
+        total = float(row_variance(self.positions - self.gradients).sum())
+        return total if math.isfinite(total) else np.inf
 
 
 class Density(NamedTuple):
@@ -81,6 +68,7 @@ class Map(ABC):
     # `passes(table, which, source, out, size)` is compiled. `table` has the address and the size of each of
     # `arrays()`, `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
     passes: ClassVar[Callable[..., float]]
+    linear: ClassVar[bool] = False  # Whether its Jacobian is all in `log_volume`.
 
     @abstractmethod
     def arrays(self) -> Sequence[Any]:
@@ -100,19 +88,23 @@ class Map(ABC):
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
-        points = np.empty(positions.shape)
-        _apply_rows(self.shared_link(), _rows(positions), _rows(points))
-        return points
+        return apply_rows(self._alone(), positions)
+
+    def invert(self, points: Floats) -> Floats:
+        positions = np.array(points, np.float64, order="C")
+        invert_rows(self._alone(), positions)
+        return positions
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        rows, shape = _rows(points), points.shape
-        found = Whitened(np.empty(rows.shape), np.empty(rows.shape), np.empty(len(rows)))
-        _undo_rows(self.shared_link(), rows, _rows(gradients), *found)
-        return found if len(shape) == 2 else Whitened(*map(np.reshape, found, (shape, shape, shape[:-1])))
+        positions, pulled = (
+            np.array(points, np.float64, order="C"),
+            np.array(gradients, np.float64, order="C"),
+        )
+        return Whitened(positions, pulled, undo_rows(self._alone(), positions, pulled))
 
-    def invert(self, points: Floats) -> Floats:
-        return self.undo(points, np.zeros(points.shape)).positions
+    def _alone(self) -> Integers:
+        return np.array([start_of(self.shared_link()), 0, 0, 0], np.int64)
 
 
 class LatentMap(Map):
@@ -124,34 +116,3 @@ class LatentMap(Map):
     @abstractmethod
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
-
-
-def _rows(values: Floats) -> Floats:
-    values = as_floats(values)
-    return values if values.ndim == 2 else values.reshape(-1, values.shape[-1])
-
-
-@compiled
-def run_pass(function: int, table: Any, which: Any, source: Floats, out: Floats) -> float:
-    return call_c_for_float(function, (table, which, source.ctypes.data, out.ctypes.data, len(out)))
-
-
-@compiled
-def _run_link(link: Integers, which: int, source: Floats, out: Floats) -> float:
-    return run_pass(link[0], np.int64(link[1:].ctypes.data), np.int64(which), source, out)
-
-
-@compiled_entry
-def _apply_rows(link: Integers, positions: Floats, points: Floats) -> None:
-    for row in range(len(points)):
-        _run_link(link, Pass.FORWARD.value, positions[row], points[row])
-
-
-@compiled_entry
-def _undo_rows(
-    link: Integers, points: Floats, gradients: Floats, positions: Floats, pulled: Floats, logs: Floats
-) -> None:
-    for row in range(len(points)):
-        _run_link(link, Pass.INVERSE.value, points[row], positions[row])
-        logs[row] = _run_link(link, Pass.FORWARD.value, positions[row], pulled[row])
-        _run_link(link, Pass.PULL_BACK.value, gradients[row], pulled[row])

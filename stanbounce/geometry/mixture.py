@@ -6,12 +6,12 @@ standard one for its core, and a shifted and stretched one for each part of a ta
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 
@@ -34,10 +34,12 @@ class Component:
 
     def log_density(self, positions: Floats) -> Floats:
         """With its weight, and without the Gaussian's constant."""
-        standard, log_height = positions - self.centre, np.log(self.weight)
-        if self.shape:
-            standard, log_height = self.shape.invert(standard), log_height - self.shape.log_volume()
-        return log_height - 0.5 * np.vecdot(standard, standard)
+        standard = self.shape.invert(positions - self.centre) if self.shape else positions - self.centre
+        return self._log_height - 0.5 * np.vecdot(standard, standard)
+
+    @cached_property
+    def _log_height(self) -> float:
+        return float(np.log(self.weight)) - self.shape.log_volume()
 
     def pull(self, positions: Floats) -> Floats:
         """Minus the gradient of `log_density`."""
@@ -53,21 +55,14 @@ class Located(NamedTuple):
 
 
 def locate(whitening: Whitening, points: Floats) -> Located:
-    log_jacobian = np.zeros(points.shape[:-1])
-    for map_ in reversed(whitening.maps):
-        if isinstance(map_, Diagonal | Stretch):  # Their Jacobians are all in the log volume.
-            points = map_.invert(points)
-        else:
-            points, _, more = map_.undo(points, np.zeros(points.shape))
-            log_jacobian += more
-    return Located(points, log_jacobian + whitening.log_volume())
+    positions, log_jacobian = whitening.locate(points)
+    return Located(positions, log_jacobian + whitening.log_volume())
 
 
 def log_densities(components: Sequence[Component], views: Sequence[Located]) -> Floats:
     """(component, point), on the target's scale, from each mode's view of the points."""
-    found = np.array(
-        [c.log_density(views[c.mode].positions) - views[c.mode].log_jacobian for c in components]
-    )
+    found = np.array([c.log_density(views[c.mode].positions) for c in components])
+    found -= np.array([view.log_jacobian for view in views])[[c.mode for c in components]]
     return np.fmax(found, -np.inf)  # Which is what NaN becomes.
 
 

@@ -1,6 +1,7 @@
 """The low-rank and dense maps: a stretch along some orthonormal directions, or along all of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from stanbounce.compilation.lanes import (
 )
 from stanbounce.compilation.vectors import SHORT, copy
 from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.geometry.moments import centred_rows
 from stanbounce.targets.native import floats_at, matrix_at
 
 FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
@@ -28,6 +30,8 @@ POWER_ITERATIONS = 3
 FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
 ROUNDING = 1e-15  # Of a misfit. A remainder below this share of it is only rounding.
+NARROW = 16  # So few directions cost less than the calls that find them, so all three fits share those calls.
+WELL_SPREAD = 1e-8  # The least eigenvalue, over the largest, from which square roots are accurate.
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
 
 
@@ -99,6 +103,7 @@ class Stretch(Map):
     stretch: Floats  # (rank,)
 
     passes = _passes
+    linear = True
 
     @classmethod
     def none(cls, dimension: int) -> Self:
@@ -109,7 +114,7 @@ class Stretch(Map):
 
     def arrays(self) -> list[Floats]:
         """The directions, the gains that stretch along them, the gains that undo that, and scratch."""
-        gains = as_floats(self.stretch - 1), as_floats(1 / self.stretch - 1)
+        gains = as_floats(self.stretch - 1), as_floats(self._shrinks)
         directions = _in_whole_lanes(self.directions)
         return [directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1])]
 
@@ -117,16 +122,17 @@ class Stretch(Map):
         return float(np.log(self.stretch).sum())
 
     def apply(self, positions: Floats) -> Floats:
-        return self._by(self.stretch, positions)
+        return positions + (positions @ self.directions.T * (self.stretch - 1)) @ self.directions
 
     def invert(self, points: Floats) -> Floats:
-        return self._by(1 / self.stretch, points)
+        return points + (points @ self.directions.T * self._shrinks) @ self.directions
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         return Whitened(self.invert(points), self.apply(gradients), np.zeros(points.shape[:-1]))
 
-    def _by(self, stretch: Floats, vectors: Floats) -> Floats:
-        return vectors + (vectors @ self.directions.T * (stretch - 1)) @ self.directions
+    @cached_property
+    def _shrinks(self) -> Floats:
+        return 1 / self.stretch - 1
 
 
 class _Directions(NamedTuple):
@@ -150,32 +156,34 @@ def fit_stretch(cloud: Cloud, density: Density) -> Stretch | None:
 
 def fit_dense(cloud: Cloud, scale: Floats) -> Stretch:
     """What is left to do after dividing the points by `scale`."""
-    return _directions(*_standardised(cloud, scale), len(scale)).leading(len(scale))
+    return _directions([_standardised(cloud, scale)], len(scale))[0].leading(len(scale))
 
 
 def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stretch, float]:
     """As many directions as help when fitted on one half and judged on the other, and that misfit."""
-    x, g = _standardised(cloud, scale)
-    middle = len(x) // 2
-    halves = (x[:middle], g[:middle]), (x[middle:], g[middle:])
-    gain = np.zeros(width)
-    for (fit_x, fit_g), (held_x, held_g) in (halves, halves[::-1]):
-        vectors, variance = _directions(fit_x - fit_x.mean(0), fit_g - fit_g.mean(0), width)
-        x_var, g_var = ((held_x @ vectors.T) ** 2).sum(0), ((held_g @ vectors.T) ** 2).sum(0)
-        gain += x_var * (1 - 1 / variance) + g_var * (1 - variance)
-    total = ((x + g) ** 2).sum()
-    losses = np.maximum(total - np.concatenate([[0.0], gain.cumsum()]), ROUNDING * total)
-    rank = int(np.argmin(losses + LEAST_GAIN * losses.min() * np.arange(width + 1)))
-    return _directions(x, g, width).leading(rank) if rank else Stretch.none(x.shape[1]), float(losses[rank])
+    pair = _standardised(cloud, scale)
+    halves = pair[:, : pair.shape[1] // 2], pair[:, pair.shape[1] // 2 :]
+    fits = _directions([*map(centred_rows, halves), *[pair] * (width <= NARROW)], width)
+    gain = np.zeros(width + 1)
+    for (vectors, variance), held in zip(fits, halves[::-1], strict=False):
+        parts = vectors @ held.mT
+        x_var, g_var = np.vecdot(parts, parts)
+        gain[1:] += x_var * (1 - 1 / variance) + g_var * (1 - variance)
+    errors = pair[0] + pair[1]
+    total = np.vdot(errors, errors)
+    losses = np.maximum(total - gain.cumsum(), ROUNDING * total)
+    rank = int((losses + LEAST_GAIN * losses.min() * np.arange(width + 1)).argmin())
+    if not rank:
+        return Stretch.none(pair.shape[2]), float(losses[0])
+    return (fits[2:] or _directions([pair], width))[0].leading(rank), float(losses[rank])
 
 
-def _standardised(cloud: Cloud, scale: Floats | float) -> tuple[Floats, Floats]:
-    """Centred and scaled so that `x.T @ x` is a covariance."""
-    size = np.sqrt(len(cloud.points))
-    return (
-        (cloud.points - cloud.points.mean(0)) / (scale * size),
-        (cloud.gradients - cloud.gradients.mean(0)) * (scale / size),
-    )
+def _standardised(cloud: Cloud, scale: Floats | float) -> Floats:
+    """The points `x` and the gradients `g`, centred and scaled so that `x.T @ x` is a covariance."""
+    pair, size = centred_rows(np.array(cloud)), len(cloud.points) ** 0.5
+    pair[0] /= scale * size
+    pair[1] *= scale / size
+    return pair
 
 
 def _subspace(x: Floats, g: Floats, width: int) -> Floats:
@@ -190,20 +198,32 @@ def _subspace(x: Floats, g: Floats, width: int) -> Floats:
     return basis
 
 
-def _directions(x: Floats, g: Floats, width: int) -> _Directions:
-    """The eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, within a subspace of the given width."""
-    basis = _subspace(x, g, width) if width < x.shape[1] else None
-    if basis is not None:
-        x, g = x @ basis, g @ basis
-    x_cov, g_cov = x.T @ x, g.T @ g
-    for cov in (x_cov, g_cov):
-        cov.flat[:: width + 1] += RIDGE + RELATIVE_RIDGE * cov.trace()
+def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
+    """For each pair, the eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, in a subspace so wide."""
+    bases = [_subspace(*pair, width) for pair in pairs] if width < pairs[0].shape[2] else []
+    if bases:
+        pairs = [pair @ basis for pair, basis in zip(pairs, bases, strict=True)]
+    covariances = np.array([pair.mT @ pair for pair in pairs])
+    diagonals = covariances.reshape(-1, width * width)[:, :: width + 1]
+    diagonals += RIDGE + RELATIVE_RIDGE * diagonals.sum(1, keepdims=True)
     # With Cov x = L L' and Cov g = R R', and R' L = U S V', the solution is F F' for F = L V / sqrt(S).
-    left, right = np.linalg.cholesky(x_cov), np.linalg.cholesky(g_cov)
-    _, singular, turn = np.linalg.svd(right.T @ left)
-    factor = left @ turn.T / np.sqrt(singular)
-    variance, vectors = np.linalg.eigh(factor @ factor.T)
-    variance = np.maximum(variance, RELATIVE_RIDGE * variance[-1])
-    order = np.argsort(-np.abs(np.log(variance)))
-    vectors = vectors[:, order] if basis is None else basis @ vectors[:, order]
-    return _Directions(np.ascontiguousarray(vectors.T), variance[order])
+    left, right = np.linalg.cholesky(covariances).swapaxes(0, 1)
+    singular, turn = _right_singular(right.mT @ left, min(pair.shape[1] for pair in pairs) > width)
+    factor = left @ turn / np.sqrt(singular)[:, None]
+    variances, vectors = np.linalg.eigh(factor @ factor.mT)
+    variances = np.maximum(variances, RELATIVE_RIDGE * variances[:, -1:])
+    found = []
+    for k, order in enumerate((-np.abs(np.log(variances))).argsort()):
+        rows = vectors[k].T[order]
+        found.append(_Directions(as_floats(rows @ bases[k].T if bases else rows), variances[k, order]))
+    return found
+
+
+def _right_singular(matrices: Floats, full_rank: bool) -> tuple[Floats, Floats]:
+    """Values, and vectors as columns. Squaring the matrices halves the time, where it loses nothing."""
+    if full_rank:
+        squares, vectors = np.linalg.eigh(matrices.mT @ matrices)
+        if (squares[:, 0] > WELL_SPREAD * squares[:, -1]).all():
+            return np.sqrt(squares), vectors
+    _, values, vectors = np.linalg.svd(matrices)
+    return values, vectors.mT

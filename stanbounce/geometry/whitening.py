@@ -10,15 +10,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.decorators import Floats, Integers, as_floats, compiled
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.map import LatentMap, Map, Pass, Whitened, run_pass
+from stanbounce.geometry.map import LatentMap, Map, Whitened
+from stanbounce.geometry.rows import Pass, apply_rows, count_links, invert_rows, run_pass, undo_rows
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.records import from_arrays, members_from_arrays
-from stanbounce.targets.native import Table, integers_at
+from stanbounce.targets.native import Table
 
 _Map = TypeVar("_Map", bound=Map)
+LARGE_PRODUCT = 200_000  # Multiplications, from which a matrix product beats a loop over rows.
 
 
 class NativeWhitening(NamedTuple):
@@ -85,21 +87,50 @@ class Whitening:
         return sum(map_.log_volume() for map_ in self.maps)
 
     def to_points(self, positions: Floats) -> Floats:
+        if native := self._in_one_call(positions):
+            return native.centre + native.scale * apply_rows(native.links, positions)
         for map_ in self.maps:
             positions = map_.apply(positions)
         return positions
 
     def to_positions(self, points: Floats) -> Floats:
+        if native := self._in_one_call(points):
+            invert_rows(native.links, positions := _standardised(native, points))
+            return positions
         for map_ in reversed(self.maps):
             points = map_.invert(points)
         return points
 
     def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
+        if native := self._in_one_call(points):
+            positions, gradients = _standardised(native, points), as_floats(-native.scale * point_gradients)
+            return Whitened(positions, gradients, undo_rows(native.links, positions, gradients))
         gradients, log_jacobian = -point_gradients, np.zeros(points.shape[:-1])
         for map_ in reversed(self.maps):
             points, gradients, more = map_.undo(points, gradients)
             log_jacobian += more
         return Whitened(points, gradients, log_jacobian)
+
+    def locate(self, points: Floats) -> tuple[Floats, Floats]:
+        """The positions and the log Jacobians that `whiten` gives."""
+        if native := self._in_one_call(points):
+            return (positions := _standardised(native, points)), undo_rows(native.links, positions, None)
+        log_jacobian = np.zeros(points.shape[:-1])
+        for map_ in reversed(self.maps):
+            if map_.linear:
+                points = map_.invert(points)
+            else:
+                points, _, more = map_.undo(points, np.zeros(points.shape))
+                log_jacobian += more
+        return points, log_jacobian
+
+    def _in_one_call(self, rows: Floats) -> NativeWhitening | None:
+        """Unless NumPy would be quicker, as it is for linear maps alone, or for a large stretch."""
+        return self.native() if rows.size < self._most_in_one_call else None
+
+    @cached_property
+    def _most_in_one_call(self) -> float:
+        return 0.0 if all(map_.linear for map_ in self.maps) else LARGE_PRODUCT / (self.rank + 1)
 
     @once_per_thread
     def native(self) -> NativeWhitening:
@@ -124,27 +155,17 @@ class Whitening:
         return cls.of(*inner, diagonal)
 
 
-@compiled
-def _count(whitening: NativeWhitening) -> int:
-    count = 0
-    while whitening.links[2 * count] != 0:
-        count += 1
-    return count
-
-
-@compiled
-def _run(whitening: NativeWhitening, k: int, which: int, source: Floats, out: Floats) -> float:
-    link = whitening.links[2 * k]
-    return run_pass(integers_at(link, 1)[0], link + 8, np.int64(which), source, out)
+def _standardised(native: NativeWhitening, points: Floats) -> Floats:
+    return as_floats((points - native.centre) / native.scale)
 
 
 @compiled
 def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
     """Set `point`, and return the log Jacobian determinant, less the log volume."""
-    log_jacobian, source, count = 0.0, position, _count(whitening)
+    log_jacobian, source, count = 0.0, position, count_links(whitening.links)
     for k in range(count):
         out = scratch if (count - k) % 2 else point  # The last loop vectorises only if it is not in place.
-        log_jacobian += _run(whitening, k, Pass.FORWARD.value, source, out)
+        log_jacobian += run_pass(whitening.links, k, Pass.FORWARD.value, source, out)
         source = out
     for i in range(len(point)):
         point[i] = whitening.centre[i] + whitening.scale[i] * source[i]
@@ -154,21 +175,21 @@ def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, poin
 @compiled
 def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, out: Floats) -> None:
     """The gradient of the potential at the position that `to_point` was last given."""
-    count = _count(whitening)
+    count = count_links(whitening.links)
     source, other = (scratch, out) if count % 2 else (out, scratch)  # So that the last pass writes to `out`.
     for i in range(len(source)):
         source[i] = -whitening.scale[i] * point_gradient[i]
     for k in range(count - 1, -1, -1):
-        _run(whitening, k, Pass.PULL_BACK.value, source, other)
+        run_pass(whitening.links, k, Pass.PULL_BACK.value, source, other)
         source, other = other, source
 
 
 @compiled
 def to_position(whitening: NativeWhitening, point: Floats, scratch: Floats, position: Floats) -> None:
-    count = _count(whitening)
+    count = count_links(whitening.links)
     source, other = (scratch, position) if count % 2 else (position, scratch)
     for i in range(len(source)):
         source[i] = (point[i] - whitening.centre[i]) / whitening.scale[i]
     for k in range(count - 1, -1, -1):
-        _run(whitening, k, Pass.INVERSE.value, source, other)
+        run_pass(whitening.links, k, Pass.INVERSE.value, source, other)
         source, other = other, source

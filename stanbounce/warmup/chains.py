@@ -10,6 +10,7 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, ENERGY_ERROR, LP, STEP_SIZE, ChainState, Segment
 from stanbounce.dynamics.hops import NO_HOPS, Hops
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.moments import row_mean, row_variance
 from stanbounce.geometry.warp.hubs import Layout
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.tuning import LONGEST_STEP, QUARTER_TURN
@@ -142,7 +143,7 @@ def cloud_of(chains: Sequence[Chain], last: int | None = None) -> Cloud:
 def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     """Chains that explore the same region. Each group starts with the chain that has the most probability."""
     shared = all(chain.whitening is chains[0].whitening for chain in chains)
-    if shared and _overlapping(chains) and not any(_divided(chains[0], chain) for chain in chains[1:]):
+    if shared and _overlapping(chains) and not _any_divided(chains):
         return [list(chains)]
     groups: list[list[Chain]] = []
     for chain in sorted(chains, key=Chain.log_mass, reverse=True):
@@ -157,8 +158,15 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
 
 def _overlapping(chains: Sequence[Chain]) -> bool:
     """A cheap sign of agreement, which is all that most rounds need."""
-    series = np.array([np.column_stack([chain.lp, chain.points]) for chain in chains])
-    return bool(np.all(np.ptp(series.mean(1), axis=0) < 0.5 * APART * series.std(1).mean(0)))
+    series = np.array([np.concatenate([chain.lp[:, None], chain.points], axis=1) for chain in chains])
+    means, spreads = row_mean(series), np.sqrt(row_variance(series))
+    return bool((means.max(0) - means.min(0) < 0.5 * APART * row_mean(spreads)).all())
+
+
+def _any_divided(chains: Sequence[Chain]) -> bool:
+    """From the first. None is if all have been on both sides of its mean."""
+    sides = row_mean(np.array([chain.points for chain in chains]) > row_mean(chains[0].points))
+    return not ((sides > 0) & (sides < 1)).all() and any(_divided(chains[0], chain) for chain in chains[1:])
 
 
 def _divided(one: Chain, other: Chain) -> bool:

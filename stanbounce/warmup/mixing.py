@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.moments import centred_rows, row_mean
 
 MAX_WATCHED = 256  # Only the widest coordinates of a large posterior are watched: they are the slowest.
 CLEAR_DECAY = 0.55  # An autocorrelation that is well clear of both 1 and the noise around 0.
@@ -15,17 +16,18 @@ def watched_series(positions: Floats, lp: Floats) -> Floats:
     """Standardised (chain, draw, series): each coordinate, its distance from its mean, and `lp`."""
     if positions.shape[2] > MAX_WATCHED:
         positions = positions[:, :, np.argsort(-positions.var((0, 1)))[:MAX_WATCHED]]
-    positions = positions - positions.mean((0, 1))
-    series = np.concatenate([positions, np.abs(positions), lp[:, :, None]], axis=2)
-    series -= series.mean((0, 1))
-    spread = series.std((0, 1))
-    return series[:, :, spread > 0] / spread[spread > 0]
+    rows = centred_rows(positions.reshape(lp.size, positions.shape[2]))
+    series = np.concatenate([rows, np.abs(rows), lp.reshape(-1, 1)], axis=1)
+    series = centred_rows(series - series[0])  # Which leaves a constant exactly zero.
+    spread = np.sqrt(row_mean(series * series))
+    moving = spread > 0
+    return (series[:, moving] / spread[moving]).reshape(*lp.shape, np.count_nonzero(moving))
 
 
 def autocorrelation(series: Floats, lag: int) -> Floats:
     """From jumps against the variance of all chains, so that chains which differ count as slow."""
     jumps = series[:, lag:] - series[:, :-lag]
-    return 1 - 0.5 * np.einsum("cds,cds->s", jumps, jumps) / (jumps.shape[0] * jumps.shape[1])
+    return 1 - 0.5 * row_mean(row_mean(jumps * jumps))
 
 
 def slowest_time(series: Floats) -> float:

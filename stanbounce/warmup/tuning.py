@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.moments import centred_rows, row_mean
 from stanbounce.geometry.whitening import Whitening
 
 QUARTER_TURN = math.pi / 2  # Takes a standard Gaussian to an independent draw.
@@ -28,10 +29,9 @@ def travel_time_for(whitening: Whitening, positions: Floats) -> float:
     A whole quarter turn along it would take the others towards a half turn, which only changes their signs.
     This is about the time that makes the slower of the two cheapest.
     """
-    flat = positions.reshape(-1, positions.shape[-1])
-    flat = flat - flat.mean(0)
+    flat = centred_rows(positions.reshape(-1, positions.shape[-1]))
     widest = max(
-        (flat**2).mean(0).max(), ((flat @ whitening.stretch.directions.T) ** 2).mean(0).max(initial=0.0)
+        row_mean(flat**2).max(), row_mean((flat @ whitening.stretch.directions.T) ** 2).max(initial=0.0)
     )
     widest /= 1 + math.sqrt(math.log(flat.shape[1] + 1) / len(flat))  # The largest of many is high by chance.
     if flat.shape[1] > whitening.rank + 1 and len(flat) >= FEWEST_FOR_COMPONENT:
@@ -46,8 +46,8 @@ def _held_out_principal_variance(deviations: Floats) -> float:
     direction = fitted[0]
     for _ in range(POWER_ITERATIONS):
         direction = fitted @ direction @ fitted
-        direction /= np.linalg.norm(direction) + 1e-300
-    return float(np.mean((held @ direction) ** 2))
+        direction /= math.sqrt(direction @ direction) + 1e-300
+    return float(np.square(held @ direction).sum()) / len(held)
 
 
 def transitions_per_draw(slowest_time: float, steps: float, discrepancy: float) -> int:

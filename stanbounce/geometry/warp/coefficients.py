@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats, private_zeros
 from stanbounce.compilation.lanes import padded
+from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.warp.gauss_newton import LEAST_TAIL, Design, improve
 from stanbounce.geometry.warp.hubs import Layout
 from stanbounce.geometry.warp.sensitivities import KINDS, KNOWN
@@ -49,7 +50,7 @@ def fit_coefficients(
         warp = problem.warp(coefficients)
         found = warp.undo(warped, gradients)
         residual = found.gradients - found.positions
-        losses = np.einsum("nc,nc->c", residual, residual) / len(warped)
+        losses = row_mean(residual * residual)
         loss = float(losses.sum())
         stalled = len(fits) > 1 + (loss > 1) and not loss < LEAST_PROGRESS * min(fit[1] for fit in fits)
         fits.append((warp, loss if math.isfinite(loss) else math.inf))

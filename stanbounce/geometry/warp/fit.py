@@ -8,6 +8,7 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import fit_gaussian
 from stanbounce.geometry.map import Cloud, Density, Map
+from stanbounce.geometry.moments import row_mean, row_variance
 from stanbounce.geometry.stretch import Stretch, fit_low_rank, search_width
 from stanbounce.geometry.warp.anchors import anchored
 from stanbounce.geometry.warp.coefficients import Problem, fit_coefficients
@@ -83,8 +84,8 @@ def with_true_pivots(cloud: Cloud, linear: Whitening, layout: Layout, trusted: t
 
 def _standardising(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
     scale = linear.scale.copy()
-    scale[hubs] = cloud.points[:, hubs].std(0)
-    return Whitening.diagonal(cloud.points.mean(0), scale)
+    scale[hubs] = np.sqrt(row_variance(cloud.points[:, hubs]))
+    return Whitening.diagonal(row_mean(cloud.points), scale)
 
 
 def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -> Warp:
@@ -109,13 +110,16 @@ def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -
 
 def _linear_given_hubs(cloud: Cloud, linear: Whitening, hubs: Integers) -> Whitening:
     """Standardises each hub by itself, and whitens what the hubs do not explain of the other coordinates."""
-    rest = np.delete(np.arange(len(linear.scale)), hubs)
-    if not len(rest):
-        return Whitening.diagonal(cloud.points.mean(0), cloud.points.std(0))
+    centre, scale = row_mean(cloud.points), np.sqrt(row_variance(cloud.points))
+    rest = np.ones(len(scale), bool)
+    rest[hubs] = False
+    if not rest.any():
+        return Whitening.diagonal(centre, scale)
     basis = np.linalg.qr(features_of(standardised(cloud.points[:, hubs])))[0]
-    unexplained = Cloud(*(values[:, rest] - basis @ (basis.T @ values[:, rest]) for values in cloud))
+    others = np.array(cloud)[..., rest]
+    unexplained = Cloud(*(others - basis @ (basis.T @ others)))
     earlier = Whitening.of(linear.stretch, Diagonal(linear.centre[rest], linear.scale[rest]))  # For its rank.
     inner, _ = fit_gaussian(unexplained, earlier)
-    scale, directions = cloud.points.std(0), np.zeros((inner.rank, len(linear.scale)))
+    directions = np.zeros((inner.rank, len(scale)))
     scale[rest], directions[:, rest] = inner.scale, inner.stretch.directions
-    return Whitening.of(Stretch(directions, inner.stretch.stretch), Diagonal(cloud.points.mean(0), scale))
+    return Whitening.of(Stretch(directions, inner.stretch.stretch), Diagonal(centre, scale))

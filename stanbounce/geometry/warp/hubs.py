@@ -6,6 +6,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.moments import centred_rows, row_mean
 from stanbounce.geometry.warp.transform import HUB_RADIUS, bend
 from stanbounce.geometry.whitening import Whitening
 
@@ -47,8 +48,8 @@ def choose_layout(cloud: Cloud, whitening: Whitening, mended: Layout | None = No
 
 
 def standardised(values: Floats) -> Floats:
-    deviations = values - values.mean(0)
-    return deviations / (np.sqrt((deviations**2).mean(0)) + 1e-300)
+    deviations = centred_rows(values)
+    return deviations / (np.sqrt(row_mean(deviations * deviations)) + 1e-300)
 
 
 def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[int, float]:
@@ -60,7 +61,7 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[i
     pulls, distances = gradients**2, positions**2
     np.divide(np.sqrt(6) * (pulls - distances), pulls + distances + 1, out=errors[0])
     residual.clip(-2, 2, out=errors[1])
-    errors -= errors.mean(1, keepdims=True)
+    errors -= row_mean(errors)[:, None]
 
     candidates = np.arange(dimension)
     if dimension > MAX_CANDIDATES:
@@ -71,7 +72,7 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[i
     worthwhile = LEAST_GAIN * np.vdot(errors, errors) / count
     # A hub's own errors echo its effects on the others, and a later hub could not mend them anyway.
     errors[:, :, taken] = 0
-    slopes, variances = predictors @ errors / count, np.einsum("kni,kni->ki", errors, errors) / count
+    slopes, variances = predictors @ errors / count, row_mean(errors * errors)
     own = slice(None), np.arange(len(candidates)), candidates
     hubs: list[int] = []
     scale_gains = {}

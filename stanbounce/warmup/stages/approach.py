@@ -25,7 +25,7 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.probing import unit_whitening
-from stanbounce.warmup.stages.lbfgs import climb
+from stanbounce.warmup.stages.lbfgs import Climber
 
 MAX_STARTS = 100  # At the full radius.
 SHRINK = 0.7  # Of the radius, for each start after those.
@@ -135,7 +135,7 @@ class Scout:
     def __init__(self, handle: Handle, dimension: int, rng: np.random.Generator) -> None:
         self.dimension, self.rng = dimension, rng
         self.potential = new_potential(handle, unit_whitening(dimension))
-        self.probe = new_phase(dimension)
+        self.probe, self.climber = new_phase(dimension), Climber(self.potential, dimension)
         self.fit = Whitening(())  # At a mode, once one has proved nearly Gaussian.
 
     def approach(self, phase: Phase) -> tuple[Phase, Cloud]:
@@ -145,7 +145,7 @@ class Scout:
         volume: in a hierarchical model the climb goes on down the neck of a funnel.
         """
         scale = np.ones(self.dimension)
-        climb(self.potential, phase, scale, BULK_GAIN * self.dimension, MAX_CLIMB)
+        self.climber.climb(phase, scale, BULK_GAIN * self.dimension, MAX_CLIMB)
         mode, mode_scale = Phase(*(array.copy() for array in phase)), scale.copy()
         if probes := self.finish(mode, mode_scale):
             return mode, probes
@@ -158,7 +158,7 @@ class Scout:
 
     def finish(self, phase: Phase, scale: Floats) -> Cloud | None:
         """Climb to a mode. Its probes are returned only if the posterior is nearly Gaussian around it."""
-        if not climb(self.potential, phase, scale, MODE_GAIN * self.dimension, MAX_CLIMB // 2):
+        if not self.climber.climb(phase, scale, MODE_GAIN * self.dimension, MAX_CLIMB // 2):
             return None
         probes = self._probes(phase, scale)
         fit = laplace(phase.point.copy(), phase.point_gradient, probes)
@@ -195,13 +195,10 @@ class Scout:
     def _nearly_gaussian(self, mode: Phase, whitening: Whitening) -> bool:
         """Whether the density falls by about half the squared distance, at draws from the approximation."""
         positions = self.rng.standard_normal((MODE_CHECKS, self.dimension))
-        for position, point in zip(positions, whitening.to_points(positions), strict=True):
-            if not evaluate_at(self.potential, self.probe, point):
-                return False
-            fall = self.probe.potential[0] - mode.potential[0]
-            if abs(fall - position @ position / 2) > FALL_SLACK + FALL_SLACK_EACH * self.dimension:
-                return False
-        return True
+        log_densities, points = np.full(MODE_CHECKS, np.nan), whitening.to_points(positions)
+        evaluate_rows(self.potential, self.probe, points, log_densities, np.empty(points.shape))
+        errors = mode.log_density - log_densities - 0.5 * np.vecdot(positions, positions)
+        return bool(np.abs(errors).max() <= FALL_SLACK + FALL_SLACK_EACH * self.dimension)
 
     def _probes(self, phase: Phase, scale: Floats) -> Cloud:
         if self.dimension <= MAX_HESSIAN:

@@ -57,12 +57,13 @@ def assess(
     Each of `looks` may offer latent maps, given the best fit so far.
     """
     lp = np.array([chain.lp for chain in chains])
-    fenced = bool(np.mean([chain.turned_back for chain in chains]) > FENCED)
+    fenced = sum(chain.turned_back for chain in chains) > FENCED * len(chains)
     draws = Draws(_cloud(chains, fenced), lp)
     whitened = draws.under(chains[0].whitening)
     old, stale = _judge_last_fit(chains[0], whitened, lp, fresh)
     new, linear = old, fenced or chains[0].linear
-    if fenced or not (stale < FINISHED and fresh * len(chains) >= FEWEST_FINISHING):
+    finished = PROVEN if old.layout else FINISHED  # A second warp gains less than a first.
+    if fenced or not (stale < finished and fresh * len(chains) >= FEWEST_FINISHING):
         new = refit(draws, old, may_warp=not linear)
         for look in () if linear else looks:
             if structure := look(new):
@@ -73,7 +74,7 @@ def assess(
             whitened = draws.under(new.whitening)
     positions = whitened.positions.reshape(*lp.shape, -1)
     time = thin * slowest_time(watched_series(positions[:, -fresh:], lp[:, -fresh:]))
-    step_size = float(np.exp(np.mean([np.log(chain.step_size) for chain in chains])))
+    step_size = math.exp(sum(math.log(chain.step_size) for chain in chains) / len(chains))
     if old.misfit > BETTER * new.misfit:
         step_size = min(
             LONGEST_STEP, step_size * min(MOST_GAIN, (old.misfit + 1) / (new.misfit + 1)) ** STEP_POWER

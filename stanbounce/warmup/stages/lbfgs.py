@@ -38,12 +38,25 @@ def climb(potential: Potential, phase: Phase, scale: Floats, enough: float, iter
 
     Returns True if it stopped because a few iterations gained less than `enough`.
     """
-    d = len(phase.position)
-    moves, changes = np.zeros((2, MEMORY, d))
-    memory = _Memory(moves, changes, np.zeros(MEMORY), scale**2, np.zeros(d), np.full(PATIENCE, np.inf))
-    finished = _climb(potential, phase, new_phase(d), memory, _Limits(float(enough), iterations))
-    scale[:] = np.sqrt(memory.variance)
-    return finished
+    return Climber(potential, len(scale)).climb(phase, scale, enough, iterations)
+
+
+class Climber:
+    """For many climbs, which share their space."""
+
+    def __init__(self, potential: Potential, dimension: int) -> None:
+        moves, changes = np.zeros((2, MEMORY, dimension))
+        variance, direction = np.zeros((2, dimension))
+        self.potential, self._trial = potential, new_phase(dimension)
+        self._memory = _Memory(moves, changes, np.zeros(MEMORY), variance, direction, np.zeros(PATIENCE))
+
+    def climb(self, phase: Phase, scale: Floats, enough: float, iterations: int) -> bool:
+        np.square(scale, out=self._memory.variance)
+        self._memory.potentials.fill(np.inf)
+        limits = _Limits(float(enough), iterations)
+        finished = _climb(self.potential, phase, self._trial, self._memory, limits)
+        np.sqrt(self._memory.variance, out=scale)
+        return finished
 
 
 @compiled

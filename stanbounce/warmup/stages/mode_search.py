@@ -13,7 +13,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, open_stream
-from stanbounce.dynamics.potential import Potential, evaluate_at, new_phase
+from stanbounce.dynamics.potential import Phase, evaluate_at, new_phase
 from stanbounce.geometry.map import LatentMap
 from stanbounce.geometry.mixture import locate
 from stanbounce.geometry.whitening import Whitening
@@ -23,7 +23,7 @@ from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.rounding import is_beyond_rounding
 from stanbounce.warmup.stages.approach import MAX_HESSIAN
 from stanbounce.warmup.stages.frames import fit_at_summit, frame_of, free_coordinates
-from stanbounce.warmup.stages.lbfgs import climb
+from stanbounce.warmup.stages.lbfgs import Climber
 
 SCREENED = 32  # Scattered points that a job evaluates, of four kinds.
 # The range of their distances, and the noise on those that follow a pattern.
@@ -104,11 +104,13 @@ class Search(Job):
             return Summits(self.state, ())
         with np.errstate(all="ignore"):
             potential = prober.potential_under(self._frame) if self._outer else prober.potential
+            climber, phase = Climber(potential, len(self.state.point)), new_phase(len(self.state.point))
             for climbs, start in enumerate(self._starts(prober, rng)):
                 if climbs > 1 and prober.evaluations > SCREENED + self.allowance:
                     break
                 known = [*self.known, *(summit.landmark for summit in found)]
-                summit = self._summit(prober, potential, start, known, rng)
+                has_density = evaluate_at(potential, phase, start)
+                summit = self._summit(prober, climber, phase, known, rng) if has_density else None
                 prober.forgive()
                 found += [summit] if summit else []
         return Summits(prober.charge(self.state, rng), tuple(found))
@@ -173,22 +175,20 @@ class Search(Job):
     def _summit(
         self,
         prober: Prober,
-        potential: Potential,
-        start: Floats,
+        climber: Climber,
+        phase: Phase,
         known: list[Landmark],
         rng: np.random.Generator,
     ) -> Summit | None:
-        phase, scale = new_phase(len(start)), np.ones(len(start))
+        scale = np.ones(len(phase.point))
 
         def is_new() -> bool:
             return -phase.potential[0] > self._floor and not any(
                 landmark.explains(phase.point, phase.log_density[0]) for landmark in known
             )
 
-        if not evaluate_at(potential, phase, start):
-            return None
         for gain, iterations in ((ROUGH_GAIN, LONGEST_CLIMB), (FINE_GAIN, LONGEST_FINISH)):
-            if not (climb(potential, phase, scale, gain, iterations) and is_new()):
+            if not (climber.climb(phase, scale, gain, iterations) and is_new()):
                 return None
         if is_beyond_rounding(
             prober, self._frame, self._frame.to_positions(self.state.point), phase.position
@@ -198,7 +198,7 @@ class Search(Job):
         log_mass = -float(phase.potential[0]) + whitening.log_volume()
         if not log_mass > known[0].log_mass + math.log(LEAST_SHARE):
             return None
-        positions = rng.standard_normal((CHECKS, len(start)))
+        positions = rng.standard_normal((CHECKS, len(scale)))
         ratios = prober(whitening.to_points(positions))[0] + 0.5 * (positions**2).sum(1)
         stream = rng.integers(0, 2**64, 4, np.uint64) | np.uint64(1)
         state = replace(self.state.moved_to(phase, rng, 0), stream=stream, evaluations=0)

@@ -17,10 +17,14 @@ NEWTON_STEPS = 2
 FLATTEST = 1e-3  # The least curvature across the line.
 DRAWS = 8  # From a bead, to weigh it.
 FADED = 0.1 * LEAST_MASS  # The mass of a bead at which the tail has ended.
+# A step towards the crest that ends no more than this above the last one needs no check for rounding. The
+# bead's own draws get one.
+TRUSTED_RISE = 2.0
 
 
 class _Crest(NamedTuple):
     position: Floats
+    height: float
     spread: Floats  # The covariance across the line.
     lean: Floats  # The crest's direction, scaled to advance 1 along the line.
 
@@ -28,7 +32,7 @@ class _Crest(NamedTuple):
 def follow(view: View, direction: Floats, start: Floats, level: float, rng: np.random.Generator) -> None:
     """Outwards and inwards from a position in the tail. `level` is the excess at typical draws."""
     first = int(np.abs(PLACES - start @ direction).argmin())
-    crest: _Crest | None = _Crest(start, np.zeros((len(start), len(start))), direction)
+    crest: _Crest | None = _Crest(start, -np.inf, np.zeros((len(start), len(start))), direction)
     origin = None
     for beads in (range(first, len(PLACES)), range(first - 1, -1, -1)):
         crest = origin or crest
@@ -42,9 +46,10 @@ def follow(view: View, direction: Floats, start: Floats, level: float, rng: np.r
 
 def _next(view: View, direction: Floats, last: _Crest, place: float) -> _Crest | None:
     position = last.position + (place - last.position @ direction) * last.lean
-    seen = view.look(position[None])
+    trusted = last.height + TRUSTED_RISE
+    seen = view.look(position[None], trusted)
     for _ in range(NEWTON_STEPS if last.spread.any() else 0):
-        trial = view.look(seen.positions - seen.gradients @ last.spread)
+        trial = view.look(seen.positions - seen.gradients @ last.spread, max(trusted, seen.heights[0]))
         seen = trial if trial.heights[0] > seen.heights[0] else seen
     if (hessian := view.hessian(seen, 0)) is None:
         return None
@@ -52,9 +57,9 @@ def _next(view: View, direction: Floats, last: _Crest, place: float) -> _Crest |
     across = np.eye(len(direction)) - along
     curvatures, axes = np.linalg.eigh(across @ hessian @ across + along)
     spread = across @ (axes / np.maximum(np.abs(curvatures), FLATTEST)) @ axes.T @ across
-    trial = view.look(seen.positions - seen.gradients @ spread)
-    position = (trial if trial.heights[0] > seen.heights[0] else seen).positions[0]
-    return _Crest(position, spread, direction - spread @ hessian @ direction)
+    trial = view.look(seen.positions - seen.gradients @ spread, max(trusted, seen.heights[0]))
+    seen = trial if trial.heights[0] > seen.heights[0] else seen
+    return _Crest(seen.positions[0], seen.heights[0], spread, direction - spread @ hessian @ direction)
 
 
 def _add_bead(view: View, crest: _Crest, bead: int, level: float, rng: np.random.Generator) -> float:

@@ -47,12 +47,14 @@ class View:
         self.whitening, self.share = whitenings[mode], components[mode].weight
         self.dimension = len(self.whitening.scale)
         self.log_mass = log_mass  # As the mode's `Landmark` has it.
+        self._negligible = log_mass - NEGLIGIBLE - self.dimension
 
     @property
     def full(self) -> bool:
         return len(self.components) >= MAX_COMPONENTS
 
-    def look(self, positions: Floats) -> Seen:
+    def look(self, positions: Floats, trusted: float = -np.inf) -> Seen:
+        """Heights up to `trusted` are not checked for rounding."""
         points = self.whitening.to_points(positions)
         log_density, gradients = self.prober(points)
         found = self.whitening.whiten(points, gradients)
@@ -65,15 +67,15 @@ class View:
         ]
         intact = np.abs(found.positions - positions).max(1) < ROUND_TRIP * (1 + np.abs(positions).max(1))
         seen = Seen(positions, _or_none(log_density + log_jacobian, intact), found.gradients, views)
-        self._drop_rounding(seen)
+        if seen.heights.max() > max(trusted, self._negligible):
+            self._drop_rounding(seen, max(trusted, self._negligible))
         return seen
 
-    def _drop_rounding(self, seen: Seen) -> None:
+    def _drop_rounding(self, seen: Seen, least: float) -> None:
         """From the highest surprise down, until one proves real."""
-        heights, centre = seen.heights - self.log_mass, np.zeros(self.dimension)
-        surprising = heights + 0.5 * np.vecdot(seen.positions, seen.positions) > SURPRISE
-        rows = np.flatnonzero(surprising & (heights > -NEGLIGIBLE - self.dimension))
-        for row in rows[np.argsort(-heights[rows])]:
+        usual = self.log_mass + SURPRISE - 0.5 * np.vecdot(seen.positions, seen.positions)
+        rows, centre = (seen.heights > np.maximum(usual, least)).nonzero()[0], np.zeros(self.dimension)
+        for row in sorted(rows, key=seen.heights.__getitem__, reverse=True):
             if not is_beyond_rounding(self.prober, self.whitening, centre, seen.positions[row]):
                 return
             seen.heights[row], seen.gradients[row] = -np.inf, np.nan
@@ -97,7 +99,7 @@ class View:
         """Of the potential, unless that would cost too much or meets an edge."""
         if self.dimension > MAX_HESSIAN:
             return None
-        moved = self.look(seen.positions[row] + HESSIAN_STEP * np.eye(self.dimension))
+        moved = self.look(seen.positions[row] + HESSIAN_STEP * np.eye(self.dimension), trusted=np.inf)
         hessian = (moved.gradients - seen.gradients[row]) / HESSIAN_STEP
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
 
