@@ -18,6 +18,7 @@ from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
 NEGLIGIBLE_MISFIT = 0.02
+WORTH_WARPING = 0.003  # Even so slight a skew costs a few percent of the effective draws.
 EXACT = 1e-3  # The misfit of latent values that need no more fitting.
 FEW_GIVEN = 12  # With more, a warp is best built up from the last one, which needs all of the coordinates.
 # What an evaluation costs besides its data, in the same units: in all, and for each coordinate.
@@ -121,7 +122,7 @@ def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
         linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
         candidates.append(linear)
         worthwhile = (
-            NEGLIGIBLE_MISFIT
+            WORTH_WARPING
             if len(cloud.points) >= 2 * FEWEST_FOR_WARP
             else EARLY_MISFIT * len(linear.whitening.scale)
         )

@@ -18,7 +18,7 @@ from stanbounce.warmup.tuning import LONGEST_STEP, travel_time_for
 
 FENCED = 0.1  # The share of trajectories that rejections turn back, beyond which they shape the posterior.
 PROVEN, FEWEST_PROVING = 0.1, 120  # A discrepancy on new draws, and a number of draws, that need no more.
-FINISHED, FEWEST_FINISHING = 0.07, 80  # The same, for a fit that is not worth making again.
+FINISHED, FEWEST_FINISHING = 0.03, 80  # The same, for a fit that is not worth making again.
 # A whitened position so far out is lost to rounding, as a latent map's can be far down a funnel.
 LOST = 1e6
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 40, 150  # Draws that four chains need, near to Gaussian and far from it.
