@@ -78,9 +78,9 @@ class Map(ABC):
         """The part of the log Jacobian determinant that the forward pass leaves out, being constant."""
         return 0.0
 
-    def link(self) -> Integers:
+    def link(self, arrays: Sequence[Any] | None = None) -> Integers:
         """The address of `passes`, and then its table. The array keeps what it points to alive."""
-        return Table([compiled_callback(type(self).passes, _SIGNATURE), *self.arrays()]).slots
+        return Table([compiled_callback(type(self).passes, _SIGNATURE), *(arrays or self.arrays())]).slots
 
     @once_per_thread
     def shared_link(self) -> Integers:
@@ -88,23 +88,16 @@ class Map(ABC):
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
-        return apply_rows(self._alone(), positions)
+        return apply_rows(_alone(self.shared_link()), positions)
 
     def invert(self, points: Floats) -> Floats:
         positions = np.array(points, np.float64, order="C")
-        invert_rows(self._alone(), positions)
+        invert_rows(_alone(self.shared_link()), positions)
         return positions
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        positions, pulled = (
-            np.array(points, np.float64, order="C"),
-            np.array(gradients, np.float64, order="C"),
-        )
-        return Whitened(positions, pulled, undo_rows(self._alone(), positions, pulled))
-
-    def _alone(self) -> Integers:
-        return np.array([start_of(self.shared_link()), 0, 0, 0], np.int64)
+        return undo_by(self.shared_link(), points, gradients)
 
 
 class LatentMap(Map):
@@ -116,3 +109,13 @@ class LatentMap(Map):
     @abstractmethod
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
+
+
+def undo_by(link: Integers, points: Floats, gradients: Floats) -> Whitened:
+    """`Map.undo`, for the map with that link."""
+    positions, pulled = (np.array(rows, np.float64, order="C") for rows in (points, gradients))
+    return Whitened(positions, pulled, undo_rows(_alone(link), positions, pulled))
+
+
+def _alone(link: Integers) -> Integers:
+    return np.array([start_of(link), len(link), 0, 0], np.int64)

@@ -30,7 +30,7 @@ POWER_ITERATIONS = 3
 FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
 ROUNDING = 1e-15  # Of a misfit. A remainder below this share of it is only rounding.
-NARROW = 16  # So few directions cost less than the calls that find them, so all three fits share those calls.
+NARROW = 16  # In so few dimensions a fit costs less than its calls, so all three fits share those calls.
 WELL_SPREAD = 1e-8  # The least eigenvalue, over the largest, from which square roots are accurate.
 LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
 
@@ -163,7 +163,7 @@ def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stret
     """As many directions as help when fitted on one half and judged on the other, and that misfit."""
     pair = _standardised(cloud, scale)
     halves = pair[:, : pair.shape[1] // 2], pair[:, pair.shape[1] // 2 :]
-    fits = _directions([*map(centred_rows, halves), *[pair] * (width <= NARROW)], width)
+    fits = _directions([*map(centred_rows, halves), *[pair] * (pair.shape[2] <= NARROW)], width)
     gain = np.zeros(width + 1)
     for (vectors, variance), held in zip(fits, halves[::-1], strict=False):
         parts = vectors @ held.mT
@@ -186,21 +186,25 @@ def _standardised(cloud: Cloud, scale: Floats | float) -> Floats:
     return pair
 
 
-def _subspace(x: Floats, g: Floats, width: int) -> Floats:
-    """Columns that span the extreme eigenvectors of `Cov x - Cov g`, which is formed only if that is quicker.
+def _subspaces(pairs: list[Floats], width: int) -> Floats:
+    """For each pair, columns that span the extreme eigenvectors of `Cov x - Cov g`.
 
     Sampling noise cancels in the difference, along every direction that already fits.
     """
-    basis = np.random.default_rng(0).standard_normal((x.shape[1], width))
-    formed = x.T @ x - g.T @ g if x.shape[1] < min(len(x), FORMED * width) else None
+    _, count, dimension = pairs[0].shape
+    bases = np.random.default_rng(0).standard_normal((1, dimension, width)).repeat(len(pairs), 0)
+    forms = dimension < min(count, FORMED * width)
+    formed = np.array([x.T @ x - g.T @ g for x, g in pairs]) if forms else None
     for _ in range(POWER_ITERATIONS):
-        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis) if formed is None else formed @ basis)[0]
-    return basis
+        if formed is None:
+            bases = np.array([x.T @ (x @ b) - g.T @ (g @ b) for (x, g), b in zip(pairs, bases, strict=True)])
+        bases = np.linalg.qr(bases if formed is None else formed @ bases)[0]
+    return bases
 
 
 def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
     """For each pair, the eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, in a subspace so wide."""
-    bases = [_subspace(*pair, width) for pair in pairs] if width < pairs[0].shape[2] else []
+    bases = list(_subspaces(pairs, width)) if width < pairs[0].shape[2] else []
     if bases:
         pairs = [pair @ basis for pair, basis in zip(pairs, bases, strict=True)]
     covariances = np.array([pair.mT @ pair for pair in pairs])

@@ -37,6 +37,7 @@ from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
+_LAST_ROUND = 2.5  # It may be this many times as long as planned, to save another.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
 
 
@@ -158,6 +159,7 @@ class Driver:
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
             left = self.checkpoint.plan.next_stop - sink.count
+            length = left if left <= _LAST_ROUND * length and sink.count else length
             length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
             started = time.perf_counter()
             try:

@@ -27,6 +27,7 @@ MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not G
 MOST_NOISES = 3  # In one variable.
 NOISE_EXPONENT, LEAST_EXPONENT = -2.0, 0.3
 MOST_ORDERED, ORDERED_POWERS = 8, (-2, -1, 1)  # For standard deviations, variances and precisions.
+Family = tuple[tuple[str, int], ...]  # Of atoms: each one's function and power.
 GENERAL = (
     *(("exp", power) for power in (-2, -1, 1, 2)),
     *((name, power) for name in ("plain", "logistic") for power in (1, 2)),
@@ -71,11 +72,11 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     others = [hub for own in short if np.isin(own, exact).any() for hub in np.setdiff1d(own, exact).tolist()]
     exact = [*exact, *(hub for hub in others if bends.get(hub) == np.inf and weighs(hub, 1))][:MAX_HUBS]
     latent[exact] = False
-    shapes = {hub: _shapes(frame, point, at_point, hub, latent) for hub in exact}
+    spans = {hub: _Spans(_shapes(frame, point, at_point, hub, latent), point, hub) for hub in exact}
     products, last = _products(frame, point, [], latent), None
     # Near a distant bound, several atoms of another family can stand in for one, but only near the draws.
     for families in ((HYPERBOLIC, GENERAL, BOUNDED), (HYPERBOLIC, BOUNDED, GENERAL), (HYPERBOLIC, GENERAL)):
-        atoms = [own for hub in exact if (own := _fewest_atoms(shapes[hub], point, hub, families))]
+        atoms = [own for hub in exact if (own := _fewest_atoms(spans[hub], families))]
         atoms += _ordered(variables, exact, atoms)
         if atoms != last and len(hubs_of(products)) < len(exact):
             products = max(
@@ -170,22 +171,35 @@ def _shapes(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integ
     return (shapes * sizes / sizes[0])[:, sizes > EXACT * sizes[0]]
 
 
-def _fewest_atoms(
-    shapes: Floats, point: Floats, hub: int, families: Sequence[Sequence[tuple[str, int]]]
-) -> list[Atom]:
-    """Those that span the shapes, from the family that does so best, or the first of several that tie."""
-    probes = _along(point, hub, MOVES)
-    for count in range(shapes.shape[1] or MAX_ATOMS + 1, MAX_ATOMS + 1):
-        best: tuple[float, list[Atom]] = EXACT, []
-        for family in (family for family in families if len(family) >= count):
-            atoms = [Atom(hub, *kind) for kind in family]
-            values = np.array([atom_values(atom, probes) for atom in atoms]).T
-            values = np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0)
+class _Spans:
+    """How well a few atoms of a family span a hub's shapes. Each answer is worked out once."""
+
+    def __init__(self, shapes: Floats, point: Floats, hub: int) -> None:
+        self.shapes, self._hub, self._probes = shapes, hub, _along(point, hub, MOVES)
+        self._found: dict[tuple[Family, int], tuple[float, list[Atom]]] = {}
+
+    def best(self, family: Family, count: int) -> tuple[float, list[Atom]]:
+        """The least error, and the atoms that have it."""
+        if (family, count) not in self._found:
+            atoms = [Atom(self._hub, *kind) for kind in family]
+            values = np.array([atom_values(atom, self._probes) for atom in atoms]).T
+            values = values[1:] - values[0]
+            values[~np.isfinite(values)] = 0.0
             subsets = np.array(list(combinations(range(len(atoms)), count)))
             bases = np.linalg.qr(values[:, subsets].transpose(1, 0, 2))[0]
-            errors = np.abs(shapes - bases @ (bases.mT @ shapes)).max((1, 2))
-            if errors.min() < best[0]:
-                best = errors.min() / CLEARLY_BETTER, [atoms[i] for i in subsets[errors.argmin()]]
+            errors = np.abs(self.shapes - bases @ (bases.mT @ self.shapes)).max((1, 2))
+            self._found[family, count] = errors.min(), [atoms[i] for i in subsets[errors.argmin()]]
+        return self._found[family, count]
+
+
+def _fewest_atoms(spans: _Spans, families: Sequence[Family]) -> list[Atom]:
+    """Those that span the shapes, from the family that does so best, or the first of several that tie."""
+    for count in range(spans.shapes.shape[1] or MAX_ATOMS + 1, MAX_ATOMS + 1):
+        best: tuple[float, list[Atom]] = EXACT, []
+        for family in (family for family in families if len(family) >= count):
+            error, atoms = spans.best(family, count)
+            if error < best[0]:
+                best = error / CLEARLY_BETTER, list(atoms)
                 if best[0] < ROUNDING:
                     break
         if best[1]:
@@ -208,7 +222,8 @@ def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integ
         line = np.linspace(point, np.where(members, other, point), 3)[1:]
         moved = line.copy()
         moved[:, hub] += MOVES[4]
-        middle, last = (frame.gradients(moved) - frame.gradients(line))[:, members]
+        found = frame.gradients(np.concatenate([moved, line]))[:, members]
+        middle, last = found[:2] - found[2:]
         slope, bend = (
             np.linalg.norm(last - first[members]),
             np.linalg.norm(first[members] + last - 2 * middle),

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats, private_zeros
 from stanbounce.compilation.lanes import padded
+from stanbounce.geometry.map import undo_by
 from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.warp.gauss_newton import LEAST_TAIL, Design, improve
 from stanbounce.geometry.warp.hubs import Layout
@@ -46,9 +47,10 @@ def fit_coefficients(
         coefficients = problem.first_guess(warped)
     coefficients, design = as_floats(coefficients), problem.design()
     fits: list[tuple[Warp, float]] = []
+    warp = problem.warp(coefficients)
+    link = warp.link(native := warp.arrays())
     while True:
-        warp = problem.warp(coefficients)
-        found = warp.undo(warped, gradients)
+        found = undo_by(link, warped, gradients)
         residual = found.gradients - found.positions
         losses = row_mean(residual * residual)
         loss = float(losses.sum())
@@ -57,6 +59,7 @@ def fit_coefficients(
         if stalled or len(fits) > MAX_ITERATIONS or not EXACT < loss < math.inf:
             return min(fits, key=lambda fit: fit[1])
         improve(design, found, losses, coefficients)
+        (warp := problem.warp(coefficients)).write_to(native)
 
 
 class Problem:

@@ -108,14 +108,20 @@ class Warp(Map):
     def arrays(self) -> NativeWarp:
         size, features = len(self.skew), len(self.shift)
         block = aligned_zeros(3 * features + _SHAPE_ROWS + _WORK_ROWS, size)
-        shift, log_scale, offset = tables = block[: 3 * features].reshape(3, features, -1)
+        shift, log_scale, offset = block[: 3 * features].reshape(3, features, -1)
         shapes, work = block[3 * features : -_WORK_ROWS], block[-_WORK_ROWS:]
-        tables[..., :size] = self.shift, self.log_scale, self.offset
-        shapes[_SKEW, :size], shapes[_TAIL, :size] = self.skew, self.tail
-        shapes[_PLAIN] = shapes[_TAIL] == 0
-        np.divide(0.5, shapes[_TAIL], out=shapes[_HALF_WIDTH], where=shapes[_TAIL] > 0)
         skew, tail, reach = shapes[_SKEW, :size], shapes[_TAIL, :size], as_floats(self.reach)
-        return NativeWarp(as_integers(self.hubs), shift, log_scale, offset, shapes, work, skew, tail, reach)
+        native = NativeWarp(as_integers(self.hubs), shift, log_scale, offset, shapes, work, skew, tail, reach)
+        self.write_to(native)
+        return native
+
+    def write_to(self, native: NativeWarp) -> None:
+        """Put these coefficients in the arrays of a warp with the same hubs and reach."""
+        size, shapes = len(self.skew), native.shapes
+        native.shift[:, :size], native.log_scale[:, :size] = self.shift, self.log_scale
+        native.offset[:, :size], native.skew[:], native.tail[:] = self.offset, self.skew, self.tail
+        shapes[_PLAIN] = shapes[_TAIL] == 0
+        shapes[_HALF_WIDTH] = (0.5 - 0.5 * shapes[_PLAIN]) / (shapes[_TAIL] + shapes[_PLAIN])
 
 
 @compiled

@@ -92,7 +92,9 @@ def assess(
     needed = min(MOST_EFFECTIVE, FEWEST_EFFECTIVE + EFFECTIVE_PER_MISFIT * new.misfit) * math.sqrt(
         len(chains) / 4
     )
-    settled = old.misfit < BETTER * new.misfit + SMALL_MISFIT and thin * lp.size / time >= needed
+    # A fit that leaves next to nothing needs no further round, however much it has just learned.
+    proven = spread < PROVEN and new.misfit < SMALL_MISFIT and lp.size >= FEWEST_PROVING
+    settled = (proven or old.misfit < BETTER * new.misfit + SMALL_MISFIT) and thin * lp.size / time >= needed
     settled |= stale < PROVEN and not fenced and lp.size >= FEWEST_PROVING
     return Region(chains, new.whitening, fenced, spread, time, settled)
 

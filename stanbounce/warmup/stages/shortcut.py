@@ -71,12 +71,8 @@ class Shortcut(Job):
 def take_shortcuts(chains: list[Chain], run_jobs: RunJobs) -> bool:
     """Whether any chain did."""
     chains = [c for c in chains if c.whitening.outer and 0 < len(c.whitening.outer.given) <= MAX_HESSIAN]
-    frames = [frame_of(chain.whitening.outer, len(chain.state.point)) for chain in chains]
-    results = (
-        run_jobs([Shortcut(c.state, frame) for c, frame in zip(chains, frames, strict=True)])
-        if chains
-        else []
-    )
+    frames = {id(c.whitening.outer): frame_of(c.whitening.outer, len(c.state.point)) for c in chains}
+    results = run_jobs([Shortcut(c.state, frames[id(c.whitening.outer)]) for c in chains]) if chains else []
     for chain, reached in zip(chains, results, strict=True):
         chain.state = reached.state
         if reached.fit.maps:
