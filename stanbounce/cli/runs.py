@@ -11,11 +11,12 @@ import typer
 from stanbounce.cli import INTERRUPTED
 from stanbounce.cli import options as opt
 from stanbounce.cli.output import print_aside, print_json, print_warnings
+from stanbounce.compilation.standby import stand_by
 from stanbounce.errors import OptionError
 from stanbounce.results.fit import Fit
 from stanbounce.results.loading import load
 from stanbounce.results.storage.reader import MANIFEST
-from stanbounce.run.options import Options
+from stanbounce.run.options import Options, available_cores
 
 
 def sample(
@@ -59,6 +60,8 @@ def sample(
     warm-up chooses the rest.
     """
     arguments = dict(locals())
+    if executor is None and min(cores or 2, available_cores()) > 1:
+        stand_by("import stanbounce.run.first_run")
     from stanbounce.run.api import start
 
     run_and_show(start, arguments, output)

@@ -3,24 +3,18 @@
 A helper process only fills the cache on disk. If it fails, the function is compiled here as usual.
 """
 
-import atexit
 import os
-import subprocess
-import sys
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from numba.core import event
 
+from stanbounce.compilation.standby import Helper, run_helper
+
 _PATIENCE_SECONDS = 120
-_PROGRAM = """import gc, os, sys
-gc.disable()
-sys.path[:] = sys.argv[1:]
-{}os._exit(0)
-"""
 _ONE_JOB = """from {0.__module__} import {0.__name__}
 {0.__name__}()
 print(flush=True)
@@ -34,7 +28,7 @@ class Job(NamedTuple):
 
 
 class _Promise(NamedTuple):
-    process: "subprocess.Popen[bytes]"
+    process: Helper
     entry: Any
     ended: threading.Event  # The job is done, or never will be.
     meanwhile: Sequence[Rehearsal]
@@ -46,25 +40,13 @@ _promises: dict[Any, _Promise] = {}  # By the Python function of their entry poi
 def start(jobs: Sequence[Job], meanwhile: Sequence[Rehearsal], cache_root: Path) -> None:
     """Do the jobs in order, in one new process. Each entry point gets one try."""
     jobs = [job for job in jobs if job.entry.py_func not in _promises]
-    # In a frozen or embedded interpreter, the executable is some other program.
-    if not jobs or not Path(sys.executable or "").name.lower().startswith("python"):
+    program = "".join(_ONE_JOB.format(job.rehearsal) for job in jobs)
+    if not (jobs and (process := run_helper(program, cache_root))):
         return
-    program = _PROGRAM.format("".join(_ONE_JOB.format(job.rehearsal) for job in jobs))
-    with suppress(OSError):
-        process = subprocess.Popen(
-            [sys.executable, "-c", program, *map(str, sys.path)],
-            bufsize=0,  # A buffer has a lock, which a fork or the interpreter's exit could find held.
-            env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root), "OPENBLAS_NUM_THREADS": "1"},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-        )
-        ends = [threading.Event() for _ in jobs]
-        for job, ended in zip(jobs, ends, strict=True):
-            _promises[job.entry.py_func] = _Promise(process, job.entry, ended, meanwhile)
-        threading.Thread(
-            target=_listen, args=(process, ends), name="stanbounce-compiler", daemon=True
-        ).start()
+    ends = [threading.Event() for _ in jobs]
+    for job, ended in zip(jobs, ends, strict=True):
+        _promises[job.entry.py_func] = _Promise(process, job.entry, ended, meanwhile)
+    threading.Thread(target=_listen, args=(process, ends), name="stanbounce-compiler", daemon=True).start()
 
 
 def _listen(process: Any, ends: Sequence[threading.Event]) -> None:
@@ -91,12 +73,6 @@ def wait_for(function: Any) -> bool:
 def counted_as_compiling(compiler: Any) -> AbstractContextManager[Any]:
     """Whatever reports or discounts the time spent compiling listens for this event."""
     return event.trigger_event("numba:compile", {"dispatcher": compiler, "args": (), "return_type": None})
-
-
-@atexit.register
-def _end_helpers() -> None:
-    for promise in _promises.values():
-        promise.process.kill()
 
 
 if hasattr(os, "register_at_fork"):

@@ -14,12 +14,12 @@ from typing import Any
 
 import numba
 import numpy as np
-import platformdirs
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 from stanbounce.compilation import ahead
 from stanbounce.compilation.stale_caches import claim
+from stanbounce.compilation.standby import usual_cache_root
 
 _PACKAGE = Path(__file__).parents[1]
 # Their records and constants are compiled in too.
@@ -106,7 +106,7 @@ def cache_folder() -> str | None:
         topic = path.relative_to(_PACKAGE).parts[0]
         if topic in _COMPILED_FOLDERS or any(mark in source for mark in _COMPILED_MARKS):
             digest.update(source)
-    preferred = _config.CACHE_DIR or platformdirs.user_cache_path("stanbounce") / "numba"
+    preferred = _config.CACHE_DIR or usual_cache_root()
     for root in (preferred, _PACKAGE / "__pycache__"):
         folder = Path(root) / digest.hexdigest()[:16]
         with suppress(OSError):

@@ -112,7 +112,7 @@ def potential_of(mixture: Mixture, potential: Potential, mode: int) -> Potential
 
 @compiled
 def _along_directions(mixture: Mixture, component: int, gains: Floats, vector: Floats) -> None:
-    rows = range(mixture.starts[component], mixture.starts[component + 1])
+    rows = mixture.starts[component], mixture.starts[component + 1]
     stretch_vector(mixture.directions, gains, rows, mixture.parts, vector)
 
 

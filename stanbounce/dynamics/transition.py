@@ -8,7 +8,7 @@ import numpy as np
 from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, compiled
 from stanbounce.compilation.dispatch import by_type, implements
-from stanbounce.compilation.distributions import draw_exponential, draw_uniform
+from stanbounce.compilation.distributions import draw_exponential, draw_uniform, fill_normal
 from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.vectors import copy, negate
 from stanbounce.dynamics.faults import Fault, stop
@@ -88,8 +88,11 @@ def follow(
 
 @compiled
 def draw_velocity(velocity: Floats, unit_speed: bool, rng: np.random.Generator) -> None:
-    for i in range(len(velocity)):
-        velocity[i] = math.copysign(1.0, draw_uniform(rng) - 0.5) if unit_speed else rng.standard_normal()
+    if unit_speed:
+        for i in range(len(velocity)):
+            velocity[i] = math.copysign(1.0, draw_uniform(rng) - 0.5)
+    else:
+        fill_normal(rng, velocity)
 
 
 @compiled

@@ -45,8 +45,8 @@ def _in_whole_lanes(rows: Floats) -> Floats:
 
 
 @compiled_sum
-def _stretch_long_vector(directions: Floats, gains: Floats, rows: range, vector: Floats) -> None:
-    for k in range(rows.start, rows.stop):
+def _stretch_long_vector(directions: Floats, gains: Floats, rows: tuple[int, int], vector: Floats) -> None:
+    for k in range(rows[0], rows[1]):
         direction, part = directions[k], 0.0
         for i in range(len(direction)):
             part += direction[i] * vector[i]
@@ -56,8 +56,10 @@ def _stretch_long_vector(directions: Floats, gains: Floats, rows: range, vector:
 
 
 @compiled
-def stretch_vector(directions: Floats, gains: Floats, rows: range, parts: Floats, vector: Floats) -> None:
-    """For each of those rows, add its gain times the part of `vector` along it.
+def stretch_vector(
+    directions: Floats, gains: Floats, rows: tuple[int, int], parts: Floats, vector: Floats
+) -> None:
+    """For each row from the first of `rows` to before the second, add its gain times the part along it.
 
     `vector` is at least as wide as the directions, and `parts` is scratch with a place for each.
     """
@@ -66,14 +68,14 @@ def stretch_vector(directions: Floats, gains: Floats, rows: range, parts: Floats
         _stretch_long_vector(directions, gains, rows, vector)
         return
     # On a short vector the time goes in waiting, so no direction waits for the result of another.
-    for k in range(rows.start, rows.stop):
+    for k in range(rows[0], rows[1]):
         total = repeated(0.0)
         for i in range(0, width, LANES):
             total += load(directions, k, i) * take_whole(vector, i)
         parts[np.uint64(k)] = gains[np.uint64(k)] * add_up(total)
     for i in range(0, width, LANES):
         total = take_whole(vector, i)
-        for k in range(rows.start, rows.stop):
+        for k in range(rows[0], rows[1]):
             total += parts[np.uint64(k)] * load(directions, k, i)
         put_whole(vector, i, total)
 
@@ -85,11 +87,11 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
     vector = floats_at(table[8], width)
     if size > SHORT:
         copy(result, given)
-        stretch_vector(directions, gains, range(rank), parts, result)
+        stretch_vector(directions, gains, (np.int64(0), rank), parts, result)
         return 0.0
     for i in range(0, size, LANES):
         put_whole(vector, i, take(given, i))
-    stretch_vector(directions, gains, range(rank), parts, vector)
+    stretch_vector(directions, gains, (np.int64(0), rank), parts, vector)
     for i in range(0, size, LANES):
         put(result, i, take_whole(vector, i))
     return 0.0
