@@ -23,7 +23,7 @@ from numba.extending import (
     unbox,
 )
 
-from stanbounce.compilation.arrays import array_at, part_of
+from stanbounce.compilation.arrays import HEADER_IS_KNOWN, array_at, array_of_object, part_of
 
 _Record = TypeVar("_Record", bound=type)
 _ADDRESS = ir.IntType(8).as_pointer()
@@ -155,7 +155,7 @@ def by_address(record: _Record) -> _Record:
 
 @unbox(Borrowed)
 def _from_python(kind: Borrowed, record: Any, c: Any) -> Any:
-    """Numba unboxes each field, and what it took is released when the call ends."""
+    """The record keeps its arrays alive. Numba unboxes the rest, which is released when the call ends."""
     builder, unboxed = c.builder, []
 
     def fill(kind: Borrowed, record: Any, place: Any) -> None:
@@ -163,6 +163,8 @@ def _from_python(kind: Borrowed, record: Any, c: Any) -> Any:
             item, slot = c.pyapi.tuple_getitem(record, k), cgutils.gep_inbounds(builder, place, 0, k)
             if isinstance(field, Borrowed):
                 fill(field, item, slot)
+            elif HEADER_IS_KNOWN and _is_contiguous(field):
+                _write(c.context, builder, field, array_of_object(c.context, builder, field, item), slot)
             else:
                 unboxed.append((field, native := c.unbox(field, item)))
                 _write(c.context, builder, field, native.value, slot)

@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from stanbounce.compilation.arrays import HEADER_IS_KNOWN
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler, InnerCompiler, SharedCompiler
 
@@ -100,19 +100,9 @@ def as_floats(array: Any) -> Floats:
     return array if array.flags.writeable else array.copy()
 
 
-def _first_field(array: Any) -> int:
-    return _word_at(id(array) + object.__basicsize__).value
-
-
-def _choose_start_of() -> Callable[[Any], int]:
+def start_of(array: Any) -> int:
     """`array.ctypes.data` takes ten times as long as reading the pointer with which NumPy's record begins."""
-    view = np.zeros(3)[1:]
-    if sys.implementation.name == "cpython" and _first_field(view) == view.ctypes.data:
-        return _first_field
-    return lambda array: array.ctypes.data
-
-
-start_of = _choose_start_of()
+    return _word_at(id(array) + object.__basicsize__).value if HEADER_IS_KNOWN else array.ctypes.data
 
 
 def private_zeros(*shape: int, dtype: type = np.float64) -> Any:

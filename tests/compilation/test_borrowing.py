@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+import pytest
 
+from stanbounce.compilation import borrowing
 from stanbounce.compilation.borrowing import borrowed, by_address
 from stanbounce.compilation.decorators import compiled
 
@@ -38,7 +40,9 @@ def fill_twice(outer):
     fill(borrowed(Outer(Pair(1, outer.pair.wanted), outer.inner, outer.out)))
 
 
-def test_fields_arrive_and_no_reference_is_left():
+@pytest.mark.parametrize("reads_headers", [borrowing.HEADER_IS_KNOWN, False])
+def test_fields_arrive_and_no_reference_is_left(monkeypatch, reads_headers):
+    monkeypatch.setattr(borrowing, "HEADER_IS_KNOWN", reads_headers)
     matrix, strided, out = np.arange(6.0).reshape(3, 2), np.arange(1, 7)[::2], np.zeros(3)
     outer, entry = Outer(Pair(3, True), Inner(matrix, strided), out), numba.njit(fill_twice)
     entry(outer)

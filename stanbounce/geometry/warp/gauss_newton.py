@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
 from stanbounce.compilation.vectors import add_scaled, fill
 from stanbounce.geometry.map import Whitened
@@ -24,6 +25,7 @@ NOISIEST = 2.0  # The loss of a coordinate whose gradient says nothing of its po
 DAMPING = 1e-3
 
 
+@by_address
 class Design(NamedTuple):
     """What all steps share. A column is a coefficient, or last of all the residual."""
 
