@@ -56,6 +56,7 @@ class Driver:
         self._recording = threading.RLock()
         self.relearning = False  # Whether warm-up is running again, after a review of the first draws.
         self.clock = Clock()
+        self._last_length = 0  # Of a round of sampling, in draws.
 
     def drive(self) -> Status:
         """How the run ended. Raises `HaltedError` after `stop`."""
@@ -225,7 +226,8 @@ class Driver:
             SamplingJob(kernel, state, first, len(rows), info.thin, columns, seed, goal, room)
             for kernel, state, seed, room in chains
         ]
-        return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs)) else jobs
+        growth, self._last_length = len(rows) / (self._last_length or len(rows)), len(rows)
+        return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs), growth) else jobs
 
     def _record(self, stretches: list[Stretch], rows: Floats) -> None:
         info = self.info

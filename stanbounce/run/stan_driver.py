@@ -114,13 +114,14 @@ class StanDriver(Driver):
     def _tune_and_compare(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         self._batches = self._checks = 0
         if not self.relearning:
-            self._compare(StartsComparison(seeds, self.checkpoint.inits), len(seeds))
+            self._compare([StartsComparison(seeds, self.checkpoint.inits)], len(seeds))
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
         top, alone = max(s.log_density for s in tuned.states), tuned.kernels[0].integrator == "delayed"
         self._checks += alone * len(points)
-        self._compare(Comparison(points, top, alone=alone), len(points))
+        halves = (points[::2], points[1::2])  # For two threads.
+        self._compare([Comparison(half, top, alone=alone) for half in halves], len(points))
         self._change_plan(self._checks)
         return tuned
 
@@ -133,12 +134,12 @@ class StanDriver(Driver):
         # Now and then, because warm-up could toil for long on a density that is mostly rounding error.
         if segments and self._batches.bit_count() == 1:
             best = max((segment.state for segment in segments), key=lambda state: state.log_density)
-            self._compare(Comparison(best.point[None], 0.0, gradients=False), 1)
+            self._compare([Comparison(best.point[None], 0.0, gradients=False)], 1)
         return segments
 
-    def _compare(self, job: Job, points: int) -> None:
+    def _compare(self, jobs: Sequence[Job], points: int) -> None:
         self._checks += 2 * points
-        if not self.workers.run([job])[0]:
+        if not all(self.workers.run(jobs)):
             raise _DiffersError
 
     def _fall_back(self) -> None:

@@ -16,7 +16,7 @@ OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its re
 
 UNFINISHED = object()  # What a job returns to be called again, after those that are waiting.
 
-_WORTH_LEGS = 0.03  # Seconds, of the last round's longest job.
+_WORTH_LEGS = 0.03  # Seconds, of a round's longest job.
 _WORTH_SHARING = 5e-4  # Seconds. Waking a thread for a shorter job costs more than it saves.
 
 
@@ -31,8 +31,11 @@ class Workers(ABC):
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
         """The jobs' results, in order. `long` says that they are known to be worth spreading out."""
 
-    def gains_by_legs(self, jobs: int) -> bool:
-        """Whether so many jobs would end sooner if they returned `UNFINISHED` now and then."""
+    def gains_by_legs(self, jobs: int, growth: float) -> bool:
+        """Whether so many jobs would end sooner if they returned `UNFINISHED` now and then.
+
+        They are `growth` times as long as those of the last round.
+        """
         return False
 
     @abstractmethod
@@ -49,7 +52,7 @@ class _Round:
         self.waiting, self.on_done = deque(enumerate(jobs)), on_done
         self.results: list[Any] = [None] * len(jobs)
         self.errors: dict[int, BaseException] = {}
-        self.seconds = 0.0
+        self.seconds = [0.0] * len(jobs)  # That each has taken so far.
         self.lends = False  # Whether its one job may use the helpers.
         self.processors: set[int] | None = None
 
@@ -62,6 +65,8 @@ class Threads(Workers):
 
     def __init__(self, target: Target, cores: int) -> None:
         self._target, self._n_helpers = target, cores - 1 if target.concurrent else 0
+        if self._n_helpers:  # A thread idles at the end of each round.
+            self.round_seconds *= 2
         self._handles: dict[int, Handle] = {}
         self._helpers: list[threading.Thread] = []
         self._calls: SimpleQueue[_Round | None] = SimpleQueue()
@@ -74,13 +79,13 @@ class Threads(Workers):
         round_.lends = len(jobs) == 1 and len(self._handles) > len(self._helpers) > 0
         return self._run(round_, self._n_helpers, long=long)
 
-    def gains_by_legs(self, jobs: int) -> bool:
-        return 1 < self._n_helpers + 1 < jobs and self._job_seconds > _WORTH_LEGS
+    def gains_by_legs(self, jobs: int, growth: float) -> bool:
+        return 1 < self._n_helpers + 1 < jobs and growth * self._job_seconds > _WORTH_LEGS
 
     def _run(self, round_: _Round, helpers: int, *, long: bool) -> list[Any]:
         woken = 0
         while round_.waiting:
-            if not woken and (long or max(self._job_seconds, round_.seconds) > _WORTH_SHARING):
+            if not woken and (long or max(self._job_seconds, *round_.seconds) > _WORTH_SHARING):
                 woken = self._wake(round_, helpers)
             self._take_one(round_)
         for _ in range(woken):
@@ -89,7 +94,7 @@ class Threads(Workers):
             # One job's failure halts the others. It is the cause that should be reported.
             errors = [round_.errors[place] for place in sorted(round_.errors)]
             raise min(errors, key=lambda error: isinstance(error, HaltedError))
-        self._job_seconds = round_.seconds
+        self._job_seconds = max(round_.seconds, default=0.0)
         return round_.results
 
     def halt(self) -> None:
@@ -133,7 +138,7 @@ class Threads(Workers):
             started = time.perf_counter()
             round_.results[place] = self._with_helpers(job, handle) if round_.lends else job(handle)
             seconds = time.perf_counter() - started
-            round_.seconds = max(round_.seconds, seconds)
+            round_.seconds[place] += seconds
             if round_.results[place] is UNFINISHED:
                 round_.waiting.append((place, job))
             elif round_.on_done:
