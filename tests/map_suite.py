@@ -1,13 +1,13 @@
 """The checks that every map must pass. Each takes a fit, as `geometry.registry` holds them."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
 from stanbounce import Model
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.map import Cloud, Density
+from stanbounce.geometry.map import Cloud, Density, Whitened
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.records import from_arrays, to_arrays
 from stanbounce.targets.stan import StanTarget
@@ -69,6 +69,23 @@ def check_round_trip(fit):
         )
 
 
+def check_rows_in_one_call(fit):
+    """A whitening carries rows of any layout as its maps would one by one, and leaves them as they were."""
+    for whitening in whitenings(fit):
+        given = np.asfortranarray(positions(6).reshape(2, 3, D))
+        points = reduce(lambda rows, map_: map_.apply(rows), whitening.maps, given)
+        np.testing.assert_allclose(whitening.to_points(given), points, rtol=1e-10)
+        found, kept = Whitened(points, -given, np.zeros((2, 3))), points.copy()
+        for map_ in reversed(whitening.maps):
+            inner = map_.undo(found.positions, found.gradients)
+            found = inner._replace(log_jacobian=inner.log_jacobian + found.log_jacobian)
+        ours = *whitening.whiten(points, given), *whitening.locate(points)
+        for mine, expected in zip(ours, (*found, found.positions, found.log_jacobian), strict=True):
+            np.testing.assert_allclose(mine, expected, rtol=1e-8, atol=1e-9)
+        np.testing.assert_array_equal(points, kept)
+        np.testing.assert_array_equal(given, positions(6).reshape(2, 3, D))
+
+
 def check_compiled_potential(fit):
     """It is the density of the position, by finite differences, and `whiten` agrees with it."""
     handle, program = StanTarget(model()).open(), model().bridgestan()
@@ -122,4 +139,11 @@ def check_recovery(fit):
     assert again.undo(unseen.points, -unseen.gradients).misfit < 0.02 * before
 
 
-CHECKS = [check_round_trip, check_compiled_potential, check_storage, check_the_fit_helps, check_recovery]
+CHECKS = [
+    check_round_trip,
+    check_rows_in_one_call,
+    check_compiled_potential,
+    check_storage,
+    check_the_fit_helps,
+    check_recovery,
+]

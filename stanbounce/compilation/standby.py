@@ -29,9 +29,9 @@ def stand_by(preparation: str) -> None:
     """If nothing has ever been compiled, have a helper run that code while this process imports."""
     root = Path(os.environ.get("NUMBA_CACHE_DIR") or usual_cache_root())
     with suppress(OSError):
-        if not (_started or (root.exists() and any(root.iterdir()))) and (
-            helper := _spawn(root, preparation)
-        ):
+        root.mkdir(parents=True, exist_ok=True)
+        unused = os.access(root, os.W_OK) and not any(root.iterdir())
+        if unused and not _started and (helper := _spawn(root, preparation)):
             _waiting[root] = helper
 
 

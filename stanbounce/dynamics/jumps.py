@@ -57,7 +57,7 @@ class Mixture(NamedTuple):
 def new_mixture(whitenings: Sequence[Whitening], components: Sequence[Component]) -> Mixture:
     """With no components, it has one core."""
     table = Table(array for whitening in whitenings for array in whitening.native()).slots
-    if len(components) <= 1:
+    if len(components) <= len(whitenings) == 1:
         return _lone_core()._replace(whitenings=table)
     return _with_components(table, whitenings, components)
 

@@ -45,7 +45,7 @@ def _in_whole_lanes(rows: Floats) -> Floats:
 
 
 @compiled_sum
-def _stretch_long_vector(directions: Floats, gains: Floats, rows: tuple[int, int], vector: Floats) -> None:
+def _stretch_long_vector(directions: Floats, gains: Floats, rows: tuple[Any, Any], vector: Floats) -> None:
     for k in range(rows[0], rows[1]):
         direction, part = directions[k], 0.0
         for i in range(len(direction)):
@@ -57,7 +57,7 @@ def _stretch_long_vector(directions: Floats, gains: Floats, rows: tuple[int, int
 
 @compiled
 def stretch_vector(
-    directions: Floats, gains: Floats, rows: tuple[int, int], parts: Floats, vector: Floats
+    directions: Floats, gains: Floats, rows: tuple[Any, Any], parts: Floats, vector: Floats
 ) -> None:
     """For each row from the first of `rows` to before the second, add its gain times the part along it.
 

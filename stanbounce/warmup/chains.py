@@ -165,7 +165,8 @@ def _overlapping(chains: Sequence[Chain]) -> bool:
 
 def _any_divided(chains: Sequence[Chain]) -> bool:
     """From the first. None is if all have been on both sides of its mean."""
-    sides = row_mean(1.0 * (np.array([chain.points for chain in chains]) > row_mean(chains[0].points)))
+    above = np.array([chain.points for chain in chains]) > row_mean(chains[0].points)
+    sides = row_mean(above.astype(np.float64))
     return not ((sides > 0) & (sides < 1)).all() and any(_divided(chains[0], chain) for chain in chains[1:])
 
 

@@ -50,3 +50,29 @@ def test_only_a_first_run_has_a_helper(tmp_path, rehearsal, loaded):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     first, second = (subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) for _ in "12")
     assert (first, second) == ("meanwhile\n" + 2 * f"42 {loaded}\n", 2 * "42 1\n")
+
+
+STANDING_BY = """
+from stanbounce.compilation import standby
+standby.stand_by("open('prepared', 'a').write('.')")
+"""
+
+
+def test_a_helper_that_stands_by_takes_the_jobs_and_is_started_only_for_an_empty_cache(tmp_path):
+    (tmp_path / "work.py").write_text(MODULE)
+    script = STANDING_BY + SCRIPT.format("rehearse") + "print(len(standby._started))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
+        for _ in "12"
+    )
+    assert (first, second) == ("meanwhile\n42 1\n42 1\n1\n", "42 1\n42 1\n0\n")
+    assert (tmp_path / "prepared").read_text() == "."
+
+
+def test_a_helper_that_gets_no_job_ends_with_its_parent(tmp_path):
+    script = STANDING_BY + "print(standby._started[0].pid)"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    helper = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(helper), 0)

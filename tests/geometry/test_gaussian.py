@@ -6,7 +6,7 @@ import pytest
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import fit_gaussian, laplace
 from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.stretch import Stretch, fit_dense
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.mixing import slowest_time, watched_series
 
@@ -64,3 +64,12 @@ def test_the_slowest_time_of_an_autoregression(decay):
         draws[:, i, 0] = decay * draws[:, i - 1, 0] + np.sqrt(1 - decay**2) * draws[:, i, 0]
     time = slowest_time(watched_series(draws, np.zeros((4, 5000))))
     assert time == pytest.approx((1 + decay) / (1 - decay), rel=0.15)
+
+
+@pytest.mark.parametrize("spread", [1e1, 1e3, 1e5])
+def test_a_dense_fit_is_exact_however_flat_the_cloud_of_points(spread):
+    rng = np.random.default_rng(1)
+    turn, root = np.linalg.qr(rng.standard_normal((6, 6)))[0], np.eye(6) + 0.3 * rng.standard_normal((6, 6))
+    points = rng.standard_normal((80, 6)) * np.geomspace(1, spread, 6) @ turn
+    stretch = fit_dense(Cloud(points, -points @ np.linalg.inv(root @ root.T)), np.ones(6))
+    np.testing.assert_allclose(stretch.apply(stretch.apply(np.eye(6))), root @ root.T, atol=1e-8 * spread)

@@ -193,3 +193,16 @@ def test_outputs_stop_when_halted():
     handle.halt[0] = 1
     with pytest.raises(HaltedError):
         handle.outputs(np.zeros((2, 1)), all_columns(model), 1, 0)
+
+
+def test_outputs_go_into_the_rows_that_are_offered_and_nowhere_else():
+    model = Model(CASES / "gq_throws" / "model.stan")
+    points, handle = np.array([[0.0], [2], [0], [3], [3]]), StanTarget(model).open()
+    columns = np.arange(sum(variable.n_columns for variable in model.variables))
+    expected, table = handle.outputs(points, columns, 1, 0), np.full((5, 3, 2 + len(columns)), -7.0)
+    found = handle.outputs(points, columns, 1, 0, table[:, 1, 2:])
+    assert np.shares_memory(found.values, table) and found.n_failed == expected.n_failed > 0
+    np.testing.assert_array_equal(table[:, 1, 2:], expected.values)
+    assert np.count_nonzero(table != -7) == expected.values.size
+    scattered = np.zeros((len(columns), 5)).T  # Its rows are not in one piece.
+    np.testing.assert_array_equal(handle.outputs(points, columns, 1, 0, scattered).values, expected.values)
