@@ -32,7 +32,7 @@ HEADER_IS_KNOWN = _is_header_known()
 
 
 def array_of_object(context: Any, builder: Any, kind: Any, item: Any) -> Any:
-    """Generate a view of a C-contiguous Python array, in a twentieth of the code that unboxes one."""
+    """Generate a view of a C-contiguous Python array, in less code than unboxing takes."""
 
     def member(field: Any, pointer: Any) -> Any:
         place = builder.gep(builder.bitcast(item, ir.IntType(8).as_pointer()), [ir.IntType(32)(field.offset)])

@@ -6,6 +6,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.map import Cloud, LatentMap, Whitened
+from stanbounce.geometry.moments import row_variance
 from stanbounce.geometry.whitening import Whitening
 
 
@@ -29,6 +30,5 @@ class Draws:
 def discrepancy(whitened: Whitened, lp: Floats) -> float:
     """The standard deviation of `U_dif` under the Gaussian surrogate."""
     ratios = lp.ravel() + whitened.log_jacobian + 0.5 * np.vecdot(whitened.positions, whitened.positions)
-    ratios -= ratios.sum() / len(ratios)
-    variance = float(ratios @ ratios) / len(ratios)
+    (variance,) = row_variance(ratios[:, None])
     return math.sqrt(variance) if math.isfinite(variance) else math.inf

@@ -1,6 +1,6 @@
 """Moments over the rows of a matrix, or of each in a stack.
 
-NumPy's own sum a narrow matrix one short row at a time, which takes several times as long as a product.
+Each is a matrix product, since NumPy's own reductions walk a narrow matrix one short row at a time.
 """
 
 import numpy as np

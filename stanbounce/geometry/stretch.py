@@ -124,13 +124,16 @@ class Stretch(Map):
         return float(np.log(self.stretch).sum())
 
     def apply(self, positions: Floats) -> Floats:
-        return positions + (positions @ self.directions.T * (self.stretch - 1)) @ self.directions
+        return self._by(self.stretch - 1, positions)
 
     def invert(self, points: Floats) -> Floats:
-        return points + (points @ self.directions.T * self._shrinks) @ self.directions
+        return self._by(self._shrinks, points)
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         return Whitened(self.invert(points), self.apply(gradients), np.zeros(points.shape[:-1]))
+
+    def _by(self, gains: Floats, vectors: Floats) -> Floats:
+        return vectors + (vectors @ self.directions.T * gains) @ self.directions
 
     @cached_property
     def _shrinks(self) -> Floats:
@@ -226,7 +229,7 @@ def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
 
 
 def _right_singular(matrices: Floats, full_rank: bool) -> tuple[Floats, Floats]:
-    """Values, and vectors as columns. Squaring the matrices halves the time, where it loses nothing."""
+    """Values, and vectors as columns. Squaring well-conditioned matrices spares an SVD."""
     if full_rank:
         squares, vectors = np.linalg.eigh(matrices.mT @ matrices)
         if (squares[:, 0] > WELL_SPREAD * squares[:, -1]).all():

@@ -44,9 +44,11 @@ def test_the_draws_are_those_made_with_every_gradient(mode, surrogate, tuning):
     np.testing.assert_allclose(
         ours.state.with_gradient(full).point_gradient, twin.state.point_gradient, rtol=1e-7
     )
-    # Each bounce evaluates its place a second time, and that is counted.
+    # Each bounce evaluates its place a second time, and that is counted. A step before an excursion has
+    # found the gradient already.
+    spared = np.array([not kernel.is_excursion(draw + 1) for draw in range(200)])
     again = ours.stats[:, N_EVALUATIONS] - twin.stats[:, N_EVALUATIONS]
-    assert again.any() and ((again >= ours.stats[:, N_BOUNCES]).all() or tuning is EXCURSIONS)
+    assert (again >= spared * ours.stats[:, N_BOUNCES]).all() and again.any()
 
 
 def test_an_excursion_starts_from_the_gradient_that_the_step_before_it_found():
