@@ -6,15 +6,15 @@ python examples/benchmarks/overhead.py [--repeats 9] [--thin 500]
 import argparse
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import numba
 import numpy as np
+from threads import print_gain
 
-from stanbounce import Model, sample
+from stanbounce import Model
 from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.targets.stan import StanTarget
@@ -70,22 +70,6 @@ def microseconds(target, options, repeats):
     return np.median(rows[1:], axis=0)
 
 
-def print_threads(model, thin, repeats):
-    """Beside what two unconnected runs gain, which is all that the machine allows."""
-
-    def run(cores):
-        return timed(sample, model, seed=1, thin=thin, cores=cores, progress=False)[0]
-
-    run(2)
-    with ThreadPoolExecutor(2) as pool:
-        rounds = [(run(1), run(2), max(pool.map(run, [1, 1])) / 2) for _ in range(repeats)]
-    one, two, apart = np.transpose(rounds)
-    print(
-        f"Two threads run {np.median(one / two):.2f} times as fast as one, which takes "
-        f"{np.median(one):.1f} s. Two separate runs at once gain {np.median(one / apart):.2f} times"
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=9)
@@ -99,7 +83,7 @@ def main():
         with patch.object(structure, "FIRST_AGE", 10**9 if options else structure.FIRST_AGE):
             bare, added = microseconds(StanTarget(model), options, given.repeats)
         print(f"{name}: the model takes {bare:.2f} µs, and the driver adds {added:.2f} µs")
-    print_threads(model, given.thin, given.repeats)
+    print_gain("groups", model, given.repeats, given.thin)
 
 
 if __name__ == "__main__":

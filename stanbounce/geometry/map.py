@@ -88,16 +88,17 @@ class Map(ABC):
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
-        return apply_rows(_alone(self.shared_link()), positions)
+        return apply_rows(self._links, positions)
 
     def invert(self, points: Floats) -> Floats:
-        positions = np.array(points, np.float64, order="C")
-        invert_rows(_alone(self.shared_link()), positions)
-        return positions
+        return invert_rows(self._links, points)
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        return undo_by(self.shared_link(), points, gradients)
+        return Whitened(*undo_rows(self._links, points, gradients))
+
+    def _links(self) -> Integers:
+        return _alone(self.shared_link())
 
 
 class LatentMap(Map):
@@ -111,10 +112,9 @@ class LatentMap(Map):
         """Of both passes, in the units of `Density.work`."""
 
 
-def undo_by(link: Integers, points: Floats, gradients: Floats) -> Whitened:
-    """`Map.undo`, for the map with that link."""
-    positions, pulled = (np.array(rows, np.float64, order="C") for rows in (points, gradients))
-    return Whitened(positions, pulled, undo_rows(_alone(link), positions, pulled))
+def undo_by(link: Callable[[], Integers], points: Floats, gradients: Floats) -> Whitened:
+    """`Map.undo`, for the map whose link that gives to each thread."""
+    return Whitened(*undo_rows(lambda: _alone(link()), points, gradients))
 
 
 def _alone(link: Integers) -> Integers:

@@ -1,12 +1,21 @@
 """Carrying rows through a list of maps in one compiled call, since on small arrays calls cost the most."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, call_c_for_float, compiled, compiled_entry
+from stanbounce.compilation.decorators import (
+    Floats,
+    Integers,
+    as_floats,
+    call_c_for_float,
+    compiled,
+    compiled_entry,
+)
 from stanbounce.compilation.vectors import copy
+from stanbounce.crew import in_parts
 from stanbounce.targets.native import integers_at
 
 
@@ -18,31 +27,49 @@ class Pass(IntEnum):
     INVERSE = 2  # The position of a point.
 
 
+# Gives the calling thread's own links: the address and the size of each map's, and then zeros.
+Links = Callable[[], Integers]
+
+FEWEST_SHARED = 1500  # Numbers. With fewer, even timing a few rows is a waste.
 _NO_ROWS, _NO_LOGS = np.empty((0, 0)), np.empty(0)
 
 
-def apply_rows(links: Integers, positions: Floats) -> Floats:
-    """`links` has the address and the size of each map's link, and then zeros."""
-    points = np.array(positions, np.float64, order="C")
-    _carry(links, True, _rows(points), _NO_ROWS, _NO_LOGS, np.empty(points.shape[-1]))
-    return points
+def apply_rows(links: Links, positions: Floats) -> Floats:
+    return _carried(links, True, positions)
 
 
-def invert_rows(links: Integers, points: Floats) -> None:
-    """In place, as is the next. The arrays must be contiguous."""
-    _carry(links, False, _rows(points), _NO_ROWS, _NO_LOGS, np.empty(points.shape[-1]))
+def invert_rows(links: Links, points: Floats) -> Floats:
+    return _carried(links, False, points)
 
 
-def undo_rows(links: Integers, points: Floats, gradients: Floats | None) -> Floats:
-    """Also pull back the potential's gradients, if there are any, and return the log Jacobians."""
-    rows, pulled = _rows(points), _NO_ROWS if gradients is None else _rows(gradients)
-    logs = np.zeros(len(rows))
-    _carry(links, False, rows, pulled, logs, np.empty(rows.shape[1]))
-    return logs if points.ndim == 2 else logs.reshape(points.shape[:-1])
+def undo_rows(links: Links, points: Floats, gradients: Floats | None) -> tuple[Floats, Floats, Floats]:
+    """The positions, the potential's gradients there if given those at the points, and log Jacobians."""
+    rows, given = _rows(points), _NO_ROWS if gradients is None else _rows(gradients)
+    positions, pulled, logs = np.empty(rows.shape), np.empty(given.shape), np.zeros(len(rows))
+    _share(links, False, rows, positions, given, pulled, logs)
+    if points.ndim == 2:
+        return positions, pulled, logs
+    shape = points.shape
+    return positions.reshape(shape), pulled.reshape(shape if len(pulled) else 0), logs.reshape(shape[:-1])
+
+
+def _carried(links: Links, forward: bool, values: Floats) -> Floats:
+    rows = _rows(values)
+    _share(links, forward, rows, results := np.empty(rows.shape), _NO_ROWS, _NO_ROWS, _NO_LOGS)
+    return results if values.ndim == 2 else results.reshape(values.shape)
 
 
 def _rows(values: Floats) -> Floats:
-    return values if values.ndim == 2 else values.reshape(-1, values.shape[-1])
+    return as_floats(values if values.ndim == 2 else values.reshape(-1, values.shape[-1]))
+
+
+def _share(links: Links, forward: bool, *arrays: Floats) -> None:
+    count, size = arrays[0].shape
+    own = links()  # Before any row is timed.
+    if count * size < FEWEST_SHARED:
+        _carry(own, forward, *arrays, np.empty(size))
+    else:
+        in_parts(lambda part: _carry(links(), forward, *(a[part] for a in arrays), np.empty(size)), count)
 
 
 @compiled
@@ -62,16 +89,26 @@ def run_pass(links: Integers, k: Any, which: Any, source: Floats, out: Floats) -
 
 @compiled_entry
 def _carry(
-    links: Integers, forward: bool, rows: Floats, gradients: Floats, logs: Floats, out: Floats
+    links: Integers,
+    forward: bool,
+    rows: Floats,
+    results: Floats,
+    gradients: Floats,
+    pulled: Floats,
+    logs: Floats,
+    out: Floats,
 ) -> None:
     count = count_links(links)
     for row in range(len(rows)):
+        copy(results[row], rows[row])
+        if len(gradients):
+            copy(pulled[row], gradients[row])
         for turn in range(count):
             k = turn if forward else count - 1 - turn
-            run_pass(links, k, Pass.FORWARD.value if forward else Pass.INVERSE.value, rows[row], out)
-            copy(rows[row], out)
+            run_pass(links, k, Pass.FORWARD.value if forward else Pass.INVERSE.value, results[row], out)
+            copy(results[row], out)
             if len(logs):
-                logs[row] += run_pass(links, k, Pass.FORWARD.value, rows[row], out)
+                logs[row] += run_pass(links, k, Pass.FORWARD.value, results[row], out)
             if len(gradients):
-                run_pass(links, k, Pass.PULL_BACK.value, gradients[row], out)
-                copy(gradients[row], out)
+                run_pass(links, k, Pass.PULL_BACK.value, pulled[row], out)
+                copy(pulled[row], out)

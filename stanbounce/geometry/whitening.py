@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, compiled
+from stanbounce.compilation.decorators import Floats, Integers, compiled
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.map import LatentMap, Map, Whitened
@@ -88,23 +88,22 @@ class Whitening:
 
     def to_points(self, positions: Floats) -> Floats:
         if native := self._in_one_call(positions):
-            return native.centre + native.scale * apply_rows(native.links, positions)
+            return native.centre + native.scale * apply_rows(self._links, positions)
         for map_ in self.maps:
             positions = map_.apply(positions)
         return positions
 
     def to_positions(self, points: Floats) -> Floats:
         if native := self._in_one_call(points):
-            invert_rows(native.links, positions := _standardised(native, points))
-            return positions
+            return invert_rows(self._links, _standardised(native, points))
         for map_ in reversed(self.maps):
             points = map_.invert(points)
         return points
 
     def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
         if native := self._in_one_call(points):
-            positions, gradients = _standardised(native, points), as_floats(-native.scale * point_gradients)
-            return Whitened(positions, gradients, undo_rows(native.links, positions, gradients))
+            standardised = _standardised(native, points), -native.scale * point_gradients
+            return Whitened(*undo_rows(self._links, *standardised))
         gradients, log_jacobian = -point_gradients, np.zeros(points.shape[:-1])
         for map_ in reversed(self.maps):
             points, gradients, more = map_.undo(points, gradients)
@@ -114,7 +113,7 @@ class Whitening:
     def locate(self, points: Floats) -> tuple[Floats, Floats]:
         """The positions and the log Jacobians that `whiten` gives."""
         if native := self._in_one_call(points):
-            return (positions := _standardised(native, points)), undo_rows(native.links, positions, None)
+            return undo_rows(self._links, _standardised(native, points), None)[::2]
         log_jacobian = np.zeros(points.shape[:-1])
         for map_ in reversed(self.maps):
             if map_.linear:
@@ -123,6 +122,9 @@ class Whitening:
                 points, _, more = map_.undo(points, np.zeros(points.shape))
                 log_jacobian += more
         return points, log_jacobian
+
+    def _links(self) -> Integers:
+        return self.native().links
 
     def _in_one_call(self, rows: Floats) -> NativeWhitening | None:
         """Unless NumPy would be quicker, as it is for linear maps alone, or for a large stretch."""
@@ -156,7 +158,7 @@ class Whitening:
 
 
 def _standardised(native: NativeWhitening, points: Floats) -> Floats:
-    return as_floats((points - native.centre) / native.scale)
+    return (points - native.centre) / native.scale
 
 
 @compiled

@@ -61,7 +61,7 @@ class Driver:
     def drive(self) -> Status:
         """How the run ended. Raises `HaltedError` after `stop`."""
         try:
-            with single_threaded_blas(), self.clock:
+            with single_threaded_blas(), self.workers.crew.at_hand(), self.clock:
                 if not self.checkpoint.states:
                     self._warm_up()
                 return self._sample()

@@ -7,6 +7,7 @@ differ, warm-up begins again on BridgeStan. So the choice depends on the model a
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from stanbounce.run.checkpoint import Checkpoint
 from stanbounce.run.driver import Driver
 from stanbounce.run.workers import Job
 from stanbounce.stan.backends.direct import PLAIN
-from stanbounce.targets.base import Handle, Init
+from stanbounce.targets.base import Handle, Init, Part
 from stanbounce.targets.native import call_density
 from stanbounce.warmup.handover import Tuned
 
@@ -30,6 +31,11 @@ DRAWS_CHECKED = 16
 
 class _DiffersError(Exception):
     pass
+
+
+def _directly(work: Part, part: slice, handle: Handle) -> Any:
+    with handle.directly():
+        return work(part, handle)
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class Directly:
 
     def __call__(self, handle: Handle) -> Any:
         if spread := handle.spread:
-            handle.spread = lambda jobs: spread([Directly(job) for job in jobs])
+            handle.spread = lambda work, length: spread(partial(_directly, work), length)
         with handle.directly():
             return self.job(handle)
 

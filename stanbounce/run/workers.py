@@ -5,11 +5,11 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
-from queue import SimpleQueue
+from functools import partial
 from typing import Any
 
-from stanbounce.run import placement
-from stanbounce.targets.base import HaltedError, Handle, Target
+from stanbounce.crew import Crew, in_parts
+from stanbounce.targets.base import HaltedError, Handle, Part, Target
 
 Job = Callable[[Any], Any]  # It is given what the target's `open` returns.
 OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
@@ -26,6 +26,7 @@ class Workers(ABC):
     round_seconds: float  # How long a round of sampling should take.
     shares_memory = False  # Whether a job can write to the caller's arrays.
     halted = False
+    crew = Crew(1)  # For what the caller itself computes between rounds.
 
     @abstractmethod
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
@@ -53,8 +54,7 @@ class _Round:
         self.results: list[Any] = [None] * len(jobs)
         self.errors: dict[int, BaseException] = {}
         self.seconds = [0.0] * len(jobs)  # That each has taken so far.
-        self.lends = False  # Whether its one job may use the helpers.
-        self.processors: set[int] | None = None
+        self.lends = False  # Whether its one job may use the helpers' handles.
 
 
 class Threads(Workers):
@@ -64,32 +64,23 @@ class Threads(Workers):
     shares_memory = True
 
     def __init__(self, target: Target, cores: int) -> None:
-        self._target, self._n_helpers = target, cores - 1 if target.concurrent else 0
-        if self._n_helpers:  # A thread idles at the end of each round.
+        self._target, self.crew = target, Crew(cores)
+        self._threads = cores if target.concurrent else 1  # That may call the model.
+        if self._threads > 1:  # A thread idles at the end of each round.
             self.round_seconds *= 2
         self._handles: dict[int, Handle] = {}
-        self._helpers: list[threading.Thread] = []
-        self._calls: SimpleQueue[_Round | None] = SimpleQueue()
-        self._replies: SimpleQueue[None] = SimpleQueue()
+        self._in_use = 1  # The threads that have been offered jobs. A handle can take much memory.
         self._job_seconds = 0.0
 
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
         round_ = _Round(jobs, on_done)
         # Only once all have handles, since opening one could take far longer than the job.
-        round_.lends = len(jobs) == 1 and len(self._handles) > len(self._helpers) > 0
-        return self._run(round_, self._n_helpers, long=long)
-
-    def gains_by_legs(self, jobs: int, growth: float) -> bool:
-        return 1 < self._n_helpers + 1 < jobs and growth * self._job_seconds > _WORTH_LEGS
-
-    def _run(self, round_: _Round, helpers: int, *, long: bool) -> list[Any]:
-        woken = 0
-        while round_.waiting:
-            if not woken and (long or max(self._job_seconds, *round_.seconds) > _WORTH_SHARING):
-                woken = self._wake(round_, helpers)
+        round_.lends = len(jobs) == 1 and len(self._handles) == self._in_use > 1
+        while round_.waiting and not (long or max(self._job_seconds, *round_.seconds) > _WORTH_SHARING):
             self._take_one(round_)
-        for _ in range(woken):
-            self._replies.get()
+        threads = min(self._threads, len(round_.waiting))
+        self._in_use = max(self._in_use, threads)
+        self.crew.share([partial(self._take_all, round_)] * threads, self._in_use)
         if round_.errors:
             # One job's failure halts the others. It is the cause that should be reported.
             errors = [round_.errors[place] for place in sorted(round_.errors)]
@@ -97,36 +88,21 @@ class Threads(Workers):
         self._job_seconds = max(round_.seconds, default=0.0)
         return round_.results
 
+    def gains_by_legs(self, jobs: int, growth: float) -> bool:
+        return 1 < self._threads < jobs and growth * self._job_seconds > _WORTH_LEGS
+
     def halt(self) -> None:
         self.halted = True
         for handle in list(self._handles.values()):
             handle.halt[0] = 1
 
     def close(self) -> None:
-        for _ in self._helpers:
-            self._calls.put(None)
-        for helper in self._helpers:
-            helper.join()
+        self.crew.close()
         self._handles.clear()
 
-    def _wake(self, round_: _Round, most: int) -> int:
-        wanted = min(most, len(round_.waiting) - 1)
-        while len(self._helpers) < wanted:
-            helper = threading.Thread(target=self._help, name="stanbounce-helper", daemon=True)
-            helper.start()
-            self._helpers.append(helper)
-        if wanted > 0:
-            round_.processors = placement.send_elsewhere(self._helpers)
-        for _ in range(wanted):
-            self._calls.put(round_)
-        return max(wanted, 0)
-
-    def _help(self) -> None:
-        while (round_ := self._calls.get()) is not None:
-            placement.release(round_.processors)
-            while round_.waiting:
-                self._take_one(round_)
-            self._replies.put(None)
+    def _take_all(self, round_: _Round) -> None:
+        while round_.waiting:
+            self._take_one(round_)
 
     def _take_one(self, round_: _Round) -> None:
         try:
@@ -148,12 +124,8 @@ class Threads(Workers):
             self.halt()
 
     def _with_helpers(self, job: Job, handle: Handle) -> Any:
-        def spread(jobs: Sequence[Job]) -> list[Any]:
-            own, handle.spread = handle.spread, None  # Those jobs may not spread in turn.
-            try:
-                return self._run(_Round(jobs, None), len(self._helpers), long=True)
-            finally:
-                handle.spread = own
+        def spread(work: Part, length: int) -> list[Any]:
+            return in_parts(lambda part: work(part, self._own_handle()), length, self._in_use)
 
         handle.spread = spread
         try:

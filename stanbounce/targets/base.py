@@ -1,7 +1,7 @@
 """What every target offers to the dynamics, to warm-up and to a run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -51,6 +51,9 @@ class Walls(NamedTuple):
     upper: Floats
 
 
+Part = Callable[[slice, "Handle"], Any]
+
+
 class Handle(ABC):
     """An open target. One thread uses it at a time."""
 
@@ -63,8 +66,8 @@ class Handle(ABC):
     structure_is_inferred: bool = False  # Whether it was found by probing, and so has to be checked.
     surrogate: "Handle | None" = None  # One that the user supplied.
     log_jacobian: Callable[[Floats], Floats] | None = None  # Turns the log density at points into `lp`.
-    # While its job runs alone, this runs more jobs on it and on the handles of threads that would be idle.
-    spread: Callable[[Sequence[Any]], list[Any]] | None = None
+    # While its job runs alone, this is `crew.in_parts` for work that needs the handle of the thread doing it.
+    spread: Callable[[Part, int], list[Any]] | None = None
 
     def __init__(self) -> None:
         # Another thread sets this to 1 to abandon the work in hand at the next evaluation.

@@ -1,9 +1,7 @@
 """Evaluating the model at points of warm-up's own choosing, where no chain need ever go."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -20,9 +18,6 @@ from stanbounce.dynamics.potential import (
 from stanbounce.geometry.map import Density
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
-
-SHARE_SECONDS = 1e-3  # The least work that is worth waking another thread for.
-MOST_SHARES = 16  # Enough that the threads end together, though some points cost more than others.
 
 
 @dataclass(frozen=True)
@@ -57,6 +52,7 @@ class Prober:
     def __init__(self, handle: Handle, dimension: int) -> None:
         self.handle, self.phase = handle, new_phase(dimension)
         self.potential = new_potential(handle, unit_whitening(dimension))
+        self._helpers: dict[Handle, Prober] = {}
 
     @property
     def evaluations(self) -> int:
@@ -70,8 +66,11 @@ class Prober:
         """The log density and its gradient at each row: minus infinity and NaN where there is none."""
         rows = as_floats(points).reshape(-1, points.shape[-1])
         log_densities, gradients = np.full(len(rows), -np.inf), np.full(rows.shape, np.nan)
-        done = self._share_out(rows, log_densities, gradients) if len(rows) > 2 and self.handle.spread else 0
-        self._fill(rows[done:], log_densities[done:], gradients[done:])
+        if len(rows) > 2 and self.handle.spread:
+            spent = self.handle.spread(partial(self._fill_part, (rows, log_densities, gradients)), len(rows))
+            self.potential.tally[Tally.EVALUATIONS] += sum(spent)
+        else:
+            self._fill(rows, log_densities, gradients)
         return log_densities.reshape(points.shape[:-1]), gradients.reshape(points.shape)
 
     def _fill(self, rows: Floats, log_densities: Floats, gradients: Floats) -> None:
@@ -82,26 +81,16 @@ class Prober:
             )
             self.forgive()
 
-    def _share_out(self, rows: Floats, log_densities: Floats, gradients: Floats) -> int:
-        """Time the first row, and give the rest to several threads if it was slow. Returns the rows done.
-
-        The clock decides only who evaluates a row, which changes no result.
-        """
-        started = time.perf_counter()
-        self._fill(rows[:1], log_densities[:1], gradients[:1])
-        shares = (time.perf_counter() - started) * (len(rows) - 1) / SHARE_SECONDS
-        if (count := int(min(shares, MOST_SHARES, len(rows) - 1))) < 2 or not self.handle.spread:
-            return 1
-
-        def share(own: slice, handle: Handle) -> int:
-            prober = Prober(handle, rows.shape[1])
-            prober._fill(rows[own], log_densities[own], gradients[own])
-            return prober.evaluations
-
-        ends = pairwise(np.linspace(1, len(rows), count + 1).astype(int))
-        spent = self.handle.spread([partial(share, slice(*pair)) for pair in ends])
-        self.potential.tally[Tally.EVALUATIONS] += sum(spent)
-        return len(rows)
+    def _fill_part(self, arrays: tuple[Floats, Floats, Floats], part: slice, handle: Handle) -> int:
+        """On the thread that has this handle. Returns the evaluations that are still to be counted."""
+        if handle is self.handle:
+            self._fill(*(array[part] for array in arrays))
+            return 0
+        if handle not in self._helpers:
+            self._helpers[handle] = Prober(handle, arrays[0].shape[1])
+        before = (helper := self._helpers[handle]).evaluations
+        helper._fill(*(array[part] for array in arrays))
+        return helper.evaluations - before
 
     def forgive(self) -> None:
         if isinstance(self.handle.fatal_error, Exception) and not self.handle.halt[0]:

@@ -89,7 +89,7 @@ def test_a_step_solves_the_normal_equations_of_the_residuals_derivatives(points)
 
     origin, stepped = np.zeros(coefficients.shape[1]), coefficients.copy()
     columns, found = jacobian(residuals, origin), problem.warp(coefficients).undo(warped, gradients)
-    gauss_newton.improve(problem.design(), found, np.ones(5), stepped)
+    gauss_newton.improve(problem.design(), found, np.ones(5), stepped, 0, 5)
     normal = columns @ columns.T
     normal += np.diag(gauss_newton.DAMPING * normal.diagonal() + problem.prior)
     change = np.linalg.solve(normal, columns @ residuals(origin) + problem.prior * coefficients[3])

@@ -37,6 +37,7 @@ COMMANDS = {
     "benchmarks/scaling_structure.py --sizes 40 --draws 20": r"40 time points \| \d",
     "benchmarks/unseen_set.py programs": r"drifting_demand",
     "benchmarks/scaling.py --sizes 30 --draws 20": r"\| 30 \| \d",
+    "benchmarks/threads.py --repeats 1 --rows 400": r"multilevel: Two threads run \d",
     "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
         r"\| 4 \| stan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"
     ),

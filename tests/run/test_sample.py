@@ -81,7 +81,7 @@ def test_idle_threads_share_a_search_and_change_nothing(monkeypatch, fast_math):
     threads, fill = set(), probing.Prober._fill
 
     def slowly(prober, *arguments):
-        if "share" in [frame.name for frame in traceback.extract_stack()]:
+        if "_fill_part" in [frame.name for frame in traceback.extract_stack()]:
             threads.add(threading.get_ident())
         time.sleep(0.005)
         fill(prober, *arguments)

@@ -4,6 +4,7 @@ As for the Gaussian, the aim is that each whitened position equals the gradient 
 """
 
 import math
+from collections.abc import Callable
 from itertools import accumulate
 
 import numpy as np
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats, private_zeros
 from stanbounce.compilation.lanes import padded
-from stanbounce.geometry.map import undo_by
+from stanbounce.compilation.per_thread import for_each_thread
+from stanbounce.crew import in_parts
+from stanbounce.geometry.map import Whitened, undo_by
 from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.warp.gauss_newton import LEAST_TAIL, Design, improve
 from stanbounce.geometry.warp.hubs import Layout
@@ -45,10 +48,11 @@ def fit_coefficients(
         coefficients = problem.funnel_guess(warped, gradients)
     else:
         coefficients = problem.first_guess(warped)
-    coefficients, design = as_floats(coefficients), problem.design()
+    coefficients, design = as_floats(coefficients), for_each_thread(problem.design)
     fits: list[tuple[Warp, float]] = []
     warp = problem.warp(coefficients)
-    link = warp.link(native := warp.arrays())
+    native = warp.arrays()
+    link = for_each_thread(lambda: warp.link(native._replace(work=private_zeros(*native.work.shape))))
     while True:
         found = undo_by(link, warped, gradients)
         residual = found.gradients - found.positions
@@ -58,8 +62,16 @@ def fit_coefficients(
         fits.append((warp, loss if math.isfinite(loss) else math.inf))
         if stalled or len(fits) > MAX_ITERATIONS or not EXACT < loss < math.inf:
             return min(fits, key=lambda fit: fit[1])
-        improve(design, found, losses, coefficients)
+        _improve(design, found, losses, coefficients)
         (warp := problem.warp(coefficients)).write_to(native)
+
+
+def _improve(design: Callable[[], Design], found: Whitened, losses: Floats, coefficients: Floats) -> None:
+    def some(part: slice) -> None:
+        improve(design(), found, losses, coefficients, part.start, part.stop)
+
+    design()  # Before any coordinate is timed.
+    in_parts(some, len(coefficients))
 
 
 class Problem:
@@ -108,11 +120,12 @@ class Problem:
         """Scales from the sizes of the gradients, and locations from the points where the scale is small."""
         projection, outside = np.linalg.pinv(self.features), self.features[:, self.rows[0]]
         log_scale = projection @ (MEAN_LOG_NORMAL - np.log(np.abs(gradients) + 1e-300))
-        scale = np.exp(self.features @ log_scale)
-        means, weights = warped - scale**2 * gradients, scale**-2
-        normal = np.einsum("ni,nj,nc->cij", outside, outside, weights)
+        per_scale = np.exp(self.features @ -log_scale)
+        weights, pairs = per_scale * per_scale, outside[:, :, None] * outside[:, None]
+        means = warped - gradients / weights
+        normal = (weights.T @ pairs.reshape(len(pairs), -1)).reshape(-1, *pairs.shape[1:])
         shift = np.linalg.solve(normal, ((means * weights).T @ outside)[:, :, None])[:, :, 0]
-        offset = projection @ ((means - outside @ shift.T) / scale)
+        offset = projection @ ((means - outside @ shift.T) * per_scale)
         coefficients = np.hstack([shift, log_scale.T, offset.T, np.zeros((len(shift), 2))])
         coefficients[self.hubs] = 0  # A hub's gradient is mostly the pull of the others.
         return coefficients

@@ -41,9 +41,11 @@ class Design(NamedTuple):
 
 
 @compiled_entry
-def improve(design: Design, found: Whitened, losses: Floats, coefficients: Floats) -> None:
-    """`found` is what the warp with these coefficients makes of the points. They are changed in place."""
-    for c in range(len(coefficients)):
+def improve(
+    design: Design, found: Whitened, losses: Floats, coefficients: Floats, first: int, end: int
+) -> None:
+    """Change some coordinates' coefficients in place. `found` is what their warp makes of the points."""
+    for c in range(first, end):
         own, count = coefficients[c], coefficients.shape[1]
         _gather(design, found, c, own)
         tail = np.sqrt(own[count - 1]) if own[count - 1] > LEAST_TAIL * LEAST_TAIL else 0.0

@@ -6,7 +6,6 @@ round of sampling to move it. The restriction lasts only until the helper is run
 
 import ctypes
 import os
-from collections.abc import Iterable
 from contextlib import suppress
 from threading import Thread
 
@@ -15,14 +14,13 @@ _current_processor = (
 )
 
 
-def send_elsewhere(helpers: Iterable[Thread]) -> set[int] | None:
-    """Keep sleeping threads off the caller's processor. Returns what each should pass to `release`."""
+def send_elsewhere(helper: Thread) -> set[int] | None:
+    """Keep a sleeping thread off the caller's processor. Returns what it should pass to `release`."""
     if _current_processor is None:
         return None
     allowed = os.sched_getaffinity(0)
     with suppress(OSError):  # There is no other processor, or this is not permitted.
-        for helper in helpers:
-            os.sched_setaffinity(helper.native_id or 0, allowed - {_current_processor()})
+        os.sched_setaffinity(helper.native_id or 0, allowed - {_current_processor()})
     return allowed
 
 

@@ -1,0 +1,167 @@
+"""Helper threads that take on whatever any part of a run can split off.
+
+Which thread makes a call, or whether there is a helper at all, must change no result.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import partial
+from itertools import pairwise
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from stanbounce import placement
+
+_Result = TypeVar("_Result")
+
+LEAST_SHARE = 1.5e-4  # Seconds. Waking a thread for less costs more than it saves.
+TAPER = 0.7  # A thread takes this much of its due share of what is left.
+TIMED_PART = 50  # One in so many of the items is timed.
+
+
+class _Batch:
+    def __init__(self, calls: Sequence[Callable[[], Any]], threads: int) -> None:
+        self.calls, self.threads = calls, threads
+        self.context = copy_context()  # It holds NumPy's error state, and the crew.
+        self.depth = _depth.get() + 1
+        self.taken = self.ended = 0
+        self.results: list[Any] = [None] * len(calls)
+        self.errors: dict[int, BaseException] = {}
+
+    def make(self, place: int) -> None:
+        _depth.set(self.depth)
+        try:
+            self.results[place] = self.calls[place]()
+        except BaseException as error:
+            self.errors[place] = error
+
+
+class _Hand:
+    """A thread that looks for work until the batch that it awaits has ended, or else the crew closes."""
+
+    def __init__(self, number: int, awaited: _Batch | None) -> None:
+        self.number, self.awaited, self.thread = number, awaited, threading.current_thread()
+        self.alarm: SimpleQueue[set[int] | None] = SimpleQueue()
+
+    def may_join(self, batch: _Batch) -> bool:
+        """While it waits for others, it takes on only smaller work, which may be part of theirs."""
+        smaller = self.awaited is None or batch.depth > self.awaited.depth
+        return batch is self.awaited or (smaller and self.number < batch.threads)
+
+
+class Crew:
+    """The thread that owns it is number 0. Helpers are started when there is first work for them."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._lock = threading.Lock()
+        self._helpers: list[threading.Thread] = []
+        self._open: list[_Batch] = []  # Those with calls that no thread has taken.
+        self._asleep: list[_Hand] = []
+        self._closed = False
+
+    @property
+    def spare(self) -> int:
+        """The threads that have nothing to do."""
+        return len(self._asleep) + self.size - 1 - len(self._helpers)
+
+    @contextmanager
+    def at_hand(self) -> Iterator[None]:
+        """Within this, `in_parts` uses these helpers."""
+        token = _crew.set(self)
+        try:
+            yield
+        finally:
+            _crew.reset(token)
+
+    def share(self, calls: Sequence[Callable[[], _Result]], threads: int | None = None) -> list[_Result]:
+        """The results in order, or once all have ended, the first call's error. A call may share in turn.
+
+        Besides the caller, only threads with numbers below `threads` take part.
+        """
+        if len(calls) < 2:
+            return [call() for call in calls]
+        batch, thread = _Batch(calls, min(threads or self.size, self.size)), threading.current_thread()
+        with self._lock:
+            self._open.append(batch)
+            first = self._take(batch)
+            self._call_for_help(batch)
+        self._work(self._helpers.index(thread) + 1 if thread in self._helpers else 0, batch, first)
+        if batch.errors:
+            raise batch.errors[min(batch.errors)]
+        return batch.results
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            while self._asleep:
+                self._wake(self._asleep[0])
+        for helper in self._helpers:
+            helper.join()
+
+    def _call_for_help(self, batch: _Batch) -> None:
+        woken = [hand for hand in self._asleep if hand.may_join(batch)][: len(batch.calls) - 1]
+        for hand in woken:
+            self._wake(hand, placement.send_elsewhere(hand.thread))
+        for number in range(len(self._helpers) + 1, batch.threads)[: len(batch.calls) - 1 - len(woken)]:
+            helper = threading.Thread(target=self._work, args=[number], name="stanbounce-helper", daemon=True)
+            helper.start()
+            self._helpers.append(helper)
+
+    def _work(
+        self, number: int, awaited: _Batch | None = None, task: tuple[_Batch, int] | None = None
+    ) -> None:
+        hand = _Hand(number, awaited)
+        while True:
+            if task:
+                task[0].context.copy().run(task[0].make, task[1])
+            with self._lock:
+                if task:
+                    self._end(task[0])
+                if awaited.ended == len(awaited.calls) if awaited else self._closed:
+                    return
+                if not (task := next(map(self._take, filter(hand.may_join, self._open)), None)):
+                    self._asleep.append(hand)
+            if not task:
+                placement.release(hand.alarm.get())
+
+    def _take(self, batch: _Batch) -> tuple[_Batch, int]:
+        batch.taken += 1
+        if batch.taken == len(batch.calls):
+            self._open.remove(batch)
+        return batch, batch.taken - 1
+
+    def _end(self, batch: _Batch) -> None:
+        batch.ended += 1
+        if batch.ended == len(batch.calls):
+            for hand in [hand for hand in self._asleep if hand.awaited is batch]:
+                self._wake(hand)
+
+    def _wake(self, hand: _Hand, processors: set[int] | None = None) -> None:
+        self._asleep.remove(hand)
+        hand.alarm.put(processors)
+
+
+_crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+_depth = ContextVar("depth", default=0)  # The batches that the running call lies within.
+
+
+def in_parts(work: Callable[[slice], _Result], length: int, threads: int | None = None) -> list[_Result]:
+    """`work` on slices that cover `range(length)`, which must give the same result wherever they end.
+
+    It times a first slice, and shares out the rest if that was slow. Only compiled work gains: threads that
+    make many calls to NumPy lose as much in waiting for the GIL.
+    """
+    if length < 3 or not (crew := _crew.get()) or not (spare := crew.spare):
+        return [work(slice(0, length))]
+    first, started = 1 + length // TIMED_PART, time.perf_counter()
+    results, ends = [work(slice(0, first))], [first]
+    least = max(1, math.ceil(LEAST_SHARE * first / (time.perf_counter() - started + 1e-9)))
+    taken = TAPER / min(spare + 1, threads or crew.size)
+    while (left := length - ends[-1]) >= 2 * least:  # Ever shorter, so that the threads end together.
+        ends.append(ends[-1] + max(least, int(left * taken)))
+    return results + crew.share([partial(work, slice(*pair)) for pair in pairwise([*ends, length])], threads)
