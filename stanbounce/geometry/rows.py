@@ -46,7 +46,7 @@ def undo_rows(links: Links, points: Floats, gradients: Floats | None) -> tuple[F
     """The positions, the potential's gradients there if given those at the points, and log Jacobians."""
     rows, given = _rows(points), _NO_ROWS if gradients is None else _rows(gradients)
     positions, pulled, logs = np.empty(rows.shape), np.empty(given.shape), np.zeros(len(rows))
-    _share(links, False, rows, positions, given, pulled, logs)
+    _share(links, False, (rows, positions, given, pulled, logs))
     if points.ndim == 2:
         return positions, pulled, logs
     shape = points.shape
@@ -55,7 +55,8 @@ def undo_rows(links: Links, points: Floats, gradients: Floats | None) -> tuple[F
 
 def _carried(links: Links, forward: bool, values: Floats) -> Floats:
     rows = _rows(values)
-    _share(links, forward, rows, results := np.empty(rows.shape), _NO_ROWS, _NO_ROWS, _NO_LOGS)
+    results = np.empty(rows.shape)
+    _share(links, forward, (rows, results, _NO_ROWS, _NO_ROWS, _NO_LOGS))
     return results if values.ndim == 2 else results.reshape(values.shape)
 
 
@@ -63,13 +64,14 @@ def _rows(values: Floats) -> Floats:
     return as_floats(values if values.ndim == 2 else values.reshape(-1, values.shape[-1]))
 
 
-def _share(links: Links, forward: bool, *arrays: Floats) -> None:
+def _share(links: Links, forward: bool, arrays: tuple[Floats, ...]) -> None:
+    """`arrays` are those of `_carry` that have a row for each point, or none."""
     count, size = arrays[0].shape
     own = links()  # Before any row is timed.
     if count * size < FEWEST_SHARED:
-        _carry(own, forward, *arrays, np.empty(size))
+        _carry(own, forward, np.empty(size), *arrays)
     else:
-        in_parts(lambda part: _carry(links(), forward, *(a[part] for a in arrays), np.empty(size)), count)
+        in_parts(lambda part: _carry(links(), forward, np.empty(size), *(a[part] for a in arrays)), count)
 
 
 @compiled
@@ -91,12 +93,12 @@ def run_pass(links: Integers, k: Any, which: Any, source: Floats, out: Floats) -
 def _carry(
     links: Integers,
     forward: bool,
+    out: Floats,
     rows: Floats,
     results: Floats,
     gradients: Floats,
     pulled: Floats,
     logs: Floats,
-    out: Floats,
 ) -> None:
     count = count_links(links)
     for row in range(len(rows)):
