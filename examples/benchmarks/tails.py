@@ -48,7 +48,17 @@ ANSWERS = {
     "laplace": (0.0, 1.4142, (-4, 4), 0.0183),
     "reject_edge": (1.1411, 0.5182, (-INF, 2.2), 0.0451),
 }
-PLAIN = {name: Case((FOLDER / f"{name}.stan").read_text(), *answer) for name, answer in ANSWERS.items()}
+# By importance sampling, with 400,000 effective draws or more.
+RIDGE_ANSWERS = {
+    "growth": (2.016, 0.611, (-INF, 4.011), 0.015),
+    "ratio": (1.742, 1.494, (-INF, 6.517), 0.015),
+    "decay": (0.510, 0.697, (-1.886, INF), 0.015),
+    "change": (0.725, 0.414, (-INF, 1.984), 0.015),
+}
+PLAIN, RIDGES = (
+    {name: Case((FOLDER / f"{name}.stan").read_text(), *answer) for name, answer in answers.items()}
+    for answers in (ANSWERS, RIDGE_ANSWERS)
+)
 
 
 def oblique(case):
@@ -111,6 +121,7 @@ def radial(size, weight, sd):
 GROUPS = """z ~ std_normal(); t ~ normal(0, 2); m ~ normal(0, 5);
 linspaced_vector(20, -2, 2) ~ student_t(4, m + t * z, 1);"""
 ROBUST = "for (i in 1:9) target += log_mix(0.03, normal_lpdf(z[i] | 0, 6), normal_lpdf(z[i] | 0, 1));"
+EIGHT, OTHERS = "vector[8] z;", "append_row(z[:6], z[8:]) ~ std_normal();"
 SETS = {
     "plain": PLAIN,
     "oblique": {name: oblique(case) for name, case in PLAIN.items() if "vector[4] z" in case.code},
@@ -130,7 +141,24 @@ SETS = {
         "ten tails": contaminated(0.03, 0, 6, ROBUST, "vector[9] z;"),
         "beside groups": contaminated(0.05, 4, 3, GROUPS, "real m; real<lower=0> t; vector[20] z;"),
     },
+    "bent": {
+        "cubic": contaminated(0.04, 0, 4, "z ~ normal(0.01 * q^3, 1);"),
+        "in 20": contaminated(0.05, 0, 5, "z ~ normal(0.04 * q^2, 1);", "vector[19] z;"),
+        "sharply": contaminated(0.05, 0, 4, "z ~ normal(0.2 * q^2, 1);", "vector[2] z;"),
+        "on one side": contaminated(0.04, 4, 3, "z ~ normal(log1p_exp(q - 3), 1);"),
+        "and back": contaminated(0.05, 0, 5, "z ~ normal(2 * cos(q / 3), 1);"),
+        "and widening": contaminated(0.04, 0, 5, "z ~ normal(-0.06 * q^2, sqrt(1 + 0.03 * q^2));", EIGHT),
+    },
+    "ridges": RIDGES,
     # And these were written afterwards.
+    "unseen bent": {
+        "skewed": contaminated(0.05, -3, 4, "z ~ normal(0.07 * (q + 1)^2, 0.8);", EIGHT),
+        "exponential": contaminated(0.03, 3, 3, "z ~ normal(exp(q / 4), 1);"),
+        "twisting": contaminated(0.05, 0, 4, "z ~ normal(q * [sin(q / 5), cos(q / 5)], 1);", "vector[2] z;"),
+        "in a chain": contaminated(0.04, 0, 5, "z ~ normal(append_row(0.08 * q^2, 0.7 * z[:3]), 1);"),
+        "one of 30": contaminated(0.05, 0, 5, "z[7] ~ normal(0.1 * q^2, 1);" + OTHERS, "vector[29] z;"),
+        "in logs": contaminated(0.04, 0, 5, "z ~ gamma(9, 9 * exp(-0.02 * q^2));", "vector<lower=0>[5] z;"),
+    },
     "unseen": {
         "left shoulder": contaminated(0.03, -5, 2, "z ~ gamma(5, 2);", "vector<lower=0>[6] z;"),
         "correlated": contaminated(0.02, 1, 7, "z ~ normal(3 * q, 0.2);"),

@@ -158,3 +158,14 @@ def test_a_ridge_is_followed_beyond_the_draws():
     whitening, _ = fit_warped(cloud, fit_gaussian(cloud, Whitening.unit(5))[0], Layout((0,)))
     far = whitening.to_positions(np.array([[8.0, 24, 24, 24, 24]]))
     assert np.abs(far[0, 1:]).max() < 1
+
+
+def test_a_coordinate_that_bends_several_others_is_their_first_hub():
+    """To first order each of them could set its scale instead, but that would be far off in the tails."""
+    for seed in range(10):
+        positions = np.random.default_rng(seed).standard_normal((400, 4))
+        parent, noise = positions[:, :1], positions[:, 1:]
+        points = np.hstack([parent, noise + 0.1 * parent**2])
+        gradients = np.hstack([0.2 * parent * noise.sum(1, keepdims=True) - parent, -noise])
+        cloud = Cloud(points, gradients)
+        assert choose_layout(cloud, fit_gaussian(cloud, Whitening.unit(4))[0]).hubs[0] == 0

@@ -11,10 +11,17 @@ import pytest
 from scipy import stats
 
 import stanbounce
+from stanbounce.geometry.mixture import Component
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.api import sample_quietly
+from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.stages import covering, exploration
 from stanbounce.warmup.stages.mode_search import Search
+from stanbounce.warmup.stages.tails.crests import find_crests, starts_on
+from stanbounce.warmup.stages.tails.following import follow
+from stanbounce.warmup.stages.tails.view import COVERED, View
 
 ROOT = Path(__file__).parents[2]
 TAILS = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "tails.py"))
@@ -31,6 +38,63 @@ def test_few_runs_are_silently_wrong_and_most_are_right(name, seeds):
     counts = sum((verdicts(case, range(seeds)) for case in SETS[name].values()), Counter())
     assert counts["silent"] <= stats.binom.isf(0.005, counts.total(), 0.05)
     assert counts["right"] >= 0.7 * counts.total()
+
+
+def test_tails_that_bend_away_from_every_line_are_found():
+    """Scans of straight lines alone miss them in about 1 run of 7. The aim is 1 in 50."""
+    counts = sum((verdicts(case, range(12)) for case in SETS["bent"].values()), Counter())
+    assert counts["silent"] <= stats.binom.isf(0.005, counts.total(), 0.02)
+    assert counts["right"] >= 0.9 * counts.total()
+
+
+def view_of(code):
+    """With no whitening. The core must be standard normal, with a log density of 0 at its centre."""
+    target = StanTarget(stanbounce.Model.from_source(code, "{}"))
+    size = target.dimension
+    return View(Prober(target.open(), size), [Whitening.unit(size)], [Component.core(0, 1.0, size)], 0, 0.0)
+
+
+BENT = """parameters {{ real q; vector[3] z; }}
+model {{ target += log_sum_exp(-q^2 / 2, -5 - q^2 / 50) - dot_self((z - 0.1 * q^2) / {width}) / 2; }}"""
+
+
+@pytest.mark.parametrize("width", [0.3, 1, 1.3])
+def test_a_crest_is_found_where_it_is_though_its_width_is_not_the_fits(width):
+    start = np.array([[4.5, 0, 0, 0]])
+    with np.errstate(all="ignore"):
+        _, crests = find_crests(view_of(BENT.format(width=width)), np.vstack([start, -start]), 0.0)
+    np.testing.assert_allclose(
+        crests.positions, [[4.5, *[2.025] * 3], [-4.5, *[2.025] * 3]], atol=0.45 * width
+    )
+
+
+def test_a_gaussian_has_no_crest_to_follow():
+    view = view_of("parameters { vector[4] x; } model { x ~ std_normal(); }")
+    assert find_crests(view, starts_on(np.eye(4)), 0.0)[1] is None
+    assert view.prober.evaluations == 16
+
+
+def test_beads_cover_a_bent_tail_from_end_to_end():
+    view, q = view_of(BENT.format(width=1)), np.linspace(4, 11, 30)
+    with np.errstate(all="ignore"):
+        follow(view, np.eye(4)[0], np.array([6, 3.6, 3.6, 3.6]), 0.0, np.random.default_rng(0))
+        excess = view.excess(view.look(np.column_stack([q, *[0.1 * q**2] * 3])))
+    assert excess.max() < np.log(COVERED)
+
+
+def test_following_a_tail_into_rounding_leaves_no_bead_there():
+    """The density rises without end beyond 12, as one that has lost its precision may, and is noise there."""
+    view = view_of(
+        """parameters { real q; real z; }
+        model {
+          target += log_sum_exp(-q^2 / 2, -5 - q^2 / 200) - (z - 0.05 * q^2)^2 / 2;
+          if (q > 12) target += 0.3 * (q - 12) + 8 * fmod(q * 1e11, 1);
+        }"""
+    )
+    with np.errstate(all="ignore"):
+        follow(view, np.eye(2)[0], np.array([5, 1.25]), 0.0, np.random.default_rng(0))
+    places = [component.centre[0] for component in view.components[1:]]
+    assert len(places) > 2 and max(places) < 12
 
 
 @pytest.mark.parametrize("name", ["laplace", "reject_edge"])

@@ -15,6 +15,9 @@ MAX_CANDIDATES = 64
 POINTS_PER_HUB = 24
 LEAST_GAIN = 0.01  # The share of the errors that a hub must explain.
 LUCK = 3.0  # Times what a hub would explain of independent noise.
+# A hub that bends another's location has twice that error in its own gradient. Uncounted, that would make the
+# other seem to set the hub's scale, which fits the core as well and the tails far worse.
+ECHO = 2.2
 FUNNEL = 0.5  # The misfit due to one hub's effect on scales, beyond which it forms a funnel.
 PIVOT = 1.5  # A pivot feels this many times the pull of a typical coordinate.
 
@@ -80,9 +83,9 @@ def _choose_hubs(cloud: Cloud, whitening: Whitening, taken: list[int]) -> dict[i
         # A hub's effect on itself is skew, which needs no hub.
         gains = np.vecdot(slopes, slopes) - slopes[own] ** 2 - LUCK / count * variances.sum(1)[:, None]
         gains[:, hubs] = 0
-        best = int(gains.sum(0).argmax())
-        if not gains[:, best].sum() > worthwhile:
+        if not (useful := gains.sum(0) > worthwhile).any():
             break
+        best = int(np.where(useful, gains[0] + ECHO * gains[1], -np.inf).argmax())
         scale_gains[int(candidates[best])] = gains[0, best] if gains[0, best] > gains[1, best] else 0.0
         hubs.append(best)
         # Those of the errors that this hub leaves, which need not be formed.

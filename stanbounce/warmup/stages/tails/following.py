@@ -1,7 +1,8 @@
 """Following a tail that bends away from its line, or is wider or narrower than the core across it.
 
-At growing distances along the line, Newton's method finds the tail's crest, and the curvature there gives its
-shape. Each such place gets a component, like beads on a string, if draws from it show uncovered mass.
+Each stride goes along the tail's crest, Newton's method finds the crest again, and the curvature there gives
+its shape and its new heading. A stride that loses the crest is halved. Each place gets a component, like
+beads on a string, if draws from it show uncovered mass.
 """
 
 from typing import NamedTuple
@@ -9,14 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, View
+from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, Seen, View
 
-PLACES = np.array([2.0, 3.2, 4.6, 6.2, 8.2, 10.7, 14, 18, 23, 30])  # In standard deviations.
-WIDTHS = 0.7 * np.gradient(PLACES)  # Of the beads along the line, so that they overlap.
-NEWTON_STEPS = 2
-FLATTEST = 1e-3  # The least curvature across the line.
+# Distances from the centre, in standard deviations: of the core, and of a bead that adds much variance.
+CORE, FAR = 2.5, 6.2
+STRIDE, STRIDE_SHARE = 1.3, 0.27  # The longer of this and that share of the distance,
+SHORTEST = 0.1  # or down to this share of either.
+MOST_STRIDES = 16  # In each sense.
+WIDTH = 0.7  # Of a bead along the crest, in strides, so that neighbours overlap.
+NEWTON_STEPS, HESSIANS = 2, 3  # With the last bead's curvature, and then with the place's own.
+SHARES = np.array([[1.0], [0.4], [0.1]])  # Of a Newton step, which are all tried at once.
+SETTLED = 0.5  # The rise that one more would promise.
+SURPRISE = 3.0  # A fall by this much more than was foreseen shows that the crest was lost.
+FLATTEST = 1e-3  # The least curvature across the crest.
 DRAWS = 8  # From a bead, to weigh it.
-FADED = 0.1 * LEAST_MASS  # The mass of a bead at which the tail has ended.
+FADED, PRECIOUS = 0.1 * LEAST_MASS, 10 * LEAST_MASS  # Of a bead: the tail has ended, or is worth halving for.
 # A step towards the crest that ends no more than this above the last one needs no check for rounding. The
 # bead's own draws get one.
 TRUSTED_RISE = 2.0
@@ -25,52 +33,104 @@ TRUSTED_RISE = 2.0
 class _Crest(NamedTuple):
     position: Floats
     height: float
-    spread: Floats  # The covariance across the line.
-    lean: Floats  # The crest's direction, scaled to advance 1 along the line.
+    gradient: Floats  # Of the potential.
+    spread: Floats  # The covariance across the crest.
+    heading: Floats  # A unit vector along it.
+    settled: bool
+
+    @property
+    def distance(self) -> float:
+        return float(np.sqrt(self.position @ self.position))
+
+    @property
+    def stride(self) -> float:
+        return max(STRIDE, STRIDE_SHARE * self.distance)
 
 
 def follow(view: View, direction: Floats, start: Floats, level: float, rng: np.random.Generator) -> None:
     """Outwards and inwards from a position in the tail. `level` is the excess at typical draws."""
-    first = int(np.abs(PLACES - start @ direction).argmin())
-    crest: _Crest | None = _Crest(start, -np.inf, np.zeros((len(start), len(start))), direction)
-    origin = None
-    for beads in (range(first, len(PLACES)), range(first - 1, -1, -1)):
-        crest = origin or crest
-        for bead in beads:
-            if crest is None or view.full or not (crest := _next(view, direction, crest, PLACES[bead])):
-                break
-            origin = origin or crest
-            if _add_bead(view, crest, bead, level, rng) < FADED and bead >= first:
-                break
+    if view.full or not (origin := _settled(view, view.look(start[None]), direction, -np.inf)):
+        return
+    mass = _add_bead(view, origin, origin.stride, level, rng)
+    if mass > FADED:
+        _walk(view, origin, mass, level, rng)
+    _walk(view, origin._replace(heading=-origin.heading), mass, level, rng)
 
 
-def _next(view: View, direction: Floats, last: _Crest, place: float) -> _Crest | None:
-    position = last.position + (place - last.position @ direction) * last.lean
+def _walk(view: View, crest: _Crest, mass: float, level: float, rng: np.random.Generator) -> None:
+    stride = crest.stride
+    for _ in range(MOST_STRIDES):
+        ahead = crest.position + stride * crest.heading
+        if view.full or ahead @ ahead < min(CORE, crest.distance) ** 2:
+            return
+        found = _next(view, crest, ahead)
+        foreseen = crest.height - stride * max(0.0, float(crest.gradient @ crest.heading)) - 0.5 * stride**2
+        lost = not (found and found.settled and found.height > foreseen - SURPRISE)
+        if lost and mass > PRECIOUS and stride > 2 * SHORTEST * crest.stride:
+            stride /= 2
+            continue
+        if not found or found.distance < min(0.8 * CORE, crest.distance):
+            return
+        mass, rising = _add_bead(view, found, stride, level, rng), found.height > crest.height
+        if mass < FADED and not rising:
+            return
+        crest, stride = found, min(1.5 * stride, found.stride)
+
+
+def _next(view: View, last: _Crest, ahead: Floats) -> _Crest | None:
     trusted = last.height + TRUSTED_RISE
-    seen = view.look(position[None], trusted)
-    for _ in range(NEWTON_STEPS if last.spread.any() else 0):
-        trial = view.look(seen.positions - seen.gradients @ last.spread, max(trusted, seen.heights[0]))
-        seen = trial if trial.heights[0] > seen.heights[0] else seen
-    if (hessian := view.hessian(seen, 0)) is None:
-        return None
-    along = np.outer(direction, direction)
-    across = np.eye(len(direction)) - along
-    curvatures, axes = np.linalg.eigh(across @ hessian @ across + along)
-    spread = across @ (axes / np.maximum(np.abs(curvatures), FLATTEST)) @ axes.T @ across
-    trial = view.look(seen.positions - seen.gradients @ spread, max(trusted, seen.heights[0]))
-    seen = trial if trial.heights[0] > seen.heights[0] else seen
-    return _Crest(seen.positions[0], seen.heights[0], spread, direction - spread @ hessian @ direction)
+    seen = view.look(ahead[None], trusted)
+    for _ in range(NEWTON_STEPS):
+        if not _promise(seen, last.spread) > SETTLED:
+            break
+        seen = _climbed(view, seen, last.spread, trusted)
+    # Across the radius, and not the heading, which could curl round or turn down a flank.
+    return _settled(view, seen, np.sign(last.heading @ ahead) * ahead / np.sqrt(ahead @ ahead), trusted)
 
 
-def _add_bead(view: View, crest: _Crest, bead: int, level: float, rng: np.random.Generator) -> float:
+def _settled(view: View, seen: Seen, heading: Floats, trusted: float) -> _Crest | None:
+    """The crest in the plane at right angles to `heading`."""
+    along = np.outer(heading, heading)
+    across, crest = np.eye(len(heading)) - along, None
+    for _ in range(HESSIANS):
+        if (hessian := view.hessian(seen, 0)) is None:
+            break
+        curvatures, axes = np.linalg.eigh(across @ hessian @ across + along)
+        spread = across @ (axes / np.maximum(np.abs(curvatures), FLATTEST)) @ axes.T @ across
+        before = seen.heights[0]
+        if _promise(seen, spread) > SETTLED / 10:
+            seen = _climbed(view, seen, spread, trusted)
+        lean, settled = heading - spread @ hessian @ heading, _promise(seen, spread) < SETTLED
+        lean /= np.sqrt(lean @ lean)
+        crest = _Crest(seen.positions[0], seen.heights[0], seen.gradients[0], spread, lean, settled)
+        if settled or not seen.heights[0] > before:
+            break
+    return crest
+
+
+def _promise(seen: Seen, spread: Floats) -> float:
+    return 0.5 * seen.gradients[0] @ spread @ seen.gradients[0]
+
+
+def _climbed(view: View, seen: Seen, spread: Floats, trusted: float) -> Seen:
+    trials = view.look(seen.positions - SHARES * (seen.gradients @ spread), max(trusted, seen.heights[0]))
+    if not trials.heights.max() > seen.heights[0]:
+        return seen
+    best = [int(trials.heights.argmax())]
+    return Seen(trials.positions[best], trials.heights[best], trials.gradients[best], [])
+
+
+def _add_bead(view: View, crest: _Crest, stride: float, level: float, rng: np.random.Generator) -> float:
     """Returns the mass there, covered or not, and counting more where it adds to the variance."""
-    variances, axes = np.linalg.eigh(crest.spread + WIDTHS[bead] ** 2 * np.outer(crest.lean, crest.lean))
+    variances, axes = np.linalg.eigh(
+        crest.spread + (WIDTH * stride) ** 2 * np.outer(crest.heading, crest.heading)
+    )
     shape = crest.position, axes.T, np.sqrt(np.abs(variances))
     unit = view.component(0.0, *shape)
     drawn = view.look(unit.place(rng.standard_normal((DRAWS, view.dimension))))
     masses = np.exp(drawn.heights - level - unit.log_density(drawn.positions)) * unit.weight
     missed = np.nan_to_num(masses * (1 - COVERED * np.exp(level - view.excess(drawn))).clip(0))
-    worth = max(1.0, (PLACES[bead] / PLACES[3]) ** 2)
+    worth = max(1.0, (min(crest.distance, 30) / FAR) ** 2)
     if worth * missed.mean() > LEAST_MASS / 2:
         view.components.append(view.component(np.median(masses) / view.share, *shape))
     return worth * float(masses.mean())

@@ -16,6 +16,7 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.stages.tails.crests import BARE, find_crests, starts_on
 from stanbounce.warmup.stages.tails.following import follow
 from stanbounce.warmup.stages.tails.patching import patch
 from stanbounce.warmup.stages.tails.scan import Scan, unvisited
@@ -30,6 +31,8 @@ QUIET_LINES, QUIET_AXES = 3, 4  # The search ends when this many in a row have n
 SAME_LINE = 0.95  # The cosine beyond which a line has been scanned already.
 REPORTED_SHARE = 0.01  # Of the probability, for a mode or a tail that the chains cannot reach to be reported.
 PARALLEL_LINES = 12  # That measure such a tail.
+CLIMBED_PROBES = 6
+SAME_CREST = 0.5  # In standard deviations.
 FOLLOWED_TAILS = 4  # Each costs some Hessians.
 EXACT = 0.06  # The discrepancy above which a core may curve away from every line, as a ridge does.
 MOST_FOLLOWED = 1.0  # The discrepancy beyond which importance weights are mostly noise.
@@ -86,6 +89,7 @@ class _Lines:
     ) -> None:
         self.view, self.draws, self.level, self.rng = view, draws, level, rng
         self.follows = follows  # Tails that may still be followed.
+        self._bends = follows > 0
         self.scans: list[Scan] = []
         self._anchors = _typical_positions(view.whitening, draws, rng)
 
@@ -95,6 +99,8 @@ class _Lines:
         probes = self.view.look(np.concatenate([wide, -wide]))
         self._search_slopes(probes, quiet_lines)
         self._search_axes(probes)
+        if self._bends:
+            self._search_crests(probes)
         return self.scans
 
     def missed_along(self, worst: Scan) -> float:
@@ -108,14 +114,12 @@ class _Lines:
         return unvisited(scans, self.view.whitening.to_positions(self.draws) @ worst.direction)
 
     def _search_slopes(self, probes: Seen, quiet_lines: int) -> None:
-        # An excess that is large for its distance is nearer to where the mass is.
-        view, worth = self.view, 1 / np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
-        grown = True
+        view, untried, grown = self.view, np.ones(len(probes.positions)), True
         while grown:
-            scores, grown = np.fmax(worth * (view.excess(probes) - self.level), 0.0), False
+            scores, grown = untried * self._scores(probes), False
             best = [i for i in np.argsort(-scores, kind="stable")[:quiet_lines] if scores[i] > 0]
             for i, direction in zip(best, self._turned(view.slope(probes)[best]), strict=True):
-                worth[i] = 0.0
+                untried[i] = 0.0
                 if grown := self._scan(direction):
                     break
 
@@ -129,6 +133,30 @@ class _Lines:
             if (needy := next((i for i in promising if self._scan(directions[i])), None)) is None:
                 return
             left = left[needy + 1 :]
+
+    def _search_crests(self, probes: Seen) -> None:
+        """From the axes, the lines that were scanned, and the probes that stand highest above the mixture."""
+        view = self.view
+        lines = np.vstack([np.eye(view.dimension), *(scan.direction for scan in self.scans)])
+        best = np.argsort(-self._scores(probes), kind="stable")[:CLIMBED_PROBES]
+        starts = np.vstack([starts_on(lines), probes.positions[best]])
+        directions, crests = find_crests(view, starts, self.level)
+        left = np.ones(len(directions), bool)
+        for _ in range(FOLLOWED_TAILS):
+            if crests is None or view.full:
+                return
+            left &= view.excess(crests) > self.level + BARE
+            if not left.any():
+                return
+            highest = np.where(left, crests.heights, -np.inf).argmax()
+            direction, crest = directions[highest], crests.positions[highest]
+            left &= np.abs(crests.positions - crest).max(1) > SAME_CREST
+            follow(view, direction, crest, self.level, self.rng)
+
+    def _scores(self, probes: Seen) -> Floats:
+        """An excess that is large for its distance is nearer to where the mass is."""
+        distances = np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
+        return np.fmax((self.view.excess(probes) - self.level) / distances, 0.0)
 
     def _foot(self, direction: Floats) -> Floats:
         anchor = next(self._anchors)
