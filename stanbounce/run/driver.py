@@ -4,6 +4,7 @@ The chains advance together, in rounds of a fraction of a second. So they have t
 run stops, and one checkpoint describes them all. The rounds depend on the clock; the draws do not.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -226,7 +227,9 @@ class Driver:
             SamplingJob(kernel, state, first, len(rows), info.thin, columns, seed, goal, room)
             for kernel, state, seed, room in chains
         ]
-        growth, self._last_length = len(rows) / (self._last_length or len(rows)), len(rows)
+        # A first round that stops short of the goal, and is no mere trial, was cut to fill its time.
+        filling = math.inf if _FIRST_ROUND < len(rows) < goal - first else 1.0
+        growth, self._last_length = len(rows) / self._last_length if self._last_length else filling, len(rows)
         return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs), growth) else jobs
 
     def _record(self, stretches: list[Stretch], rows: Floats) -> None:
