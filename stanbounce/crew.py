@@ -20,6 +20,7 @@ _Result = TypeVar("_Result")
 
 LEAST_SHARE = 1.5e-4  # Seconds. Waking a thread for less costs more than it saves.
 TAPER = 0.7  # A thread takes this much of its due share of what is left.
+MOST_THREADS = 8  # For one loop. Each needs scratch space of its own, and the GIL to start.
 TIMED_PART = 50  # One in so many of the items is timed.
 
 
@@ -150,7 +151,7 @@ _crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
 _depth = ContextVar("depth", default=0)  # The batches that the running call lies within.
 
 
-def in_parts(work: Callable[[slice], _Result], length: int, threads: int | None = None) -> list[_Result]:
+def in_parts(work: Callable[[slice], _Result], length: int, threads: int = MOST_THREADS) -> list[_Result]:
     """`work` on slices that cover `range(length)`, which must give the same result wherever they end.
 
     It times a first slice, and shares out the rest if that was slow. Only compiled work gains: threads that
@@ -161,7 +162,7 @@ def in_parts(work: Callable[[slice], _Result], length: int, threads: int | None 
     first, started = 1 + length // TIMED_PART, time.perf_counter()
     results, ends = [work(slice(0, first))], [first]
     least = max(1, math.ceil(LEAST_SHARE * first / (time.perf_counter() - started + 1e-9)))
-    taken = TAPER / min(spare + 1, threads or crew.size)
+    taken = TAPER / min(spare + 1, threads)
     while (left := length - ends[-1]) >= 2 * least:  # Ever shorter, so that the threads end together.
         ends.append(ends[-1] + max(least, int(left * taken)))
     return results + crew.share([partial(work, slice(*pair)) for pair in pairwise([*ends, length])], threads)

@@ -5,6 +5,7 @@ its shape and its new heading. A stride that loses the crest is halved. Each pla
 beads on a string, if draws from it show uncovered mass.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, Seen, View
 
-# Distances from the centre, in standard deviations: of the core, and of a bead that adds much variance.
-CORE, FAR = 2.5, 6.2
+# Distances from the centre, in standard deviations. No stride inwards aims within the first, or ends within
+# the second. A bead adds much variance from the third, and is credited with no more beyond the fourth.
+CORE, INNER_CORE, FAR, FURTHEST = 2.5, 2.0, 6.2, 30.0
 STRIDE, STRIDE_SHARE = 1.3, 0.27  # The longer of this and that share of the distance,
-SHORTEST = 0.1  # or down to this share of either.
+SHORTEST = 0.1  # or down to this share of that.
 MOST_STRIDES = 16  # In each sense.
 WIDTH = 0.7  # Of a bead along the crest, in strides, so that neighbours overlap.
 NEWTON_STEPS, HESSIANS = 2, 3  # With the last bead's curvature, and then with the place's own.
@@ -69,7 +71,7 @@ def _walk(view: View, crest: _Crest, mass: float, level: float, rng: np.random.G
         if lost and mass > PRECIOUS and stride > 2 * SHORTEST * crest.stride:
             stride /= 2
             continue
-        if not found or found.distance < min(0.8 * CORE, crest.distance):
+        if not found or found.distance < min(INNER_CORE, crest.distance):
             return
         mass, rising = _add_bead(view, found, stride, level, rng), found.height > crest.height
         if mass < FADED and not rising:
@@ -101,8 +103,9 @@ def _settled(view: View, seen: Seen, heading: Floats, trusted: float) -> _Crest 
         if _promise(seen, spread) > SETTLED / 10:
             seen = _climbed(view, seen, spread, trusted)
         lean, settled = heading - spread @ hessian @ heading, _promise(seen, spread) < SETTLED
-        lean /= np.sqrt(lean @ lean)
-        crest = _Crest(seen.positions[0], seen.heights[0], seen.gradients[0], spread, lean, settled)
+        if not math.isfinite(length := math.sqrt(lean @ lean)):  # The curvature is near overflow.
+            break
+        crest = _Crest(seen.positions[0], seen.heights[0], seen.gradients[0], spread, lean / length, settled)
         if settled or not seen.heights[0] > before:
             break
     return crest
@@ -130,7 +133,7 @@ def _add_bead(view: View, crest: _Crest, stride: float, level: float, rng: np.ra
     drawn = view.look(unit.place(rng.standard_normal((DRAWS, view.dimension))))
     masses = np.exp(drawn.heights - level - unit.log_density(drawn.positions)) * unit.weight
     missed = np.nan_to_num(masses * (1 - COVERED * np.exp(level - view.excess(drawn))).clip(0))
-    worth = max(1.0, (min(crest.distance, 30) / FAR) ** 2)
+    worth = max(1.0, (min(crest.distance, FURTHEST) / FAR) ** 2)
     if worth * missed.mean() > LEAST_MASS / 2:
         view.components.append(view.component(np.median(masses) / view.share, *shape))
     return worth * float(masses.mean())
