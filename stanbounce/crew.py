@@ -19,6 +19,7 @@ from stanbounce import placement
 _Result = TypeVar("_Result")
 
 LEAST_SHARE = 1.5e-4  # Seconds. Waking a thread for less costs more than it saves.
+FEWEST_SHARES = 10  # A shorter loop does not repay the helper's scratch space and cold cache.
 TAPER = 0.7  # A thread takes this much of its due share of what is left.
 MOST_THREADS = 8  # For one loop. Each needs scratch space of its own, and the GIL to start.
 TIMED_PART = 50  # One in so many of the items is timed.
@@ -161,7 +162,8 @@ def in_parts(work: Callable[[slice], _Result], length: int, threads: int = MOST_
         return [work(slice(0, length))]
     first, started = 1 + length // TIMED_PART, time.perf_counter()
     results, ends = [work(slice(0, first))], [first]
-    least = max(1, math.ceil(LEAST_SHARE * first / (time.perf_counter() - started + 1e-9)))
+    each = (time.perf_counter() - started) / first + 1e-9
+    least = max(1, math.ceil(LEAST_SHARE / each)) if each * length > FEWEST_SHARES * LEAST_SHARE else length
     taken = TAPER / min(spare + 1, threads)
     while (left := length - ends[-1]) >= 2 * least:  # Ever shorter, so that the threads end together.
         ends.append(ends[-1] + max(least, int(left * taken)))
