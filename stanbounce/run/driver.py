@@ -227,9 +227,11 @@ class Driver:
             SamplingJob(kernel, state, first, len(rows), info.thin, columns, seed, goal, room)
             for kernel, state, seed, room in chains
         ]
-        # A first round that stops short of the goal, and is no mere trial, was cut to fill its time.
-        filling = math.inf if _FIRST_ROUND < len(rows) < goal - first else 1.0
-        growth, self._last_length = len(rows) / self._last_length if self._last_length else filling, len(rows)
+        if self._last_length:
+            growth = len(rows) / self._last_length
+        else:  # A first round that stops short of the goal, and is no mere trial, was cut to fill its time.
+            growth = math.inf if _FIRST_ROUND < len(rows) < goal - first else 1.0
+        self._last_length = len(rows)
         return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs), growth) else jobs
 
     def _record(self, stretches: list[Stretch], rows: Floats) -> None:

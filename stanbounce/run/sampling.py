@@ -13,14 +13,8 @@ from stanbounce.run.workers import UNFINISHED
 from stanbounce.targets.base import Handle, Outputs
 
 _LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.
-_LEG_ENDS = (
-    0.0,
-    0.5,
-    0.77,
-    0.91,
-    0.975,
-    1.0,
-)  # As shares of a round. No thread waits for longer than the last leg.
+# As shares of a round. No thread waits for longer than the last leg.
+_LEG_ENDS = (0.0, 0.5, 0.77, 0.91, 0.975, 1.0)
 
 
 class Stretch(NamedTuple):

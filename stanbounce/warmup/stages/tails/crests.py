@@ -7,7 +7,7 @@ posterior about standard normal there, so the first step is the gradient itself.
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, Seen, View
+from stanbounce.warmup.stages.tails.view import COVERED, LEAST_MASS, Seen, View, unit_rows
 
 PLACES = (2.8, 4.5)  # Of the starts on a line, in standard deviations.
 STEPS = 3
@@ -24,7 +24,7 @@ def starts_on(lines: Floats) -> Floats:
 
 def find_crests(view: View, starts: Floats, level: float) -> tuple[Floats, Seen | None]:
     """The crests that the core does not cover, and their starts' directions. `level` is the usual excess."""
-    directions = starts / np.sqrt(np.vecdot(starts, starts))[:, None]
+    directions = unit_rows(starts)
     positions, heights, gradients, _ = view.look(starts, trusted=np.inf)
     pulls, lengths = _across(gradients, directions), np.ones(len(starts))
     for _ in range(STEPS):

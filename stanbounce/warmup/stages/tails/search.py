@@ -20,7 +20,7 @@ from stanbounce.warmup.stages.tails.crests import BARE, find_crests, starts_on
 from stanbounce.warmup.stages.tails.following import follow
 from stanbounce.warmup.stages.tails.patching import patch
 from stanbounce.warmup.stages.tails.scan import Scan, unvisited
-from stanbounce.warmup.stages.tails.view import COVERED, MAX_HESSIAN, Seen, View
+from stanbounce.warmup.stages.tails.view import COVERED, MAX_HESSIAN, Seen, View, unit_rows
 
 PROBE_PAIRS, PROBE_SPREADS = 32, (2.0, 3.0, 4.0, 6.0)  # Opposite points, and their spreads, used in turn.
 _SPREADS = np.resize(PROBE_SPREADS, PROBE_PAIRS)[:, None]
@@ -163,7 +163,7 @@ class _Lines:
         return anchor - (anchor @ direction) * direction
 
     def _turned(self, slopes: Floats) -> Floats:
-        directions, turning = _unit(slopes), np.arange(len(slopes))
+        directions, turning = unit_rows(slopes), np.arange(len(slopes))
         for _ in range(TURNS):
             if not (count := len(turning)):
                 break
@@ -172,7 +172,7 @@ class _Lines:
             slopes = np.where((excess[:count] >= excess[count:])[:, None], slopes[:count], -slopes[count:])
             steep = np.vecdot(slopes, directions[turning]) > 1
             turning = turning[steep]
-            directions[turning] = _unit(slopes[steep])
+            directions[turning] = unit_rows(slopes[steep])
         return directions
 
     def _are_promising(self, directions: Floats) -> np.ndarray:
@@ -200,7 +200,3 @@ class _Lines:
 def _typical_positions(whitening: Whitening, draws: Floats, rng: np.random.Generator) -> Iterator[Floats]:
     while True:
         yield from whitening.to_positions(draws[rng.integers(len(draws), size=QUIET_LINES + QUIET_AXES)])
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / np.sqrt(np.vecdot(vectors, vectors))[:, None]

@@ -110,6 +110,10 @@ class View:
         return Component(self.mode, weight, centre, Stretch(np.ascontiguousarray(axes[kept]), stretch[kept]))
 
 
+def unit_rows(vectors: Floats) -> Floats:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors))[:, None]
+
+
 def _relative(whitening: Whitening, points: Floats, log_jacobian: Floats) -> Located:
     view = locate(whitening, points)
     return Located(view.positions, view.log_jacobian - log_jacobian)
