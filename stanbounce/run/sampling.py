@@ -14,7 +14,7 @@ from stanbounce.targets.base import Handle, Outputs
 
 _LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.
 # As shares of a round. No thread waits for longer than the last leg.
-_LEG_ENDS = (0.0, 0.5, 0.77, 0.91, 0.975, 1.0)
+_LEG_ENDS = (0.0, 0.38, 0.66, 0.84, 0.94, 0.982, 1.0)
 
 
 class Stretch(NamedTuple):

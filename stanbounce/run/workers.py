@@ -3,9 +3,9 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from queue import Empty, PriorityQueue
 from typing import Any
 
 from stanbounce.crew import Crew, in_parts
@@ -14,7 +14,7 @@ from stanbounce.targets.base import HaltedError, Handle, Part, Target
 Job = Callable[[Any], Any]  # It is given what the target's `open` returns.
 OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
 
-UNFINISHED = object()  # What a job returns to be called again, after those that are waiting.
+UNFINISHED = object()  # What a job returns to be called again, after those that have had fewer turns.
 
 _WORTH_LEGS = 0.03  # Seconds, of a round's longest job.
 _WORTH_SHARING = 5e-4  # Seconds. Waking a thread for a shorter job costs more than it saves.
@@ -50,7 +50,11 @@ class Workers(ABC):
 
 class _Round:
     def __init__(self, jobs: Sequence[Job], on_done: OnDone | None) -> None:
-        self.waiting, self.on_done = deque(enumerate(jobs)), on_done
+        self.jobs, self.on_done = jobs, on_done
+        # Turns taken, and place. A job that a slow thread has held up must not be left to finish alone.
+        self.waiting: PriorityQueue[tuple[int, int]] = PriorityQueue()
+        for place in range(len(jobs)):
+            self.waiting.put((0, place))
         self.results: list[Any] = [None] * len(jobs)
         self.errors: dict[int, BaseException] = {}
         self.seconds = [0.0] * len(jobs)  # That each has taken so far.
@@ -76,9 +80,10 @@ class Threads(Workers):
         round_ = _Round(jobs, on_done)
         # Only once all have handles, since opening one could take far longer than the job.
         round_.lends = len(jobs) == 1 and len(self._handles) == self._in_use > 1
-        while round_.waiting and not (long or max(self._job_seconds, *round_.seconds) > _WORTH_SHARING):
-            self._take_one(round_)
-        threads = min(self._threads, len(round_.waiting))
+        while not long and max([self._job_seconds, *round_.seconds]) <= _WORTH_SHARING:
+            if not self._take_one(round_):
+                break
+        threads = min(self._threads, round_.waiting.qsize())
         self._in_use = max(self._in_use, threads)
         self.crew.share([partial(self._take_all, round_)] * threads, self._in_use)
         if round_.errors:
@@ -101,27 +106,29 @@ class Threads(Workers):
         self._handles.clear()
 
     def _take_all(self, round_: _Round) -> None:
-        while round_.waiting:
-            self._take_one(round_)
+        while self._take_one(round_):
+            pass
 
-    def _take_one(self, round_: _Round) -> None:
+    def _take_one(self, round_: _Round) -> bool:
+        """Whether a job was waiting."""
         try:
-            place, job = round_.waiting.popleft()
-        except IndexError:
-            return
+            turns, place = round_.waiting.get_nowait()
+        except Empty:
+            return False
         try:
-            handle = self._own_handle()
+            job, handle = round_.jobs[place], self._own_handle()
             started = time.perf_counter()
             round_.results[place] = self._with_helpers(job, handle) if round_.lends else job(handle)
             seconds = time.perf_counter() - started
             round_.seconds[place] += seconds
             if round_.results[place] is UNFINISHED:
-                round_.waiting.append((place, job))
+                round_.waiting.put((turns + 1, place))
             elif round_.on_done:
                 round_.on_done(place, round_.results[place], seconds)
         except BaseException as error:
             round_.errors[place] = error
             self.halt()
+        return True
 
     def _with_helpers(self, job: Job, handle: Handle) -> Any:
         def spread(work: Part, length: int) -> list[Any]:
