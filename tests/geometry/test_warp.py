@@ -160,6 +160,20 @@ def test_a_ridge_is_followed_beyond_the_draws():
     assert np.abs(far[0, 1:]).max() < 1
 
 
+@pytest.mark.parametrize("funnel", [False, True])
+def test_a_ridge_that_widens_is_followed_beyond_the_draws(funnel):
+    """The gradients are noisy, since an exact fit is trusted in any case."""
+    rng = np.random.default_rng(5)
+    lead, noise = rng.standard_normal((300, 1)), rng.standard_normal((300, 2))
+    width = 0.2 * np.exp(0.3 * lead)
+    points = np.hstack([lead, width * (6 * lead + noise)])
+    by_lead = (noise * (6 + 0.3 * (6 * lead + noise)) - 0.3).sum(1, keepdims=True) - lead
+    cloud = Cloud(points, np.hstack([by_lead, -noise / width]) + 0.1 * rng.standard_normal((300, 3)))
+    whitening, _ = fit_warped(cloud, fit_gaussian(cloud, Whitening.unit(3))[0], Layout((0,), funnel))
+    crest = 0.2 * np.exp(0.3 * 5) * 6 * 5
+    assert np.abs(whitening.to_positions(np.array([[5.0, crest, crest]]))[0, 1:]).max() < 2
+
+
 def test_a_coordinate_that_bends_several_others_is_their_first_hub():
     """To first order each of them could set its scale instead, but that would be far off in the tails."""
     for seed in range(10):

@@ -19,6 +19,7 @@ from stanbounce.geometry.whitening import Whitening
 MARGIN, LEAST_REACH = 0.5, 3.5  # In standard deviations of a hub.
 WEAK, STRONG = 0.1, 0.3  # A hub's effect on scales: the sum of the squared slopes of their logarithms.
 RIDGE = 1.0  # The same sum for the others' offsets, at which a hub leads along a ridge.
+STEEP = 1.0  # The slope of one offset that makes it a ridge even in a funnel, where the sum can be large.
 TRUSTED = 1000  # An effect this many times the remaining misfit is a law of the model, and not just a trend.
 # A true pivot moves so many coordinates by so many of their narrowest widths.
 PIVOT_MEMBERS, PIVOT_MOVE = 3, 3.0
@@ -92,8 +93,8 @@ def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -
     """Stop extrapolating a little beyond what was seen, on a side where a hub makes the scales grow.
 
     A prior or the data cap most scales, and one that is too large needs tiny steps. One that is too small is
-    merely slow. A fit that explains nearly all of the hub's effect is trusted further. So is a ridge, or a
-    tail that goes on along it would be out of sight.
+    merely slow. A fit that explains nearly all of the hub's effect is trusted further. So is a ridge,
+    however it widens: it would veer off where the warp stopped, and take the rest of its tail out of sight.
     """
     reach, seen = warp.reach.copy(), np.array([hub_values.min(0), hub_values.max(0)])
     for k, hub in enumerate(layout.hubs):
@@ -103,7 +104,8 @@ def _limit_growth(warp: Warp, hub_values: Floats, layout: Layout, loss: float) -
             lean = sign * warp.offset[1 + 2 * k] + warp.offset[2 + 2 * k]
             faint = not layout.funnel and strength < STRONG and lean @ lean < RIDGE
             doubtful = (growth > 0 and strength > WEAK) or faint
-            if doubtful and strength < TRUSTED * loss and hub not in layout.pivots:
+            trusted = strength >= TRUSTED * loss or np.abs(lean).max() > STEEP or hub in layout.pivots
+            if doubtful and not trusted:
                 reach[side, k] = sign * max(sign * seen[side, k] + MARGIN, LEAST_REACH)
     return replace(warp, reach=reach)
 
