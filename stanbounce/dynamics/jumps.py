@@ -27,7 +27,7 @@ from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, padded, put_whole, take, take_whole
 from stanbounce.compilation.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.potential import Phase, Potential, evaluate_density
-from stanbounce.geometry.mixture import Component
+from stanbounce.geometry.mixture import ROUND_TRIP, Component
 from stanbounce.geometry.stretch import stretch_vector
 from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_point, to_position
 from stanbounce.targets.native import Table, floats_at, integers_at
@@ -149,6 +149,18 @@ def survey(mixture: Mixture, potential: Potential, phase: Phase) -> float:
     for c in range(len(shares)):
         shares[c] /= total
     return phase.log_density[0] - highest - math.log(total)
+
+
+@compiled
+def came_back(mixture: Mixture, mode: Any, position: Floats) -> bool:
+    """Whether the last survey, among several modes, found the position that its point was made from.
+
+    If rounding has lost it, the survey leaves out the very component that proposed the point.
+    """
+    for i in range(len(position)):
+        if not abs(mixture.positions[mode, i] - position[i]) < ROUND_TRIP * (1.0 + abs(position[i])):
+            return False
+    return True
 
 
 @compiled

@@ -24,7 +24,7 @@ from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.hops import hop
 from stanbounce.dynamics.integrators import System, Traits
-from stanbounce.dynamics.jumps import Mixture, choose, potential_of, propose, share_of, survey
+from stanbounce.dynamics.jumps import Mixture, came_back, choose, potential_of, propose, share_of, survey
 from stanbounce.dynamics.noise import WINDFALL, is_noise
 from stanbounce.dynamics.potential import (
     Phase,
@@ -106,7 +106,8 @@ def _roam(
     if goal >= 0:
         proposed = survey(mixture, potential, other)
         there = potential_of(mixture, potential, goal)
-        if proposed - log_ratio > WINDFALL and is_noise(there, other, system.normal):
+        lost = several and not came_back(mixture, goal, other.position)
+        if lost or (proposed - log_ratio > WINDFALL and is_noise(there, other, system.normal)):
             proposed = -np.inf
         if log_ratio - proposed < draw_exponential(rng):
             copy(other.velocity, current.velocity)

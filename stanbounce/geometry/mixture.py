@@ -15,6 +15,9 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 
+# A position that comes back from its point less closely than this has been lost to rounding.
+ROUND_TRIP = 1e-3
+
 
 @dataclass(frozen=True)
 class Component:

@@ -61,6 +61,23 @@ def test_moments_and_tail_quantiles(name, dynamics, moves):
 
 
 @pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
+def test_no_jump_lands_where_rounding_has_flattened_the_other_modes_map(dynamics):
+    """Where the first coordinate is negative, that map squeezes the second to the one value 1 + 0.1."""
+    shift, log_scale, none = np.zeros((3, 3, 2))
+    shift[0, 1], log_scale[1:, 1] = 0.1, (100.0, -100.0)
+    warp = Warp(np.array([0]), shift, log_scale, none, none[0], none[0], np.array([[-np.inf], [np.inf]]))
+    kernel = replace(
+        kernel_for(dynamics, Whitening.unit(2)),
+        other_modes=(Mode(Whitening.of(warp, Diagonal(np.array([0.0, 1.0]), np.ones(2))), 0.9, 0.9),),
+        components=(Component.core(0, 0.5, 2), Component.core(1, 0.5, 2)),
+    )
+    start = ChainState(*np.zeros((3, 2)), 0.0, save_stream(np.random.default_rng(1)), 0)
+    points = advance(TruncatedGaussian(np.zeros(2), np.eye(2)).open(), kernel, start, 1000, 8).points
+    assert np.abs(points[:, 1] - 1.1).min() > 1e-12
+    assert stats.kstest(points[:, 1], "norm").pvalue > 0.001
+
+
+@pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
 def test_chains_that_take_turns_with_a_kernel_leave_no_trace_on_each_other(dynamics):
     known, rng = KNOWN["constrained"], np.random.default_rng(2)
     kernel, handle = roaming_kernel(known, "all", dynamics), known.target.open()

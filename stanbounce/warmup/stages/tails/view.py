@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.mixture import Component, Located, locate, log_densities, log_mixture
+from stanbounce.geometry.mixture import ROUND_TRIP, Component, Located, locate, log_densities, log_mixture
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.probing import Prober
@@ -20,8 +20,6 @@ MAX_COMPONENTS = 40
 MAX_HESSIAN = 64  # The dimension up to which a tail's whole shape is measured.
 HESSIAN_STEP = 0.02
 LEAST_LOG_STRETCH = 0.2  # That a component keeps.
-# A position that comes back from its point less closely than this has been lost to rounding.
-ROUND_TRIP = 1e-3
 # A place is checked for rounding if its log density is this far above the core's Gaussian, and is within this
 # much, and 1 more for each dimension, of the centre's.
 SURPRISE, NEGLIGIBLE = 8.0, 30.0
