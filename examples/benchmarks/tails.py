@@ -48,12 +48,12 @@ ANSWERS = {
     "laplace": (0.0, 1.4142, (-4, 4), 0.0183),
     "reject_edge": (1.1411, 0.5182, (-INF, 2.2), 0.0451),
 }
-# By importance sampling, with 400,000 effective draws or more.
+# From `ridge_answers.py`.
 RIDGE_ANSWERS = {
-    "growth": (2.016, 0.611, (-INF, 4.011), 0.015),
-    "ratio": (1.742, 1.494, (-INF, 6.517), 0.015),
-    "decay": (0.510, 0.697, (-1.886, INF), 0.015),
-    "change": (0.725, 0.414, (-INF, 1.984), 0.015),
+    "growth": (2.016, 0.612, (-INF, 4.011), 0.015),
+    "ratio": (1.742, 1.498, (-INF, 6.517), 0.015),
+    "decay": (0.511, 0.695, (-1.886, INF), 0.015),
+    "change": (0.726, 0.414, (-INF, 1.984), 0.015),
 }
 PLAIN, RIDGES = (
     {name: Case((FOLDER / f"{name}.stan").read_text(), *answer) for name, answer in answers.items()}
