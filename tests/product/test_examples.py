@@ -31,6 +31,7 @@ COMMANDS = {
     "benchmarks/overhead.py --repeats 1 --thin 1": r"Two threads run \d",
     "benchmarks/refit_surprises.py modes --seeds 1": r"All of modes \| \d",
     "benchmarks/reliability.py --seeds 1": r"rejects below -0.5 \| \d",
+    "benchmarks/ridge_answers.py --nodes 40": r"change: mean 0\.72",
     "benchmarks/sparse_gaussian.py --rows 5 --columns 4 --draws 100 --stan": r"Peak memory: \d",
     "benchmarks/startup.py --repeats 1": r"A default run: \d",
     "benchmarks/tails.py modes --seeds 1 --stan": r"All of modes \| \d",
