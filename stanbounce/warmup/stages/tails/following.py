@@ -2,7 +2,8 @@
 
 Each stride goes along the tail's crest, Newton's method finds the crest again, and the curvature there gives
 its shape and its new heading. A stride that loses the crest is halved. Each place gets a component, like
-beads on a string, if draws from it show uncovered mass.
+beads on a string, if draws from it show uncovered mass. A tail ends where it runs into another mode: beads
+there would have that mode's trajectories run under this one's maps.
 """
 
 import math
@@ -53,6 +54,8 @@ def follow(view: View, direction: Floats, start: Floats, level: float, rng: np.r
     """Outwards and inwards from a position in the tail. `level` is the excess at typical draws."""
     if view.full or not (origin := _settled(view, view.look(start[None]), direction, -np.inf)):
         return
+    if view.lies_in_another_mode(origin.position, level):
+        return
     mass = _add_bead(view, origin, origin.stride, level, rng)
     if mass > FADED:
         _walk(view, origin, mass, level, rng)
@@ -72,6 +75,8 @@ def _walk(view: View, crest: _Crest, mass: float, level: float, rng: np.random.G
             stride /= 2
             continue
         if not found or found.distance < min(INNER_CORE, crest.distance):
+            return
+        if view.lies_in_another_mode(found.position, level):
             return
         mass, rising = _add_bead(view, found, stride, level, rng), found.height > crest.height
         if mass < FADED and not rising:

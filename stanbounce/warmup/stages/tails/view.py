@@ -82,6 +82,13 @@ class View:
         """The log ratio of the density to the mixture's."""
         return np.fmax(seen.heights - log_mixture(self.components, seen.views), -np.inf)
 
+    def lies_in_another_mode(self, position: Floats, level: float) -> bool:
+        """Whether another mode's core covers a place. `level` is the excess at typical draws."""
+        if not (cores := [c for c in self.components[: len(self.whitenings)] if c.mode != self.mode]):
+            return False
+        seen = self.look(position[None], trusted=np.inf)
+        return bool(seen.heights[0] - log_mixture(cores, seen.views)[0] < level + np.log(COVERED))
+
     def slope(self, seen: Seen) -> Floats:
         """The gradient of the excess, taking the mixture to be the densest of this mode's components."""
         own = [component for component in self.components if component.mode == self.mode]
