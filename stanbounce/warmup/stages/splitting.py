@@ -16,12 +16,16 @@ from stanbounce.warmup.stages.mode_search import Landmark
 
 SLOW = 20.0  # An autocorrelation time, in transitions, that may come from passing between modes.
 STRETCH = 20  # Draws whose mean shows which mode a chain was in.
-LEFT_OUT = 0.03  # The share of the region's draws that the new fits may fail to explain, or both explain.
+# The shares of the region's draws that both new fits may explain, and neither. The latter lie on the way
+# from one to the other, where the search for tails will cover them.
+OVERLAP, LEFT_OUT = 0.03, 0.1
+# An end that is not nearly Gaussian may have this share of the region's discrepancy, up to this much.
+SHARE_LEFT, MOST_LEFT = 0.25, 1.0
 TRIES = 2  # At each end, since the scouts may cross over too.
 
 
 def split_slow_region(exploration: Exploration) -> None:
-    """Only if scouts find each end nearly Gaussian, and the two cover what the chains have seen."""
+    """Only if scouts find each end far closer to Gaussian, and the two cover what the chains have seen."""
     *others, region = sorted(exploration.regions, key=lambda region: region.slowest_time)
     if not region.slowest_time > SLOW or len(region.chains[0].lp) < 2 * STRETCH:
         return
@@ -34,7 +38,7 @@ def split_slow_region(exploration: Exploration) -> None:
         parts.append(part)
     explained = np.array([_explained(region, part) for part in parts])
     new = [part for part in parts if not any(_explained(part, other).mean() > 0.5 for other in others)]
-    covered = max(1 - explained.any(0).mean(), explained.all(0).mean()) < LEFT_OUT
+    covered = explained.all(0).mean() < OVERLAP and explained.any(0).mean() > 1 - LEFT_OUT
     if covered and 0 < len(new) <= len(region.chains):
         for turn, chain in enumerate(region.chains):
             chain.join(new[turn % len(new)].chains[0], turn)
@@ -58,9 +62,10 @@ def _settled_from(stretch: slice, region: Region, exploration: Exploration, turn
     start = replace(
         state, point=cloud.points[-1], point_gradient=cloud.gradients[-1], log_density=float(lp[-1])
     )
+    allowed = max(NEARLY_GAUSSIAN, min(MOST_LEFT, SHARE_LEFT * region.discrepancy))
     for attempt in range(turn + 1, turn + 1 + TRIES):
         found = exploration.scout(replace(start, stream=state.stream + np.uint64(attempt << 8)), whitening)
-        if len(found) == 1 and found[0].discrepancy < NEARLY_GAUSSIAN:
+        if len(found) == 1 and found[0].discrepancy < allowed:
             return found[0]
     return None
 
