@@ -139,7 +139,7 @@ def _evaluate(potential: Potential, phase: Phase, sparing: Any) -> bool:
     if call_c(density.function, arguments) != 0:
         failure = call_c(density.on_failure, (potential.message[0],))
         if failure == Failure.UNDEFINED.value:
-            potential.tally[Tally.UNDEFINED.value] += 1
+            potential.tally[Tally.UNDEFINED.value] += math.isfinite(dot(phase.point, phase.point))
         elif failure == Failure.FATAL.value:
             potential.tally[Tally.STOPPED.value] = 1
         potential.message[0] = 0
@@ -151,7 +151,7 @@ def _evaluate(potential: Potential, phase: Phase, sparing: Any) -> bool:
         to_gradient(potential.whitening, phase.point_gradient, potential.scratch, phase.gradient)
     if math.isfinite(phase.potential[0]) and (sparing or math.isfinite(dot(phase.gradient, phase.gradient))):
         return True
-    # A density of zero is a deliberate edge, and a point that overflowed is the map's doing.
+    # A density of zero is a deliberate edge. Here and above, a point that overflowed is the map's doing.
     if phase.log_density[0] != -math.inf and math.isfinite(dot(phase.point, phase.point)):
         steepness = 0.0 if sparing else dot(phase.point_gradient, phase.point_gradient)
         potential.tally[Tally.UNDEFINED.value] += math.isnan(phase.log_density[0] + steepness)
