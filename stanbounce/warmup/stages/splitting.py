@@ -19,8 +19,7 @@ STRETCH = 20  # Draws whose mean shows which mode a chain was in.
 # The shares of the region's draws that both new fits may explain, and neither. The latter lie on the way
 # from one to the other, where the search for tails will cover them.
 OVERLAP, LEFT_OUT = 0.03, 0.1
-# An end that is not nearly Gaussian may have this share of the region's discrepancy, up to this much.
-SHARE_LEFT, MOST_LEFT = 0.25, 1.0
+SHARE_LEFT = 0.25  # Of the region's discrepancy, that an end may have if it is not nearly Gaussian.
 TRIES = 2  # At each end, since the scouts may cross over too.
 
 
@@ -62,7 +61,7 @@ def _settled_from(stretch: slice, region: Region, exploration: Exploration, turn
     start = replace(
         state, point=cloud.points[-1], point_gradient=cloud.gradients[-1], log_density=float(lp[-1])
     )
-    allowed = max(NEARLY_GAUSSIAN, min(MOST_LEFT, SHARE_LEFT * region.discrepancy))
+    allowed = max(NEARLY_GAUSSIAN, SHARE_LEFT * region.discrepancy)
     for attempt in range(turn + 1, turn + 1 + TRIES):
         found = exploration.scout(replace(start, stream=state.stream + np.uint64(attempt << 8)), whitening)
         if len(found) == 1 and found[0].discrepancy < allowed:
