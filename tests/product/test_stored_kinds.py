@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fits import assert_starts_with, csv_values
+from scipy import stats
 
 import stanbounce
 from stanbounce.benchmark.suite.definition import load_suite
@@ -91,6 +92,16 @@ def test_bounded_latent_values_of_format_4_go_on_and_never_start_again(tmp_path,
     assert_starts_with(after, before)
     steps = np.diff(after["walk"], prepend=200) / after["scale"][..., None]
     assert_standard_normal(np.dstack([2 * np.log(after["scale"]), steps]))
+
+
+def test_a_run_of_format_5_goes_on(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES.parent / "format_5", tmp_path / "run"))
+    before = stanbounce.load(folder)
+    assert (json.loads((folder / "run.json").read_text())["version"], before.keys()) == (5, ["rate"])
+    after = stanbounce.resume(folder, draws=DRAWS)
+    assert_starts_with(after, before)
+    assert_standard_normal(stats.norm.ppf(stats.gamma.cdf(4 * after["rate"][..., None], 4)))
+    assert stanbounce.load(folder).warnings == []
 
 
 def test_an_interrupted_run_remembers_its_length(copy_of):

@@ -36,7 +36,7 @@ def test_it_can_be_extended(folder):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, draws=200)
     assert_starts_with(after, before)
-    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 5)
+    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 6)
     assert after.evaluations > before.evaluations
     rate, effect = after["rate"], after["effect"]
     np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
