@@ -123,7 +123,7 @@ class Piece(NamedTuple):
         patterns = {
             "_rng": r"_rng\b",
             "_jacobian": r"\bjacobian \+=|_jacobian\b",
-            "_lp": r"\btarget\b|~|_lp\b",
+            "_lp": r"\btarget\b|~|_lp\b|_lup[dm]f\b",
         }
         return next((suffix for suffix, pattern in patterns.items() if re.search(pattern, self.body)), "")
 
@@ -148,7 +148,7 @@ class Piece(NamedTuple):
         arguments are marked so, and `a` is always passed, which makes the locals depend on parameters.
         """
         names = shared_names("a " + self.body)
-        marked = DATA_TYPES if self.suffix == "_lp" else ()
+        marked = DATA_TYPES if self.suffix == "_lp" or re.search("quantile|to_int", self.body) else ()
         arguments = ["data " * (each in marked) + argument(each) for each in names]
         if self.parameter:
             arguments, names = [*arguments, f"{self.parameter[1]} theta"], [*names, theta]
