@@ -21,8 +21,8 @@ from pathlib import Path
 
 import stanbounce
 from stanbounce.benchmark.suite.problems import find_posteriordb, from_posteriordb
-from stanbounce.stan.backends.embedded import syntax_error
-from stanbounce.stan.program.declarations import tokenize
+from stanbounce.stan.backends.stanc import syntax_error
+from stanbounce.stan.program.tokens import Tokens
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded
 
@@ -48,7 +48,7 @@ def load_program(path):
         source = upgraded(Source.from_file(path))
     except stanbounce.ModelError as error:
         raise SkippedError("invalid Stan", str(error)) from None
-    if not tokenize(source.code):
+    if not Tokens(source.code).words:
         raise SkippedError("empty", "")
     if error := syntax_error(source.code):
         raise SkippedError("invalid Stan", source.explain_syntax(error))

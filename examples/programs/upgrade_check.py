@@ -15,9 +15,9 @@ from collections import Counter
 from pathlib import Path
 
 from stanbounce import ModelError
-from stanbounce.stan.backends.embedded import syntax_error
-from stanbounce.stan.program.declarations import tokenize
+from stanbounce.stan.backends.stanc import syntax_error
 from stanbounce.stan.program.removed_syntax import new_keywords
+from stanbounce.stan.program.tokens import Tokens
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded
 
@@ -29,7 +29,7 @@ def canonical(stanc, code):
         path.write_text(code, encoding="utf-8")
         command = [stanc, "--auto-format", "--canonicalize=deprecations,parentheses", path]
         done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=False)
-    return None if done.returncode else [token.text for token in tokenize(done.stdout)]
+    return None if done.returncode else Tokens(done.stdout).words
 
 
 def check(stanc, source):

@@ -15,6 +15,7 @@ import numpy as np
 from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import STATS
 from stanbounce.errors import OptionError, StorageError
+from stanbounce.results.draws import Draws
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, select
 from stanbounce.results.storage.reader import read_checkpoint, storage_errors
@@ -31,15 +32,12 @@ from stanbounce.run.stan_driver import StanDriver
 from stanbounce.run.supervisor import supervise
 from stanbounce.run.workers import Threads, Workers
 from stanbounce.stan.backends.direct import Mode
+from stanbounce.stan.costs import Work
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_mode, choose_target
+from stanbounce.targets.walls import WalledTarget
 
-FIRST_CHECKED_FORMAT = 3  # Runs from this one on had their model checked against its twin.
-UNCHECKED_DRAWS = (
-    "stanli's optimiser computes this program wrongly, and the release that began this run did not check for "
-    "that. Do not trust these draws: sample again."
-)
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
 _Init = Mapping[str, Any] | str | os.PathLike[str]
@@ -141,7 +139,11 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     began = time.monotonic()
     options, request = parse(given)
     options = replace(options, seed=seed_or_random(options.seed))
-    source = origin.open_source(program, data, options.backend, options.seed)
+    work = Work(
+        options.chains * min(options.draws, Options.draws if options.max_time else options.draws),
+        options.thin,
+    )
+    source = origin.open_source(program, data, options.backend, options.seed, work)
     mode, cautions = choose_mode(source, Mode(bool(options.fast_math), options.threads_per_chain))
     with single_threaded_blas():
         target, spent = choose_target(source, request, mode)
@@ -206,17 +208,23 @@ def restart(
         else:
             source = origin.find_again(files, path, program, data)
             setup = _reopen(source, files, plan, info, path)
-            if (
-                manifest.version < FIRST_CHECKED_FORMAT
-                and isinstance(source, Model)
-                and source._loaded.build.mended
-            ):
-                info = replace(info, notes=(*info.notes, UNCHECKED_DRAWS))
+            if isinstance(source, Model) and origin.was_unchecked(files) and manifest.draws:
+                setup, info = _after_review(source, setup, info, writer.draws())
             if isinstance(source, Target):  # Its fingerprint may be of format 1.
                 renewed = setup.origin_files()
         workers = _workers(setup, options)
         writer.rewind(replace(info, status="unfinished"), renewed | setup.checkpoint.files())
         return _run(setup, info, FolderSink(writer), workers, options, began, new=False)
+
+
+def _after_review(model: Model, setup: Setup, info: RunInfo, draws: Draws) -> tuple[Setup, RunInfo]:
+    from stanbounce.run.spoiled import SPOILED, is_spoiled, revalued
+
+    states = () if isinstance(setup.target, WalledTarget) else setup.checkpoint.states
+    if SPOILED not in info.notes and is_spoiled(model, info, draws, states):
+        info = replace(info, notes=(SPOILED, *info.notes))
+    checkpoint = replace(setup.checkpoint, states=revalued(model, states) or setup.checkpoint.states)
+    return setup._replace(checkpoint=checkpoint), info
 
 
 def _reopen(

@@ -9,6 +9,7 @@ from typing import Any
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.storage.reader import DATA
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED
+from stanbounce.stan.costs import Work
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 
@@ -17,10 +18,12 @@ ORIGIN, PROGRAM = "origin.json", "program.stan"
 GIBBS_SAMPLER = "gibbs.json"  # A Gibbs run has this in place of those.
 
 
-def open_source(program: Any, data: Any, backend: str, seed: int | None = None) -> Source:
+def open_source(
+    program: Any, data: Any, backend: str, seed: int | None = None, work: Work | None = None
+) -> Source:
     """`seed` draws the random transformed data of a model that has no seed of its own."""
     if not isinstance(program, Model | Target):
-        return Model._for_one_run(program, data, backend, seed)
+        return Model._for_one_run(program, data, backend, seed, work or Work())
     if data is not None:
         raise OptionError(f"{program.name} is already loaded with its data, so data cannot be given again.")
     if backend not in ("auto", getattr(program, "backend", None)):
@@ -36,7 +39,11 @@ def origin_files(source: Source) -> dict[str, bytes]:
     copies = {}
     if isinstance(source, Model):
         paths = {"stan_file": source.stan_file, "data_file": source.data_file}
-        origin |= {"backend": source.backend, "seed": source._loaded.seed}
+        origin |= {
+            "backend": source.backend,
+            "evaluator": source._loaded.evaluator,
+            "seed": source._loaded.seed,
+        }
         origin |= {key: str(path) for key, path in paths.items() if path}
         copies[DATA] = source.data_json.encode()
         if source.code is not None:
@@ -55,9 +62,8 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
     if data is None and (program is None or isinstance(program, str | os.PathLike)):
         data = _if_present(origin.get("data_file")) or (files[DATA].decode() if DATA in files else None)
     if program is not None:
-        source = open_source(
-            program, data, origin["backend"] if PROGRAM in files else "auto", stored_seed(files)
-        )
+        backend = stored_backend(files) if PROGRAM in files else "auto"
+        source = open_source(program, data, backend, stored_seed(files))
         if isinstance(source, Model) and "seed" in origin:
             source = source._with_seed(origin["seed"])
     elif PROGRAM in files:
@@ -83,6 +89,17 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
     return source
 
 
+def was_unchecked(files: Mapping[str, bytes]) -> bool:
+    """Whether a run was made on stanli with no reference."""
+    origin = json.loads(files[ORIGIN])
+    return origin.get("backend") == "stanli" and "evaluator" not in origin
+
+
+def stored_backend(files: Mapping[str, bytes]) -> str:
+    """The one to go on with. A program that was never checked may turn out to need C++."""
+    return "auto" if was_unchecked(files) else json.loads(files[ORIGIN])["backend"]
+
+
 def stored_seed(files: Mapping[str, bytes]) -> int:
     """That of a stored run's random transformed data. The first release had one seed for all."""
     return json.loads(files.get(ORIGIN, "{}")).get("seed", TRANSFORMED_DATA_SEED)
@@ -90,7 +107,7 @@ def stored_seed(files: Mapping[str, bytes]) -> int:
 
 def _from_copy(origin: Mapping[str, Any], files: Mapping[str, bytes], data: Any) -> Model:
     code = files[PROGRAM].decode()
-    return Model.from_source(code, data, origin["name"], origin["backend"], seed=stored_seed(files))
+    return Model.from_source(code, data, origin["name"], stored_backend(files), seed=stored_seed(files))
 
 
 def _if_present(path: str | None) -> Path | None:

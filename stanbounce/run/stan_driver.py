@@ -164,7 +164,9 @@ class StanDriver(Driver):
             self.checkpoint = replace(self.checkpoint, plan=plan)
 
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
-        return super()._describe(kernels) | {"fast_math": self.checkpoint.plan.fast_math}
+        model = getattr(self.target, "inner", self.target).model
+        used = {"fast_math": self.checkpoint.plan.fast_math, "evaluator": model._loaded.evaluator}
+        return super()._describe(kernels) | used
 
     def _jobs_from(
         self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stanbounce.stan.backends.bridgestan import StanError
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.output_layout import root
-from stanbounce.stan.program.declarations import Declaration
+from stanbounce.stan.program.reader import Declaration
 from stanbounce.stan.variables import Variable
 
 _Floats = NDArray[np.float64]

@@ -5,12 +5,13 @@ import time
 from dataclasses import dataclass, field
 from functools import partial
 
-from stanbounce.stan.backends import embedded, twin
+from stanbounce.stan.backends import embedded, trial
 from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
 from stanbounce.stan.backends.direct import PLAIN, DirectModel, Mode
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.backends.pool import Pool
-from stanbounce.stan.program.declarations import BLOCKS, OUTPUT_BLOCKS, Outline
+from stanbounce.stan.backends.sandbox import RefusedError
+from stanbounce.stan.program.reader import BLOCKS, OUTPUT_BLOCKS, Outline
 from stanbounce.stan.variables import Block, Variable
 
 _SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make would not repay its cost.
@@ -31,6 +32,8 @@ class Loaded:
     seed: int = TRANSFORMED_DATA_SEED
     notes: list[str] = field(default_factory=list)
     printed: str = ""  # By the transformed data block.
+    form: str = ""  # In which stanli runs it.
+    sample: trial.Sample | None = None  # Of large data, for checking parts of the program.
 
     def __post_init__(self) -> None:
         self.pool = self._copies(self.build, self.instance)
@@ -40,9 +43,13 @@ class Loaded:
         self.random_outputs = self.may_draw("generated quantities")
         self.shortcuts = self._shortcuts()
 
+    @property
+    def evaluator(self) -> str:
+        return f"{self.backend} ({self.form})" if self.form else self.backend
+
     def may_draw(self, block: str) -> bool:
         """Whether a block may draw random numbers."""
-        return self.outline is None or any(word.endswith("_rng") for word in self.outline.words(block))
+        return self.outline is None or any(word.endswith("_rng") for word in self.outline.words_in(block))
 
     def _copies(self, build: Build, first: Instance) -> Pool[Instance]:
         """Without a tape, binding on another thread could crash. Threads can share one of stanli's models."""
@@ -68,11 +75,13 @@ class Loaded:
             return self._direct[mode]
 
     def _direct_copies(self, mode: Mode) -> Pool[DirectModel] | None:
+        if mode.fast_math and not self.build.fast:
+            return None
         make = partial(DirectModel, self.build, self.data_json, self.seed, mode)
         started = time.thread_time()
         try:
             first = make()
-        except (embedded.RefusedError, StanError):
+        except (RefusedError, StanError):
             return None
         patience = 0 if mode == PLAIN else time.thread_time() - started  # A handle keeps its shortcut.
         return Pool(make, first, patience) if first.dimension() == self.instance.dimension else None
@@ -90,15 +99,18 @@ class Loaded:
     def prints(self) -> bool:
         """Whether it is known to, after its transformed data."""
         outline = self.outline
-        return bool(outline and any("print" in outline.words(b) for b in BLOCKS if b != "transformed data"))
+        return bool(
+            outline and any("print" in outline.words_in(b) for b in BLOCKS if b != "transformed data")
+        )
 
     def variant(self, code: str) -> Pool[Instance] | None:
         """Another program on stanli with the same data, usually a part of this one. None if it is refused."""
         if code not in self._variants:
             try:
-                bound = embedded.bind(code, self.data_json, self.seed)
-                self._variants[code] = self._copies(*twin.checked(*bound, self.data_json, self.seed))
-            except (embedded.RefusedError, StanError):
+                case = trial.Case(code, self.data_json, self.seed)
+                build = trial.verdict(case, self.sample).build("part")
+                self._variants[code] = self._copies(build, build.bind(self.data_json, self.seed))
+            except (RefusedError, StanError):
                 self._variants[code] = None
         return self._variants[code]
 
@@ -109,6 +121,6 @@ class Loaded:
         """
         if self.backend == "cpp" or self.outline is None:
             return self.pool
-        if not any(map(self.outline.words, OUTPUT_BLOCKS[OUTPUT_BLOCKS.index(block) + 1 :])):
+        if not any(map(self.outline.words_in, OUTPUT_BLOCKS[OUTPUT_BLOCKS.index(block) + 1 :])):
             return self.pool
         return self.variant(self.outline.through(block)) or self.pool

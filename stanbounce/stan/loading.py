@@ -1,4 +1,4 @@
-"""Choosing a backend, and binding a program to its data there."""
+"""Binding a program to its data on a backend."""
 
 import hashlib
 import json
@@ -9,17 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from stanbounce.errors import DataError, ModelError, StanBounceError
-from stanbounce.stan import refusals
-from stanbounce.stan.backends import cpp, embedded, twin
+from stanbounce.stan import costs, refusals
+from stanbounce.stan.backends import cpp, embedded, sandbox, stanc, trial
 from stanbounce.stan.backends.bridgestan import Build, StanError, open_library, show
+from stanbounce.stan.backends.checks import LOAD_SECONDS, Case, Costs, run_once
 from stanbounce.stan.backends.direct import lost_outputs
 from stanbounce.stan.backends.failures import Classifier
+from stanbounce.stan.backends.sandbox import OUT_OF_MEMORY, OutOfTimeError, RefusedError
+from stanbounce.stan.backends.switches import FUSING
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
 from stanbounce.stan.data.not_finite import describe_nans
 from stanbounce.stan.data.reading import Values, read_values
+from stanbounce.stan.data.sample import sample_of
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names
-from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Outline, nesting, tokenize
+from stanbounce.stan.program.reader import OUTPUT_BLOCKS, Outline
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
 from stanbounce.stan.upgrading import upgraded
@@ -30,6 +34,10 @@ _NO_SOURCE = (
     "The model came without its Stan program, so integer outputs are stored as reals, empty variables are "
     "left out, and a fatal_error cannot be told from a reject. Pass the .stan file to avoid this."
 )
+_GET_CPP = (
+    "Install CmdStan and set CMDSTAN to its folder, and that is used when it is needed. Or --backend cpp "
+    '(backend="cpp" in Python) downloads BridgeStan. Both need make and a C++ compiler.'
+)
 
 
 def digest(content: str | bytes) -> str:
@@ -37,109 +45,142 @@ def digest(content: str | bytes) -> str:
 
 
 def load_source(
-    source: Source, name: str, values: Values, backend: str, seed: int, may_download: bool
+    source: Source, name: str, values: Values, backend: str, seed: int, may_download: bool, work: costs.Work
 ) -> Loaded:
-    outline = _outline(source)
-    sizes = Sizes(outline)
-    data_json = clean_data(values, sizes)
-    _check_width(sizes, values)
-    notes: list[str] = []
-    if backend != "cpp":
-        try:
-            return _load_embedded(source, name, data_json, values, sizes, seed)
-        except embedded.RefusedError as refusal:
-            _give_up_embedded(source, values, str(refusal), backend, seed)
-    build = cpp.build(source, may_download and backend == "cpp")
-    classifier = Classifier(outline, source)
+    loader = _Loader(source, name, values, seed)
+    if backend == "cpp":
+        return loader.compiled(may_download)
+    may_build = backend == "auto" and cpp.is_ready()
+    is_built = may_build and cpp.is_built(source.code)
+    choice = costs.Choice(digest(source.code), loader.data_json, work)
+    if is_built and choice.was_compiled():
+        return loader.compiled()
     try:
-        instance = build.bind(data_json, seed)
-        variables = declared_variables(instance, sizes, notes)
-    except StanError as cause:
-        raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
-    except LayoutError as cause:
-        raise ModelError(f"The C++ build cannot be used: {cause}.") from None
-    loaded = Loaded(
-        "cpp", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
-    )
-    loaded.notes, loaded.printed = notes, instance.printed
-    return loaded
+        verdict = loader.verdict(costs.patience(may_build, is_built))
+        slow = choice.too_slow(verdict.costs, loader.outline, is_built)
+        if (
+            slow
+            and may_build
+            and (compiled := _if_quicker(loader, verdict.costs, choice, slow * (not is_built)))
+        ):
+            return compiled
+        if slow and backend == "auto" and not may_build:
+            costs.say_once(f"stanli is slow on {name}: {slow}. A C++ build may be far quicker. {_GET_CPP}\n")
+        return loader.embedded(verdict)
+    except RefusedError as refusal:
+        if not may_build:
+            raise loader.refusal(str(refusal)) from None
+        if not is_built:
+            show(f"stanli cannot run {name} ({refusal}), so it needs the C++ backend.\n")
+        compiled = loader.compiled()
+        if isinstance(refusal, OutOfTimeError):
+            choice.note_compiled()
+        return compiled
+
+
+def _if_quicker(loader: "_Loader", theirs: Costs, choice: costs.Choice, why: str) -> Loaded | None:
+    show(why and f"stanli is slow on {loader.name}: {why}.\n")
+    try:
+        compiled = loader.compiled()
+    except ModelError as cause:
+        show(f"Staying on stanli. {cause}\n")
+        return None
+    return compiled if choice.prefers(compiled.instance, theirs) else None
+
+
+class _Loader:
+    def __init__(self, source: Source, name: str, values: Values, seed: int) -> None:
+        self.source, self.name, self.values, self.seed = source, name, values, seed
+        self.outline = _outline(source)
+        self.sizes, self.classifier = Sizes(self.outline), Classifier(self.outline, source)
+        self.data_json = clean_data(values, self.sizes)
+        _check_width(self.sizes, values)
+        self.sample = sample_of(self.sizes)
+
+    def compiled(self, may_download: bool = False) -> Loaded:
+        try:
+            return self._bound("cpp", cpp.build(self.source, may_download))
+        except LayoutError as cause:
+            raise ModelError(f"The C++ build cannot be used: {cause}.") from None
+
+    def verdict(self, patience: float = LOAD_SECONDS) -> trial.Verdict:
+        try:
+            return trial.verdict(Case(self.source.code, self.data_json, self.seed, patience), self.sample)
+        except StanError as cause:
+            raise self._error(cause) from None
+
+    def embedded(self, verdict: trial.Verdict) -> Loaded:
+        try:
+            loaded = self._bound("stanli", verdict.build(self.name))
+        except LayoutError as cause:
+            raise RefusedError(str(cause)) from None
+        loaded.form, (loaded.printed, warned, _) = verdict.form.name, loaded.printed.partition("stanli: ")
+        if (
+            warned and loaded.printed
+        ):  # stanli tried the program at some points of its own, and that printed too.
+            case = Case(self.outline.through("transformed data"), self.data_json, self.seed)
+            loaded.printed = sandbox.call(run_once, case)[1]
+        return loaded
+
+    def _bound(self, backend: str, build: Build) -> Loaded:
+        notes: list[str] = []
+        try:
+            instance = build.bind(self.data_json, self.seed)
+        except StanError as cause:
+            if backend == "stanli" and embedded.is_refusal(str(cause)):
+                raise RefusedError(embedded.reason(str(cause))) from None
+            raise self._error(cause) from None
+        variables = declared_variables(instance, self.sizes, notes)
+        known = self.outline, self.classifier, digest(self.source.code), self.seed, notes
+        return Loaded(
+            backend, build, self.data_json, instance, variables, *known, instance.printed, sample=self.sample
+        )
+
+    def _error(self, cause: StanError) -> StanBounceError:
+        return _data_error(cause, self.classifier, self.values, describe_nans(self.data_json, self.outline))
+
+    def refusal(self, reason: str) -> ModelError:
+        """The error that says what stanli cannot run, and the way out."""
+
+        def refusal_of(code: str) -> str:
+            try:
+                part = _Loader(replace(self.source, code=code), "part", self.values, self.seed)
+                part.embedded(part.verdict())
+            except RefusedError as cause:
+                return str(cause)
+            except StanBounceError:  # Such as a constraint on a variable whose assignment was cut off.
+                pass
+            return ""
+
+        way_out = 'Use --backend cpp (backend="cpp" in Python).' if cpp.is_ready() else _GET_CPP
+        if reason == OUT_OF_MEMORY or "bad_alloc" in reason:
+            return ModelError(
+                f"stanli ran out of memory while loading {self.name}. C++ needs far less. {way_out}"
+            )
+        problem = (
+            f"The embedded backend, stanli, cannot run {refusals.describe(self.source, reason, refusal_of)}"
+        )
+        if reason.startswith(trial.BAD_INDEX):
+            problem += " With these data it has a bad index or size. C++ stops only if a chain gets there."
+        else:
+            problem += " Write that another way, or use C++, which runs all of Stan."
+        return ModelError(f"{problem} {way_out}")
 
 
 def _outline(source: Source) -> Outline:
-    tokens = tokenize(source.code)
-    if not tokens:
+    outline = Outline(source.code)
+    if not outline.words:
         raise ModelError(f"{source.origins[0][0]} is empty: it holds no Stan code.")
-    if nesting(tokens) > MAX_PROGRAM_NESTING:
+    if outline.depth > MAX_PROGRAM_NESTING:
         raise ModelError(
             f"Brackets in {source.origins[0][0]} are nested deeper than the limit of {MAX_PROGRAM_NESTING}."
         )
-    embedded.check_syntax(source)
-    return Outline(source.code)
-
-
-def _load_embedded(
-    source: Source, name: str, data_json: str, values: Values, sizes: Sizes, seed: int, whole: bool = True
-) -> Loaded:
-    """A program that is not `whole` is never evaluated: a loop that was cut short may not end."""
-    outline = sizes.outline
-    classifier = Classifier(outline, source)
+    stanc.check_syntax(source)
     try:
-        build, instance = embedded.bind(source.code, data_json, seed, name)
-    except StanError as cause:
-        if embedded.is_refusal(str(cause)):
-            raise embedded.RefusedError(embedded.reason(str(cause))) from None
-        raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
-    printed, warned, warning = instance.printed.partition("stanli: ")
-    notes: list[str] = []
-    try:
-        variables = declared_variables(instance, sizes, notes)
-    except LayoutError as cause:
-        raise embedded.RefusedError("; ".join([str(cause), *embedded.lacking(warning)])) from None
-    if lost := embedded.loss(warning):
-        raise embedded.RefusedError(lost)
-    if warned and printed:
-        # stanli tried the program at some points of its own, and that printed too.
-        printed = embedded.bind(outline.through("transformed data"), data_json, seed)[1].printed
-    if whole:
-        build, instance = twin.checked(build, instance, data_json, seed)
-    loaded = Loaded(
-        "stanli", build, data_json, instance, variables, outline, classifier, digest(source.code), seed
-    )
-    loaded.notes, loaded.printed = notes, printed.partition("stanli: ")[0]
-    return loaded
-
-
-def _give_up_embedded(source: Source, values: Values, reason: str, backend: str, seed: int) -> None:
-    """Say that the C++ backend takes over, or raise the error that says why it does not."""
-
-    def refusal(code: str) -> str:
-        sizes = Sizes(Outline(code))
-        try:
-            part = replace(source, code=code)
-            _load_embedded(part, "part", clean_data(values, sizes), values, sizes, seed, whole=False)
-        except embedded.RefusedError as cause:
-            return str(cause)
-        except DataError:  # Such as a constraint on a variable whose assignment was cut off.
-            pass
-        return ""
-
-    problem = f"The embedded backend, stanli, cannot run {refusals.describe(source, reason, refusal)} "
-    if backend == "auto" and cpp.is_ready():
-        show(f"{problem}Using the C++ backend.\n")
-        return
-    if refusals.is_bad_index(reason):
-        problem += (
-            "With these data the program has a bad index or size, which stanli refuses even in a branch "
-            "that never runs. The C++ backend stops only when it gets there."
-        )
-    else:
-        problem += "Write that another way, or use the C++ backend, which runs all of Stan."
-    if cpp.is_ready():
-        raise ModelError(f'{problem} Use --backend cpp (backend="cpp" in Python).')
-    raise ModelError(
-        f'{problem} BridgeStan\'s sources are not installed: --backend cpp (backend="cpp" in Python) '
-        "downloads them, and needs make and a C++ compiler."
-    )
+        outline.statements  # noqa: B018
+    except RecursionError:
+        raise ModelError(f"Statements in {source.origins[0][0]} are nested too deeply.") from None
+    return outline
 
 
 def _check_width(sizes: Sizes, values: Values) -> None:
@@ -158,7 +199,9 @@ def _check_width(sizes: Sizes, values: Values) -> None:
             )
 
 
-def _data_error(cause: StanError, classifier: Classifier, values: Values, nans: str) -> DataError:
+def _data_error(cause: StanError, classifier: Classifier, values: Values, nans: str) -> StanBounceError:
+    if "bad_alloc" in str(cause):
+        return ModelError("There is not enough memory to load the model.")
     show("".join(getattr(cause, "__notes__", ())))
     message = re.sub(r"^\w+_namespace::\w+: ", "", classifier.tidy(str(cause)))
     return DataError(f"The program does not accept {values.label}: {message}" + (nans and f"\n{nans}"))
@@ -180,13 +223,23 @@ def load_library(path: Path, values: Values, seed: int) -> Loaded:
 def load_bridgestan(model: Any) -> Loaded:
     data = json.loads(model.data or "{}") if embedded.MANIFEST_KEY in model.data else {}
     if manifest := data.pop(embedded.MANIFEST_KEY, None):
-        build = embedded.from_manifest(manifest)
+        if "switches" not in manifest and b"inline_" in stanc.contents(manifest["mir"]):
+            raise ModelError(
+                "stanli can mistranslate a program's own functions, and this model cannot be checked without "
+                "its text. Pass the .stan file."
+            )
+        build = unchecked(manifest)
         return load_built(build, Values(data, "the data"), digest(manifest["mir"]), None, model.seed)
     path = Path(model.lib_path)
     build = Build(open_library(model.lib_path))  # The very code that `model` runs.
     program_hash = digest(path.read_bytes() if path.exists() else model.lib_path)
     values = read_values(model.data or None, "data", DataError)
     return load_built(build, values, program_hash, outline_beside(path), model.seed)
+
+
+def unchecked(manifest: dict[str, str]) -> Build:
+    """A translation that came without its text. Unless we made it, stanli may not fuse its loops."""
+    return embedded.from_manifest({"switches": " ".join(FUSING)} | manifest)
 
 
 def load_built(
@@ -213,8 +266,6 @@ def load_built(
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     if build.manifest and not outline and (lost := lost_outputs(build, data_json, seed)):
         raise ModelError(f"stanli would lose this model's outputs: {lost}.")
-    if build.manifest and not build.passes_off:
-        build, instance = twin.checked(build, instance, data_json, seed)
     notes += [] if outline else [_NO_SOURCE]
     return Loaded(
         backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes

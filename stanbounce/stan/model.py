@@ -18,10 +18,11 @@ from stanbounce.stan.backends.bridgestan import (
     show,
 )
 from stanbounce.stan.backends.direct import Mode
+from stanbounce.stan.costs import Work
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.file_text import absolute
 from stanbounce.stan.loaded_model import Loaded
-from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.reader import Outline
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded
 from stanbounce.stan.variables import Variable
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from bridgestan import StanModel
 
 BACKENDS = ("auto", "stanli", "cpp")
+_QUICK_SECONDS = 0.1
 _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 _DATA_SUFFIXES = (".json", ".r", ".rdump", ".csv")
 
@@ -39,7 +41,7 @@ class Model:
 
     `program` is the path of a `.stan` file or of a library built by BridgeStan, or a `bridgestan.StanModel`.
     `data` is a mapping, or the path of a JSON or R dump file. `backend` is "stanli" (no compiler needed),
-    "cpp" (BridgeStan's C++ build) or "auto", which takes stanli wherever it can run the whole program.
+    "cpp" (BridgeStan's C++ build) or "auto", which takes stanli unless it fails or C++ repays its build.
     `seed` fixes the random numbers of the transformed data, which otherwise follow the seed of each run.
     Later changes to the files do not change the model.
     """
@@ -57,6 +59,7 @@ class Model:
     load_seconds: float
     _source: Source | None = None
     _has_own_seed = False
+    _work = Work()
 
     def __init__(
         self, program: Any, data: Any = None, *, backend: str = "auto", seed: int | None = None
@@ -65,16 +68,18 @@ class Model:
         self._prepare()
 
     @classmethod
-    def _for_one_run(cls, program: Any, data: Any, backend: str, seed: int | None) -> "Model":
+    def _for_one_run(cls, program: Any, data: Any, backend: str, seed: int | None, work: Work) -> "Model":
         """The run builds the mode that it wants. A `bridgestan.StanModel` keeps its own seed."""
         model = cls.__new__(cls)
+        model._work = work
         model._load(program, data, backend, None if _is_bridgestan_model(program) else seed)
         return model
 
     def _prepare(self) -> None:
-        """Build fast mode as part of loading, unless each run will draw other transformed data."""
+        """Build fast mode as part of loading, unless that is slow, or runs differ in transformed data."""
         started, loaded = time.perf_counter(), self._loaded
-        if self.dimension and (self._has_own_seed or not loaded.may_draw("transformed data")):
+        is_quick = self.dimension and loaded.instance.bind_seconds < _QUICK_SECONDS
+        if is_quick and (self._has_own_seed or not loaded.may_draw("transformed data")):
             loaded.direct(Mode(fast_math=True))
         self.load_seconds += time.perf_counter() - started
 
@@ -110,7 +115,7 @@ class Model:
         model = cls.__new__(cls)
         model.name, model._source = name, upgraded(Source.from_code(code, name))
         values, seed = model._read(data_json), model._take_seed(seed)
-        loaded = loading.load_source(model._source, name, values, backend, seed, may_download=True)
+        loaded = loading.load_source(model._source, name, values, backend, seed, True, Work())
         model._adopt(loaded, started)
         show(loaded.printed)
         model._prepare()
@@ -126,9 +131,7 @@ class Model:
         if path.suffix.lower() in _DATA_SUFFIXES:
             raise ModelError(f"{path} looks like data. The Stan program comes first.")
         self.name, self.stan_file, self._source = path.stem, path, upgraded(Source.from_file(path))
-        return loading.load_source(
-            self._source, self.name, self._read(data), backend, seed, may_download=True
-        )
+        return loading.load_source(self._source, self.name, self._read(data), backend, seed, True, self._work)
 
     def _read(self, data: Any) -> Values:
         values = read_values(data, "data", DataError)
@@ -149,7 +152,9 @@ class Model:
             if self._source is None:
                 loaded = loading.load_built(loaded.build, values, loaded.program_hash, loaded.outline, seed)
             else:
-                loaded = loading.load_source(self._source, self.name, values, self.backend, seed, False)
+                loaded = loading.load_source(
+                    self._source, self.name, values, self.backend, seed, False, Work()
+                )
             model._adopt(loaded, started)
             show(loaded.printed)
         return model
@@ -204,12 +209,12 @@ class Model:
         values = Values(json.loads(self.data_json), "the data")
         if self._source is not None:
             seed = state.get("seed", TRANSFORMED_DATA_SEED)
-            loaded = loading.load_source(self._source, self.name, values, self.backend, seed, False)
+            loaded = loading.load_source(self._source, self.name, values, self.backend, seed, False, Work())
         else:
             compiled, program_hash, code, seed = state["built"]
             self._has_own_seed = state.get("_has_own_seed", seed != TRANSFORMED_DATA_SEED)
             if isinstance(compiled, dict):
-                build = embedded.from_manifest(compiled)
+                build = loading.unchecked(compiled)
             else:
                 build = cpp.open_compiled(cpp.stored_copy(compiled))
             loaded = loading.load_built(build, values, program_hash, Outline(code) if code else None, seed)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from stanbounce.stan.backends.bridgestan import Instance
-from stanbounce.stan.program.declarations import OUTPUT_BLOCKS, Declaration
+from stanbounce.stan.program.reader import OUTPUT_BLOCKS, Declaration
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.variables import Block, Variable
 

@@ -1,24 +1,17 @@
 """The values of the size expressions in declarations."""
 
-import ast
 import json
 import operator
-import re
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
-from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends import checks, sandbox
 from stanbounce.stan.backends.bridgestan import StanError
-from stanbounce.stan.program.declarations import Declaration, Outline
+from stanbounce.stan.backends.sandbox import RefusedError
+from stanbounce.stan.program.reader import Declaration, Outline
+from stanbounce.stan.program.tokens import Tokens
 
-_OPERATORS: dict[type, Callable[[int, int], int]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-}
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 
 
 class Sizes:
@@ -36,14 +29,14 @@ class Sizes:
         """The declared shape, or None where only the C++ backend could tell."""
         try:
             return tuple(self._size(expression) for expression in declaration.sizes)
-        except (embedded.RefusedError, StanError):
+        except (RefusedError, StanError):
             return None
 
     def plain_size(self, expression: str) -> int | None:
         """The size, if it takes no more than sums and products of integer data."""
-        if re.fullmatch(r"[\w\s+*()-]{1,200}", expression):
-            with suppress(SyntaxError, LookupError):
-                return self._arithmetic(ast.parse(" ".join(expression.split()), mode="eval").body)
+        tokens = Tokens(expression)
+        with suppress(LookupError, RecursionError):
+            return self._arithmetic(tokens, 0, len(tokens.words))
         return None
 
     def _size(self, expression: str) -> int:
@@ -52,18 +45,21 @@ class Sizes:
             self._known[expression] = self._ask_stan(expression) if size is None else size
         return self._known[expression]
 
-    def _arithmetic(self, node: ast.expr) -> int:
-        match node:
-            case ast.Constant(int(number)):
-                return number
-            case ast.Name(name) if isinstance(self.data[name], int):
-                return self.data[name]
-            case ast.BinOp(left, sign, right):
-                return _OPERATORS[type(sign)](self._arithmetic(left), self._arithmetic(right))
+    def _arithmetic(self, tokens: Tokens, start: int, stop: int) -> int:
+        for signs in (("+", "-"), ("*",)):
+            if i := max((i for i in tokens.level(start, stop) if tokens[i] in signs), default=0):
+                return _OPERATORS[tokens[i]](
+                    self._arithmetic(tokens, start, i), self._arithmetic(tokens, i + 1, stop)
+                )
+        if tokens[start] == "(" and tokens.after(start) == stop:
+            return self._arithmetic(tokens, start + 1, stop - 1)
+        value = int(tokens[start]) if tokens[start].isdigit() else self.data[tokens[start]]
+        if stop == start + 1 and isinstance(value, int):
+            return value
         raise LookupError
 
     def _ask_stan(self, expression: str) -> int:
-        words = set(re.findall(r"\w+", expression))
+        words = set(Tokens(expression).words)
         declarations = self.outline.declarations
         if any(declared.name in words for declared in declarations["transformed data"]):
             data, head = self.data, self.outline.through("transformed data")
@@ -71,22 +67,19 @@ class Sizes:
             used = [declared for declared in declarations["data"] if declared.name in words]
             data = {declared.name: self.data[declared.name] for declared in used}
             head = f"data {{ {' '.join(map(self._redeclare, used))} }}"
-            if words & self.outline.words("functions"):
+            if words & self.outline.words_in("functions"):
                 head = self.outline.through("functions") + head
         program = f"{head} generated quantities {{ int stanbounce_size = {expression}; }}"
-        values = embedded.bind(program, json.dumps(data))[1].generate(np.empty(0))
-        if len(values) != 1:
-            raise embedded.RefusedError(expression)
-        return int(values[0])
+        return int(sandbox.call(checks.run_once, checks.Case(program, json.dumps(data), 0))[0][0])
 
     def _redeclare(self, declared: Declaration) -> str:
         """A declaration that stands alone: its sizes are numbers and it has no constraint."""
         if declared.kind not in ("int", "real"):
-            raise embedded.RefusedError(declared.name)
+            raise RefusedError(declared.name)
         sizes = [str(self._size(expression)) for expression in declared.sizes]
         element, rank = declared.type, 0
         if element not in ("int", "real"):
-            rank = 2 if re.search("matrix|cholesky", element) else 1
+            rank = 2 if "matrix" in element or "cholesky" in element else 1
             element = "matrix" if rank == 2 else "row_vector" if element == "row_vector" else "vector"
             element += f"[{', '.join(sizes[-rank:])}]"
         outer = sizes[: len(sizes) - rank]

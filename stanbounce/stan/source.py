@@ -6,18 +6,13 @@ from pathlib import Path
 
 from stanbounce.errors import ModelError
 from stanbounce.stan.file_text import absolute, read_text
+from stanbounce.stan.program.tokens import LEXER
 
 MAX_PROGRAM_BYTES = 16 * 2**20
 MAX_PROGRAM_NESTING = 200
 MAX_INCLUDES = 1000
 MAX_INCLUDE_DEPTH = 50
 
-# Comments and strings are matched too, so that a directive inside one is passed over.
-_DIRECTIVE = re.compile(
-    r"""//[^\n]* | /\*.*?(?:\*/|\Z) | "[^"\n]*"
-    | \#include\s+(?:"(?P<quoted>[^"\n]*)" | <(?P<angled>[^>\n]*)> | (?P<bare>\S+)) | \#[^\n]*""",
-    re.VERBOSE | re.DOTALL,
-)
 _LOCATION = re.compile(r"'[^'\n]*', line (\d+)(, column \d+)?(?: to (?:line \d+, )?column \d+)?")
 _EXCERPT = re.compile(r"\n *-{10,}\n.*?\n *-{10,}\n+", re.DOTALL)
 
@@ -96,8 +91,8 @@ class _Expander:
             )
         lines: list[_Line] = []
         position, number = 0, 1
-        for found in _DIRECTIVE.finditer(text):
-            if found.lastgroup is None:
+        for found in LEXER.finditer(text):
+            if found.lastgroup in (None, "comment"):
                 continue
             lines += _numbered(text[position : found.start()], str(path), number)
             number += text.count("\n", position, found.end())

@@ -3,10 +3,10 @@
 import re
 from dataclasses import replace
 
-from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends import stanc
 from stanbounce.stan.backends.bridgestan import show
 from stanbounce.stan.program import removed_syntax
-from stanbounce.stan.program.declarations import nesting, tokenize
+from stanbounce.stan.program.tokens import Tokens
 from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
 
 _MAX_REPAIRS = 100  # Each costs a compilation.
@@ -22,7 +22,7 @@ _SPAN = re.compile(r"line (\d+), column (\d+) to (?:line (\d+), )?column (\d+)")
 
 def upgraded(source: Source, *, quiet: bool = False) -> Source:
     """The program in today's syntax, with a line to say so. One that compiles as it is comes back itself."""
-    if nesting(tokenize(source.code)) > MAX_PROGRAM_NESTING or embedded.syntax_error(source.code) is None:
+    if Tokens(source.code).depth > MAX_PROGRAM_NESTING or stanc.syntax_error(source.code) is None:
         return source
     code = _repaired(removed_syntax.upgrade(source.code))
     pairs = zip(source.code.split("\n"), code.split("\n"), strict=True)
@@ -39,7 +39,7 @@ def upgraded(source: Source, *, quiet: bool = False) -> Source:
 def _repaired(code: str) -> str:
     """Some changes hang on types, or on what Stan's library holds. The compiler points at each in turn."""
     for _ in range(_MAX_REPAIRS):
-        repaired = _repair(code, embedded.syntax_error(code) or "")
+        repaired = _repair(code, stanc.syntax_error(code) or "")
         if repaired == code:
             break
         code = repaired

@@ -1,7 +1,6 @@
 """A Stan model as a target, on Stan's unconstrained scale."""
 
 import hashlib
-import re
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,7 +27,6 @@ from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDe
 from stanbounce.targets.native import FailureCallback, Table, address_of
 
 _Item = TypeVar("_Item")
-_SOLVER = re.compile(r"\b(?:ode_|integrate_|dae|algebra_solver|solve_newton|solve_powell)\w*\s*\(")
 _MATRIX_WORK = 0.125  # For an entry of a real matrix, which is mostly read by a vectorised product.
 _LONG_TEXT = 2**16
 _NO_STATE = np.zeros(0, np.uint64)
@@ -61,7 +59,7 @@ class StanTarget(Target):
 
     @cached_property
     def solves(self) -> bool:
-        return self.model.code is None or _SOLVER.search(self.model.code) is not None
+        return (outline := self.model._loaded.outline) is None or outline.solves
 
     def open(self) -> "StanHandle":
         handle = StanHandle(self.model._loaded, self.mode)

@@ -20,15 +20,17 @@ from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import DATA
 from stanbounce.run.checkpoint import KERNELS, pack, read_plan, unpack
 from stanbounce.run.origin import ORIGIN, PROGRAM, stored_seed
+from stanbounce.stan.backends import stanc
 from stanbounce.stan.backends.bridgestan import captured_prints
 from stanbounce.stan.backends.rows import log_densities
 from stanbounce.stan.model import Model
-from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.passes import apply
+from stanbounce.stan.program.reader import Outline
+from stanbounce.stan.program.truncation import restore_constants
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded
 from stanbounce.targets.walls import WalledTarget
 from stanbounce.workflow.bridge import Bridge, bridge
-from stanbounce.workflow.constants import with_constants
 from stanbounce.workflow.priors import doubts_about_priors
 from stanbounce.workflow.proposal import Proposal, best_proposal
 from stanbounce.workflow.stored_draws import parameter_columns, points_at
@@ -112,7 +114,10 @@ def _whole_model(outline: Outline, files: Mapping[str, bytes]) -> Model:
                 "gives it a length that is sampled and not stored. Declare a vector with a normal prior, "
                 "and scale it."
             )
-    origin, code = json.loads(files[ORIGIN]), with_constants(outline.through("model"))
+    origin, code = (
+        json.loads(files[ORIGIN]),
+        apply([restore_constants], outline.through("model"), stanc.SETTING),
+    )
     try:
         with captured_prints():
             data = files[DATA].decode()

@@ -16,9 +16,8 @@ from stanbounce.results.draws import Floats
 from stanbounce.results.info import column_numbers
 from stanbounce.stan.backends.rows import log_densities
 from stanbounce.stan.model import Model
-from stanbounce.stan.program.declarations import Declaration, Outline
-from stanbounce.stan.program.densities import Density, densities, names_in, surround, text
 from stanbounce.stan.program.editor import Editor
+from stanbounce.stan.program.reader import Declaration, Density, Outline
 from stanbounce.workflow.stored_draws import parameters_of, points_at
 
 _MARK = "stanbounce variate"
@@ -42,10 +41,10 @@ def doubts_about_priors(model: Model, outline: Outline, draws: Floats) -> Iterat
     data = {d.name for block in ("data", "transformed data") for d in outline.declarations[block]}
     watched = [
         density
-        for density in densities(editor)
+        for density in editor.densities
         if not density.discrete
         and (density.scope.endswith("_lp") or density.scope in ("model", "transformed parameters"))
-        and (density.scope.endswith("_lp") or names_in(editor, density.variate) - data)
+        and (density.scope.endswith("_lp") or editor.names_in(density.variate) - data)
     ]
     try:
         variates = _variates(model, outline.code, watched, draws)
@@ -69,14 +68,14 @@ def doubts_about_priors(model: Model, outline: Outline, draws: Floats) -> Iterat
             if _cuts(declared, prior, editor):
                 yield (
                     f"The constraint on {declared.name} cuts off part of its prior, "
-                    f"`{text(editor, prior.statement)}`, and the marginal likelihood is too low by the "
+                    f"`{editor.text(prior.statement)}`, and the marginal likelihood is too low by the "
                     "factor that is left: a half, for each half-normal. Truncate the prior with T[ , ], "
                     "unless the program adds that constant itself."
                 )
     for density, seen in zip(watched, variates, strict=True):
         if any(a != b for a, b in seen.difference(varying)):
             yield (
-                f"`{text(editor, density.statement)}` is a density of a function of parameters. The marginal "
+                f"`{editor.text(density.statement)}` is a density of a function of parameters. The marginal "
                 "likelihood is right only if, with any Jacobian that the program adds, it integrates to one."
             )
 
@@ -86,11 +85,11 @@ def _variates(model: Model, code: str, watched: list[Density], draws: Floats) ->
     editor = Editor(code)
     prints: dict[range, str] = defaultdict(str)
     for number, density in enumerate(watched):
-        prints[density.statement] += f'print("{_MARK} {number}: ", {text(editor, density.variate)}); '
+        prints[density.statement] += f'print("{_MARK} {number}: ", {editor.text(density.variate)}); '
     for statement, added in prints.items():
-        surround(editor, statement, before=added)
+        editor.surround(statement, before=added)
     copy = Model.from_source(
-        editor.code(), model.data_json, model.name, model.backend, seed=model._loaded.seed
+        editor.edited(), model.data_json, model.name, model.backend, seed=model._loaded.seed
     )
     seen: list[list[list[str]]] = [[[], []] for _ in watched]
     for draw, point in enumerate(points_at(model, draws)):
@@ -122,15 +121,17 @@ def _plain(expression: str) -> str:
 def _cuts(declared: Declaration, prior: Density, editor: Editor) -> bool:
     """Whether a parameter's constraint leaves out some of a built-in prior, with nothing to mend that."""
     nearby = set(editor.words[prior.statement.start : prior.statement.stop])
-    following = editor.rest_of_statement(prior.statement.stop)
+    following = [
+        editor[i] for i in editor.level(prior.statement.stop, editor.next(prior.statement.stop, ";"))
+    ]
     if "~" not in following and f"{prior.name}_lpdf" not in following:  # Which would be another prior.
         nearby.update(following)
     if prior.own or nearby & {f"{prior.name}_{suffix}" for suffix in ("cdf", "lcdf", "lccdf")}:
         return False
     if not _PLAIN_TYPES.fullmatch(declared.type):
         return prior.name not in _OWN_TYPES.get(declared.type, ())
-    truncation = [_plain(text(editor, span)) for span in prior.truncation] or ["", ""]
-    support = _support(prior.name, [_plain(text(editor, span)) for span in prior.arguments])
+    truncation = [_plain(editor.text(span)) for span in prior.truncation] or ["", ""]
+    support = _support(prior.name, [_plain(editor.text(span)) for span in prior.arguments])
     sides = zip(_bounds(declared), truncation, support, (1, -1), strict=True)
     return any(bound and not any(_within(end, bound, sign) for end in ends) for bound, *ends, sign in sides)
 

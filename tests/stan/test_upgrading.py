@@ -12,8 +12,8 @@ from stan_programs import MODELS, assert_moments, evaluate, load, named_outputs,
 import stanbounce
 from stanbounce import Model, ModelError
 from stanbounce.benchmark.suite.problems import from_program
-from stanbounce.stan.program.declarations import tokenize
 from stanbounce.stan.program.removed_syntax import upgrade
+from stanbounce.stan.program.tokens import Tokens
 from stanbounce.targets.stan import StanTarget
 
 OLD = """# A "quote, a /* and an #include missing.stan in a comment.
@@ -73,7 +73,7 @@ PROGRAMS = {f"{HEAD} {old} }}": f"{HEAD} {new} }}" for old, new in STATEMENTS.it
 
 
 def words(code):
-    return [token.text for token in tokenize(code)]
+    return Tokens(code).words
 
 
 @pytest.mark.parametrize("old", PROGRAMS, ids=range(len(PROGRAMS)))

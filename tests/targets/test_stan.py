@@ -5,7 +5,7 @@ from stan_programs import CASES, all_columns, evaluate, load, outputs
 
 from stanbounce import Model, SamplingError
 from stanbounce.stan.backends.failures import Classifier
-from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.reader import Outline
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError
 from stanbounce.targets.stan import StanTarget

@@ -15,7 +15,7 @@ from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, colu
 from stanbounce.benchmark.samplers.stan_nuts import load_cmdstan, load_stanli
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, require
-from stanbounce.stan.backends.passes import without
+from stanbounce.stan.backends.switches import switched
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -70,7 +70,7 @@ def _load_nutpie(model: Model, low_rank: bool) -> Loaded:
     # stanli carries the program inside the data.
     data = json.loads(library.data if model.backend == "stanli" else model.data_json)
     shared = nutpie._lib.StanLibrary(library.lib_path)
-    with without(model._loaded.build.passes_off):
+    with switched(model._loaded.build.switches):
         program = nutpie.compile_stan.CompiledStanModel(
             library=shared, data=data, code="", dims={}, _coords={}, model=None
         ).with_data(seed=library.seed)
@@ -131,7 +131,7 @@ def _load_walnutpie(model: Model) -> Loaded:
     library = model.bridgestan()
 
     def sample(settings: Settings, variables: Sequence[Variable]) -> Draws:
-        with warnings.catch_warnings(), without(model._loaded.build.passes_off), stopwatch() as elapsed:
+        with warnings.catch_warnings(), switched(model._loaded.build.switches), stopwatch() as elapsed:
             warnings.simplefilter("ignore")  # That its warm-up's length depends on the timing of threads.
             chains = walnutpie.walnuts_stan(
                 library,

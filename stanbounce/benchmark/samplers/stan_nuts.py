@@ -22,7 +22,7 @@ from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, colu
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, OptionError, StanBounceError, require
 from stanbounce.stan.backends.embedded import translation
-from stanbounce.stan.backends.passes import without
+from stanbounce.stan.backends.switches import switched
 from stanbounce.stan.model import Model
 from stanbounce.stan.variables import Variable
 
@@ -49,7 +49,7 @@ def load_stanli(model: Model, metric: str, fast_math: bool = False) -> Loaded:
     started = time.perf_counter()
     text = {"mir": translation(model._loaded.build, fast_math)} if shared else {"stan_code": _source(model)}
     try:
-        with without(model._loaded.build.passes_off):
+        with switched(model._loaded.build.switches):
             program = SameTransformedData(
                 **text, data=model.data_json, seed=model._loaded.seed, fast_math=fast_math
             )

@@ -16,11 +16,11 @@ import numpy as np
 from stanbounce.benchmark.agreement import Moment
 from stanbounce.benchmark.samplers.settings import dotted
 from stanbounce.errors import DataError, ModelError, OptionError
-from stanbounce.stan.backends.embedded import check_syntax
+from stanbounce.stan.backends.stanc import check_syntax
 from stanbounce.stan.data.binding import clean_data
 from stanbounce.stan.data.reading import read_values
 from stanbounce.stan.file_text import read_text
-from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.reader import Outline
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.errors import ModelError
-from stanbounce.stan.backends.passes import Passes, without
+from stanbounce.stan.backends.switches import Switches, switched
 
 TRANSFORMED_DATA_SEED = 1234  # BridgeStan's default, for a model until it or its run has a seed.
 
@@ -201,11 +201,11 @@ class Instance:
         self._check("param_unconstrain_json", parameters_json.encode(), point.ctypes.data)
         return point
 
-    def generate(self, point: NDArray[np.float64]) -> NDArray[np.float64]:
-        """All outputs at an unconstrained point, always from the same random numbers."""
+    def generate(self, point: NDArray[np.float64], seed: int = 1) -> NDArray[np.float64]:
+        """All outputs at an unconstrained point."""
         call = self.library.call
         point, values = np.ascontiguousarray(point), np.empty(call["param_num"](self.pointer, True, True))
-        rng = call["rng_construct"](1, None)
+        rng = call["rng_construct"](seed, None)
         try:
             self._check("param_constrain", True, True, point.ctypes.data, values.ctypes.data, rng)
         finally:
@@ -229,8 +229,8 @@ class Build(NamedTuple):
     library: Library
     manifest: str = ""  # A member of the data's JSON object that only the library reads.
     code: str = ""  # The text that stanli was given, where it is known.
-    passes_off: Passes = ()  # Of stanli's optimiser.
-    mended: bool = False  # Whether they were seen to give a wrong answer.
+    switches: Switches = ()  # Of stanli's optimiser.
+    fast: str = ""  # The translation for stanli's fast mode, where that was checked.
 
     def payload(self, data_json: str) -> str:
         if not self.manifest:
@@ -243,5 +243,5 @@ class Build(NamedTuple):
     @contextmanager
     def binding(self) -> Iterator[None]:
         """Held around every call that makes a model of this program."""
-        with self.library.exclusive(), without(self.passes_off):
+        with self.library.exclusive(), switched(self.switches):
             yield

@@ -188,3 +188,7 @@ def _explain(log: str, source: Source) -> str:
     return "The C++ build failed. It ended with:\n" + "\n".join(
         line[:300] for line in errors.split("\n")[-15:]
     )
+
+
+def is_built(code: str) -> bool:
+    return _cached_path(code).exists()

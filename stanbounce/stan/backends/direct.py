@@ -7,6 +7,9 @@ import ctypes
 import weakref
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stanbounce.stan.backends import embedded
 from stanbounce.stan.backends.bridgestan import Build, StanError, captured_prints
 
@@ -47,6 +50,14 @@ class DirectModel:
 
     def _address(self, function: str) -> int:
         return ctypes.cast(getattr(self._library, function), ctypes.c_void_p).value or 0
+
+    def density(self, point: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The log density and then its gradient, or NaN."""
+        out, pointer = np.empty(len(point) + 1), ctypes.POINTER(ctypes.c_double)
+        failed = self._library.stanli_grad(
+            self.pointer, *(a.ctypes.data_as(pointer) for a in (point, out, out[1:]))
+        )
+        return np.full_like(out, np.nan) if failed else out
 
     def dimension(self) -> int:
         return self._library.stanli_n_unconstrained(self.pointer)

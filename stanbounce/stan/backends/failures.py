@@ -8,9 +8,9 @@ whose text may say anything, and then against the wording of Stan's index and si
 import re
 from typing import NamedTuple
 
-from stanbounce.stan.program.declarations import Outline
 from stanbounce.stan.program.local_names import as_written
-from stanbounce.stan.program.rewrites import FATAL_MARK
+from stanbounce.stan.program.reader import Outline
+from stanbounce.stan.program.rejections import FATAL_MARK
 from stanbounce.stan.source import Source
 
 _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:Exception: )*")
@@ -85,8 +85,15 @@ def has_location(message: str) -> bool:
 
 
 def _statements(outline: Outline | None, function: str) -> list[_Statement]:
-    calls = outline.calls(function) if outline else ()
-    return [_Statement(_pattern(call.arguments), call.lines) for call in calls]
+    if outline is None:
+        return []
+    return [
+        _Statement(
+            _pattern([outline.text(argument) for argument in outline.items(call + 1)]),
+            range(outline.line(call), outline.line(outline.after(call + 1)) + 1),
+        )
+        for call in outline.calls(function)
+    ]
 
 
 def _pattern(arguments: list[str]) -> re.Pattern[str]:

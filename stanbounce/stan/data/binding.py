@@ -13,7 +13,7 @@ from stanbounce.errors import DataError
 from stanbounce.stan.data import numbers
 from stanbounce.stan.data.numbers import BadValueError, Unusable
 from stanbounce.stan.data.reading import Values
-from stanbounce.stan.program.declarations import Declaration
+from stanbounce.stan.program.reader import Declaration
 from stanbounce.stan.program.removed_syntax import NEW_KEYWORDS
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.variables import Kind

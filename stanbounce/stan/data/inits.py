@@ -122,7 +122,7 @@ def _redraw(loaded: Loaded, position: int, values: dict[str, Any], point: _Float
     assert loaded.outline is not None
     declarations, parameters = loaded.outline.declarations["parameters"], _parameters(loaded)
     shorter, longer = (
-        loaded.variant(loaded.outline.code[: declarations[last].end] + ";}")
+        loaded.variant(loaded.outline.up_to(declarations[last].place) + ";}")
         for last in (position - 1, position)
     )
     if shorter is None or longer is None:

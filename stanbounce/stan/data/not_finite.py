@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from stanbounce.stan.program.declarations import BLOCKS, Outline
+from stanbounce.stan.program.reader import BLOCKS, Outline
 
 _MAX_NAMED = 5
 
@@ -39,7 +39,7 @@ def _matters(name: str, outline: Outline) -> bool:
     """Whether the variable is checked against a constraint, or used before the generated quantities."""
     declared = next(declared for declared in outline.declarations["data"] if declared.name == name)
     plain = not declared.constraint and declared.type in ("real", "vector", "row_vector", "matrix")
-    return not plain or any(name in outline.words(block) for block in BLOCKS[2:-1])
+    return not plain or any(name in outline.words_in(block) for block in BLOCKS[2:-1])
 
 
 def _places(value: Any, spelled: str, index: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

@@ -3,54 +3,31 @@
 In a branch that a parameter decides, stanli would read what it had just written.
 """
 
-from collections.abc import Callable, Iterator
-
 from stanbounce.stan.program.editor import Editor
 
-# Each makes a copy of its own: of a number, vector or matrix, and of an array.
-_COPIES = (("1 * (", ")"), ("reverse(reverse(", "))"))
-_STARTS = (";", "{", "}", ")", "else")  # What a statement can follow.
 
-
-def copy_before_overwriting(code: str, compiles: Callable[[str], bool]) -> str:
-    editor = Editor(code)
+def copy_before_overwriting(editor: Editor) -> None:
     if not editor.find("if", "while"):
-        return code
-    for equals, end in _moves_within_a_variable(editor):
-        for opening, closing in _COPIES:
-            editor.new[equals], editor.new[end] = f"= {opening}", f"{closing};"
-            if compiles(editor.code()):
-                break
-        else:
-            editor.new[equals], editor.new[end] = "=", ";"
-    return editor.code()
-
-
-def _moves_within_a_variable(editor: Editor) -> Iterator[tuple[int, int]]:
-    """The `=` and the `;` of each assignment whose value may be a part of its own variable, as it stands."""
+        return
     aliases = [(editor[i + 1], editor[i - 1]) for i in editor.find("=") if editor[i + 2] == ";"]
-    for start in range(len(editor)):
-        if editor[start - 1] not in _STARTS or editor[start + 1] != "[" or not editor[start].isidentifier():
-            continue
-        equals = next(i for i in editor.level(start + 1, len(editor) + 1) if editor[i] != "[")
-        if editor[equals] != "=" or editor[equals + 1] == "=":
-            continue
-        end = next((i for i in editor.level(equals, len(editor)) if editor[i] == ";"), equals)
-        names = {editor[start], *(alias for name, alias in aliases if name == editor[start])}
-        if _may_be_part_of(editor, names, equals + 1, end):
-            yield equals, end
+    for statement in editor.statements:
+        start, value = statement.span.start, range(statement.mark + 1, statement.span[-1])
+        if statement.kind == "=" and editor[start + 1] == "[":
+            names = {editor[start], *(alias for name, alias in aliases if name == editor[start])}
+            if _may_be_part_of(editor, names, value):
+                is_array = not editor.accepts(statement.span, f"print(1 * ({editor.text(value)}));")
+                editor.wrap(value, *(("reverse(reverse(", "))") if is_array else ("1 * (", ")")))
 
 
-def _may_be_part_of(editor: Editor, names: set[str], start: int, stop: int) -> bool:
-    places = list(editor.level(start, stop))
-    if not any(editor[i] == "?" for i in places) and any(editor[i] in ("+", "-", "*", "/") for i in places):
+def _may_be_part_of(editor: Editor, names: set[str], value: range) -> bool:
+    """Whether it may be a part of one of these variables as it stands, and not a new value."""
+    places = list(editor.level(value.start, value.stop))
+    words = {editor[i] for i in places}
+    if "?" not in words and words & {"+", "-", "*", "/", ".*", "./"}:
         return False
-    return any(
-        editor[i] in names
-        or (
-            editor[i] == "("
-            and (editor[i - 1].startswith("to_") or not editor[i - 1].isidentifier())
-            and _may_be_part_of(editor, names, i + 1, editor.after(i) - 1)
-        )
+    return bool(words & names) or any(
+        editor[i] == "("
+        and (editor[i - 1].startswith("to_") or not editor[i - 1].isidentifier())
+        and _may_be_part_of(editor, names, range(i + 1, editor.after(i) - 1))
         for i in places
     )

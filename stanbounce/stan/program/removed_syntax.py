@@ -5,9 +5,9 @@ The text has not been compiled and may be anything. What is not recognised is le
 
 import re
 
-from stanbounce.stan.program.declarations import TYPES
-from stanbounce.stan.program.densities import DISCRETE
 from stanbounce.stan.program.editor import Editor
+from stanbounce.stan.program.reader import DISCRETE, TYPES
+from stanbounce.stan.program.tokens import LEXER
 
 # Names that were free until Stan 2.33 or later. A variable that has one gains a trailing underscore.
 NEW_KEYWORDS = ("lower", "upper", "offset", "multiplier", "array", "tuple", "jacobian")
@@ -22,49 +22,41 @@ _RENAMED = {
 _DISTRIBUTION = re.compile("_l(?:pdf|pmf|cdf|ccdf)$")
 _OLD_TYPES = TYPES - {"array", "tuple"}
 _STATEMENT_FOLLOWS = (";", "{", "}", ")", "else")
-# A mistyped `#include` is not taken for a comment, which would drop part of the model.
-_HASH = re.compile(
-    r"""//[^\n]* | /\*.*?(?:\*/|\Z) | "[^"\n]*"
-    | (?P<slash>/)? \# (?!include\b | \ *include\ +\S+\.stan\S*\ *$) (?P<text>[^\n]*)""",
-    re.VERBOSE | re.DOTALL | re.MULTILINE,
-)
 
 
 def upgrade(code: str) -> str:
     """The program with every removed construct replaced that can be told without knowing types."""
-    editor = Editor(_HASH.sub(_slashed, code))
+    editor = Editor(LEXER.sub(_slashed, code))
     # Sizes move last, so that they take their own edits along.
     for rewrite in (_keywords, _assignments, _calls, _arrays):
         rewrite(editor)
-    return editor.code()
+    return editor.edited()
 
 
 def new_keywords(code: str) -> list[str]:
     """The variables that `upgrade` renames."""
-    return _keyword_variables(Editor(_HASH.sub(_slashed, code)))
+    return _keyword_variables(Editor(code))
 
 
 def compare_with_zero(code: str) -> str:
     """An expression whose outermost operator, `!`, `&&` or `||`, took a real for a truth value."""
     editor = Editor(code)
-    level = list(editor.level(0, len(editor)))
-    for mark in "|&":  # The loosest binds last.
-        if places := [i for i in level if editor[i] == editor[i + 1] == mark]:
-            left, right = code[: editor.tokens[places[-1]].start], code[editor.tokens[places[-1] + 1].end :]
-            return f"({left}) != 0 {mark * 2} ({right}) != 0"
+    for mark in ("||", "&&"):  # The loosest binds last.
+        if places := [editor.starts[i] for i in editor.level(0) if editor[i] == mark]:
+            return f"({code[: places[-1]]}) != 0 {mark} ({code[places[-1] + 2 :]}) != 0"
     return f"(({code[1:]}) == 0)"
 
 
 def rename_function(code: str, name: str) -> str:
     """Free a name that Stan has taken since the program defined it, for its library or as a suffix."""
     editor = Editor(code)
-    own = {editor[i] for i in editor.definitions()}
+    own = {function.name for function in editor.functions}
     if name not in own:
         return code
     if name.endswith("_jacobian"):
         for i in () if editor.find("jacobian") else editor.find(name):
             editor.new[i] += "_"
-        return editor.code()
+        return editor.edited()
     stem = _DISTRIBUTION.sub("", name)
     family = {other for other in own if _DISTRIBUTION.sub("", other) == stem}
     for i, word in enumerate(editor.words):
@@ -73,11 +65,13 @@ def rename_function(code: str, name: str) -> str:
         )
         if editor[i + 1] == "(" and spellings & family:
             editor.new[i] = f"own_{word}"
-    return editor.code()
+    return editor.edited()
 
 
 def _slashed(found: re.Match[str]) -> str:
-    return found[0] if found["text"] is None else f"{'/ ' if found['slash'] else ''}//{found['text']}"
+    if found.lastgroup != "comment" or found[0][0] != "#":
+        return found[0]
+    return " " * found.string.endswith("/", 0, found.start()) + "//" + found[0][1:]
 
 
 def _keyword_variables(editor: Editor) -> list[str]:
@@ -92,7 +86,7 @@ def _keyword_variables(editor: Editor) -> list[str]:
 
 def _keywords(editor: Editor) -> None:
     for i in editor.find(*_keyword_variables(editor)):
-        constrains = editor[i - 1] in ("<", ",") and editor[i + 1] == "=" and editor[i + 2] != "="
+        constrains = editor[i - 1] in ("<", ",") and editor[i + 1] == "="
         starts_type = editor[i + 1] == "[" and editor[editor.after(i + 1)] in TYPES
         if not constrains and not starts_type:
             editor.new[i] += "_"
@@ -100,13 +94,13 @@ def _keywords(editor: Editor) -> None:
 
 def _assignments(editor: Editor) -> None:
     """`x[i] <- y;` is a statement. Anywhere else, the two marks compare with a negative number."""
-    for i in range(len(editor)):
+    for i in range(len(editor.words)):
         if editor[i - 1] not in _STATEMENT_FOLLOWS or not editor[i].isidentifier() or editor[i] == "return":
             continue
         mark = i + 1
         while editor[mark] == "[":
             mark = editor.after(mark)
-        arrow = editor[mark] == "<" and editor[mark + 1] == "-" and ";" in editor.rest_of_statement(mark)
+        arrow = editor[mark] == "<" and editor[mark + 1] == "-" and editor.next(mark, ";") > 0
         if arrow:
             editor.new[mark : mark + 2] = "=", ""
         value = mark + 1 + arrow
@@ -116,16 +110,17 @@ def _assignments(editor: Editor) -> None:
 
 
 def _calls(editor: Editor) -> None:
-    defined = editor.definitions()
+    defined = {function.place for function in editor.functions}
     own = {editor[i] for i in defined}
     names = _own_densities(editor, defined)
-    for i in range(len(editor)):
+    for i in range(len(editor.words)):
         name = editor[i]
         if editor[i - 1] == "~" and name in own:
             editor.new[i] = re.sub("_lp[dm]f$", "", name)
         if editor[i + 1] != "(" or editor[i - 1] == "~" or not name.isidentifier():
             continue
-        commas, has_bar = editor.commas(i + 1), editor.has_bar(i + 1)
+        commas = [j for j in editor.level(i + 2) if editor[j] == ","]
+        has_bar = editor.next(i + 2, "|") > 0
         if name in own:
             editor.new[i] = names.get(name, editor.new[i])
         elif name in _RENAMED:
@@ -149,7 +144,7 @@ def _own_densities(editor: Editor, defined: set[int]) -> dict[str, str]:
     names = {}
     for i in defined:
         stem = re.sub(r"(_c?cdf)?_log$", "", editor[i])
-        variate = editor.words[i + 2 : next(iter(editor.commas(i + 1)), editor.after(i + 1))]
+        variate = [editor[j] for j in editor.items(i + 1)[0]]
         name = _log_suffix(editor[i], "int" in variate)
         if stem != editor[i] and stem in sampled and name not in own:
             names[editor[i]] = name
@@ -167,13 +162,14 @@ def _arrays(editor: Editor) -> None:
     for i in editor.find(*_OLD_TYPES):
         following = i + 1
         if editor[following] == "<":
-            following = next((j for j in editor.level(i, len(editor)) if editor[j] in (">", ";")), i) + 1
+            following = max(editor.next(i, ">", ";"), i) + 1
         if editor[following] == "[":
             if set(editor.words[following + 1 : editor.after(following)]) <= {",", "]"}:
-                editor.new[i] = f"array{editor.cut(following)} {editor[i]}"
+                editor.new[i] = f"array{editor.cut(range(following, editor.after(following)))} {editor[i]}"
                 continue
             following = editor.after(following)
         named = editor[i - 1] in _STATEMENT_FOLLOWS and editor[following].isidentifier()
         # In `real a[2], b;` the sizes would spread to `b`. No Stan has accepted that.
-        if named and editor[following + 1] == "[" and "," not in editor.rest_of_statement(following):
-            editor.new[i] = f"array{editor.cut(following + 1)} {editor[i]}"
+        if named and editor[following + 1] == "[" and editor[editor.next(following, ",", ";")] != ",":
+            sizes = editor.cut(range(following + 1, editor.after(following + 1)))
+            editor.new[i] = f"array{sizes} {editor[i]}"

@@ -16,7 +16,8 @@ from stanbounce.benchmark.samplers.clock import Elapsed, stopwatch
 from stanbounce.benchmark.samplers.names import KINDS, parse_sampler, parse_samplers
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings
 from stanbounce.results.diagnostics import ess_bulk, ess_tail, rhat
-from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends.stanc import translate
+from stanbounce.stan.backends.trial import Verdict
 
 # Every element has its own mean, so any mistake of order shows. The shift is random transformed data.
 LAYOUT = """
@@ -120,12 +121,8 @@ def test_the_clock_notices_compilation():
 
 
 def test_stan_is_not_given_a_fast_mode_that_is_wrong(monkeypatch):
-    translate = embedded._translate
-    monkeypatch.setattr(
-        embedded,
-        "_translate",
-        lambda code, fast=False: translate(code.replace("7", "8") if fast else code, fast),
-    )
+    build, wrong = Verdict.build, translate("parameters { real x; } model { x ~ normal(8, 1); }", True)
+    monkeypatch.setattr(Verdict, "build", lambda *given: build(*given)._replace(fast=wrong))
     model = Model.from_source("parameters { real x; } model { x ~ normal(7, 1); }", "{}")
     result, _ = measure(parse_sampler("stan"), model, SETTINGS, reference=[Moment("x", 1, 0, 7)])
     assert (result.status, result.fast_math) == ("ok", False)

@@ -34,8 +34,8 @@ def test_a_thread_loads_a_constant_density_and_gives_its_tape_back():
 @pytest.mark.parametrize(("cores", "tapes"), [(1, True), (2, True), (2, False)])
 def test_a_density_in_the_transformed_parameters(cores, tapes, monkeypatch):
     if not tapes:
+        monkeypatch.setattr(load("model {}")._loaded.build.library, "with_tape", nullcontext)
         monkeypatch.setattr(embedded, "tapes", lambda: None)
-        monkeypatch.setattr(embedded.build("").library, "with_tape", nullcontext)
     case = CASES / "lprior_outputs"
     fit = stanbounce.sample(case / "model.stan", case / "data.json", seed=1, cores=cores)
     for name, mean, rounding in (("a", 0.94, 0.015), ("b", 0.71, 0.015), ("sigma", 0.489, 0.002)):

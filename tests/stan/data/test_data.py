@@ -15,7 +15,7 @@ from stanbounce import DataError, Model
 from stanbounce.stan.data import reading as values
 from stanbounce.stan.data.binding import clean_data, clean_undeclared
 from stanbounce.stan.data.reading import read_values
-from stanbounce.stan.program.declarations import Outline
+from stanbounce.stan.program.reader import Outline
 from stanbounce.stan.sizes import Sizes
 
 FOLDER = CASES / "data_types"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from stanbounce import Model, ModelError
+from stanbounce.stan.program.editor import Editor
 from stanbounce.stan.program.local_names import as_written, rename_locals
 
 X = np.array([1.5, 2.0, 3.0])
@@ -41,18 +42,15 @@ def test_the_density_and_the_outputs_are_as_stated(statements):
     np.testing.assert_allclose(outputs[3:], CASES[statements])
 
 
-def test_a_name_that_only_loops_use_is_left_alone():
-    code = "model { for (n in 1:2) for (max in 1:n) target += max(n, max); for (n in 1:3) { print(n); } }"
-    assert rename_locals(code) == code
-
-
-def test_only_the_locals_that_clash_are_renamed():
-    code = """functions { real f(real a) { real b = a; return b; } real g(real b) { real a = b; return a; } }
-    parameters { real x; } model { array[2] vector[3] v, w; { real c = fmax(1, x), y = c; } }
-    generated quantities { real y = 1; { vector[2] w; } }"""
-    renamed = rename_locals(code)
-    assert re.findall(r"(\w)_stanbounce", renamed) == ["w", "y", "w"]
-    assert as_written(renamed) == code
+def test_every_local_has_its_own_name_and_nothing_else_is_renamed():
+    code = """functions { real f(real a) { real b = a; return b; } }
+    parameters { real x; } model { real T = 1.e-3, e; for (max in 1:2) x ~ normal(max(1, max), T) T[0, ]; }
+    generated quantities { real e = 1; { vector[2] w; } }"""
+    editor = Editor(code)
+    rename_locals(editor)
+    renamed = re.findall(r"(\w+?)_stanbounce_local_(\d+)", editor.edited())
+    assert [name for name, _ in renamed] == ["a", "b", "a", "b", "T", "e", "max", "max", "T", "w"]
+    assert len({number for _, number in renamed}) == 6 and as_written(editor.edited()) == code
 
 
 def test_finding_what_was_refused_runs_no_loop_that_was_cut_short():

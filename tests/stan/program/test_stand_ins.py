@@ -10,7 +10,7 @@ from stan_programs import CASES, assert_moments, evaluate, load, named_outputs, 
 
 import stanbounce
 from stanbounce import SamplingError
-from stanbounce.stan.backends import embedded
+from stanbounce.stan.backends import stanc
 from stanbounce.stan.program.stand_ins.catalogue import catalogue
 from stanbounce.targets.stan import StanTarget
 
@@ -232,7 +232,7 @@ def test_every_stand_in_is_tested():
     """The others are helpers, whose names Stan does not know."""
     for name in catalogue():
         if not any(f"{name}(" in call for call in (*GENERATORS, *FUNCTIONS)):
-            assert "undeclared identifier" in embedded.syntax_error(f"model {{ print({name}()); }}").lower()
+            assert "undeclared identifier" in stanc.syntax_error(f"model {{ print({name}()); }}").lower()
 
 
 def test_a_density_with_a_stand_in_can_follow_a_tilde():

@@ -12,7 +12,6 @@ from stan_programs import assert_moments
 
 import stanbounce
 from stanbounce import Model
-from stanbounce.stan.backends import twin
 
 T, K = 12, 3
 Y = np.sin(np.arange(T * K)).reshape(T, K)
@@ -77,7 +76,7 @@ def test_models_that_need_other_passes_can_load_at_once_and_leave_the_environmen
 
 
 def test_a_loop_that_is_fused_rightly_stays_fused():
-    assert looping("normal_lpdf(y[t, 1] | x[t], e[1])")._loaded.build.passes_off == ()
+    assert looping("normal_lpdf(y[t, 1] | x[t], e[1])")._loaded.form == "optimised"
 
 
 @pytest.mark.parametrize(
@@ -87,20 +86,6 @@ def test_a_loop_that_is_fused_rightly_stays_fused():
         "generated quantities { real y = 0; while (y < 50) y = normal_rng(x, 1); }",
     ],
 )
-def test_a_model_that_cannot_be_checked_is_not_fused(rest):
+def test_a_model_that_cannot_be_checked_is_not_optimised(rest):
     model = Model.from_source(f"parameters {{ real x; }} {rest}", "{}")
-    assert model._loaded.build.passes_off == twin.FUSING
-
-
-def test_resuming_a_run_that_was_never_checked_says_that_it_is_wrong(tmp_path, monkeypatch):
-    code = f"""{HEAD} model {{
-      x ~ std_normal(); m ~ std_normal(); s ~ std_normal();
-      for (t in 1:{T}) y[t, 1] ~ normal(m * x[t], exp(s[1]) + 1);
-    }}"""
-    with monkeypatch.context() as patch:
-        patch.setattr(twin, "checked", lambda build, instance, *_: (build, instance))
-        patch.setattr("stanbounce.results.storage.reader.FORMAT_VERSION", 2)
-        old = stanbounce.sample(Model.from_source(code, DATA), seed=1, draws=20, output=tmp_path)
-    fit = stanbounce.resume(tmp_path, draws=30)
-    np.testing.assert_array_equal(fit["x"][:, :20], old["x"])
-    assert any("sample again" in warning for warning in stanbounce.load(tmp_path).warnings)
+    assert model._loaded.form == "unoptimised"
