@@ -100,9 +100,11 @@ def check(case: Case, form: Form, sources: Sources) -> tuple[str, str, Costs]:
 def _is_explained(case: Case, form: Form, part: str, found: set[str]) -> bool:
     """Whether the differences come from what the interpreter does otherwise than Stan."""
     reference = _reference(case, part, True)[0]
-    if found <= {"gradient", "stream"} and form.optimised:
-        # Stan's own gradient may be rough, and the interpreter may use random numbers in another order.
-        return reference.are_alike(*(evaluator(_bound(case, each)[1], part) for each in (form, SAFE)))
+    if found <= {"gradient", "stream", "argument"} and form.optimised:
+        # Stan's own gradient may be rough. The interpreter may use random numbers in another order, and it
+        # checks fewer arguments.
+        both = [evaluator(_bound(case, each)[1], part) for each in (form, SAFE)]
+        return reference.are_alike(*both) and reference.are_alike(*reversed(both))
     if (
         form.optimised
         or part == "outputs"

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from stanbounce.stan.backends import embedded
 from stanbounce.stan.backends.bridgestan import Instance, StanError
+from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.sandbox import RefusedError
 from stanbounce.stan.program import density_as_output as moving
 from stanbounce.stan.program.branches import varying_conditions
@@ -118,12 +119,12 @@ class Reference:
         return least_seconds(evaluate, [point.at for point in self.points if point.value is not None][:3])
 
     def output_differences(self, outputs: Evaluate) -> set[str]:
-        """Which of "support", "value" and "stream" differ. The last is in values that hang on the seed."""
+        """What differs: "support", "argument", "value" or "stream". The last is in random values alone."""
         found = set()
         for point in self.points:
             value = _or_none(outputs, point.at)
             if value is None or point.value is None or value.shape != point.value.shape:
-                found |= set() if value is point.value else {"support"}
+                found |= set() if value is point.value else {_kind_of_failure(outputs, point.at)}
             elif (wrong := ~_are_close(value, point.value, 10 * self._error)).any():
                 others = (_or_none(partial(self._evaluate, seed=seed), point.at) for seed in range(2, 10))
                 is_random = any(o is None or not (wrong := wrong & (o == point.value)).any() for o in others)
@@ -133,13 +134,15 @@ class Reference:
         return found
 
     def density_differences(self, density: Evaluate) -> set[str]:
-        """Which of "support", "value" and "gradient" differ."""
+        """What differs: "support", "argument", "value" or "gradient"."""
         found, offsets = set[str](), list[tuple[float, float, Point]]()
         for point in self.points:
             both = _or_none(density, point.at), point.value
             value, expected = (-math.inf if v is None or not math.isfinite(v[0]) else v[0] for v in both)
             if both[0] is None or min(value, expected) < NEGLIGIBLE:
-                found |= {"support"} if max(value, expected) > NEGLIGIBLE / 10 else set()
+                found |= (
+                    {_kind_of_failure(density, point.at)} if max(value, expected) > NEGLIGIBLE / 10 else set()
+                )
                 continue
             is_affordable = len(offsets) < min(SLOPES, 1 + SECONDS / (10 * self.seconds))
             if is_affordable and np.isfinite(both[0]).all() and not self._has_slope(point, both[0][1:]):
@@ -180,6 +183,15 @@ class Reference:
             if not abs(errors[-1]) > max(SLOPE_ERROR, self._error) * scale + 1e-15 * abs(above) / step:
                 return True
         return bool(np.abs(errors).min() < 10 * np.ptp(errors))
+
+
+def _kind_of_failure(evaluate: Evaluate, point: Floats) -> str:
+    """It is an "argument" that one of Stan's functions refuses, or else another "support"."""
+    try:
+        evaluate(point)
+    except StanError as cause:
+        return "argument" if ", but must be" in str(cause) and not has_location(str(cause)) else "support"
+    return "support"
 
 
 def _or_none(evaluate: Evaluate, point: Floats) -> Floats | None:
