@@ -1,4 +1,4 @@
-"""Effective draws per CPU second on orthant-truncated Gaussians, against Stan's NUTS and tmg-hmc.
+"""Effective draws per CPU second on orthant-truncated Gaussians, against CmdStan and tmg-hmc.
 
     python examples/benchmarks/truncated_gaussians.py --workers 2
 
@@ -41,7 +41,7 @@ data { int d; real rho; }
 parameters { vector<lower=0>[d] x; }
 model { x[1] ~ std_normal(); x[2:] ~ normal(rho * x[:d - 1], sqrt(1 - rho^2)); }
 """
-SAMPLERS = ("stan", "stanbounce", "tmg-hmc")
+SAMPLERS = ("cmdstan", "stanbounce", "tmg-hmc")
 RHO = 0.9
 TMG_DRAWS, TMG_BURN_IN = 200, 20  # For each of two chains. It is too slow for more.
 
@@ -98,7 +98,7 @@ def measure(sampler, structure, size, seed, arguments):
     if sampler == "tmg-hmc":
         values, lp, seconds = run_tmg(precision, seed)
     else:
-        fewer = sampler == "stan" and size >= 1000
+        fewer = sampler == "cmdstan" and size >= 1000
         chains = arguments.nuts_chains if fewer else Options.chains
         values, lp, seconds = run_on_stan_file(sampler, structure, precision, seed, chains)
     columns = np.dstack([values, lp, (values @ precision * values).sum(2)])
@@ -167,7 +167,7 @@ def print_table(results):
         cells = "did not finish" + " |" * 7
         if runs:
             medians = {name: np.median([run[name] for run in runs]) for name in runs[0]}
-            speed, baseline = speeds(runs), speeds(results[structure, size, "stan"])
+            speed, baseline = speeds(runs), speeds(results[structure, size, "cmdstan"])
             cells = "{} | {seconds:.2f} | {ess:.0f} | {rhat:.3f} | {mean:.3f}".format(len(runs), **medians)
             cells += " | {:.1f} | {:.1f} | {:.1f}".format(speed[0], *speed / baseline)
         print(f"| {structure} | {size} | {sampler} | {cells} |")

@@ -65,7 +65,7 @@ def measure(
     own = replace(draws, names=draws.names[:count], values=draws.values[..., :count])
     result = _judge(sampler, own)
     result.gradients, result.load_seconds = loaded.gradients, loaded.load_seconds
-    result.first_use_seconds = first_use
+    result.build_seconds, result.first_use_seconds = loaded.build_seconds, first_use
     _check_reference(result, draws, reference)
     return result, own
 
@@ -127,6 +127,7 @@ def _judge(sampler: Sampler, draws: Draws) -> Result:
         warmup_seconds=None if share is None else seconds * share,
         sampling_seconds=None if share is None else seconds * (1 - share),
         evaluations=draws.evaluations,
+        warmup_counted=draws.warmup_counted,
         divergences=draws.divergences,
         fast_math=draws.fast_math,
         dynamics=draws.dynamics,

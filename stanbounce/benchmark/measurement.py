@@ -23,12 +23,14 @@ class Result:
     slowest: str = ""  # The column that has it.
     max_rhat: float | None = None
     divergences: int | None = None
-    evaluations: int | None = None  # Warm-up included.
+    evaluations: int | None = None
+    warmup_counted: bool = True  # Whether they include those of warm-up.
     seconds: float | None = None  # CPU seconds of the sampler's whole call, on a loaded model.
     warmup_seconds: float | None = None
     sampling_seconds: float | None = None
     wall_seconds: float | None = None
     load_seconds: float | None = None  # Wall seconds, outside the clock.
+    build_seconds: float | None = None  # CPU seconds of a C++ build, cached or not, outside the clock.
     first_use_seconds: float | None = None  # CPU seconds, outside the clock.
     gradients: str = ""
     fast_math: bool = False  # Whether they came from stanli's fast mode.

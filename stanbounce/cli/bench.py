@@ -16,18 +16,21 @@ from stanbounce.errors import OptionError
 _WIDTH_OF_A_LOG = 200
 
 
-def _setting(name: str, metavar: str, text: str) -> Any:
+def _setting(name: str, metavar: str, text: str, shown: str = "") -> Any:
     """An option that replaces what a suite file says."""
-    default = DEFAULTS[name]
-    shown = ", ".join(default) if isinstance(default, list) else default
-    return Option(metavar=metavar, help=f"{text}  [default: {shown}]")
+    return Option(metavar=metavar, help=f"{text}  [default: {shown or DEFAULTS[name]}]")
 
 
-Samplers = Annotated[list[str] | None, _setting("samplers", "SPEC", f"May be repeated: {SAMPLER_HELP}")]
+_RIVALS = "stanbounce, and cmdstan if it is installed or else stan"
+Samplers = Annotated[
+    list[str] | None, _setting("samplers", "SPEC", f"May be repeated: {SAMPLER_HELP}", _RIVALS)
+]
 Seeds = Annotated[int | None, _setting("seeds", "N", "Run the seeds 1 to N.")]
 Chains = Annotated[int | None, _setting("chains", "N", "Chains in each run.")]
 Draws = Annotated[int | None, _setting("draws", "N", "Draws in each chain.")]
-TimeLimit = Annotated[float | None, _setting("time_limit", "SECONDS", "The wall time that a run may take.")]
+TimeLimit = Annotated[
+    float | None, _setting("time_limit", "SECONDS", "The wall time that sampling may take.")
+]
 Backend = Annotated[str | None, _setting("backend", "NAME", "auto, stanli or cpp.")]
 FastMath = Annotated[
     bool | None,

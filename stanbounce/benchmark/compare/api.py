@@ -12,9 +12,9 @@ from stanbounce.benchmark.compare.report import Report
 from stanbounce.benchmark.environment import environment
 from stanbounce.benchmark.measure import measure
 from stanbounce.benchmark.measurement import Result
+from stanbounce.benchmark.samplers.cmdstan import cmdstan_is_installed, generators_unlike_cmdstans
 from stanbounce.benchmark.samplers.names import Sampler, SamplerSpec, parse_sampler, parse_samplers
 from stanbounce.benchmark.samplers.settings import LARGEST_SEED, Draws, Settings
-from stanbounce.benchmark.samplers.stan_nuts import cmdstan_is_installed
 from stanbounce.errors import OptionError, StanBounceError
 from stanbounce.run.options import Options
 from stanbounce.stan.model import Model
@@ -117,7 +117,8 @@ def _executable(path: str | os.PathLike[str] | None, baseline: str) -> Path | No
 def _baseline(baseline: str, executable: Path | None, model: Model) -> str:
     if baseline != "auto":
         return baseline
-    return "cmdstan" if executable or (model.code and cmdstan_is_installed()) else "stan"
+    can_build = model.code and cmdstan_is_installed() and not generators_unlike_cmdstans(model)
+    return "cmdstan" if executable or can_build else "stan"
 
 
 def _model(program: Any, data: Any, backend: str) -> Model:

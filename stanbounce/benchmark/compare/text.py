@@ -9,7 +9,7 @@ from stanbounce.benchmark.samplers.names import KINDS
 from stanbounce.benchmark.samplers.settings import Draws, Settings
 from stanbounce.benchmark.tables import MISSING, Table, number
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds `build_seconds` and `warmup_counted` to each sampler.
 _GRADIENTS = {
     "stanli": "stanli's",
     "stanli, fast": "stanli's fast mode",
@@ -83,7 +83,10 @@ def setting(report: Comparison) -> list[str]:
             "compare the samplers alone."
         )
     if "cmdstan" in report.kinds.values():
-        gradients += " CmdStan's time includes its CSV files, which is how its draws arrive."
+        gradients += (
+            " CmdStan is charged for writing its CSV files but not for reading them, and its evaluations "
+            "leave out warm-up's, which it does not report."
+        )
     return [
         f"{report.model}: {settings.chains} chains of {settings.draws} draws, seed {settings.seed}.",
         f"The baseline is {baseline.name}: {KINDS[report.kinds[baseline.name]].description}.",
@@ -101,9 +104,10 @@ def findings(report: Comparison) -> list[str]:
     if ours.ok and baseline.ok:
         per_second = _ratio(ours.ess_per_second, baseline.ess_per_second)
         per_evaluation = _ratio(ours.ess_per_evaluation, baseline.ess_per_evaluation)
+        bound = "" if baseline.warmup_counted else "at least "
         sentences.append(
             f"stanbounce gave {per_second} times the effective draws of {baseline.name} per CPU second, "
-            f"and {per_evaluation} times per evaluation."
+            f"and {bound}{per_evaluation} times per evaluation."
         )
     else:
         sentences.append("No speeds are compared, because a failed run has none.")
@@ -132,13 +136,14 @@ def efficiency_table(report: Comparison) -> Table:
         "  found in": lambda r: r.slowest or MISSING,
         "Largest R-hat": lambda r: number(r.max_rhat, 4),
         "Divergences": lambda r: number(r.divergences),
-        "Evaluations": lambda r: number(r.evaluations),
+        "Evaluations": lambda r: number(r.evaluations) + " + warm-up" * (not r.warmup_counted),
         "CPU seconds": lambda r: number(r.seconds),
         "  warm-up": lambda r: number(r.warmup_seconds),
         "  sampling": lambda r: number(r.sampling_seconds),
         "ESS per CPU second": lambda r: number(r.ess_per_second or None),
         "ESS per 1000 evaluations": lambda r: number(1000 * (r.ess_per_evaluation or 0) or None),
-        "Load or compile, seconds": lambda r: number(r.load_seconds, 2),
+        "Load, seconds": lambda r: number(r.load_seconds, 2),
+        "C++ build, CPU seconds": lambda r: number(r.build_seconds, 2),
         "First use, CPU seconds": lambda r: number(r.first_use_seconds, 2),
         "Gradient code": lambda r: r.gradient_code or MISSING,
     }

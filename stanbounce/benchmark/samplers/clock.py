@@ -9,12 +9,16 @@ from dataclasses import dataclass
 
 def cpu_seconds() -> float:
     """CPU time used so far by every thread of this process, and by the children that it has waited for."""
+    return time.process_time() + _children_seconds()
+
+
+def _children_seconds() -> float:
     if sys.platform == "win32":
-        return time.process_time()
+        return 0.0
     import resource
 
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
+    return children.ru_utime + children.ru_stime
 
 
 @dataclass
@@ -38,3 +42,13 @@ def stopwatch() -> Iterator[Elapsed]:
         yield elapsed
         elapsed.cpu, elapsed.wall = cpu_seconds() - cpu, time.perf_counter() - wall
     elapsed.first_use = bool(compilations.buffer) or not modules.issuperset(list(sys.modules))
+
+
+@contextmanager
+def children_stopwatch() -> Iterator[Elapsed]:
+    """Time the processes that a block runs. Windows keeps no CPU time for them, so wall time stands in."""
+    elapsed = Elapsed()
+    cpu, wall = _children_seconds(), time.perf_counter()
+    yield elapsed
+    elapsed.wall = time.perf_counter() - wall
+    elapsed.cpu = elapsed.wall if sys.platform == "win32" else _children_seconds() - cpu

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from stanbounce.benchmark.samplers.clock import stopwatch
+from stanbounce.benchmark.samplers.cmdstan import load_cmdstan
 from stanbounce.benchmark.samplers.names import Sampler
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings, column_names, pick_columns
-from stanbounce.benchmark.samplers.stan_nuts import load_cmdstan, load_stanli
+from stanbounce.benchmark.samplers.stan_nuts import load_stanli
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import ModelError, require
 from stanbounce.stan.backends.switches import switched

@@ -45,6 +45,7 @@ class Draws:
     lp: Floats  # (chain, draw)
     elapsed: Elapsed
     evaluations: int | None = None  # None, here and below, where the sampler does not say.
+    warmup_counted: bool = True  # Whether `evaluations` includes those of warm-up.
     divergences: int | None = None
     at_max_depth: int = 0
     warmup_share: float | None = None  # The fraction of the time that warm-up took.
@@ -60,6 +61,7 @@ class Loaded:
     sample: Callable[[Settings, Sequence[Variable]], Draws]  # Draws of these variables.
     load_seconds: float
     gradients: str  # Whose code computes them: "stanli", "cpp" or "cmdstan".
+    build_seconds: float | None = None  # CPU seconds of its C++ build, even if that was cached.
 
 
 def column_names(variables: Sequence[Variable]) -> list[str]:

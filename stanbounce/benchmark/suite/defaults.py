@@ -5,7 +5,7 @@ from typing import Any
 from stanbounce.run.options import Options
 
 DEFAULTS: dict[str, Any] = {
-    "samplers": ["stanbounce", "stan"],
+    "samplers": None,  # stanbounce and cmdstan, or stan where no CmdStan is installed.
     "seeds": 3,
     "chains": Options.chains,
     "draws": Options.draws,

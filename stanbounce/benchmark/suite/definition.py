@@ -13,6 +13,7 @@ from typing import Any
 
 from stanbounce.benchmark.agreement import Moment
 from stanbounce.benchmark.environment import implementation
+from stanbounce.benchmark.samplers.cmdstan import cmdstan_is_installed
 from stanbounce.benchmark.samplers.names import Sampler, parse_samplers
 from stanbounce.benchmark.samplers.settings import Settings, dotted
 from stanbounce.benchmark.suite import problems
@@ -80,6 +81,8 @@ def load_suite(source: Path, names: Sequence[str] = (), **overrides: Any) -> Sui
         written = _read_toml(source)
         found = _problems_of_file(written, source, names)
     options = DEFAULTS | written | {name: value for name, value in overrides.items() if value is not None}
+    if options["samplers"] is None:
+        options["samplers"] = ["stanbounce", "cmdstan" if cmdstan_is_installed() else "stan"]
     return Suite(
         found,
         parse_samplers(_listed(options["samplers"], "samplers"), options["fast_math"]),

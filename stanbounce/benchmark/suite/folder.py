@@ -14,7 +14,9 @@ from stanbounce.errors import StorageError
 from stanbounce.replacing import replace_file
 
 FORMAT = "stanbounce bench"
-FORMAT_VERSION = 2  # It adds `fast_math` to results. Those of format 1 had plain gradients.
+# Format 2 adds `fast_math` to results, and 3 `build_seconds` and `warmup_counted`.
+# Their defaults describe the results of earlier formats.
+FORMAT_VERSION = 3
 _MARKER = "bench.json"
 _LOCK = ".lock"
 _PARTIAL = ".partial"

@@ -20,8 +20,8 @@ from stanbounce.benchmark.measurement import Result
 from stanbounce.benchmark.suite.definition import Task
 from stanbounce.errors import OptionError
 
-# Imports, compilation and diagnostics are not the sampler's time, so a short limit does not apply to them.
-_UNTIMED_PHASES = ("starting", "diagnosing")
+# Imports, loading, C++ builds and diagnostics are not the sampler's time, so a short limit spares them.
+_UNTIMED_PHASES = ("starting", "loading", "diagnosing")
 _LEAST_UNTIMED_SECONDS = 900.0
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON", "STAN")
 

@@ -12,7 +12,8 @@ from stanbounce.benchmark.tables import MISSING, Table, escape_markdown, number,
 _LEGEND = (
     "Effective draws are the smallest bulk or tail ESS over the parameters and lp. The cost is a sampler's "
     "whole call on a loaded model, with warm-up, outputs and stanbounce's diagnostics. Evaluations leave out "
-    "those for outputs. Each figure is a median over seeds. A run fails if it "
+    "those for outputs, and CmdStan's those of its warm-up, which it does not report. "
+    "Each figure is a median over seeds. A run fails if it "
     f"disagrees with the reference, has R-hat above {FAILING_RHAT}, stops with an error, crashes or times "
     "out; it enters the median with no effective draws, and a sampler has failed on a model where at least "
     "half of its runs did. Ratios are stanbounce's efficiency over the rival's, so above 1 is faster. Their "
@@ -23,7 +24,7 @@ _LONGEST_MESSAGE = 240
 
 
 def as_text(summary: Summary, width: int) -> str:
-    tables = [_efficiency(summary), _failures(summary), _means(summary)]
+    tables = [_efficiency(summary), _failures(summary), _outside_the_clock(summary), _means(summary)]
     return "\n\n".join(table.text(width) for table in tables if table.rows)
 
 
@@ -144,9 +145,12 @@ def _shortened(message: str) -> str:
 def _outside_the_clock(summary: Summary) -> Table:
     rows = []
     for sampler in summary.samplers:
-        results = [row.result for row in summary.rows if row.result.name == sampler]
+        own = [row for row in summary.rows if row.result.name == sampler]
+        results = [row.result for row in own]
         codes = Counter(result.gradient_code for result in results if result.gradients)
         loads = [result.load_seconds for result in results if result.load_seconds is not None]
+        # One build serves all of a model's seeds.
+        builds = {row.model: row.result.build_seconds for row in own if row.result.build_seconds}.values()
         first_uses = [result.first_use_seconds for result in results if result.first_use_seconds is not None]
         rows.append(
             [
@@ -156,9 +160,13 @@ def _outside_the_clock(summary: Summary) -> Table:
                 f"{sum(summary.cell(model, sampler).flagged for model in summary.models)} of {len(results)}",
                 number(statistics.median(loads) if loads else None, 2),
                 number(max(loads, default=None), 2),
+                f"{len(builds)} of {len(summary.models)}",
+                number(statistics.median(builds) if builds else None, 2),
+                number(max(builds, default=None), 2),
                 number(max(first_uses, default=None), 2),
             ]
         )
     header = ["Sampler", "Gradients", "Checked against a reference", "Flagged"]
-    header += ["Median load, s", "Longest load, s", "First use, CPU s"]
+    header += ["Median load, s", "Longest load, s"]
+    header += ["Built in C++", "Median build, CPU s", "Longest build, CPU s", "First use, CPU s"]
     return Table("Checks, and costs outside the clock", header, rows, (0, 1))

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from html.parser import HTMLParser
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +17,7 @@ from stanbounce import Model, ModelError, OptionError, cli
 from stanbounce.benchmark.compare.api import build_report
 from stanbounce.benchmark.measure import measure
 from stanbounce.benchmark.samplers import interface as peers
+from stanbounce.benchmark.samplers.cmdstan import generators_unlike_cmdstans
 from stanbounce.benchmark.samplers.names import parse_samplers
 from stanbounce.benchmark.samplers.settings import Settings
 from stanbounce.cli.app import app
@@ -27,11 +29,6 @@ model { x ~ normal(centre, scale); s ~ gamma(4, 2); t ~ student_t(8, 0, 1); }
 """
 DATA = {"centre": 0, "scale": 1}
 PROPHET = Path(find_spec("prophet").origin).parent / "stan_model"
-
-
-@pytest.fixture(autouse=True)
-def no_cmdstan_installation(monkeypatch, tmp_path):
-    monkeypatch.setenv("CMDSTAN", str(tmp_path / "absent"))
 
 
 @pytest.fixture(scope="module")
@@ -66,25 +63,48 @@ def test_a_real_cmdstan_and_stanbounce_agree():
     assert "CmdStan's NUTS" in str(report)
     assert "different gradient code" in str(report)
     cmdstan = report.samplers[1]
-    assert cmdstan.evaluations > 4 * 2000
+    assert cmdstan.evaluations > 4 * 1000
+    assert (cmdstan.warmup_counted, cmdstan.build_seconds) == (False, None)
     assert cmdstan.warmup_seconds + cmdstan.sampling_seconds == pytest.approx(cmdstan.seconds)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="its makefile writes a shell script")
-def test_an_installation_is_the_baseline_and_builds_away_from_the_program(tmp_path, monkeypatch):
-    """A stand-in installation, whose `make` hands out the real executable."""
-    home = tmp_path / "cmdstan-2.37.0"
-    (home / "src").mkdir(parents=True)
-    (home / "bin").mkdir()
-    (home / "bin" / "stanc").write_text("#!/bin/sh\necho '{\"included_files\": []}'\n")
-    (home / "bin" / "stanc").chmod(0o755)
-    (home / "run").write_text(f'#!/bin/sh\nexec "{PROPHET / "prophet_model.bin"}" "$@"\n')
-    (home / "makefile").write_text("CMDSTAN_VERSION := 2.37.0\n%: %.stan\n\tcp run $@ && chmod +x $@\n")
-    monkeypatch.setenv("CMDSTAN", str(home))
-    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache")
-    report = stanbounce.compare(PROPHET / "prophet.stan", prophet_data(), chains=2, draws=50, seed=1)
-    assert (report.baseline.name, report.baseline.gradients) == ("cmdstan", "cmdstan")
-    assert len(list((tmp_path / "cache" / "cmdstan").glob("*/program"))) == 1
+def test_cmdstan_runs_once_and_is_not_charged_for_pythons_work(monkeypatch):
+    import cmdstanpy
+
+    calls, sample = [], cmdstanpy.CmdStanModel.sample
+
+    def sample_then_idle(*arguments, **options):
+        calls.append(options)
+        fit = sample(*arguments, **options)
+        monkeypatch.setattr("time.process_time", lambda real=time.process_time: real() + 1e6)
+        return fit
+
+    monkeypatch.setattr(cmdstanpy.CmdStanModel, "sample", sample_then_idle)
+    model, (sampler,) = Model(PROPHET / "prophet.stan", prophet_data()), parse_samplers(["cmdstan"])
+    result, _ = measure(sampler, model, Settings(2, 50, 1), cmdstan_exe=PROPHET / "prophet_model.bin")
+    assert [options.get("save_warmup") for options in calls] == [None]
+    assert 0 < result.seconds < 1e6
+
+
+def test_an_installation_is_the_baseline_and_builds_away_from_the_program(installation, tmp_path):
+    def compare():
+        return stanbounce.compare(PROPHET / "prophet.stan", prophet_data(), chains=2, draws=50, seed=1)
+
+    first = compare().baseline
+    assert (first.name, first.gradients) == ("cmdstan", "cmdstan")
+    assert len(list(tmp_path.glob("cache/**/cmdstan/*/program"))) == 1
+    (installation / "run").unlink()  # Another build would fail.
+    assert compare().baseline.build_seconds == first.build_seconds > 0
+
+
+def test_cmdstan_is_not_set_against_other_random_transformed_data(installation):
+    code = "transformed data { real c = %s_rng(1, 2); } parameters { real x; } model { x ~ normal(c, 1); }"
+    assert not generators_unlike_cmdstans(Model.from_source(code % "normal", {}, backend="stanli"))
+    model = Model.from_source(code % "von_mises", {}, backend="stanli")
+    report = stanbounce.compare(model, seed=1)
+    assert (report.baseline.name, report.agree) == ("stan", True)
+    with pytest.raises(ModelError, match=r"another posterior.*von_mises_rng"):
+        stanbounce.compare(model, baseline="cmdstan", seed=1)
 
 
 def test_an_executable_of_a_slightly_different_program_disagrees():

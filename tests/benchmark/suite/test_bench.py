@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 
 import psutil
@@ -137,7 +138,40 @@ def test_errors_time_outs_and_wrong_answers_are_rows(models, tmp_path):
     with (output / "runs.csv").open(encoding="utf-8-sig") as file:
         assert [line["model"] for line in csv.DictReader(file)] == ["broken", "endless", "normal", "'=wrong"]
     assert (output / "ess_per_second.png").stat().st_size > 0
-    assert json.loads((output / "bench.json").read_text())["version"] == 2
+    assert json.loads((output / "bench.json").read_text())["version"] == 3
+
+
+def test_the_default_rival_is_cmdstan_where_it_is_installed(models, request):
+    def rival():
+        return load_suite(models, ["normal"]).samplers[1].kind
+
+    assert rival() == "stan"
+    request.getfixturevalue("installation")
+    assert rival() == "cmdstan"
+
+
+def test_the_time_limit_spares_a_build(models, installation):
+    (installation / "makefile").write_text(
+        "CMDSTAN_VERSION := 2.37.0\n%: %.stan\n\tsleep 3 && echo The build ran to its end. >&2 && false\n"
+    )
+    (task,) = load_suite(models, ["normal"], samplers=["cmdstan"], seeds=1, time_limit=1).tasks()
+    with closing(Worker()) as worker:
+        assert "The build ran to its end." in worker.run(task).result.message
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_runs_of_an_earlier_format_are_used_again(models, tmp_path, ran, version):
+    suite = load_suite(models, ["normal"], samplers=["stan"], seeds=1, fast_math=False)
+    before = run_suite(suite, tmp_path / "out").to_dict()
+    (path,) = (tmp_path / "out" / "runs").iterdir()
+    record = json.loads(path.read_text())
+    for name in ["build_seconds", "warmup_counted"] + ["fast_math"] * (version == 1):
+        del record["result"][name]
+    path.write_text(json.dumps(record))
+    (tmp_path / "out" / "bench.json").write_text(
+        json.dumps({"format": "stanbounce bench", "version": version})
+    )
+    assert (run_suite(suite, tmp_path / "out").to_dict(), len(ran)) == (before, 1)
 
 
 def test_a_crash_is_a_row_and_the_worker_is_replaced(models, pool):

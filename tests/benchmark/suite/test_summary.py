@@ -126,3 +126,11 @@ def test_names_stay_text_everywhere():
 def test_numbers_keep_their_figures():
     values = [0.99996, 12345.6, 0.012345, 2e-7, 12, None, float("inf")]
     assert list(map(number, values)) == ["1.00", "12,346", "0.0123", "2.00e-07", "12", "n/a", "n/a"]
+
+
+def test_a_build_counts_once_for_all_of_a_models_seeds():
+    summary = summarise({"a": [[(1, 1)] * 3], "b": [[(1, 1)]], "c": [[(1, 1)]]}, specs=["cmdstan"])
+    for row in summary.rows:
+        row.result.build_seconds = {"a": 20.0, "b": 40.0, "c": None}[row.model]
+    assert "| 2 of 3 | 30 | 40 |" in as_markdown(summary)
+    assert "Median build" in as_text(summary, 200)
