@@ -1,7 +1,6 @@
 """Shared by the tests of loading: small programs, and calls into a handle as compiled code makes them."""
 
 import ctypes
-import os
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,7 @@ from stanbounce.targets.stan import StanTarget
 CASES = Path(__file__).parent / "cases"
 MODELS = Path(__file__).parents[1] / "stan_models"
 
-needs_cpp = pytest.mark.skipif(
-    not os.environ.get("BRIDGESTAN"), reason="the C++ backend is tested only when BRIDGESTAN is set"
-)
+needs_cpp = pytest.mark.needs_cpp  # conftest.py hides the toolchain from every other test.
 
 _POINTER = ctypes.c_void_p
 _Density = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, ctypes.c_bool, ctypes.c_bool, *[_POINTER] * 4)
@@ -53,8 +50,9 @@ def named_outputs(model, point=()):
 
 
 def without_cpp(monkeypatch, folder):
-    """Hide BridgeStan's sources. A folder that is named but empty also rules out a download."""
+    """Hide the toolchain. A folder that is named but empty also rules out a download."""
     monkeypatch.setenv("BRIDGESTAN", str(folder))
+    monkeypatch.setenv("CMDSTAN", str(folder))
 
 
 def assert_moments(draws, mean, sd):

@@ -1,8 +1,7 @@
-"""The C++ backend: BridgeStan's own build, in a cache whose names cover all that a build depends on."""
+"""The C++ backend: programs built behind BridgeStan's interface, in a cache named by all they depend on."""
 
 import hashlib
 import os
-import platform
 import re
 import shutil
 import sys
@@ -17,66 +16,83 @@ import platformdirs
 from stanbounce.errors import ModelError
 from stanbounce.replacing import replace_file
 from stanbounce.stan.backends.bridgestan import Build, open_library, show
+from stanbounce.stan.backends.toolchain import BRIDGE, Toolchain, find_toolchain, installed
 from stanbounce.stan.source import Source
 
-_MAKE_ARGUMENTS = ["STAN_THREADS=true"]
-_BUILD_VARIABLES = re.compile(
-    r"CXX.*|CC|CPPFLAGS.*|LDFLAGS.*|LDLIBS.*|O|MATH|STAN|STANC.*|(STAN|TBB|BRIDGESTAN)_.*"
-)
-_BUILD_FILES = (
-    *("Makefile", "make/local", "src/*.cpp", "src/*.hpp", "src/*.h"),
-    *("stan/src/stan/version.hpp", "stan/lib/stan_math/stan/math/version.hpp", "stan/lib/stan_math/make/*"),
-)
+_NEEDS = "make, a C++ compiler, and CmdStan 2.35 or later (CMDSTAN) or BridgeStan's sources (BRIDGESTAN)"
+_USES_SUNDIALS = re.compile(r"ode_(bdf|adams|adjoint)|\bdae|solver?_newton")
+# A goal named in the usual way would let CmdStan's makefile write into its own folder.
+_MAKE_SETTINGS = (".DEFAULT_GOAL=library", "LDFLAGS_TBB=", "LDLIBS_TBB=", "STAN_MPI=", "STAN_OPENCL=")
 _WINDOWS_DLLS = ("tbb.dll", "libwinpthread-1.dll", "libgcc_s_seh-1.dll", "libstdc++-6.dll")
-_SAFE_FOR_MAKE = re.compile(r"(?:[A-Za-z]:)?[\w./+-]+")
-
-
-def sources_folder() -> Path:
-    """Where BridgeStan looks for its sources. They may not be there."""
-    from bridgestan.download import CURRENT_BRIDGESTAN
-
-    return Path(os.environ.get("BRIDGESTAN") or CURRENT_BRIDGESTAN).absolute()
 
 
 def is_ready() -> bool:
-    """Whether a build would download nothing: the Makefile fetches Stan's compiler if that is missing."""
-    folder = sources_folder()
-    return (folder / "Makefile").is_file() and _stanc(folder).is_file()
+    """Whether a program can be built with no download."""
+    return find_toolchain() is not None
+
+
+def is_built(code: str) -> bool:
+    tools = find_toolchain()
+    return tools is not None and os.access(_library(tools, code), os.R_OK)
 
 
 def build(source: Source, may_download: bool) -> Build:
     from filelock import FileLock
 
-    if not is_ready():
-        _prepare_download(may_download)
     try:
-        path = _cached_path(source.code)
+        tools = find_toolchain() or (_download() if may_download else None)
+        if tools is None:
+            raise ModelError(f"The C++ backend needs {_NEEDS}.")
+        path = _library(tools, source.code)
         if not path.exists():
+            show("Compiling the model to C++. This takes about a minute, once for each program.\n")
             path.parent.mkdir(parents=True, exist_ok=True)
-            # One build at a time, because they share object files.
-            with FileLock(path.parent / "build.lock"):
-                path = _cached_path(source.code)
+            with FileLock(path.parent / "build.lock"):  # One at a time, because builds share object files.
                 if not path.exists():
-                    path = _compile(source)
+                    _compile(tools, source, path)
     except OSError as cause:
-        raise ModelError(f"The C++ build, which needs make and a C++ compiler, failed: {cause}") from None
+        raise ModelError(f"The C++ build failed: {cause}") from None
     return open_compiled(path)
 
 
+def _download() -> Toolchain | None:
+    from bridgestan.compile import get_bridgestan_path
+
+    try:
+        with redirect_stdout(sys.stderr):
+            tools = Toolchain(Path(get_bridgestan_path()).absolute())
+        if tools.makefile and tools.make:
+            tools.run([tools.make, f"./bin/{Path(tools.stanc).name}"])
+    except (OSError, ValueError) as cause:
+        raise ModelError(f"The C++ backend needs {_NEEDS}. Those could not be had: {cause}") from None
+    return find_toolchain()
+
+
+def _compile(tools: Toolchain, source: Source, library: Path) -> None:
+    shared = library.parent
+    for unfinished in shared.glob("work-*"):  # Of a process that was killed.
+        shutil.rmtree(unfinished, ignore_errors=True)
+    _store((BRIDGE / "prelude.hpp").read_bytes(), shared / "prelude.hpp")
+    with tempfile.TemporaryDirectory(prefix="work-", dir=shared, ignore_cleanup_errors=True) as work:
+        Path(work, "program.stan").write_bytes(source.code.encode())
+        if errors := tools.run([tools.stanc, "--filename-in-msg=program.stan", f"{work}/program.stan"]):
+            raise ModelError(source.explain_syntax(errors))
+        command = [tools.make, "-sj3", "-f", tools.makefile, "-f", f"{BRIDGE}/rules.mk", *_MAKE_SETTINGS]
+        parts = "PARTS=bridge.o" + " sundials.o" * bool(_USES_SUNDIALS.search(source.code))
+        if errors := tools.run([*command, parts], OURS=str(BRIDGE), WORK=work, SHARED=str(shared)):
+            lines = [line[:300] for line in errors.splitlines()]
+            shown = [line for line in lines if "error" in line.lower()][:10] or lines[-10:]
+            raise ModelError("\n".join([f"The C++ build with {tools.folder} failed:", *shown]))
+        replace_file(Path(work, "library.so"), library)
+
+
 def open_compiled(path: Path) -> Build:
-    if sys.platform == "win32":
-        _add_dll_folders()
+    if sys.platform == "win32":  # Python does not search PATH for what a library links to.
+        folders = [*(f / "stan/lib/stan_math/lib/tbb" for f in installed()), *map(Path, os.get_exec_path())]
+        for name in _WINDOWS_DLLS:
+            for folder in [f for f in folders if os.access(f / name, os.R_OK)][:1]:
+                _add_dll_folder(str(folder.absolute()))
     return Build(open_library(str(path)))
-
-
-def _add_dll_folders() -> None:
-    """Python does not search PATH for what a library links to. BridgeStan's own set-up may download."""
-    searched = [Path(folder).absolute() for folder in os.get_exec_path()]
-    for name in _WINDOWS_DLLS:
-        for folder in [sources_folder() / "stan/lib/stan_math/lib/tbb", *searched]:
-            if os.access(folder / name, os.R_OK):
-                _add_dll_folder(str(folder))
-                break
 
 
 @cache
@@ -98,97 +114,25 @@ def without_dll_setup() -> Iterator[None]:
 
 def stored_copy(content: bytes) -> Path:
     """A library under a name made from its content. A process never reloads a path that it has loaded."""
-    path = _cache_folder() / f"{hashlib.sha256(content).hexdigest()[:32]}.so"
+    return _store(content, _cache_folder() / f"{_digest(content)}.so")
+
+
+def _store(content: bytes, path: Path) -> Path:
     if not path.exists():
-        _store(content, path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            Path(folder, path.name).write_bytes(content)
+            replace_file(Path(folder, path.name), path)
     return path
-
-
-def _store(content: bytes, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        partial = Path(folder) / path.name
-        partial.write_bytes(content)
-        replace_file(partial, path)
 
 
 def _cache_folder() -> Path:
-    return platformdirs.user_cache_path("stanbounce") / "cpp"
+    return platformdirs.user_cache_path("stanbounce").absolute() / "cpp"
 
 
-def _stanc(folder: Path) -> Path:
-    return folder / (os.environ.get("STANC") or ("bin/stanc.exe" if os.name == "nt" else "bin/stanc"))
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
 
 
-def _prepare_download(allowed: bool) -> None:
-    from bridgestan.compile import get_bridgestan_path, verify_bridgestan_path
-
-    if not allowed:
-        raise ModelError(f"This model needs BridgeStan's sources, which are not in {sources_folder()}.")
-    try:
-        with redirect_stdout(sys.stderr):
-            verify_bridgestan_path(get_bridgestan_path())
-    except (OSError, ValueError) as cause:
-        raise ModelError(
-            f"Cannot get BridgeStan's sources: {cause}\nThe variable BRIDGESTAN can name a copy of them."
-        ) from None
-
-
-def _toolchain() -> Iterator[object]:
-    folder = sources_folder()
-    yield folder, platform.machine(), _MAKE_ARGUMENTS
-    yield sorted(item for item in os.environ.items() if _BUILD_VARIABLES.fullmatch(item[0]))
-    yield os.environ.get("MAKEFLAGS", "").partition("-- ")[2]
-    files = [path for pattern in _BUILD_FILES for path in sorted(folder.glob(pattern))]
-    for path in [*files, Path("~/.config/stan/make.local").expanduser()]:
-        if path.is_file():
-            yield path.name, hashlib.sha256(path.read_bytes()).digest()
-    if compiler := shutil.which(os.environ.get("CXX") or "c++"):
-        yield _stamp(Path(compiler))
-
-
-def _stamp(executable: Path) -> tuple[int, int] | None:
-    return (executable.stat().st_size, executable.stat().st_mtime_ns) if executable.exists() else None
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(repr([*_toolchain(), *parts]).encode()).hexdigest()[:32]
-
-
-def _cached_path(code: str) -> Path:
-    return _cache_folder() / f"{_digest(code, _stamp(_stanc(sources_folder())))}.so"
-
-
-def _compile(source: Source) -> Path:
-    from bridgestan import compile_model
-
-    show("Compiling the model with BridgeStan. This takes about a minute, once for each program.\n")
-    arguments = list(_MAKE_ARGUMENTS)
-    # Left to itself, make would keep BridgeStan's own object file after a change of flags.
-    bridge = (_cache_folder() / f"bridge-{_digest()}.o").as_posix()
-    if _SAFE_FOR_MAKE.fullmatch(bridge):
-        arguments.append(f"BRIDGE_O={bridge}")
-    # make cannot handle spaces in a path, and the user's folder may be read-only.
-    with tempfile.TemporaryDirectory(prefix="stanbounce") as folder:
-        program = Path(folder) / "program.stan"
-        program.write_bytes(source.code.encode())
-        try:
-            library = compile_model(program, make_args=arguments)
-        except (RuntimeError, ValueError) as cause:
-            raise ModelError(_explain(str(cause), source)) from None
-        path = _cached_path(source.code)  # Only now is Stan's compiler sure to be there.
-        _store(library.read_bytes(), path)
-    return path
-
-
-def _explain(log: str, source: Source) -> str:
-    errors = log.rpartition("stderr:\n")[2]
-    if found := re.search(r"(?:Syntax|Semantic) error.*?(?=\nmake|\Z)", errors, re.DOTALL):
-        return source.explain_syntax(found[0])
-    return "The C++ build failed. It ended with:\n" + "\n".join(
-        line[:300] for line in errors.split("\n")[-15:]
-    )
-
-
-def is_built(code: str) -> bool:
-    return _cached_path(code).exists()
+def _library(tools: Toolchain, code: str) -> Path:
+    return _cache_folder() / _digest(tools.identity()) / f"{_digest(code.encode())}.so"
