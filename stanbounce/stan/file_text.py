@@ -1,21 +1,13 @@
 """From a user's file to text, whatever program saved it."""
 
 import codecs
+import json
 import os
-import stat
 from pathlib import Path
+from typing import Any
 
 from stanbounce.errors import StanBounceError
 
-# The UTF-32 marks come first, because the little-endian one starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Without a mark, the zero bytes of a first ASCII character give a wide encoding away.
-_ZERO_PATTERNS = (("x000", "utf-32-le"), ("000x", "utf-32-be"), ("x0", "utf-16-le"), ("0x", "utf-16-be"))
 _END_OF_FILE_PADDING = "\0\x1a"
 
 
@@ -23,10 +15,9 @@ def read_text(path: Path, limit: int, error: type[StanBounceError]) -> str:
     """The text of a file of at most `limit` bytes, with `\\n` for every line ending."""
     too_large = error(f"{path} is larger than the limit of {limit // 2**20} MiB.")
     try:
-        status = path.stat()
-        if stat.S_ISDIR(status.st_mode):
+        if path.is_dir():
             raise error(f"{path} is a folder, not a file.")
-        if status.st_size > limit:
+        if path.stat().st_size > limit:
             raise too_large
         raw = bytearray()
         with path.open("rb") as file:
@@ -39,7 +30,7 @@ def read_text(path: Path, limit: int, error: type[StanBounceError]) -> str:
     except (OSError, ValueError) as cause:
         raise error(f"Cannot read {path}: {getattr(cause, 'strerror', None) or cause}.") from None
     try:
-        text = _decode(raw).rstrip(_END_OF_FILE_PADDING)
+        text = raw.decode(json.detect_encoding(raw), "stanbounce.legacy").rstrip(_END_OF_FILE_PADDING)
     except UnicodeDecodeError as cause:
         raise error(f"{path} is not valid {cause.encoding} text: {cause.reason}.") from None
     if "\0" in text:
@@ -47,33 +38,16 @@ def read_text(path: Path, limit: int, error: type[StanBounceError]) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytearray) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    zeros = "".join("x" if byte else "0" for byte in raw[:4])
-    for pattern, encoding in _ZERO_PATTERNS:
-        if zeros.startswith(pattern):
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return _decode_legacy(bytes(raw.removeprefix(codecs.BOM_UTF8)))
+def _legacy_character(error: Any) -> tuple[str, int]:
+    """A byte that is not UTF-8 is one of Windows-1252. Names and numbers are ASCII in every code page."""
+    rest = error.object[error.start : error.start + 256]
+    if error.encoding != "utf-8" or b"\0" in rest.rstrip(_END_OF_FILE_PADDING.encode()):
+        raise error
+    # In Shift JIS and Big5, some characters end in the byte of a backslash.
+    return rest[:1].decode("cp1252", "replace"), error.start + 1 + (rest[0] < 0xC0 and rest[1:2] == b"\\")
 
 
-def _decode_legacy(raw: bytes) -> str:
-    """Decode an unknown code page.
-
-    Stan's names and numbers are ASCII, so the choice changes only comments, printed text and unused keys. It
-    matters to the syntax only where a two-byte character ends in the byte of a backslash.
-    """
-    if any(before >= b"\x80" for before in (piece[-1:] for piece in raw.split(b"\\")[:-1])):
-        for encoding in ("cp932", "gbk", "cp950"):
-            try:
-                return raw.decode(encoding)
-            except UnicodeDecodeError:
-                continue
-    return raw.decode("cp1252", errors="replace")
+codecs.register_error("stanbounce.legacy", _legacy_character)
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:

@@ -1,12 +1,13 @@
 """The user's data, checked against the data block and rewritten as clean Stan JSON."""
 
 import difflib
-import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from stanbounce.errors import DataError
@@ -53,7 +54,14 @@ def clean_undeclared(values: Values) -> tuple[str, dict[str, str]]:
 
 
 def to_json(data: Mapping[str, Any]) -> str:
-    return json.dumps(data, separators=(",", ":"))
+    """Numbers are spelled as Python spells them, because stored runs know their data by this text."""
+    members = []
+    for name, value in data.items():
+        text = orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+        text = re.sub(r"e([-+]?\d+)", lambda found: f"e{int(found[1]):+03}", text)
+        text = re.sub(r"0\.0000(?<!\d0\.0000)\d+", lambda found: repr(float(found[0])), text)
+        members.append(f'"{name}":{text}')
+    return "{" + ",".join(members) + "}"
 
 
 def suggestion(name: str, candidates: Iterable[str], template: str) -> str:

@@ -1,8 +1,10 @@
 """From whatever holds one variable's numbers to the array, and the JSON, that Stan expects."""
 
+import math
 import numbers
 import reprlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -34,8 +36,7 @@ def to_array(value: Any) -> NDArray[Any]:
     if isinstance(value, Unusable):
         raise BadValueError(value.reason)
     array = _rectangular(value)
-    if array.size > MAX_ELEMENTS:
-        raise BadValueError(f"it has more than the limit of {MAX_ELEMENTS} elements")
+    _check_size(array.size)
     if array.dtype.kind == "O":
         flat = [_number(item, index, array.shape) for index, item in enumerate(array.reshape(-1))]
         array = np.array(flat).reshape(array.shape)
@@ -46,8 +47,7 @@ def to_array(value: Any) -> NDArray[Any]:
 
 def _rectangular(value: Any) -> NDArray[Any]:
     if hasattr(value, "toarray"):  # A sparse matrix.
-        if np.prod(value.shape, dtype=float) > MAX_ELEMENTS:
-            raise BadValueError(f"it has more than the limit of {MAX_ELEMENTS} elements")
+        _check_size(math.prod(value.shape))
         return value.toarray()
     if _is_masked(value):
         value = np.where(value.mask, np.array(None), value.data)
@@ -69,8 +69,13 @@ def _rectangular(value: Any) -> NDArray[Any]:
     return array
 
 
+def _check_size(size: int) -> None:
+    if size > MAX_ELEMENTS:
+        raise BadValueError(f"it has more than the limit of {MAX_ELEMENTS} elements")
+
+
 def _is_masked(value: Any) -> bool:
-    return hasattr(value, "mask") and isinstance(value, np.ndarray) and np.ma.is_masked(value)
+    return isinstance(value, np.ndarray) and hasattr(value, "mask") and np.ma.is_masked(value)
 
 
 def _check_nesting(value: Any) -> None:
@@ -83,27 +88,22 @@ def _check_nesting(value: Any) -> None:
             size, value = size * len(value), value[0]
         else:
             return
-        if size > MAX_ELEMENTS:
-            raise BadValueError(f"it has more than the limit of {MAX_ELEMENTS} elements")
+        _check_size(size)
     raise BadValueError(f"it is nested deeper than the limit of {MAX_NESTING}")
 
 
 def _number(item: Any, index: int, shape: tuple[int, ...]) -> float | complex:
     if isinstance(item, numbers.Real | np.bool_ | Decimal) and not isinstance(item, np.timedelta64):
-        try:
-            return float(item)
-        except (OverflowError, ValueError):
-            raise BadValueError(f"{_element(index, shape)} does not fit in a real") from None
+        with suppress(OverflowError, ValueError):
+            if not math.isinf(number := float(item)) or number == item:
+                return number
+        raise BadValueError(f"{_element(index, shape)} does not fit in a real")
     if isinstance(item, complex | np.complexfloating):
         return complex(item)
     if isinstance(item, str) and item.strip().lower() in _NOT_FINITE:
         return float(item)
     where = _element(index, shape)
-    if (
-        item is None
-        or type(item).__name__ in ("NAType", "NaTType")
-        or (isinstance(item, str) and item == "NA")
-    ):
+    if type(item).__name__ in ("NoneType", "NAType", "NaTType") or (isinstance(item, str) and item == "NA"):
         raise BadValueError(f"{where} is missing (null or NA). {_MISSING}")
     if isinstance(item, str):
         raise BadValueError(f"{where} is the text {reprlib.repr(item)}, not a number")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,13 @@ _NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _PLAIN_LIST = re.compile(rf"(?:\s*+[-+]?{_DECIMAL}L?\s*+,)*+\s*+[-+]?{_DECIMAL}L?\s*+(?=\))", re.ASCII)
-_CONSTANTS = {
+_CONSTANTS = dict.fromkeys(["NA", "NA_integer_", "NA_real_"]) | {
     "TRUE": 1.0,
     "T": 1.0,
     "FALSE": 0.0,
     "F": 0.0,
-    "NA": None,
-    "NA_integer_": None,
-    "NA_real_": None,
 }
 _ZEROS = ("integer", "double", "numeric", "logical", "complex")
-_CONVERSIONS = ("as.double", "as.numeric")
 
 _Arguments = list[tuple[str | None, Any]]
 
@@ -60,8 +57,6 @@ class _Parser:
                 raise self._error("expected an assignment such as N <- 3")
             self.variable = name
             pairs.append((name, self._value(0)))
-            if not re.compile(r"[^\S\n]*(?:[\n;#]|\Z)").match(self.text, self.position):
-                raise self._error("expected the end of the line")
         return pairs
 
     def _error(self, reason: str) -> RDumpError:
@@ -105,8 +100,10 @@ class _Parser:
         if not self._take("("):
             return _CONSTANTS.get(name, Unusable(f"{name} is not a number"))
         if name == "c" and (plain := self._match(_PLAIN_LIST)):  # Nearly all of a large file.
-            self._take(")")
-            return np.array(plain[0].replace("L", "").split(","), dtype=float)
+            numbers = np.array(plain[0].replace("L", "").split(","), dtype=float)
+            if np.isfinite(numbers).all() and self._take(")"):
+                return numbers
+            self.position = plain.start()
         return self._call(name, self._arguments(depth))
 
     def _number(self) -> float | complex | None:
@@ -116,6 +113,8 @@ class _Parser:
         sign, hexadecimal, decimal, suffix = found.groups()
         try:
             number = float.fromhex(sign + hexadecimal) if hexadecimal else float(sign + decimal)
+            if math.isinf(number) and not decimal.isalpha():
+                raise OverflowError
         except OverflowError:
             raise self._error("the number is too large") from None
         if suffix == "i":
@@ -156,7 +155,7 @@ class _Parser:
         values = [value for _, value in arguments]
         if function == "list":
             return values
-        if function == "c":
+        if function == "c" or (function in ("as.double", "as.numeric") and len(values) == 1):
             return _concatenate(values)
         if function == "structure" and values:
             return _structure(values[0], dict(arguments[1:]))
@@ -164,8 +163,6 @@ class _Parser:
             count = values[0] if values else 0.0
             if _is_whole(count) and count >= 0:
                 return np.zeros(self._allow(count))
-        if function in _CONVERSIONS and len(values) == 1:
-            return _concatenate(values)
         return Unusable(f"{function}(...) is R code, which is not run. Write the values out with dump")
 
 
@@ -188,9 +185,7 @@ def _structure(value: Any, attributes: dict[str | None, Any]) -> Any:
         return Unusable("it is a factor, whose codes may not be its labels. In R, convert it to numbers")
     if isinstance(value, list) and "row.names" in attributes:  # A data frame is a list of columns.
         columns = [_concatenate([column]) for column in value]
-        if len({getattr(column, "shape", None) for column in columns}) != 1 or isinstance(
-            columns[0], Unusable
-        ):
+        if len({np.shape(column) for column in columns}) != 1 or isinstance(columns[0], Unusable):
             return Unusable("it is a data frame whose columns are not all numbers")
         return np.stack(columns, axis=1)
     if ".Dim" not in attributes and "dim" not in attributes:
@@ -202,8 +197,6 @@ def _structure(value: Any, attributes: dict[str | None, Any]) -> Any:
         return Unusable("its dimensions are not a short list of integers")
     shape = tuple(int(size) for size in sizes)
     if math.prod(shape) == flat.size:
-        try:
+        with suppress(ValueError):
             return flat.reshape(shape, order="F")
-        except ValueError:
-            pass
     return Unusable(f"it has {flat.size} values, which do not fill its dimensions {shape}")

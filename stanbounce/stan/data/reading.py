@@ -1,14 +1,17 @@
 """Named values from a JSON file, an R dump file or a mapping, before any program has looked at them."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from stanbounce.errors import StanBounceError
 from stanbounce.stan.data.numbers import MAX_NESTING, Unusable
@@ -18,7 +21,7 @@ from stanbounce.stan.file_text import absolute, read_text
 MAX_DATA_BYTES = 2**31
 
 _STRING = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?'
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_SPELLINGS = {"Inf": "Infinity", "-NaN": "NaN"}
 _BINARY_R_SUFFIXES = (".rds", ".rda", ".rdata")
 _JSON_FAULTS: dict[str | tuple[str, ...], str] = {
     ("//", "/*", "#"): "JSON has no comments",
@@ -91,12 +94,16 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _parse_json(text: str, where: str, error: type[StanBounceError]) -> Mapping[str, Any]:
-    if _json_nesting(text) > MAX_NESTING:
-        raise error(f"Brackets in {where} are nested deeper than the limit of {MAX_NESTING}.")
-    if re.search(r"Inf\b", text):  # Stan allows this spelling without quotes.
-        text = re.sub(rf"({_STRING})|\bInf\b", lambda found: found[1] or "Infinity", text)
+    with suppress(orjson.JSONDecodeError):
+        quick = orjson.loads(text)
+        if isinstance(quick, dict) and len(quick) == text.count(":"):  # So no name is repeated.
+            return quick
+    if "Inf" in text or "-NaN" in text:  # Stan allows these spellings without quotes.
+        text = re.sub(rf"{_STRING}|\bInf\b|-NaN\b", lambda found: _SPELLINGS.get(found[0], found[0]), text)
     try:
-        items = json.loads(text, object_pairs_hook=_collect, strict=False)
+        items = json.loads(text, object_pairs_hook=_collect, parse_float=_real, strict=False)
+    except RecursionError:
+        raise error(f"Brackets in {where} are nested deeper than the limit of {MAX_NESTING}.") from None
     except json.JSONDecodeError as cause:
         near = text[max(cause.pos - 20, 0) : cause.pos + 20]
         place = f"line {cause.lineno}, column {cause.colno}, near {near!r}"
@@ -108,6 +115,11 @@ def _parse_json(text: str, where: str, error: type[StanBounceError]) -> Mapping[
     return items
 
 
+def _real(text: str) -> float:
+    """Python would round a number such as 1e400 to infinity. As an integer, it is refused if it is used."""
+    return 10**400 if math.isinf(number := float(text)) else number
+
+
 def _json_fault(cause: json.JSONDecodeError) -> str:
     before, after = cause.doc[: cause.pos].rstrip()[-1:], cause.doc[cause.pos : cause.pos + 3]
     if not after:
@@ -115,10 +127,3 @@ def _json_fault(cause: json.JSONDecodeError) -> str:
     if before == "," and after[0] in "]}":
         return "JSON allows no comma before a closing bracket"
     return next((fault for start, fault in _JSON_FAULTS.items() if after.startswith(start)), cause.msg)
-
-
-def _json_nesting(text: str) -> int:
-    outside_strings = re.sub(_STRING, "", text).encode(errors="replace")
-    brackets = np.frombuffer(outside_strings.translate(None, _NOT_BRACKETS), np.uint8)
-    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    return int(np.cumsum(steps, dtype=np.int32).max(initial=0))

@@ -13,8 +13,9 @@ from stan_programs import CASES, load, named_outputs
 
 from stanbounce import DataError, Model
 from stanbounce.stan.data import reading as values
-from stanbounce.stan.data.binding import clean_data, clean_undeclared
+from stanbounce.stan.data.binding import clean_data, clean_undeclared, to_json
 from stanbounce.stan.data.reading import read_values
+from stanbounce.stan.file_text import read_text
 from stanbounce.stan.program.reader import Outline
 from stanbounce.stan.sizes import Sizes
 
@@ -84,6 +85,7 @@ def test_values_as_people_hold_them(declaration, value, expected):
         ("int x;", np.inf, "outside Stan's int"),
         ("real x;", None, "missing"),
         ("real x;", 10**400, "does not fit"),
+        ("real x;", Decimal("1e400"), "does not fit"),
         ("real x;", 1j, "complex"),
         ("real x;", {"a": 1}, "an object with keys"),
         ("real x;", [], "a single number"),
@@ -170,6 +172,9 @@ def test_constraints_on_data_are_enforced(tmp_path, declaration, value):
         ("tuple(int, real) x;", "x <- list(4L, 0.25)", {"1": 4, "2": 0.25}),
         ("vector[3] x;", '{"x": [Inf, -Inf, NaN], "y": "Inf [["}', ["Inf", "-Inf", "NaN"]),
         ("int x;", '{"x": 1, "x": 1.0, "y": 1, "y": 2}', 1),
+        ("vector[2] x;", '{"x": [-NaN, 1e-400], "y": 1e400}', ["NaN", 0]),
+        ("real x;", '{"x": 123456789012345678901234567890}', 1.2345678901234568e29),
+        ("int x;", "K <- 2 x <- 3 A <- c(1, 2) B <- 1:2", 3),
     ],
 )
 def test_file_syntax(tmp_path, declaration, text, expected):
@@ -181,6 +186,10 @@ def test_file_syntax(tmp_path, declaration, text, expected):
     [
         ("x <- c(1, NA)", r"element \[2\] is missing"),
         ("x <- c(1, 2\ny <- 3", "line 2, in 'x'"),
+        ("x <- c(1, 1e400)", "too large"),
+        ("x <- -1e400", "too large"),
+        ('{"x": [1, -1e400]}', r"element \[2\] does not fit"),
+        ("x <- 1 000", "line 1"),
         ("x <- 1,5", "line 1"),
         ("x <- rnorm(2)", "is not run"),
         ('x <- structure(1:2, levels = c("5", "9"), class = "factor")', "factor"),
@@ -224,6 +233,26 @@ def test_data_for_unknown_declarations_suit_both_int_and_real():
     text, left_out = clean_undeclared(read_values(given, "data", DataError))
     assert text == '{"N":2,"pair":{"1":1,"2":2.5},"y":[0.5,1.0]}'
     assert list(left_out) == ["label"]
+
+
+@settings(seeded, max_examples=300)
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.floats(-2e-4, 2e-4) | st.floats(9, 11)))
+def test_numbers_are_spelled_as_in_stored_runs(numbers):
+    data = {"e1": [*numbers, 1e-5, 10.00001, 1e15, 1e16, -0.0], "pair": {"1": 3, "2": ["NaN", 9.9e-5]}}
+    assert to_json(data) == json.dumps(data, separators=(",", ":"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be", "utf-32-le"])
+def test_short_texts_keep_their_letters(tmp_path, encoding):
+    for text in ("Zoë,1\n", 'São µg "é\\"" 2', "Ångström “a” €3"):
+        (tmp_path / "file").write_bytes(text.encode(encoding))
+        assert read_text(tmp_path / "file", 100, DataError) == text
+
+
+def test_a_wide_file_that_was_cut_inside_a_character_is_refused(tmp_path):
+    (tmp_path / "data.R").write_bytes("x <- 12".encode("utf-16")[:-1])
+    with pytest.raises(DataError, match="not valid utf-16"):
+        clean("int x;", tmp_path / "data.R")
 
 
 @st.composite
