@@ -36,11 +36,17 @@ Thin = Annotated[int, _option("N", "Iterations for each kept draw.")]
 Seed = Annotated[int | None, _option("N", "Gives the same draws on any number of cores.", "random")]
 Cores = Annotated[int | None, _option("N", "Threads to run the chains on.", "all available")]
 Warmup = Annotated[int | None, _option("N", "Warm-up iterations.", "as many as the posterior needs")]
+SaveWarmup = Annotated[bool, Option("--save-warmup", help="Store warm-up's draws too.")]
+TargetAccept = Annotated[
+    float | None,
+    _option("SHARE", "The mean accept_stat to aim at; nearer to 1, steps diverge less.", _CHOSEN),
+]
 Inits = Annotated[
-    list[Path] | None,
+    list[str] | None,
     _option(
         "PATH",
-        "A file of starting values, or an earlier run's folder. Repeat for one file a chain.",
+        "A file of starting values, an earlier run's folder, or a radius about zero. Repeat for one file a "
+        "chain.",
         "random",
     ),
 ]
@@ -113,11 +119,21 @@ def travel_time(value: str) -> float | str:
         return value
 
 
+def inits(values: list[str]) -> float | Path | list[Path]:
+    """A number is a radius, as in CmdStan. A file with such a name is written ./2."""
+    if len(values) > 1:
+        return list(map(Path, values))
+    try:
+        return float(values[0])
+    except ValueError:
+        return Path(values[0])
+
+
 _TRANSLATIONS: dict[str, Any] = {
     "keep": names,
     "inertia": inertia,
     "travel_time": travel_time,
-    "inits": lambda paths: paths[0] if len(paths) == 1 else list(paths),
+    "inits": inits,
 }
 
 

@@ -30,6 +30,8 @@ def sample(
     seed: opt.Seed = None,
     cores: opt.Cores = None,
     warmup: opt.Warmup = None,
+    save_warmup: opt.SaveWarmup = Options.save_warmup,
+    target_accept: opt.TargetAccept = None,
     inits: opt.Inits = None,
     tuning: opt.Tuning = None,
     keep: opt.Keep = None,

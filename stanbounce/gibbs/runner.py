@@ -14,6 +14,7 @@ from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
 from stanbounce.results.fit import Fit
+from stanbounce.results.storage.extras import stored_monitor
 from stanbounce.run.api import Setup, begin, first_info
 from stanbounce.run.checkpoint import STATES, Checkpoint, Plan, pack, unpack
 from stanbounce.run.driver import Driver, merge_settings
@@ -32,12 +33,13 @@ class GibbsCheckpoint(Checkpoint):
     warming: Sequence[State] = ()  # The states, until warm-up ends.
 
     def files(self, *, tuning: bool = True) -> dict[str, bytes]:
-        return self.plan.files() | {STATES: pack(self.states or self.warming)}
+        return self.plan.files() | self._monitor_files() | {STATES: pack(self.states or self.warming)}
 
 
 class GibbsDriver(Driver):
     checkpoint: GibbsCheckpoint
     stat_names = tuple(STATS)
+    slow_warmup_advice = "Ask for a shorter warmup, or"
 
     @property
     def _warmup(self) -> int:
@@ -89,7 +91,8 @@ def reopen(kind: type[Sampler[Any]], files: Mapping[str, bytes], plan: Plan) -> 
     """A stored run, from the folder's own copy of the data."""
     with np.load(io.BytesIO(files[DATA]), allow_pickle=False) as arrays, single_threaded_blas():
         sampler = kind.from_stored(json.loads(files[GIBBS_SAMPLER]), arrays)
-    return _setup(sampler, plan, unpack(sampler.state_type, files[STATES]))
+    setup = _setup(sampler, plan, unpack(sampler.state_type, files[STATES]))
+    return setup._replace(checkpoint=replace(setup.checkpoint, monitor=stored_monitor(files)))
 
 
 def _setup(sampler: Sampler[Any], plan: Plan, states: Sequence[State]) -> Setup:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stanbounce.results.advice import unfixing
 from stanbounce.results.draws import Draws, Floats, Indices
-from stanbounce.results.info import RunInfo
+from stanbounce.results.info import RunInfo, column_numbers
+from stanbounce.results.monitor import Monitor
 from stanbounce.results.shapes import label
 
 HUGE = 1e100  # No quantity is measured in such units: a draw beyond this has run to overflow.
@@ -15,33 +17,26 @@ UNDEFINED_RATE, FEWEST_UNDEFINED = 0.004, 5  # Of draws. A rare far-flung step m
 HIGH_RATIO, FEWEST_HIGH = 40.0, 4
 
 
-def density_warnings(info: RunInfo, draws: Draws) -> Iterator[str]:
-    if draws.count:
-        yield from _overflow(info, draws)
-        yield from _undefined(info, draws)
-        yield from _blind_spot(info, draws)
-
-
 def _parameters(info: RunInfo) -> tuple[Indices, list[str]]:
     variables = [variable for variable in info.variables if variable.block == "parameters"]
     return info.columns_of(variables), [name for variable in variables for name in variable.column_names()]
 
 
-def _overflow(info: RunInfo, draws: Draws) -> Iterator[str]:
-    parameters = [variable for variable in info.variables if variable.block == "parameters"]
-    sizes = np.abs(draws.rows(max(0, draws.count - 5), draws.count))
-    for variable in parameters:
-        own = sizes[:, :, info.columns[variable.name]]
-        if np.any(own > HUGE):
-            yield (
-                f"The draws of {variable.name} have run off to {own.max():.0e}, so the posterior seems to be "
-                f"improper, and the draws then mean nothing. Check that {variable.name} has a proper prior, "
-                "or is identified by the data."
-            )
-            return
+def overflow(info: RunInfo, draws: Draws, monitor: Monitor | None) -> Iterator[str]:
+    """Warm-up found no proof that the posterior is improper, or did not look for one."""
+    last = draws.rows(draws.count - 1, draws.count)
+    values = {v.name: last[:, :, info.columns[v.name]] for v in info.variables if v.block == "parameters"}
+    if monitor:
+        values |= {name: monitor.recent[-1:, :, own] for name, own in column_numbers(info.unkept).items()}
+    if names := [name for name, own in values.items() if np.any(np.abs(own) > HUGE)]:
+        yield (
+            f"The draws of {' and '.join(names)} have run off beyond {HUGE:.0e}, where floating point soon "
+            "fails, so they cannot be trusted. A prior is missing, or is too vague to compute with. Give "
+            f"{'each' if names[1:] else names[0]} a proper prior on a plausible scale."
+        )
 
 
-def _undefined(info: RunInfo, draws: Draws) -> Iterator[str]:
+def undefined(info: RunInfo, draws: Draws) -> Iterator[str]:
     if "n_undefined" not in info.stats:
         return
     met = draws.read(info.stat_column("n_undefined")) > 0
@@ -70,7 +65,7 @@ def blind_spots(info: RunInfo, draws: Draws) -> tuple[Floats, int] | None:
     return (ratios, int(high.sum())) if high.sum() >= max(FEWEST_HIGH, high.size / 1000) else None
 
 
-def _blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
+def blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
     if (found := blind_spots(info, draws)) is None:
         return
     ratios, count = found
@@ -79,7 +74,7 @@ def _blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
         f"In {count:,} draws the posterior has far more density than warm-up's fit, up to "
         f"{np.exp(min(ratios.max(), 700)):.2g} times{_where(info, draws, int(chain), int(draw))}. The chains "
         "seldom get to such places, so their probability, the variances and the tail quantiles may be "
-        "wrong. Try surrogate='target' with a longer warmup and more draws."
+        f"wrong. {unfixing(info)}Set surrogate='target', which does not lean on that fit."
     )
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import Any, get_args
@@ -9,15 +10,17 @@ from typing import Any, get_args
 from numpy.typing import NDArray
 
 from stanbounce.errors import OptionError
-from stanbounce.results.draws import Draws, Floats
+from stanbounce.results.draws import Draws, Floats, MemoryDraws
 from stanbounce.results.info import RunInfo, select
 from stanbounce.results.shapes import declared
+from stanbounce.results.storage.extras import WARMUP, stored_monitor, stored_warmup
 from stanbounce.results.summary import Summary, describe_run, summarise, wrapped
 from stanbounce.results.warnings import find_warnings
 from stanbounce.stan.variables import Block, Variable
 
 # What `resume` needs, by file name. It is a function because most fits are never saved.
 Checkpoint = Callable[[], Mapping[str, bytes]]
+_NOT_POSTERIOR = "These are the draws of warm-up, which do not follow the posterior. Use the run's own."
 
 
 class Fit:
@@ -98,7 +101,17 @@ class Fit:
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the draws, each with what to try. Empty when the diagnostics find nothing."""
-        return find_warnings(self._info, self._draws, self._cores)
+        monitor = stored_monitor(self._checkpoint()) if self._info.unkept else None
+        return find_warnings(self._info, self._draws, monitor, self._cores)
+
+    @cached_property
+    def warmup(self) -> "Fit | None":
+        """The draws and statistics of warm-up, if `save_warmup` kept them, and otherwise None."""
+        table = stored_warmup(self._checkpoint(), self._info) if self._info.warmup_draws else None
+        if table is None:
+            return None
+        info = replace(self._info, unkept=(), warmup_draws=0, failed_draws=0, notes=(_NOT_POSTERIOR,))
+        return Fit(info, MemoryDraws(table))
 
     def columns(self, block: Block | None = None) -> tuple[list[str], Floats]:
         """Names as in a Stan CSV file and their values (chain, draw, column), for one block or for all."""
@@ -115,7 +128,8 @@ class Fit:
 
         With `max_rows`, long variables are cut short so that the table has about that many rows at most.
         """
-        chosen = self.variables if variables is None else select(self.variables, variables)
+        names = [variables] if isinstance(variables, str) else self.keys() if variables is None else variables
+        chosen = select(self.variables, [name for name in names if name != "lp__"])
         return summarise(self._info, self._draws, chosen, max_rows)
 
     def to_arviz(
@@ -138,20 +152,23 @@ class Fit:
         """
         from stanbounce.results.to_arviz import observed_values, to_arviz
 
-        values = {name: self[name] for name in self}
         observed = observed_values(self._checkpoint, observed_data)
         groups = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-        return to_arviz(self._info, values, self.stats, observed, dims or {}, coords or {}, groups)
+        parts = {"": self} | ({} if self.warmup is None else {"warmup_": self.warmup})
+        draws = {prefix: ({name: fit[name] for name in fit}, fit.stats) for prefix, fit in parts.items()}
+        return to_arviz(self._info, draws, observed, dims or {}, coords or {}, groups)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that `output=` would have written: for `load`, `resume` and Stan CSV readers."""
         from stanbounce.results.storage.writer import Writer
 
         checkpoint = self._checkpoint()
-        with Writer.create(folder, self._info, {}, overwrite=overwrite) as writer:
+        first = {WARMUP: checkpoint[WARMUP]} if WARMUP in checkpoint else {}  # The CSV files begin with them.
+        info = self._info if first else replace(self._info, warmup_draws=0)
+        with Writer.create(folder, info, first, overwrite=overwrite) as writer:
             for _, rows in self._draws.windows():
                 writer.append(rows)
-            writer.commit(self._info, checkpoint)
+            writer.commit(info, checkpoint)
 
     def __repr__(self) -> str:
         return "\n".join(wrapped(self._description()))

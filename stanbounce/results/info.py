@@ -42,6 +42,9 @@ class RunInfo:
     notes: tuple[str, ...] = ()  # Warnings from the model and from warm-up.
     failed_draws: int = 0  # Draws whose transformed parameters or generated quantities failed.
     failures: tuple[str, ...] = ()  # The first of their messages in each chain, or "".
+    unkept: tuple[Variable, ...] = ()  # Parameters that were not kept, which a `Monitor` watched.
+    fixed: tuple[str, ...] = ()  # The options that the user set and warm-up would otherwise have chosen.
+    warmup_draws: int = 0  # Those that were saved, in each chain.
 
     @cached_property
     def width(self) -> int:
@@ -63,6 +66,8 @@ class RunInfo:
     def from_json(cls, stored: Mapping[str, Any]) -> "RunInfo":
         values = {f.name: stored[f.name] for f in fields(cls) if f.name in stored}
         values["variables"] = tuple(map(_variable_from_json, stored["variables"]))
+        values["unkept"] = tuple(map(_variable_from_json, stored.get("unkept", ())))
+        values["fixed"] = tuple(stored.get("fixed", ()))
         values["notes"], values["failures"] = tuple(stored["notes"]), tuple(stored["failures"])
         return cls(**values)
 

@@ -17,46 +17,52 @@ from stanbounce.results.storage.reader import DATA
 
 _ARVIZ_STATS = {"accept_stat": "acceptance_rate", "divergent": "diverging"}
 _SAMPLE_DIMS = ("chain", "draw")
+_Arrays = Mapping[str, NDArray[Any]]
 
 
 def to_arviz(
     info: RunInfo,
-    values: Mapping[str, NDArray[Any]],
-    stats: Mapping[str, NDArray[Any]],
+    draws: Mapping[str, tuple[_Arrays, _Arrays]],
     observed: Mapping[str, NDArray[Any]],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any],
     named: Mapping[str, str | Iterable[str] | None],
 ) -> Any:
-    """`named` has the variables that the user put in `log_likelihood` and in `posterior_predictive`."""
+    """`draws` has the variables and the statistics, under the prefix of their groups' names.
+
+    `named` has the variables that the user put in `log_likelihood` and in `posterior_predictive`.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 when imported.
         arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
-    arrays = {v.name: dict(_members(v.name, values[v.name])) for v in info.variables}
-    every = {name: array for members in arrays.values() for name, array in members.items()}
+    values = draws[""][0]
+    every = {name: array for own in values.items() for name, array in _members(*own)}
     chosen = _groups(info, named, observed)
     twins = {group: _twins(chosen.get(group, []), values, observed) for group in named}
     pairs = [pair for found in twins.values() for pair in found.items()]
     shapes = {n: a.shape[2:] for n, a in every.items()} | {n: a.shape for n, a in observed.items()}
     axes = _axes(shapes, {data: dims[own] for own, data in pairs if own in dims} | dict(dims))
     axes |= {own: axes[data] for own, data in pairs}
-    groups = {
-        group: {
-            _free_name(twins.get(group, {}).get(n, n), shapes): ((*_SAMPLE_DIMS, *axes[n]), a)
-            for name in names
-            for n, a in arrays[name].items()
+    groups: dict[str, Any] = {}
+    for prefix, (own, stats) in draws.items():
+        for group, names in chosen.items():
+            groups[prefix + group] = {
+                _free_name(twins.get(group, {}).get(n, n), shapes): ((*_SAMPLE_DIMS, *axes[n]), a)
+                for name in names
+                for n, a in _members(name, own[name])
+            }
+        groups[f"{prefix}sample_stats"] = {
+            _ARVIZ_STATS.get(n, n): (_SAMPLE_DIMS, a.copy()) for n, a in stats.items()
         }
-        for group, names in chosen.items()
-    }
-    groups["sample_stats"] = {_ARVIZ_STATS.get(n, n): (_SAMPLE_DIMS, a.copy()) for n, a in stats.items()}
     if observed:
         groups["observed_data"] = {_free_name(n, shapes): (axes[n], a) for n, a in observed.items()}
-    _check_sizes(groups, coords)
+    _check_sizes({group: own for group, own in groups.items() if not group.startswith("warmup_")}, coords)
     datasets = {}
     for group, variables in groups.items():
         dataset = xarray.Dataset(variables, attrs=_attributes(info))
+        labels = {**coords, "draw": np.arange(info.warmup_draws)} if group.startswith("warmup_") else coords
         datasets[group] = dataset.assign_coords(
-            {dim: np.asarray(coords.get(dim, np.arange(size))) for dim, size in dataset.sizes.items()}
+            {dim: np.asarray(labels.get(dim, np.arange(size))) for dim, size in dataset.sizes.items()}
         )
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)

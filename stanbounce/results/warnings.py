@@ -1,25 +1,21 @@
 """Reasons to doubt a run, in plain words, each with what to try."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
 from stanbounce.results import diagnostics
-from stanbounce.results.density_warnings import density_warnings
-from stanbounce.results.draws import Draws, Floats, Indices
+from stanbounce.results.advice import smaller_steps, unfixing
+from stanbounce.results.density_warnings import blind_spot, overflow, undefined
+from stanbounce.results.draws import Draws
 from stanbounce.results.info import RunInfo
-from stanbounce.results.shapes import label
-from stanbounce.results.summary import counted, fair_shares
+from stanbounce.results.mixing_warnings import CHANCE, mixing_warnings
+from stanbounce.results.monitor import Monitor
+from stanbounce.results.summary import counted
 
-GOOD_RHAT = 1.01
-BAD_RHAT = 1.05  # Never put down to chance, however many columns there are.
-ESS_PER_CHAIN = 100
-CHANCE = 0.005  # How often one check may cry wolf over a whole healthy run.
-MOST_DERIVED_COLUMNS = 2000  # Transformed parameters and generated quantities that are checked.
-FEWEST_SCREENED = 40  # Columns. For fewer, the time saved would not repay loading more compiled code.
+IMPROPER = "The posterior is improper"  # How warm-up's note begins.
+STUCK = 0.02  # A chain that moves in a smaller share of its draws.
 FEWEST_REPEATS = 20  # A shorter stay at one point is never reported.
 
 _EARLY_STOPS = {
@@ -31,22 +27,24 @@ _EARLY_STOPS = {
     "memory": "The run stopped after {draws} a chain because more would not fit in memory. Use keep to "
     "store fewer variables, or output to stream them to disk.",
     "target_missed": "The run gave up after {draws} a chain without reaching target_ess with a good R-hat. "
-    "The other warnings, or the summary, show which variables mix slowly.",
+    "The other warnings say what to try.",
     "damaged": "The stored draws are damaged, and only the first {draws} of each chain passed their "
     "checksums. Restore the folder from a copy, or sample again with seed {seed}.",
 }
 
 
-def find_warnings(info: RunInfo, draws: Draws, cores: int = 1) -> list[str]:
-    return [
-        *early_stop(info, draws.count),
-        *info.notes,
-        *density_warnings(info, draws),
-        *_failed_outputs(info, draws),
-        *_divergences(info, draws),
-        *_repeats(info, draws),
-        *_poor_mixing(info, draws, cores),
-    ]
+def find_warnings(info: RunInfo, draws: Draws, monitor: Monitor | None = None, cores: int = 1) -> list[str]:
+    """Causes come first, and what only follows from one is left out."""
+    stopped, notes = early_stop(info, draws.count), [n for n in info.notes if not n.startswith(IMPROPER)]
+    if hopeless := [n for n in info.notes if n.startswith(IMPROPER)] or [*overflow(info, draws, monitor)]:
+        return [*hopeless, *notes]
+    moved = _moves(info, draws)
+    causes = [*stopped, *notes, *undefined(info, draws)]
+    if stuck := [*_stuck(info, moved)]:
+        return [*causes, *stuck, *_failed_outputs(info, draws)]
+    # A chain stays too long at a point if its steps diverge there, or if the fit is too thin there.
+    steps = [*_divergences(info, draws), *blind_spot(info, draws)] or [*_long_stay(info, moved)]
+    return [*causes, *steps, *mixing_warnings(info, draws, monitor, cores), *_failed_outputs(info, draws)]
 
 
 def early_stop(info: RunInfo, count: int) -> list[str]:
@@ -54,15 +52,6 @@ def early_stop(info: RunInfo, count: int) -> list[str]:
         return []
     sentence = _EARLY_STOPS.get(info.status, _EARLY_STOPS["unfinished"])
     return [sentence.format(draws=counted(count, "draw"), seed=info.seed)]
-
-
-def checked_columns(info: RunInfo) -> Indices:
-    """`lp`, every parameter, and the leading columns of every other variable."""
-    parameters = [variable for variable in info.variables if variable.block == "parameters"]
-    derived = [variable for variable in info.variables if variable.block != "parameters"]
-    shares = fair_shares([variable.n_columns for variable in derived], MOST_DERIVED_COLUMNS)
-    leading = [info.columns[variable.name][:share] for variable, share in zip(derived, shares, strict=True)]
-    return np.concatenate([info.stat_column("lp"), info.columns_of(parameters), *leading])
 
 
 def _failed_outputs(info: RunInfo, draws: Draws) -> Iterator[str]:
@@ -89,42 +78,40 @@ def _divergences(info: RunInfo, draws: Draws) -> Iterator[str]:
     elif count:
         yield (
             f"{count:,} of {divergent.size:,} draws followed a divergence: the dynamics met curvature too "
-            "sharp for their step, so part of the posterior may be missing. Reparameterise the model (for a "
-            "hierarchical one, try the non-centred form), or set a smaller step_size."
+            f"sharp for their step, so part of the posterior may be missing. {smaller_steps(info)}"
         )
 
 
-def _repeats(info: RunInfo, draws: Draws) -> Iterator[str]:
-    """Chains that hardly move at all, and chains that move well but stay far too long at one point."""
-    if info.dimension == 0 or draws.count < diagnostics.FEWEST_DRAWS:
-        return
-    moved = _moves(info, draws)
-    if moved is None:
-        return
-    stuck = moved.mean(axis=1) < 0.02
-    if stuck.any():
+def _stuck(info: RunInfo, moved: np.ndarray | None) -> Iterator[str]:
+    if moved is not None and (stuck := moved.mean(axis=1) < STUCK).any():
         numbers = ", ".join(str(chain + 1) for chain in np.flatnonzero(stuck))
         yield (
             f"{'Chains' if stuck.sum() > 1 else 'Chain'} {numbers} {'are' if stuck.sum() > 1 else 'is'} "
-            f"stuck, having moved in {moved[stuck].mean():.1%} of draws. Do not use these results. Try other "
-            "inits, a longer warmup or a smaller step_size."
+            f"stuck, having moved in {moved[stuck].mean():.1%} of draws. Do not use these results. "
+            f"{unfixing(info)}Give plausible values as inits, or reparameterise the model."
         )
-    if stuck.all():
+
+
+def _long_stay(info: RunInfo, moved: np.ndarray | None) -> Iterator[str]:
+    """A chain that moves well, but stays far too long at one point."""
+    if moved is None:
         return
-    stays = {int(chain): _longest_stay(moved[chain]) for chain in np.flatnonzero(~stuck)}
-    chain = max(stays, key=stays.__getitem__)
+    stays = [_longest_stay(own) for own in moved]
+    chain = max(range(len(stays)), key=stays.__getitem__)
     length, start = stays[chain]
-    if length > _longest_harmless_stay(1 - moved[~stuck].mean(), moved.size):
+    if length > _longest_harmless_stay(1 - moved.mean(), moved.size):
         yield (
             f"Chain {chain + 1} stuck at one point for {length:,} draws, from draw {start + 1:,}, far longer "
-            "than its usual rate of repeats explains. This happens in a tail that is heavier than the fitted "
-            "Gaussian's, and makes tail quantiles and variances unreliable. Try surrogate='target' or a "
-            "smaller step_size, or reparameterise the model."
+            "than its usual rate of repeats explains, which makes tail quantiles and variances unreliable. "
+            f"{unfixing(info)}Smooth any jump in the density at that draw, such as an `if` on a parameter. "
+            "If the draw is in a tail, set surrogate='target'."
         )
 
 
 def _moves(info: RunInfo, draws: Draws) -> np.ndarray | None:
     """(chain, draw - 1): whether each draw differs from the last. None if what was kept cannot tell."""
+    if info.dimension == 0 or draws.count < diagnostics.FEWEST_DRAWS:
+        return None
     parameters = info.columns_of(v for v in info.variables if v.block == "parameters")
     # A few parameters stand witness beside lp, which a flat density holds constant.
     witnesses = np.concatenate([info.stat_column("lp"), parameters[:2], parameters[2:][-2:]])
@@ -151,84 +138,3 @@ def _longest_harmless_stay(repeat_rate: float, total: int) -> float:
     """
     by_chance = math.log(CHANCE / total) / math.log(repeat_rate) if repeat_rate > 0 else 0
     return max(2 * by_chance, math.sqrt(total) / 2, FEWEST_REPEATS)
-
-
-def _poor_mixing(info: RunInfo, draws: Draws, cores: int) -> Iterator[str]:
-    if draws.count < diagnostics.FEWEST_DRAWS:
-        yield f"With {counted(draws.count, 'draw')} a chain, convergence cannot be checked. Take more draws."
-        return
-    columns = checked_columns(info)
-    wanted = ESS_PER_CHAIN * draws.chains
-    mixing = diagnostics.mixing_of_columns(draws, columns, cores, _measure(len(columns), wanted))
-    suspects = _Suspects(info, columns)
-    if (mixing.rhat > GOOD_RHAT).any() and (high := mixing.rhat > _rhat_limits(mixing, draws.chains)).any():
-        yield (
-            f"R-hat is {suspects.worst(high, mixing.rhat, np.argmax, '.3f')}, above {GOOD_RHAT}: the "
-            "chains disagree, so they may not have converged. Take more draws or a longer warmup. If that "
-            "does not help, look for several modes or parameters that the data do not identify."
-        )
-    if (low := mixing.ess_bulk < wanted).any():
-        yield (
-            f"Bulk ESS is {suspects.worst(low, mixing.ess_bulk, np.argmin, '.0f')}, below "
-            f"{wanted}: means and medians may be unreliable. Take more draws, or set target_ess."
-        )
-    if (low := mixing.ess_tail < wanted).any():
-        yield (
-            f"Tail ESS is {suspects.worst(low, mixing.ess_tail, np.argmin, '.0f')}, below "
-            f"{wanted}: variances and intervals may be unreliable. Take more draws, or set target_ess."
-        )
-
-
-def _measure(columns: int, wanted_ess: float) -> Callable[[Floats], diagnostics.Mixing]:
-    if columns < FEWEST_SCREENED:
-        return diagnostics.mixing
-    from stanbounce.results.screening import is_worthwhile, screened_mixing  # It imports Numba.
-
-    if not is_worthwhile(columns):
-        return diagnostics.mixing
-    return partial(screened_mixing, good_ess=wanted_ess, good_rhat=GOOD_RHAT)
-
-
-def _rhat_limits(mixing: diagnostics.Mixing, chains: int) -> Floats:
-    """The R-hat that each column must pass to be reported.
-
-    For `m` half chains that have converged, `R-hat^2 - 1` is about `m / ESS` times a chi-squared variable
-    over its `m - 1` degrees of freedom, so some of many healthy columns pass 1.01. The limit is the quantile
-    that allows for their number. Chains that disagree also lower the ESS, and must not excuse themselves by
-    that: it counts as no less than the ESS that has its own warning.
-    """
-    from scipy.special import chdtri
-
-    halves = 2 * max(chains, 2)
-    tests = 2 * max(1, int(np.count_nonzero(~np.isnan(mixing.rhat))))  # Bulk and folded.
-    ess = np.fmin(mixing.ess_bulk, mixing.ess_folded)
-    spread = chdtri(halves - 1, CHANCE / tests) / (halves - 1)
-    limits = np.sqrt(1 + halves * spread / np.fmax(ess, ESS_PER_CHAIN * chains))
-    # Where the ESS is too low the run is in doubt anyway, and the usual limit tells the user more.
-    return np.where(mixing.ess_bulk < ESS_PER_CHAIN * chains, GOOD_RHAT, np.clip(limits, GOOD_RHAT, BAD_RHAT))
-
-
-@dataclass(frozen=True)
-class _Suspects:
-    info: RunInfo
-    columns: Indices
-
-    def worst(
-        self, failed: np.ndarray, figures: Floats, pick: Callable[[Floats], np.intp], style: str
-    ) -> str:
-        """Such as `1.080 for tau (the worst of 9, in mu, tau, theta)`."""
-        place = np.flatnonzero(failed)[pick(figures[failed])]
-        text = f"{figures[place]:{style}} for {self._label(self.columns[place])}"
-        if failed.sum() == 1:
-            return text
-        places = {"lp__": self.info.stat_column("lp"), **self.info.columns}
-        names = [name for name, own in places.items() if np.isin(self.columns[failed], own).any()]
-        return (
-            f"{text} (the worst of {failed.sum():,}, in {', '.join(names[:5] + ['...'] * (len(names) > 5))})"
-        )
-
-    def _label(self, column: int) -> str:
-        for variable in self.info.variables:
-            if column in (own := self.info.columns[variable.name]):
-                return label(variable.column_names()[column - own[0]])
-        return "lp__"

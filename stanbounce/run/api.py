@@ -25,7 +25,7 @@ from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
 from stanbounce.run.driver import Driver
 from stanbounce.run.earlier import read_earlier
 from stanbounce.run.first_run import compile_on_spare_cores
-from stanbounce.run.inits import read_inits
+from stanbounce.run.inits import read_inits, read_radius
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
 from stanbounce.run.sinks import FolderSink, MemorySink, Sink
 from stanbounce.run.stan_driver import StanDriver
@@ -37,6 +37,7 @@ from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_mode, choose_target
 from stanbounce.targets.walls import WalledTarget
+from stanbounce.warmup.request import Request
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
@@ -65,7 +66,9 @@ def sample(
     seed: int | None = None,
     cores: int | None = None,
     warmup: int | None = None,
-    inits: _Init | Sequence[_Init | None] | Fit | None = None,
+    save_warmup: bool | None = Options.save_warmup,
+    target_accept: float | None = None,
+    inits: _Init | Sequence[_Init | None] | Fit | float | None = None,
     tuning: Fit | str | os.PathLike[str] | None = None,
     keep: str | Iterable[str] | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -95,7 +98,9 @@ def sample(
     Options:
         chains, draws, thin, seed, cores: Whole numbers. A seed gives the same draws on any number of cores.
         warmup: Iterations. By default, as many as the posterior needs.
-        inits: A mapping or a path, a list with one for each chain, or an earlier `Fit`.
+        save_warmup: Whether to keep warm-up's draws, as `Fit.warmup`.
+        target_accept: The mean `accept_stat` to aim at. Nearer to 1, the steps are smaller and diverge less.
+        inits: A mapping or a path, a list with one for each chain, an earlier `Fit`, or a radius about zero.
         tuning: An earlier `Fit`, or its folder, whose geometry and positions warm-up starts from.
         surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
         refresh_interval, refresh_rate: How often to redraw the inertia and the velocity within a trajectory.
@@ -152,8 +157,14 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     plan = Plan(request, type(target).__name__, options.draws, options.draws, options.target_ess, int(spent))
     earlier = read_earlier(options, plan, target, info.notes)
     inits = read_inits(options.inits, target, options.chains)
+    plan = replace(plan, radius=read_radius(options.inits), save_warmup=bool(options.save_warmup))
     checkpoint = Checkpoint(replace(plan, **mode._asdict()), inits, earlier=earlier)
+    info = replace(info, fixed=_fixed(request, any(init is not None for init in inits)))
     return begin(_setup(source, target, checkpoint), info, options, began)
+
+
+def _fixed(request: Request, placed: bool) -> tuple[str, ...]:
+    return (*(name for name, value in vars(request).items() if value is not None), *["inits"] * placed)
 
 
 def begin(setup: Setup, info: RunInfo, options: Options, began: float) -> Fit:
@@ -234,7 +245,7 @@ def _reopen(
         target, _ = choose_target(source, plan.request, plan.mode)
     if (type(target).__name__, target.dimension) != (plan.view, info.dimension):
         raise StorageError(f"The run in {path} used coordinates that this stanbounce would not choose.")
-    return _setup(source, target, Checkpoint.from_files(files, plan, target))
+    return _setup(source, target, Checkpoint.from_files(files, plan, target, info))
 
 
 def _setup(source: origin.Source, target: Target, checkpoint: Checkpoint) -> Setup:
@@ -247,9 +258,13 @@ def _setup(source: origin.Source, target: Target, checkpoint: Checkpoint) -> Set
 
 
 def first_info(target: Any, stats: dict[str, str], notes: Iterable[str], options: Options) -> RunInfo:
+    kept = target.variables if options.keep is None else select(target.variables, options.keep)
     return RunInfo(
         name=target.name,
-        variables=target.variables if options.keep is None else select(target.variables, options.keep),
+        variables=kept,
+        unkept=tuple(
+            v for v in target.variables if v.block == "parameters" and v.n_columns and v not in kept
+        ),
         stats=stats,
         dimension=int(target.dimension),
         chains=options.chains,

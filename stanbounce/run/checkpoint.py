@@ -11,7 +11,12 @@ import numpy as np
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.records import from_arrays, to_arrays
+from stanbounce.results.draws import STORED_FLOAT, Floats
+from stanbounce.results.info import RunInfo
+from stanbounce.results.monitor import Monitor
+from stanbounce.results.storage.extras import MONITOR, WARMUP, stored_monitor, stored_warmup
 from stanbounce.stan.backends.direct import Mode
+from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Init, Target
 from stanbounce.warmup.request import Request
 from stanbounce.warmup.reuse import Earlier
@@ -34,6 +39,8 @@ class Plan:
     fast_math: bool = False  # With the next, the `mode` that is in use.
     threads_per_chain: int = 1
     review: int = 0  # The draws at which the run may next start again. Zero once they are there to stay.
+    radius: float = INIT_RADIUS  # Of random starts.
+    save_warmup: bool = False
 
     @property
     def mode(self) -> Mode:
@@ -56,6 +63,8 @@ class Checkpoint:
     states: Sequence[Any] = ()  # A `ChainState` for each kernel, or the states of a Gibbs sampler.
     earlier: Sequence[Earlier] = ()  # What warm-up starts from, under the option `tuning`.
     origins: Sequence[ChainState] = ()  # The states before the first draw, while a review is to come.
+    monitor: Monitor | None = None  # Of the parameters that are not kept, once there are draws.
+    warmup_draws: Floats | None = None
 
     def files(self, *, tuning: bool = True) -> dict[str, bytes]:
         """Without `tuning`, only the files that change while sampling."""
@@ -68,14 +77,23 @@ class Checkpoint:
             )
         if tuning and self.plan.review:
             files[ORIGINS] = pack(self.origins)
+        if tuning and self.warmup_draws is not None:
+            files[WARMUP] = np.ascontiguousarray(self.warmup_draws, STORED_FLOAT).tobytes()
+        files |= self._monitor_files()
         return files | {STATES: pack(self.states)} | ({KERNELS: pack(self.kernels)} if tuning else {})
 
+    def _monitor_files(self) -> dict[str, bytes]:
+        return {} if self.monitor is None else {MONITOR: pack([self.monitor])}
+
     @classmethod
-    def from_files(cls, files: Mapping[str, bytes], plan: Plan, target: Target) -> "Checkpoint":
+    def from_files(
+        cls, files: Mapping[str, bytes], plan: Plan, target: Target, info: RunInfo
+    ) -> "Checkpoint":
         if STATES in files:
             origins = unpack(ChainState, files[ORIGINS]) if plan.review else ()
+            kernels, states = unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES])
             return cls(
-                plan, (), unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES]), (), origins
+                plan, (), kernels, states, (), origins, stored_monitor(files), stored_warmup(files, info)
             )
         inits = [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
         return cls(plan, inits, earlier=unpack(Earlier, files[EARLIER]) if EARLIER in files else ())

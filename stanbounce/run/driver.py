@@ -20,6 +20,7 @@ from stanbounce.dynamics.chain import STATS
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
+from stanbounce.results.monitor import Monitor
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
@@ -32,10 +33,13 @@ from stanbounce.run.review import (
 )
 from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
 from stanbounce.run.sinks import Sink
+from stanbounce.run.warmup_draws import WarmupDraws
 from stanbounce.run.workers import Job, Workers
+from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import HaltedError
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned
+from stanbounce.warmup.jobs import RunJobs
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 _LAST_ROUND = 2.5  # It may be this many times as long as planned, to save another.
@@ -49,6 +53,10 @@ class Driver:
     """
 
     stat_names = tuple(STATS)  # The columns of a `Stretch`.
+    slow_warmup_advice = (
+        "A start far from the posterior can be very slow to leave. Give plausible values as inits, or a "
+        "small radius such as inits=0.1. Otherwise"
+    )
 
     def __init__(self, target: Any, info: RunInfo, checkpoint: Checkpoint, sink: Sink, workers: Workers):
         self.target, self.info, self.checkpoint = target, replace(info, status="unfinished"), checkpoint
@@ -58,6 +66,7 @@ class Driver:
         self.relearning = False  # Whether warm-up is running again, after a review of the first draws.
         self.clock = Clock()
         self._last_length = 0  # Of a round of sampling, in draws.
+        self._warmup_draws: WarmupDraws | None = None
 
     def drive(self) -> Status:
         """How the run ended. Raises `HaltedError` after `stop`."""
@@ -109,23 +118,47 @@ class Driver:
                 timing=self._timed("warmup"),
                 notes=(*self.info.notes, *tuned.notes),
             )
+            self.info, self.checkpoint = self._with_warmup_draws(self.info, self.checkpoint)
             self.sink.save(self.info, self.checkpoint, now=True)
+
+    def _with_warmup_draws(self, info: RunInfo, checkpoint: Checkpoint) -> tuple[RunInfo, Checkpoint]:
+        if self._warmup_draws is None:
+            return info, checkpoint
+        table, self._warmup_draws = self._warmup_draws.table(), None
+        return replace(info, warmup_draws=len(table)), replace(checkpoint, warmup_draws=table)
+
+    def _columns(self, variables: Sequence[Variable]) -> Integers:
+        """Among the target's outputs."""
+        places = column_numbers(self.target.variables)
+        return np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in variables)])
 
     def _seeds(self) -> list[np.random.SeedSequence]:
         return [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
 
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
+        plan, run_jobs = self.checkpoint.plan, self._warmup_runner(seeds)
         if self.relearning:
             from stanbounce.warmup.relearning import relearn  # Few runs need it.
 
             kernel, origins = self.checkpoint.kernels[0], self.checkpoint.origins
             iterations = self.sink.count * self.info.thin
-            return relearn(self.target, self._run_warmup_jobs, kernel, origins, iterations)
-        request, inits = self.checkpoint.plan.request, list(self.checkpoint.inits)
-        return warm_up(self.target, request, inits, seeds, self._run_warmup_jobs, self.checkpoint.earlier)
+            return relearn(self.target, run_jobs, kernel, origins, iterations, plan.request)
+        inits, earlier = list(self.checkpoint.inits), self.checkpoint.earlier
+        return warm_up(self.target, plan.request, inits, seeds, run_jobs, earlier, plan.radius)
+
+    def _warmup_runner(self, seeds: Sequence[np.random.SeedSequence]) -> RunJobs:
+        if not self.checkpoint.plan.save_warmup:
+            return self._run_warmup_jobs
+        info, earlier = self.info, self.checkpoint.warmup_draws
+        earlier = np.empty((0, info.chains, info.width)) if earlier is None else earlier
+        columns = self._columns(info.variables)
+        self._warmup_draws = WarmupDraws(self._run_warmup_jobs, self.workers, info, columns, seeds, earlier)
+        return self._warmup_draws
 
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
-        return merge_settings([kernel.describe() for kernel in kernels])
+        aim = self.checkpoint.plan.request.target_accept
+        described = merge_settings([kernel.describe() for kernel in kernels])
+        return described | ({"target_accept": float(aim)} if aim else {})
 
     def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Any]:
         segments = self.workers.run(jobs) if self.sink.writer is None else self._run_journalled(jobs)
@@ -151,9 +184,9 @@ class Driver:
 
     def _sample(self) -> Status:
         info, sink = self.info, self.sink
-        places = column_numbers(self.target.variables)
-        columns = np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in info.variables)])
-        bytes_per_draw = info.chains * (info.width + info.dimension) * STORED_FLOAT.itemsize
+        columns = self._columns(info.variables + info.unkept)
+        width = len(info.stats) + len(columns)
+        bytes_per_draw = info.chains * (width + info.dimension) * STORED_FLOAT.itemsize
         length = self._first_length()
         while True:
             if self.checkpoint.plan.review and sink.count >= self.checkpoint.plan.next_stop:
@@ -165,7 +198,8 @@ class Driver:
             length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
             started = time.perf_counter()
             try:
-                rows = sink.room(length, self.checkpoint.plan.goal)
+                goal = self.checkpoint.plan.goal
+                rows = np.empty((length, info.chains, width)) if info.unkept else sink.room(length, goal)
                 stretches = self.workers.run(self._sampling_jobs(rows, columns), long=length > 1)
                 # Before the record, since a slow disk must not make the rounds ever shorter.
                 length = self._next_length(length, started)
@@ -189,7 +223,8 @@ class Driver:
         checkpoint = restarted_checkpoint(self.checkpoint, tuned)
         info = replace(self.info, timing=self._timed("warmup"))
         info = restarted_info(info, self.sink.count, tuned, self._describe(tuned.kernels), reason)
-        rows = np.empty((1, info.chains, info.width))
+        info, checkpoint = self._with_warmup_draws(info, checkpoint)
+        rows = np.empty((1, info.chains, len(info.stats) + len(columns)))
         stretches = self.workers.run(self._jobs_from(checkpoint, 0, rows, columns))
         with self._changing_the_record():
             self.checkpoint, self.relearning = checkpoint, False
@@ -240,9 +275,10 @@ class Driver:
         for chain, stretch in enumerate(stretches):
             rows[:, chain, : len(stats)] = stretch.stats[:, stats]
             rows[:, chain, len(stats) :] = stretch.outputs.values  # No work, if they were written there.
+        states, monitor = [stretch.state for stretch in stretches], self._monitored(rows[:, :, info.width :])
         with self._changing_the_record():
-            self.sink.append(rows, self.checkpoint.plan.goal)
-            self.checkpoint = replace(self.checkpoint, states=[stretch.state for stretch in stretches])
+            self.sink.append(rows[:, :, : info.width], self.checkpoint.plan.goal)
+            self.checkpoint = replace(self.checkpoint, states=states, monitor=monitor)
             self.info = replace(
                 info,
                 evaluations=self._evaluations(),
@@ -252,11 +288,18 @@ class Driver:
             )
             self.sink.save(self.info, self.checkpoint, now=False)
 
+    def _monitored(self, unkept: Floats) -> Monitor | None:
+        if not unkept.size:
+            return None
+        # The folder of a run that has just started again still holds the sums of its dropped draws.
+        monitor = self.checkpoint.monitor if self.sink.count else None
+        return (monitor or Monitor.empty(*unkept.shape[1:])).with_rows(unkept)
+
     def _finish_or_extend(self) -> Status | None:
         plan, count = self.checkpoint.plan, self.sink.count
         if plan.target_ess is None:
             return "finished"
-        shortfall = stopping.shortfall(self.info, self.sink.draws(), plan.target_ess)
+        shortfall = stopping.shortfall(self.info, self.sink.draws(), self.checkpoint.monitor, plan.target_ess)
         limit = stopping.most_draws(plan.draws, self.info.chains, plan.target_ess)
         if shortfall <= 1 or count >= limit:
             return "finished" if shortfall <= 1 else "target_missed"

@@ -8,6 +8,7 @@ from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import OptionError
 from stanbounce.results.loading import as_fit
+from stanbounce.results.warnings import IMPROPER
 from stanbounce.run.checkpoint import KERNELS, STATES, Plan, read_plan, unpack
 from stanbounce.run.options import Options
 from stanbounce.run.origin import ORIGIN
@@ -34,6 +35,9 @@ def read_earlier(options: Options, plan: Plan, target: Target, own_notes: Iterab
             fit._info.dimension,
             target.dimension,
         )
+        return []
+    if any(note.startswith(IMPROPER) for note in fit._info.notes):
+        logging.getLogger("stanbounce").warning("The run given as tuning had no posterior to learn from.")
         return []
     same_request = replace(then.request, warmup=None) == replace(plan.request, warmup=None)
     notes = "\n".join(note for note in fit._info.notes if note not in own_notes)

@@ -1,6 +1,7 @@
 """The forms that `inits` takes, as one checked mapping a chain."""
 
 import os
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ from stanbounce.errors import InitializationError
 from stanbounce.results.fit import Fit, values_at
 from stanbounce.results.loading import load
 from stanbounce.results.storage.reader import MANIFEST
+from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.stan.data.reading import read_values
 from stanbounce.targets.base import Init, Target
 
+LARGEST_RADIUS = 10**6
+
 
 def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
-    if inits is None:
+    if inits is None or _is_radius(inits):
         return [None] * chains
     if _is_stored_run(inits):
         inits = load(inits)
@@ -23,7 +27,8 @@ def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
         return [target.read_init(inits)] * chains
     if not isinstance(inits, list | tuple):
         raise InitializationError(
-            f"inits must be a mapping, a path, a list of those with one a chain, or a Fit, not {inits!r}."
+            f"inits must be a mapping, a path, a list of those with one a chain, a Fit, or a radius, not "
+            f"{inits!r}."
         )
     if len(inits) != chains:
         raise InitializationError(
@@ -31,6 +36,19 @@ def read_inits(inits: Any, target: Target, chains: int) -> list[Init | None]:
             "a single one for all."
         )
     return [None if init is None else target.read_init(init) for init in inits]
+
+
+def read_radius(inits: Any) -> float:
+    """Of random starts, on the unconstrained scale."""
+    if not _is_radius(inits):
+        return INIT_RADIUS
+    if not 0 <= inits <= LARGEST_RADIUS:
+        raise InitializationError(f"A radius for inits must be from 0 to {LARGEST_RADIUS:,}, not {inits}.")
+    return float(inits)
+
+
+def _is_radius(inits: Any) -> bool:
+    return isinstance(inits, Real) and not isinstance(inits, bool)
 
 
 def portable(inits: Any) -> Any:

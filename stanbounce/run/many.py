@@ -1,12 +1,15 @@
 """One program fitted to many data sets."""
 
 import logging
+import math
 import os
+import time
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stanbounce.errors import DataError, OptionError, StanBounceError, StorageError
+from stanbounce.errors import DataError, OptionError, SamplingError, StanBounceError, StorageError
 from stanbounce.results.fit import Fit
 from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import MANIFEST, as_folder
@@ -65,7 +68,9 @@ def sample_many(
         shared |= {"cores": 1, "progress": False, "inits": portable(parsed.inits)}
     tasks = [_Task(code, path.stem, data, shared | {"seed": seed + i}) for i, data in enumerate(datasets)]
     results = {}
-    for i, result in _in_turn(tasks) if parsed.executor is None else _on_cluster(tasks, parsed.executor):
+    for i, result in (
+        _in_turn(tasks) if parsed.executor is None else _on_cluster(tasks, parsed.executor, parsed.max_time)
+    ):
         results[i] = result
         if isinstance(result, Fit):
             report(result, f"Data set {i}: ")
@@ -92,9 +97,9 @@ def _in_turn(tasks: list[_Task]) -> Iterator[tuple[int, Fit | StanBounceError]]:
     return ((i, task()) for i, task in enumerate(tasks))
 
 
-def _on_cluster(tasks: list[_Task], client: Any) -> Iterator[tuple[int, Fit | StanBounceError]]:
-    from concurrent.futures import as_completed
-
+def _on_cluster(
+    tasks: list[_Task], client: Any, max_time: float | None
+) -> Iterator[tuple[int, Fit | StanBounceError]]:
     from stanbounce.run.cluster import cluster_errors
 
     executor, places = client.get_executor(pure=False), {}
@@ -106,13 +111,34 @@ def _on_cluster(tasks: list[_Task], client: Any) -> Iterator[tuple[int, Fit | St
                     places[executor.submit(_Task.__call__, sent)] = i
             except StanBounceError as error:
                 yield i, error
-        for future in as_completed(places):
-            try:
-                with cluster_errors():
-                    result = future.result()
-            except StanBounceError as error:
-                result = error
+        for future, result in _outcomes(set(places), client, max_time):
             yield places[future], result
     finally:
         for future in places:
             future.cancel()
+
+
+def _outcomes(
+    pending: set[Future[Fit | StanBounceError]], client: Any, max_time: float | None
+) -> Iterator[tuple[Future[Any], Fit | StanBounceError]]:
+    """A fit's `max_time` counts from its own start, so only the time with no workers is limited here."""
+    from stanbounce.run.cluster import cluster_errors
+
+    staffed = time.monotonic()
+    while pending:
+        done, pending = wait(pending, timeout=0.25, return_when=FIRST_COMPLETED)
+        for future in done:
+            try:
+                with cluster_errors():
+                    outcome = future.result()
+            except StanBounceError as error:
+                outcome = error
+            yield future, outcome
+        try:
+            with cluster_errors():
+                staffed = time.monotonic() if max_time is None or done or client.nthreads() else staffed
+            if time.monotonic() - staffed > (max_time or math.inf):
+                raise SamplingError("max_time ran out while the Dask cluster had no workers.")
+        except SamplingError as error:
+            yield from [(future, error) for future in pending]
+            return

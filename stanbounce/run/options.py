@@ -28,8 +28,11 @@ _OTHER_SAMPLERS_WORDS = {
     "random_seed": "seed",
     "output_dir": "output",
     "show_progress": "progress",
+    "adapt_delta": "target_accept",
+    "init": "inits",
+    "init_radius": "inits",
 }
-_NUTS_WORDS = ("adapt_delta", "target_accept", "max_treedepth", "maxdepth")
+_NUTS_WORDS = ("max_treedepth", "maxdepth")
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,16 @@ class Options:
     executor: Any = None
     fast_math: bool = True
     threads_per_chain: int = 1
+    save_warmup: bool = False
 
     def __post_init__(self) -> None:
         self._whole("chains", 1, MOST_CHAINS)
         self._whole("draws", 1, MOST_DRAWS)
-        self._whole("thin", 1, MOST_DRAWS // self.draws)
+        self._whole("thin", 1, MOST_DRAWS)
+        if self.draws * self.thin > MOST_DRAWS:
+            raise OptionError(
+                f"draws times thin must be at most {MOST_DRAWS:,}, not {self.draws * self.thin:,}."
+            )
         if self.seed is not None:
             self._whole("seed", 0, LARGEST_SEED)
         if self.cores is not None:
@@ -65,11 +73,15 @@ class Options:
         self._whole("threads_per_chain", 1, MOST_THREADS)
         self._positive("target_ess", MOST_DRAWS)
         self._positive("max_time", math.inf)
-        for name in ("overwrite", "progress", "fast_math"):
+        for name in ("overwrite", "progress", "fast_math", "save_warmup"):
             if not isinstance(getattr(self, name), bool | np.bool_ | None):
                 raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.executor is not None and not hasattr(self.executor, "get_executor"):
             raise OptionError(f"executor must be a Dask client (distributed.Client), not {self.executor!r}.")
+        if self.executor is not None and getattr(self.executor, "asynchronous", False):
+            raise OptionError(
+                "executor must be a Dask client made without asynchronous=True, as a run blocks."
+            )
         if self.keep is not None:
             object.__setattr__(self, "keep", _names(self.keep))
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from stanbounce.results.storage.writer import Writer
 
 CHECKPOINT_SECONDS = 0.5
+_SAVING_SHARE = 0.1  # Of the time.
 _ALWAYS_FITS = 2**26  # Bytes too few to be worth asking the system about.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -101,6 +102,7 @@ class FolderSink(Sink):
     def __init__(self, writer: "Writer") -> None:
         self.writer, self.count = writer, writer.committed.draws
         self._saved_at, self._has_tuning = time.monotonic(), False
+        self._pause = 0.0
 
     def room(self, draws: int, goal: int) -> Floats:
         info = self.writer.committed.info
@@ -111,9 +113,12 @@ class FolderSink(Sink):
         self.count += len(rows)
 
     def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
-        if now or time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
+        began = time.monotonic()
+        if now or began - self._saved_at >= max(CHECKPOINT_SECONDS, self._pause):
             self.writer.commit(info, checkpoint.files(tuning=not self._has_tuning))
             self._saved_at, self._has_tuning = time.monotonic(), bool(checkpoint.kernels)
+            # The sums for very many parameters that are not kept take a while to write.
+            self._pause = (self._saved_at - began) / _SAVING_SHARE if checkpoint.monitor else 0.0
 
     def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
         self.writer.clear(info, checkpoint.files())

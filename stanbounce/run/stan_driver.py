@@ -19,6 +19,7 @@ from stanbounce.run.checkpoint import Checkpoint
 from stanbounce.run.driver import Driver
 from stanbounce.run.workers import Job
 from stanbounce.stan.backends.direct import PLAIN
+from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Handle, Init, Part
 from stanbounce.targets.native import call_density
 from stanbounce.warmup.handover import Tuned
@@ -92,12 +93,14 @@ class StartsComparison:
 
     seeds: Sequence[np.random.SeedSequence]
     inits: Sequence[Init | None]
+    shrink: float = 1.0
 
     def __call__(self, handle: Handle) -> bool:
         streams = (np.random.Generator(np.random.PCG64(seed)) for seed in self.seeds)
-        points = np.array([handle.initial_point(*start) for start in zip(streams, self.inits, strict=True)])
+        starts = zip(streams, self.inits, strict=True)
+        points = np.array([handle.initial_point(*start, self.shrink) for start in starts])
         # The user's inits may be at a mode.
-        return Comparison(points, 0.0, gradients=not any(self.inits))(handle)
+        return Comparison(points, 0.0, gradients=self.shrink > 0 and not any(self.inits))(handle)
 
 
 class StanDriver(Driver):
@@ -120,7 +123,8 @@ class StanDriver(Driver):
     def _tune_and_compare(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         self._batches = self._checks = 0
         if not self.relearning:
-            self._compare([StartsComparison(seeds, self.checkpoint.inits)], len(seeds))
+            shrink = self.checkpoint.plan.radius / INIT_RADIUS
+            self._compare([StartsComparison(seeds, self.checkpoint.inits, shrink)], len(seeds))
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])

@@ -94,5 +94,7 @@ def _nothing_drawn(driver: Driver, status: Status) -> BaseException:
     if status == "memory":
         return SamplingError("Memory ran out before the first draw. Use keep to store fewer variables.")
     writer = driver.sink.writer
-    advice = f"Continue with: stanbounce resume {writer.folder}" if writer else "Allow more time."
-    return SamplingError(f"max_time ran out before the first draw, in loading or warm-up. {advice}")
+    advice = f"continue with: stanbounce resume {writer.folder}" if writer else "allow more time."
+    return SamplingError(
+        f"max_time ran out before the first draw, in loading or warm-up. {driver.slow_warmup_advice} {advice}"
+    )

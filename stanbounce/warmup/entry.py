@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Init, Target
+from stanbounce.warmup.acceptance import with_acceptance
 from stanbounce.warmup.exact_events import warm_up_exact
 from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.jobs import RunJobs
@@ -22,12 +24,16 @@ def warm_up(
     seeds: Sequence[np.random.SeedSequence],
     run_jobs: RunJobs,
     earlier: Sequence[Earlier] = (),
+    radius: float = INIT_RADIUS,
 ) -> Tuned:
     """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
-    task = Task(target, request if target.dimension else Request(), inits, seeds, run_jobs)
+    request = request if target.dimension else Request()
+    plain = replace(request, target_accept=None)
+    task = Task(target, plain, inits, seeds, run_jobs, shrink=radius / INIT_RADIUS)
     kind = _kind(task.target, task.request)
     tuned = warm_up_again(task, earlier, kind) if earlier else kind(task)
-    return tuned if kind is warm_up_ordinary and request == Request() else replace(tuned, provisional=False)
+    tuned = with_acceptance(tuned, request, run_jobs)
+    return tuned if kind is warm_up_ordinary and plain == Request() else replace(tuned, provisional=False)
 
 
 def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:

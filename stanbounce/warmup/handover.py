@@ -22,6 +22,7 @@ class Task:
     seeds: Sequence[np.random.SeedSequence]
     run_jobs: RunJobs
     starts: Sequence[tuple[ChainState, Whitening]] = ()  # From an earlier run, in place of the approach.
+    shrink: float = 1.0  # The radius of random starts, as a multiple of the usual one.
 
     def start_chains(self, climb: bool) -> list[Segment]:
         """Give each chain a point with a density, and if it may `climb`, one near the bulk."""
@@ -29,7 +30,9 @@ class Task:
             nothing = np.empty((0, self.target.dimension))
             return [Segment(state, nothing, nothing, nothing) for state, _ in self.starts]
         chains = enumerate(zip(self.seeds, self.inits, strict=True))
-        return self.run_jobs([Approach(i, first_stream(seed), climb, init) for i, (seed, init) in chains])
+        return self.run_jobs(
+            [Approach(i, first_stream(seed), climb, init, self.shrink) for i, (seed, init) in chains]
+        )
 
 
 @dataclass(frozen=True)

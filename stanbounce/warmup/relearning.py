@@ -12,6 +12,7 @@ import numpy as np
 from stanbounce.dynamics.chain import LP, ChainState, Segment, Steering
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.targets.base import Handle, Target
+from stanbounce.warmup.acceptance import with_acceptance
 from stanbounce.warmup.chains import Chain, capacity
 from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.jobs import Explore, RunJobs
@@ -48,7 +49,12 @@ class Replay(Explore):
 
 
 def relearn(
-    target: Target, run_jobs: RunJobs, kernel: Kernel, origins: Sequence[ChainState], iterations: int
+    target: Target,
+    run_jobs: RunJobs,
+    kernel: Kernel,
+    origins: Sequence[ChainState],
+    iterations: int,
+    request: Request,
 ) -> Tuned:
     """`kernel` took each chain from its origin through so many iterations."""
     thin = -(-iterations // min(EVIDENCE, capacity(target.dimension)))
@@ -63,6 +69,7 @@ def relearn(
         # The delayed step sticks wherever the fit is still too thin.
         task = Task(target, Request(surrogate="target"), [], [], run_jobs)
         tuned = freeze(task, exploration, may_jump=True, searches=False)
+        tuned = with_acceptance(tuned, request, run_jobs)
     return replace(tuned, kernels=[_wary(tuned.kernels[0])] * len(chains), provisional=False)
 
 

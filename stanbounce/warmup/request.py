@@ -27,6 +27,7 @@ class Request:
     warmup: int | None = None
     refresh_interval: float | None = None
     refresh_rate: float | None = None
+    target_accept: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "surrogate", _as_surrogate(self.surrogate))
@@ -47,6 +48,7 @@ class Request:
         self._check_combination()
         self._check_exact()
         self._check_refreshment()
+        self._check_acceptance()
 
     @property
     def inertia_kind(self) -> str | None:
@@ -123,6 +125,17 @@ class Request:
             raise OptionError(
                 f"refresh_interval ({interval}) must be a multiple of step_size ({self.step_size})."
             )
+
+    def _check_acceptance(self) -> None:
+        if (aim := self.target_accept) is None:
+            return
+        if not (_is(aim, Real) and 0 < aim < 1):
+            raise OptionError(f"target_accept must be a number between 0 and 1, such as 0.99, not {aim!r}.")
+        if self.is_exact:
+            raise OptionError("Exact events take no steps and refuse none, so target_accept has no meaning.")
+        if self.step_size or self.warmup == 0:
+            other = "step_size" if self.step_size else "warmup=0"
+            raise OptionError(f"target_accept has warm-up choose the step, so it cannot go with {other}.")
 
     def _check_combination(self) -> None:
         if self.integrator == "delayed" and (self.surrogate == "target" or self.surrogate_program):

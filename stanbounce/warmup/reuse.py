@@ -167,7 +167,9 @@ def _refined(
 ) -> Tuned:
     starts = [(state, chain.kernel.whitening) for state, chain in zip(pilot.states, earlier, strict=True)]
     if summit and len(starts) > 1:  # Another search might not find it again.
-        state = replace(summit.state, evaluations=pilot.states[-1].evaluations)
+        state = replace(
+            summit.state, stream=pilot.states[-1].stream, evaluations=pilot.states[-1].evaluations
+        )
         starts[-1] = state, summit.landmark.whitening
     tuned = warm_up(replace(task, starts=starts))
     return replace(tuned, iterations=tuned.iterations + pilot.iterations, outcome="refined")

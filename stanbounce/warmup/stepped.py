@@ -16,11 +16,13 @@ from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import SMOOTH, Choice, candidates, new_kernel
 from stanbounce.warmup.stages.exploration import FIRST_ROUND, GAUSSIAN_FIRST_ROUND, Exploration
 from stanbounce.warmup.stages.further_maps import with_further_maps
+from stanbounce.warmup.stages.impropriety import improper_note, lines_to_follow, named
 from stanbounce.warmup.stages.modes import Modes, find_modes
 from stanbounce.warmup.stages.splitting import split_slow_region
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 UNTUNED_STEP = 0.1
+IMPROPER_STEPS = 8
 BRISK = 5.0  # An autocorrelation time, in draws. With a longer one, bad draws are no surprise.
 
 
@@ -61,6 +63,8 @@ def freeze(task: Task, exploration: Exploration, may_jump: bool, searches: bool 
     """All that follows exploration."""
     request, run_jobs, chains = task.request, task.run_jobs, exploration.chains
     for_trials = None if request.warmup is None else request.warmup // 4
+    if improper := _improper(task, exploration):
+        return improper
     # Inits say which mode the user wants each chain in.
     placed = any(init is not None for init in task.inits)
     if may_jump and not placed:
@@ -69,17 +73,33 @@ def freeze(task: Task, exploration: Exploration, may_jump: bool, searches: bool 
         exploration.regions = [
             with_further_maps(r, exploration.outline, run_jobs) for r in exploration.regions
         ]
-    modes = find_modes(exploration, searches=searches and not placed)
+    modes = find_modes(exploration, searches and not placed, task.shrink)
     if may_jump and not (placed and len(exploration.regions) > 1):
         kernels, trials, notes = _one_kernel(task, exploration, modes, for_trials)
     else:
-        kernels, trials, notes = _kernel_for_each_region(task, exploration, modes, for_trials)
+        kernels, trials = _kernel_for_each_region(task, exploration, for_trials)
+        notes = covering.unreached(modes.shares[len(exploration.regions) :], covering.FREE_THE_DYNAMICS)
 
     states = [chain.state.under(kernel.whitening) for chain, kernel in zip(chains, kernels, strict=True)]
     time = exploration.regions[0].slowest_time / kernels[0].transitions_per_draw
     provisional = len(modes.found) == 1 and time < BRISK
     notes += exploration.notes()
     return Tuned(kernels, states, exploration.iterations + trials, notes, provisional=provisional)
+
+
+def _improper(task: Task, exploration: Exploration) -> Tuned | None:
+    """Draws that mean nothing are not worth any search, or long trajectories."""
+    chains = exploration.chains
+    for job in lines_to_follow(task.target, exploration.outline, [chain.state for chain in chains]):
+        (found,) = task.run_jobs([job])
+        chains[0].state = found.state
+        if len(found.coordinates):
+            kernels, trials = _kernel_for_each_region(task, exploration, 0)
+            kernels = [replace(k, transitions_per_draw=1, max_steps=IMPROPER_STEPS) for k in kernels]
+            states = [chain.state.under(k.whitening) for chain, k in zip(chains, kernels, strict=True)]
+            note = improper_note(named(task.target, found.coordinates))
+            return Tuned(kernels, states, exploration.iterations + trials, [note])
+    return None
 
 
 def _one_kernel(
@@ -96,14 +116,14 @@ def _one_kernel(
 
 
 def _kernel_for_each_region(
-    task: Task, exploration: Exploration, modes: Modes, iterations: int | None
-) -> tuple[list[Kernel], int, list[str]]:
+    task: Task, exploration: Exploration, iterations: int | None
+) -> tuple[list[Kernel], int]:
     """Chains that stayed apart are for R-hat to report."""
     chosen = {}
     for region in exploration.regions:
         chosen.update(dict.fromkeys(region.chains, _choose(task, region, iterations)))
     kernels, trials = zip(*(chosen[chain] for chain in exploration.chains), strict=True)
-    return list(kernels), max(trials), covering.unreached(modes.shares[len(exploration.regions) :])
+    return list(kernels), max(trials)
 
 
 def _choose(task: Task, region: Region, iterations: int | None) -> tuple[Kernel, int]:

@@ -102,6 +102,8 @@ class _Generation:
             seed=seed_or_random(options.seed),
             notes=tuple(dict.fromkeys([*fit._info.notes, *model.notes])),
             failed_draws=0,
+            unkept=(),
+            warmup_draws=0,
             failures=("",) * fit.chains,
         )
         places = column_numbers(model.variables)

@@ -61,21 +61,21 @@ SIGNATURES = {
     "step_size=..., refresh_rate=..., **options",
 }
 FIT = """chains columns draws dynamics evaluations keys name save seed stats status summary timing to_arviz
-    variables warnings"""
+    variables warmup warnings"""
 MODEL = """backend bridgestan code data_file data_json dimension fingerprint from_source load_seconds name
     notes stan_file variables"""
 STATS = "lp accept_stat step_size n_evaluations n_bounces energy_error divergent energy n_undefined log_ratio"
 
 DYNAMICS = "warmup surrogate integrator inertia travel_time step_size metric refresh_interval refresh_rate"
 RUN = """chains draws thin seed cores inits tuning backend keep output overwrite progress target_ess
-    max_time executor fast_math threads_per_chain"""
+    max_time executor fast_math threads_per_chain save_warmup"""
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend fast_math no_fast_math"
 GIBBS_FLAGS = f"method travel_time step_size refresh_rate {GIBBS} no_progress max_rows json"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
-    "sample": ("program", f"data {RUN} {DYNAMICS} no_fast_math no_progress max_rows json"),
+    "sample": ("program", f"data {RUN} {DYNAMICS} target_accept no_fast_math no_progress max_rows json"),
     "resume": ("folder", f"program {RESUME} no_progress max_rows json"),
     "summary": ("folder", "variables max_rows json"),
     "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),
@@ -128,7 +128,7 @@ def test_attributes():
 
 def test_keyword_options():
     assert sorted(field.name for field in fields(Options)) == words(RUN)
-    assert sorted(field.name for field in fields(Request)) == words(DYNAMICS)
+    assert sorted(field.name for field in fields(Request)) == words(f"{DYNAMICS} target_accept")
     assert sorted(RESUME_OPTIONS) == words(RESUME)
     assert sorted(RUN_OPTIONS) == words(GIBBS)
 

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import pickle
 
@@ -104,3 +105,35 @@ def test_a_gibbs_sampler_gives_the_draws_of_threads(client, tmp_path):
         expected = sample(*data, draws=10, **options)
         sample(*data, draws=4, executor=client, output=folder, **options)
         assert_same(expected, stanbounce.resume(folder, draws=10, executor=client))
+
+
+def test_a_cluster_with_no_workers_runs_out_of_time(program):
+    distributed = pytest.importorskip("distributed")
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
+        ) as empty,
+        distributed.Client(empty, set_as_default=False) as idle,
+        pytest.raises(stanbounce.SamplingError, match="no workers"),
+    ):
+        stanbounce.sample_many(program, [{"N": 1}, {"N": 2}], max_time=0.3, executor=idle)
+
+
+def test_an_asynchronous_client_is_refused(client, program):
+    async def attempt():
+        address = client.scheduler.address
+        async with type(client)(address, asynchronous=True, set_as_default=False) as awaited:
+            with pytest.raises(stanbounce.OptionError, match="without asynchronous=True"):
+                stanbounce.sample(forecast(), executor=awaited)
+            with pytest.raises(stanbounce.OptionError, match="without asynchronous=True"):
+                stanbounce.sample_many(program, [{"N": 1}], executor=awaited)
+
+    asyncio.run(attempt())
+
+
+def test_warm_up_and_unkept_parameters_come_back_from_a_cluster(client):
+    options = {"seed": 1, "draws": 80, "warmup": 20, "save_warmup": True, "keep": "rate"}
+    here, there = (sample_quietly(forecast(), executor=where, **options) for where in (None, client))
+    assert_same(here, there)
+    assert_same(here.warmup, there.warmup)

@@ -176,14 +176,14 @@ def test_a_target_with_no_program_saves_and_resumes(tmp_path):
         ({"keep": 3}, "keep must be a list"),
         ({"progress": "yes"}, "True or False"),
         ({"executor": "cluster"}, "Dask client"),
-        ({"target_accept": 0.9}, "It tunes NUTS"),
+        ({"max_treedepth": 12}, "It tunes NUTS"),
         ({"zzz": 1}, r"Choose from: chains, .*warmup.*\w\.$"),
         ({"iter_sampling": 5}, "Did you mean 'draws'"),
         ({"output": 3}, "must be a path"),
         ({"data": {"N": 3}}, "already loaded"),
         ({"backend": "cpp"}, "already loaded"),
         ({"inits": [{}, {}]}, "length 2, but chains is 4"),
-        ({"inits": 0.5}, "inits must be"),
+        ({"inits": 0.5j}, "inits must be"),
     ],
 )
 def test_wrong_options_are_explained(options, words):

@@ -34,8 +34,8 @@ def opening(info: RunInfo, chain: int, count: int) -> bytes:
         "method = sample",
         "  sample",
         f"    num_samples = {count * info.thin:<{_COUNT_WIDTH}}",
-        f"    num_warmup = {max(1, info.warmup_iterations):<{_COUNT_WIDTH}}",  # cmdstanpy 1.3 refuses 0.
-        "    save_warmup = 0",
+        f"    num_warmup = {max(1, _warmup(info)):<{_COUNT_WIDTH}}",  # cmdstanpy 1.3 refuses 0.
+        f"    save_warmup = {int(info.warmup_draws > 0)}",
         f"    thin = {info.thin}",
         "    algorithm = bouncy",
         f"      max_depth = {_UNUSED_DEPTH}",
@@ -49,6 +49,11 @@ def opening(info: RunInfo, chain: int, count: int) -> bytes:
     return "".join(f"# {line}\n" for line in lines).encode()
 
 
+def _warmup(info: RunInfo) -> int:
+    """Readers work out from this how many rows are warm-up's."""
+    return info.warmup_draws * info.thin or info.warmup_iterations
+
+
 def column_line(info: RunInfo) -> bytes:
     names = [f"{_STAN_STATS.get(name, name)}__" for name in info.stats] + ["treedepth__"] * _has_depth(info)
     names += [name for variable in info.variables for name in variable.column_names()]
@@ -60,11 +65,12 @@ def _has_depth(info: RunInfo) -> bool:
     return "divergent" in info.stats
 
 
-def header(info: RunInfo) -> bytes:
-    """The column names, and the comments that readers take as the end of warm-up."""
+def header(info: RunInfo, warmup_lines: bytes) -> bytes:
+    """The column names, any draws of warm-up, and the comments that readers take as the end of warm-up."""
     step_size = info.dynamics.get("step_size")
     return (
         column_line(info)
+        + warmup_lines
         + (
             "# Adaptation terminated\n"
             f"# Step size = {step_size if isinstance(step_size, float) and 0 < step_size < np.inf else 1}\n"
@@ -86,8 +92,8 @@ def footer(info: RunInfo) -> bytes:
 def config(info: RunInfo, chain: int, count: int) -> bytes:
     sample = {
         "num_samples": count * info.thin,
-        "num_warmup": info.warmup_iterations,
-        "save_warmup": False,
+        "num_warmup": _warmup(info),
+        "save_warmup": info.warmup_draws > 0,
         "thin": info.thin,
         "algorithm": "bouncy",
         "max_depth": _UNUSED_DEPTH,

@@ -23,6 +23,7 @@ from stanbounce.replacing import replace_file
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Draws, FileDraws, Floats
 from stanbounce.results.info import RunInfo
 from stanbounce.results.storage import reader, stan_csv
+from stanbounce.results.storage.extras import WARMUP
 from stanbounce.results.storage.reader import CHECKPOINT, CHECKSUMS, DRAWS, MANIFEST, Manifest, storage_errors
 
 _LOCK = "run.lock"
@@ -187,10 +188,19 @@ class Writer:
             path = self.folder / stan_csv.csv_name(chain)
             if length == 0:
                 path.write_bytes(stan_csv.opening(info, chain, 0))
-                text = stan_csv.header(info) + text
+                text = stan_csv.header(info, self._warmup_lines(chain)) + text
             _append(path, text)
             grown.append([length + len(text), zlib.crc32(text, checksum)])
         self._csv = grown
+
+    def _warmup_lines(self, chain: int) -> bytes:
+        info = self.committed.info
+        if not info.warmup_draws:
+            return b""
+        path = reader.checkpoint_path(self.folder, WARMUP, self.committed.checkpoint[WARMUP])
+        return self._format.lines(
+            np.fromfile(path, STORED_FLOAT).reshape(-1, info.chains, info.width)[:, chain]
+        )
 
     def _cut_to_commit(self) -> None:
         info, count = self.committed.info, self.committed.draws

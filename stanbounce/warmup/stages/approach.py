@@ -82,6 +82,7 @@ class Approach(Job):
     stream: NDArray[np.uint64]
     climbs: bool
     init: Init | None = field(repr=False)
+    shrink: float = 1.0
 
     result = Arrival
 
@@ -102,7 +103,7 @@ class Approach(Job):
 
         A start on the brink of overflow is hard to climb from, so one is taken only if all are as bad.
         """
-        point = handle.initial_point(rng, self.init)
+        point = handle.initial_point(rng, self.init, self.shrink)
         scout, best = Scout(handle, len(point), rng), None
         handle.last_rejection = ""
         for tries in count(1):
@@ -114,7 +115,7 @@ class Approach(Job):
             if found and (best is None or phase.potential[0] < best.potential[0]):
                 best = phase
             shrink = SHRINK ** max(0, tries + 1 - MAX_STARTS)
-            previous, point = point, handle.initial_point(rng, self.init, shrink)
+            previous, point = point, handle.initial_point(rng, self.init, shrink * self.shrink)
             if shrink < LEAST_SHRINK or np.array_equal(previous, point):
                 break
         if best is None:
@@ -123,7 +124,7 @@ class Approach(Job):
 
     def _failure(self, tries: int, handle: Handle) -> InitializationError:
         reason = handle.last_rejection.strip() or "the log density or its gradient is not finite"
-        where = "at its inits" if tries == 1 and self.init else f"at any of {tries} starting points"
+        where = "at its inits" if tries == 1 else f"at any of {tries} starting points"
         advice = "Give inits inside the support, or declare the parameters' bounds so that they match it."
         return InitializationError(
             f"Chain {self.chain + 1} found no density {where}. The last reason: {reason}\n"

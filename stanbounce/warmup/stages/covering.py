@@ -12,7 +12,7 @@ from stanbounce.targets.base import Target
 from stanbounce.warmup.chains import Chain, thinning_for
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.pilot import Pilot
-from stanbounce.warmup.probing import Outline, parameter_names
+from stanbounce.warmup.stages.impropriety import named
 from stanbounce.warmup.stages.modes import Modes
 from stanbounce.warmup.stages.tails.search import REPORTED_SHARE, LookOut
 
@@ -26,9 +26,10 @@ FAITHFUL, GLARING_SHARE = 1.0, 0.2
 REHEARSAL = 400  # Transitions in all, to see that the jumps reach every mode.
 NEGLECT = 10  # A mode is out of reach if it had this many times too few of them.
 _ADVICE = (
-    "If modes only swap labels, as in a mixture, order the parameters; otherwise run more chains, or give "
-    "inits."
+    "If the modes mirror one another, as a mixture's labels or a factor's signs do, add an ordering or a "
+    "bound that leaves one. Otherwise run more chains."
 )
+FREE_THE_DYNAMICS = "Leave out the options of the dynamics, so that warm-up can add jumps between the modes."
 
 
 def with_modes(kernel: Kernel, modes: Modes, leader: int) -> Kernel:
@@ -79,30 +80,19 @@ def with_tails(
             ]
         )
         chain.state, kernel = seen.state, replace(kernel, components=seen.components)
-        if seen.endless or seen.missed > (
-            REPORTED_SHARE if landmark.discrepancy < FAITHFUL else GLARING_SHARE
-        ):
+        if seen.missed > (REPORTED_SHARE if landmark.discrepancy < FAITHFUL else GLARING_SHARE):
             coordinate = np.nan_to_num(np.abs(seen.move) / (draws.std(0) + 1e-300)).argmax()
-            name = parameter_names(target)[Outline.of(target).owners[coordinate]]
-            notes += [_endless(name) if seen.endless else _uncovered(name, seen.missed)]
+            notes += [_uncovered(named(target, [int(coordinate)]), seen.missed)]
     if kernel.excursion_share and len(kernel.components) > len(kernel.whitenings):
         kernel = replace(kernel, excursion_share=EXCURSIONS_WITH_TAILS)
     return kernel, list(dict.fromkeys(notes))
 
 
-def _endless(name: str) -> str:
-    return (
-        f"The density does not fall as {name} moves far from the draws, so the posterior seems to be "
-        f"improper, and the draws then mean nothing. Check that {name} has a proper prior, or is identified "
-        "by the data."
-    )
-
-
 def _uncovered(name: str, share: float) -> str:
     return (
         f"Warm-up found roughly {share:.0%} of the probability far out in {name}, where its fit does not "
-        "reach. The draws may leave it out, and understate the tails. Compare with a run that has "
-        "surrogate='target' and many more draws, or reparameterise the model."
+        "reach. The draws may leave it out, and understate the tails. Reparameterise so that the tail is "
+        f"shorter: sample asinh({name}), say, with its Jacobian."
     )
 
 
@@ -123,12 +113,12 @@ def rehearse(kernel: Kernel, modes: Modes, leader: int, chains: list[Chain], run
     return unreached(shares[visits < shares / NEGLECT])
 
 
-def unreached(shares: np.ndarray) -> list[str]:
+def unreached(shares: np.ndarray, advice: str = _ADVICE) -> list[str]:
     if not shares.max(initial=0.0) > 2 * REPORTED_SHARE:
         return []
     return [
         f"Warm-up found another mode, with roughly {shares.max():.0%} of the probability, which the chains "
-        f"hardly visited. The draws may leave it out. {_ADVICE}"
+        f"hardly visited. The draws may leave it out. {advice}"
     ]
 
 

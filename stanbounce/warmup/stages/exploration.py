@@ -112,7 +112,8 @@ class Exploration:
         return [
             f"{len(self.trapped)} of {len(self.chains)} chains found local modes with almost no "
             "probability, and warm-up moved them to the best mode found. With so many modes a better one "
-            "may have been missed. Run more chains, or give inits."
+            "may have been missed. Give inits near where the parameters should be, or this fit if its own "
+            "are plausible."
         ]
 
     def _round(self, length: int) -> None:

@@ -94,6 +94,7 @@ class Search(Job):
     starts: int
     allowance: int  # Evaluations after which no more climbs are begun.
     scatters: bool  # Whether it may look far beyond Stan's own starts.
+    shrink: float = 1.0  # Of those.
 
     result = Summits
 
@@ -141,7 +142,7 @@ class Search(Job):
 
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
-        usual = np.array([prober.handle.initial_point(rng, None) for _ in range(self.starts)])
+        usual = np.array([prober.handle.initial_point(rng, None, self.shrink) for _ in range(self.starts)])
         positions = points = np.concatenate([usual, self._scattered(rng)]) if self.scatters else usual
         if self._outer:
             positions = np.zeros(points.shape)

@@ -56,12 +56,13 @@ class Modes:
         )
 
 
-def find_modes(exploration: Exploration, searches: bool) -> Modes:
+def find_modes(exploration: Exploration, searches: bool, shrink: float = 1.0) -> Modes:
     chains, found = exploration.chains, [_of_region(region) for region in exploration.regions]
     leading = max(found, key=lambda mode: mode.landmark.log_mass).landmark
     if len(free_coordinates(leading.whitening)) > MAX_HESSIAN or not searches:
         return Modes(found, len(found) == 1)
     scatters = not exploration.outline.solves
+    shrink = max(shrink, 1.0) if scatters else shrink  # A small radius may be there to spare a solver.
     for turn in range(MOST_ROUNDS):
         before, limits = len(found), (STARTS, ALLOWANCE) if len(found) == 1 else (MORE_STARTS, MORE_ALLOWANCE)
         known = tuple(sorted((mode.landmark for mode in found), key=lambda landmark: -landmark.log_mass))
@@ -69,7 +70,7 @@ def find_modes(exploration: Exploration, searches: bool) -> Modes:
         for first in range(0, SEARCHES, len(chains)):
             busy = list(enumerate(chains[: SEARCHES - first], SEARCHES * turn + first))
             results = exploration.run_jobs(
-                [Search(chain.state, known, job, *limits, scatters) for job, chain in busy]
+                [Search(chain.state, known, job, *limits, scatters, shrink) for job, chain in busy]
             )
             for (_, chain), result in zip(busy, results, strict=True):
                 chain.state = result.state
