@@ -57,6 +57,8 @@ def load_source(
         return loader.compiled()
     try:
         verdict = loader.verdict(costs.patience(may_build, is_built))
+        if may_build and not verdict.checked and loader.outline.find("for", "while"):
+            raise RefusedError("no point was found at which to check it")
         slow = choice.too_slow(verdict.costs, loader.outline, is_built)
         if (
             slow

@@ -26,6 +26,8 @@ _MEANINGS = {
     "inlining too deep|recursion": "recursion this deep, or whose depth depends on a parameter",
     "unknown int|compile.time|data-only": "a size, index or count that depends on a parameter",
     trial.DIFFERS: "the program without miscalculating it, which first shows in this statement",
+    trial.CONSTANTS: "a '~' that a parameter decides to run, where that is not written with 'target +='",
+    trial.UNCHECKED: "this statement in a program that branches on a parameter, since that cannot be checked",
     sandbox.CRASHES: "this statement without crashing",
     sandbox.OUT_OF_TIME: "this statement in any reasonable time",
 }

@@ -29,11 +29,12 @@ class Form(NamedTuple):
     optimised: bool  # By stanc.
     switches: Switches = ()
     passes: Sequence[Pass] = PASSES
+    refusals: tuple[str, ...] = ()  # That it is taken to have met already.
 
 
 def bind(code: str, data_json: str, seed: int, form: Form) -> tuple[Build, Instance]:
     """In the sandbox: edit, translate and bind, and again for as long as a refusal leads to another edit."""
-    setting = stanc.SETTING._replace(unoptimised=not form.optimised)
+    setting = stanc.SETTING._replace(refusals=form.refusals, unoptimised=not form.optimised)
     edited = apply(form.passes, code, setting)
     while True:
         if error := stanc.syntax_error(edited):

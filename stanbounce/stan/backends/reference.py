@@ -36,6 +36,7 @@ ROUNDING, SOLVER_ERROR, SLOPE_ERROR = 1e-9, 1e-3, 1e-4
 STEP = 1e-5
 LOOP_PASSES = 1000  # Of a `while`, beyond one for each character of the data.
 NEGLIGIBLE = -1e12  # A log density that cannot be told from no density.
+_LACKING = ("log_mix",) * 2  # In the interpreter, which would say so only when it got there.
 
 
 class Point(NamedTuple):
@@ -48,7 +49,9 @@ def interpreted(outline: Outline, part: str, data_json: str, seed: int) -> tuple
     """For the "density" or the "outputs". The instance has two more parameters than the program."""
     move = moving.density_as_output if part == "density" else moving.outputs_alone
     passes = reference_passes(partial(moving.bound_loops, LOOP_PASSES + len(data_json)), move)
-    instance = embedded.bind(outline.code, data_json, seed, embedded.Form("reference", False, (), passes))[1]
+    instance = embedded.bind(
+        outline.code, data_json, seed, embedded.Form("reference", False, (), passes, _LACKING)
+    )[1]
     if "MIR interpreter" not in instance.printed:
         raise RefusedError("the reference was compiled")
     first = instance.n_parameters - 2

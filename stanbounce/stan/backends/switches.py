@@ -10,7 +10,7 @@ Switches = tuple[str, ...]  # Each is NAME=value.
 FUSING: Switches = ("STANLI_NO_PARTITION=1", "STANLI_NO_REROLL=1")
 EVERYTHING: Switches = (
     *FUSING,
-    *(f"STANLI_NO_{name}=1" for name in ("CONSTFOLD", "COPY_PROP", "CSE", "FILL_SINK", "ISLAND")),
+    *(f"STANLI_NO_{name}=1" for name in ("CONSTFOLD", "COPY_PROP", "CSE", "FILL_SINK", "INPLACE", "ISLAND")),
     *("STANLI_NO_NATIVE_ADJ=1", "STANLI_REGION_MAP=0", "STANLI_STRUCTURED_LOOPS=0"),
 )
 

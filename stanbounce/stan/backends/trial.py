@@ -11,7 +11,7 @@ from stanbounce.stan.backends.embedded import Form
 from stanbounce.stan.backends.failures import is_index_or_size_error
 from stanbounce.stan.backends.sandbox import OutOfTimeError, RefusedError
 from stanbounce.stan.backends.switches import EVERYTHING, FUSING
-from stanbounce.stan.program.branches import force_branches
+from stanbounce.stan.program.branches import branching_constants, force_branches
 from stanbounce.stan.program.density_as_output import GAVE_UP
 from stanbounce.stan.program.editor import Editor
 from stanbounce.stan.program.inlining import needs_inlining
@@ -24,7 +24,8 @@ FORMS = (
     Form("inlined only", True, EVERYTHING),
     SAFE,
 )
-BAD_INDEX = "bad index: "
+BAD_INDEX, UNCHECKED = "bad index: ", "its branches cannot be checked"
+CONSTANTS = "it might drop other constants than Stan"
 
 
 class Sample(NamedTuple):
@@ -54,21 +55,39 @@ def verdict(case: Case, sample: Sample | None = None, forms: Sequence[Form] = FO
             return found._replace(costs=Costs(*(seconds / sample.share for seconds in found.costs)))
     editor, reasons = Editor(case.code), []
     sources, checked, thrown = references(case)
-    # The safe form cannot vouch for itself.
-    must_optimise = needs_inlining(editor) or not all(is_interpreted for _, is_interpreted in sources)
-    forms = [form for form in (forms if checked else FORMS[::-1]) if form.optimised or not must_optimise]
+    forms = _trusted(editor, forms if checked else FORMS[::-1], sources)
     force_branches(editor)
+    forced = case._replace(code=editor.edited())
+    if forced != case and not all(dict(sources).values()):  # The safe form compiles branches as the rest do.
+        raise RefusedError(UNCHECKED)
     for form in forms if checked else forms[:1]:
         try:
-            return _verdict_on(case, editor.edited(), form, sources, checked)
+            return _verdict_on(case, forced, form, sources, checked)
         except RefusedError as cause:
             if isinstance(cause, OutOfTimeError) and case.patience < LOAD_SECONDS:
                 raise
             reasons.append(str(cause))
-    if is_bad_index := is_index_or_size_error(reasons[0]):  # stanli words some of its own limits so too.
-        thrown += references(case._replace(code=editor.edited()))[2]
-        is_bad_index = any(map(is_index_or_size_error, thrown))
-    raise RefusedError(BAD_INDEX * is_bad_index + reasons[0])
+    # stanli words some of its own limits like a bad index, so the reference must have met one too.
+    if is_index_or_size_error(reasons[0]) and any(
+        map(is_index_or_size_error, thrown + references(forced)[2])
+    ):
+        raise RefusedError(BAD_INDEX + reasons[0])
+    raise RefusedError(reasons[0])
+
+
+def _trusted(outline: Outline, forms: Sequence[Form], sources: Sources) -> list[Form]:
+    """Those whose faults the references would show.
+
+    None shows which constants Stan drops. stanli drops the same only in a block, and unoptimised.
+    """
+    dropping = branching_constants(outline)
+    may_optimise = not dropping
+    # The safe form cannot vouch for itself.
+    may_be_plain = not needs_inlining(outline) and all(dict(sources).values())
+    may_be_plain &= not any(place in outline.blocks.get("functions", ()) for place in dropping)
+    if not (trusted := [form for form in forms if (may_optimise if form.optimised else may_be_plain)]):
+        raise RefusedError(CONSTANTS)
+    return trusted
 
 
 def references(case: Case) -> tuple[Sources, bool, list[str]]:
@@ -94,9 +113,9 @@ def references(case: Case) -> tuple[Sources, bool, list[str]]:
     return tuple(sources.items()), checked, thrown
 
 
-def _verdict_on(case: Case, forced_code: str, form: Form, sources: Sources, checked: bool) -> Verdict:
+def _verdict_on(case: Case, forced: Case, form: Form, sources: Sources, checked: bool) -> Verdict:
     found, cases = Verdict(form, *sandbox.call(checks.check, case, form, sources), checked), {case: sources}
-    if (forced := case._replace(code=forced_code)) != case:
+    if forced != case:
         try:
             sandbox.call(checks.check, forced, form, forced_sources := references(forced)[0])
             cases = {forced: forced_sources} | cases

@@ -3,18 +3,50 @@
 from collections.abc import Iterator
 
 from stanbounce.stan.program.editor import Editor
-from stanbounce.stan.program.reader import Outline, Statement, stem
+from stanbounce.stan.program.reader import Function, Outline, Statement, stem
 
 _SIZES = {"size", "rows", "cols", "dims", "num_elements"}
+_Name = tuple[str, str]  # The function that a variable is in, if any, and its own name.
 
 
 def force_branches(editor: Editor) -> None:
-    """Each such `if` goes the other way about half of the time, as one more parameter decides."""
-    conditions = [s for s in varying_conditions(editor) if s.kind == "if" and not _only_rejects(editor, s)]
-    for number, statement in enumerate(conditions):
-        editor.wrap(statement.own[1:], "(!", f" != (sin({1000 + 137 * number} * stanbounce_force) > 0))")
-    if conditions:
+    """Each such `if` goes the other way about half of the time, as one more parameter decides.
+
+    In a function, that is left to an argument that varies.
+    """
+    varying = _varying(editor)
+    for number, statement in enumerate(varying_conditions(editor)):
+        function = next((f for f in editor.functions if statement.span.start in f.span), None)
+        coin = _a_number(editor, function, varying) if function else "stanbounce_force"
+        if statement.kind == "if" and coin and not _only_rejects(editor, statement):
+            editor.wrap(statement.own[1:], "(!", f" != (sin({1000 + 137 * number} * {coin}) > 0))")
+    if editor.new != editor.words:
         editor.wrap(editor.blocks["parameters"][:-1], after=" real stanbounce_force;")
+
+
+def _a_number(editor: Editor, function: Function, varying: set[_Name]) -> str:
+    for formal in editor.items(function.place + 1):
+        if formal and (function.name, name := editor[formal[-1]]) in varying:
+            rank = editor[formal.start] == "array" and editor.after(formal.start + 1) - formal.start - 2
+            element = name + "[1]" * rank
+            return element if editor[formal[-2]] in ("int", "real") else f"sum({element})"
+    return ""
+
+
+def branching_constants(outline: Outline) -> list[int]:
+    """Each `~`, `_lupdf` and `_lupmf` that a parameter may decide to run, and so to drop constants."""
+    decided = [s.span for s in outline.statements if "?" in outline.words_of(s.own) and not s.inside]
+    decided = [span for span in decided if any(stem(outline[i]) != outline[i] for i in span)]
+    scopes = [s.span for s in outline.statements if s.kind in ("for", "while")] + [
+        f.span for f in outline.functions
+    ]
+    for condition in varying_conditions(outline):
+        decided.append(condition.span)
+        if (words := outline.words_of(condition.span)) & {"break", "continue", "return"}:
+            around = [span for span in scopes if condition.span.start in span]
+            decided += around if "return" in words else sorted(around, key=len)[:1]
+    tokens = outline.reached(i for span in decided for i in span)
+    return [i for i in tokens if outline[i] == "~" or outline[i].endswith(("_lupdf", "_lupmf"))]
 
 
 def _only_rejects(editor: Editor, statement: Statement) -> bool:
@@ -23,24 +55,41 @@ def _only_rejects(editor: Editor, statement: Statement) -> bool:
 
 
 def varying_conditions(outline: Outline) -> list[Statement]:
-    """Each `if` and `while` whose condition may change from point to point. It errs towards too many."""
-    owner = {i: function.name for function in outline.functions for i in function.span}
-    varying = {("", declared.name) for declared in outline.declarations["parameters"]}
+    """Each `if` and `while`, and each `for`, whose condition may change from point to point."""
+    varying = _varying(outline) if outline.find("if", "while", "?") else set()
+    controls = (
+        s
+        for s in outline.statements
+        if s.kind in ("if", "while") or (s.kind == "for" and ":" in outline.words_of(s.own))
+    )
+    fixed = outline.blocks.get("transformed data", range(0))
+    return [
+        s
+        for s in controls
+        if s.span.start not in fixed and _reads(outline, s.own[3 * (s.kind == "for") :]) & varying
+    ]
 
-    def reads(span: range) -> set[tuple[str, str]]:
-        sizes = {j for i in span if outline[i] in _SIZES for j in range(i, outline.after(i + 1))}
-        return {(owner.get(i, ""), outline[i]) for i in span if i not in sizes}
 
-    if not varying or not outline.find("if", "while"):
-        return []
-    varying |= {(owner.get(i, ""), word) for i, word in enumerate(outline.words) if word.endswith("_rng")}
-    varying |= {(owner.get(i, ""), "target") for i in outline.calls("target")}
-    flows = [(reads(source), (owner.get(place, ""), outline[place])) for source, place in _flows(outline)]
+def _varying(outline: Outline) -> set[_Name]:
+    """The variables that a parameter or a random number may decide. It errs towards too many."""
+    if not (varying := {("", declared.name) for declared in outline.declarations["parameters"]}):
+        return varying
+    draws = (i for i, word in enumerate(outline.words) if word.endswith("_rng"))
+    varying |= {_name(outline, i) for i in (*draws, *outline.calls("target"))}
+    flows = [(_reads(outline, source), _name(outline, place)) for source, place in _flows(outline)]
     while found := {name for sources, name in flows if sources & varying} - varying:
         varying |= found
-    start = outline.blocks["parameters"].start
-    statements = (s for s in outline.statements if s.span.start in owner or s.span.start > start)
-    return [s for s in statements if s.kind in ("if", "while") and reads(s.own) & varying]
+    return varying
+
+
+def _name(outline: Outline, place: int) -> _Name:
+    return next((f.name for f in outline.functions if place in f.span), ""), outline[place]
+
+
+def _reads(outline: Outline, span: range) -> set[_Name]:
+    sizes = {j for i in span if outline[i] in _SIZES for j in range(i, outline.after(i + 1))}
+    owner = _name(outline, span.start)[0]
+    return {(owner, outline[i]) for i in span if i not in sizes}
 
 
 def _flows(outline: Outline) -> Iterator[tuple[range, int]]:
