@@ -39,7 +39,7 @@ def generators_unlike_cmdstans(model: Model) -> list[str]:
     outline = model._loaded.outline
     if model.backend != "stanli" or outline is None or not model._loaded.may_draw("transformed data"):
         return []
-    words = {*outline.words("transformed data"), *outline.words("functions")}
+    words = {*outline.words_in("transformed data"), *outline.words_in("functions")}
     return sorted(word for word in words if word.endswith("_rng") and word in catalogue())
 
 

@@ -15,7 +15,12 @@ from stanbounce.stan.program.inlining import (
 from stanbounce.stan.program.jacobians import add_jacobians_to_target
 from stanbounce.stan.program.local_names import rename_locals
 from stanbounce.stan.program.overwriting import copy_before_overwriting
-from stanbounce.stan.program.refused_forms import gather_in_loops, guard_empty_counts, jump_inside_while
+from stanbounce.stan.program.refused_forms import (
+    gather_in_loops,
+    guard_empty_counts,
+    index_nested_arrays,
+    jump_inside_while,
+)
 from stanbounce.stan.program.rejections import locate_rejections
 from stanbounce.stan.program.stand_ins.supply import supply
 from stanbounce.stan.program.truncation import restore_constants, write_out_vector_truncations
@@ -25,6 +30,7 @@ Pass = Callable[[Editor], None]
 PASSES: tuple[Pass, ...] = (
     locate_rejections,
     add_jacobians_to_target,
+    index_nested_arrays,
     guard_empty_counts,
     write_out_vector_truncations,
     gather_in_loops,
@@ -41,7 +47,14 @@ PASSES: tuple[Pass, ...] = (
 
 def reference_passes(bound_loops: Pass, move: Pass) -> tuple[Pass, ...]:
     """None of these guards against the optimiser, so a mistake in one that does shows as a difference."""
-    first = locate_rejections, add_jacobians_to_target, restore_constants, supply, rename_locals
+    first = (
+        locate_rejections,
+        add_jacobians_to_target,
+        index_nested_arrays,
+        restore_constants,
+        supply,
+        rename_locals,
+    )
     return *first, bound_loops, move, give_void_functions_a_value
 
 

@@ -1,4 +1,4 @@
-"""Common forms that stanli refuses, written another way once it has."""
+"""Common forms that stanli refuses, written another way, mostly once it has."""
 
 import re
 
@@ -25,6 +25,21 @@ def guard_empty_counts(editor: Editor) -> None:
 def _are_filled(editor: Editor, arrays: list[range]) -> str:
     repeatable = not any(editor[i].endswith(("_rng", "_lp")) for span in arrays for i in span)
     return " && ".join(f"size({editor.text(span)}) > 0" for span in arrays) * repeatable
+
+
+def index_nested_arrays(editor: Editor) -> None:
+    """In `for (row in rows)` over an array of containers, the interpreter counts every number as an element."""
+    for loop in (s for s in editor.statements if s.kind == "for" and editor.next(s.span.start + 2, ":") < 0):
+        name, array = loop.span.start + 2, editor.text(loop.own[4:-1])
+        written = {editor[s.span.start] for s in loop.walk() if s.kind == "="}
+        if (
+            editor[name + 3] == ")"
+            and array not in written
+            and editor.accepts(loop.span, f"print(reverse({array})[1][1]);")
+        ):
+            for i in (i for i in loop.inside[0].span if editor[i] == editor[name] and editor[i + 1] != "("):
+                editor.new[i] = f"{array}[{editor[name]}]"
+            editor.new[name + 2] = f"1:size({array})"
 
 
 def jump_inside_while(editor: Editor) -> None:
