@@ -23,38 +23,40 @@ from .cases import STORED, THROWS, agree, make_points, piece_named, projections,
 from .pieces import DATA, DATA_TYPES, PARAMETER_TYPES, block, declarations
 
 NUDGE = 1e-12
+# CmdStan compiles sixteen forms of the log density. Its log_prob method calls this one, and no other.
+USED = "propto__ && jacobian__ && std::is_same_v<decltype(params_r), std::vector<stan::math::var>&>"
+
+
+def optional(declared, size):
+    """An array of one such parameter or of none. The bounds of a `vector` are taken to be vectors."""
+    if declared.startswith("array["):
+        return declared.replace("[", f"[{size}, ", 1)
+    if declared.startswith("vector<"):
+        declared = re.sub(r"=([^,>]+)", rf"=rep_array(\1, {size})", declared)
+    return f"array[{size}] {declared}"
 
 
 def joint_program(pieces):
     """Runs the piece numbered `which`, from 1, and none for 0."""
     functions, thetas, calls = [], [], {"model": [], "generated quantities": [], "transformed parameters": []}
     for k, piece in enumerate(pieces, 1):
-        definition, call = piece.as_function(f"piece{k}", f"theta{k}[1]")
+        definition, call = piece.as_function(f"piece{k}", f"theta{k}[1]", marks_data=True)
         functions += [piece.functions, definition]
         if piece.parameter:
-            declared, n_arrays = re.subn(r"^array\[", f"array[which == {k}, ", piece.parameter[0])
-            thetas.append(f"{'' if n_arrays else f'array[which == {k}] '}{declared} theta{k};")
+            thetas.append(f"{optional(piece.parameter[0], f'which == {k}')} theta{k};")
         if piece.has_outputs:
             calls["generated quantities"].append(f"if (which == {k}) r = {call};")
         if piece.suffix == "_jacobian":
             calls["transformed parameters"].append(f"if (which == {k}) early = {call};")
         elif piece.suffix != "_rng":
-            calls["model"].append((k, call))
-    # The model block is compiled sixteen times, and a function only once for each set of types.
-    names = list(DATA_TYPES | PARAMETER_TYPES)
-    shared = [(k, call) for k, call in calls["model"] if not pieces[k - 1].parameter]
-    own = [f"if (which == {k}) target += {call};" for k, call in calls["model"] if pieces[k - 1].parameter]
-    arguments = [f"data {kind} {name}" for name, (_, kind) in DATA_TYPES.items()]
-    arguments += [f"{kind} {name}" for name, (_, kind) in PARAMETER_TYPES.items()]
-    choices = [f"if (which == {k}) return {call};" for k, call in shared]
-    functions.append(block(f"real chosen_lp(int which, {', '.join(arguments)})", *choices, "return 0;"))
+            calls["model"].append(f"if (which == {k}) target += {call};")
     return "\n".join(
         [
             block("functions", *functions),
             block("data", "int which;", declarations(DATA_TYPES)),
             block("parameters", declarations(PARAMETER_TYPES), *thetas),
             block("transformed parameters", "real early = 0;", *calls["transformed parameters"]),
-            block("model", *own, f"target += chosen_lp(which, {', '.join(names)});", "target += early;"),
+            block("model", *calls["model"], "target += early;"),
             block("generated quantities", "real r = 0;", *calls["generated quantities"]),
         ]
     )
@@ -71,19 +73,23 @@ def constrained(point):
     return names + [f"{name}.{i}.{j}" for name in "MA" for j in (1, 2, 3) for i in (1, 2, 3)], values
 
 
+def make(target):
+    command = ["make", "-s", "-C", os.environ["CMDSTAN"], str(target)]
+    built = subprocess.run(command, capture_output=True, text=True, check=False)
+    if built.returncode:
+        errors = [line[:400] for line in built.stderr.splitlines() if "error" in line]
+        sys.exit("\n".join([built.stderr[-1500:], *errors[:40]]))
+
+
 class Executable:
     def __init__(self, code, folder):
         self.folder = folder
         (folder / "joint.stan").write_text(code, "utf-8")
-        command = ["make", "-s", "-C", os.environ["CMDSTAN"], str(folder / "joint")]
-        built = subprocess.run(command, capture_output=True, text=True, check=False)
-        if built.returncode:
-            errors = [
-                line[:400]
-                for line in built.stderr.splitlines()
-                if re.search("error|required from here", line)
-            ]
-            sys.exit("\n".join([built.stderr[-1500:], *errors[:40]]))
+        make(folder / "joint.hpp")
+        cpp = (folder / "joint.hpp").read_text("utf-8")
+        pruned = re.sub(r"return log_prob_impl<.*;", rf"if constexpr ({USED}) \g<0> else std::abort();", cpp)
+        (folder / "joint.hpp").write_text(pruned, "utf-8")
+        make(folder / "joint")
 
     def run(self, which, *method):
         """The rows that it wrote, and its messages."""
@@ -164,7 +170,10 @@ def update(path, pieces, point_seed, batch, folder):
             executable = Executable(joint_program(group), folder)
             values["empty"] = steady(executable.densities, 0, points)
             for which, piece in enumerate(group, 1):
-                entries[piece.name] = record(executable, which, piece, points)
+                try:
+                    entries[piece.name] = record(executable, which, piece, points)
+                except (RuntimeError, subprocess.TimeoutExpired) as error:  # The rest of the build is kept.
+                    print(f"{piece.name} has no values: {str(error)[:200]}", file=sys.stderr)
         lines = [f"{json.dumps(p.name)}:{compact(entries[p.name])}" for p in pieces if p.name in entries]
         head = f'{{"points":{compact(points)},\n"empty":{compact(values["empty"])},\n"pieces":{{\n'
         path.write_text(head + ",\n".join(lines) + "\n}}\n", "utf-8")

@@ -123,7 +123,7 @@ class Piece(NamedTuple):
         patterns = {
             "_rng": r"_rng\b",
             "_jacobian": r"\bjacobian \+=|_jacobian\b",
-            "_lp": r"\btarget\b|~|_lp\b|_lup[dm]f\b",
+            "_lp": r"\btarget\b|~|_lp\b",
         }
         return next((suffix for suffix, pattern in patterns.items() if re.search(pattern, self.body)), "")
 
@@ -141,14 +141,15 @@ class Piece(NamedTuple):
         shared = DATA_JSON, declarations(DATA_TYPES), declarations(PARAMETER_TYPES)
         return hashlib.sha256(repr((*self[1:], *shared)).encode()).hexdigest()[:10]
 
-    def as_function(self, name="piece", theta="theta"):
+    def as_function(self, name="piece", theta="theta", marks_data=False):
         """The definition and the call.
 
         What `~` drops depends on which values are data. They are the same as in the model block because data
         arguments are marked so, and `a` is always passed, which makes the locals depend on parameters.
         """
         names = shared_names("a " + self.body)
-        marked = DATA_TYPES if self.suffix == "_lp" or re.search("quantile|to_int", self.body) else ()
+        needs_data = re.search(r"\b(data|quantile|to_int)\b", self.functions + self.body)
+        marked = DATA_TYPES if marks_data or needs_data or self.suffix == "_lp" else ()
         arguments = ["data " * (each in marked) + argument(each) for each in names]
         if self.parameter:
             arguments, names = [*arguments, f"{self.parameter[1]} theta"], [*names, theta]

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -54,14 +53,7 @@ def clean_undeclared(values: Values) -> tuple[str, dict[str, str]]:
 
 
 def to_json(data: Mapping[str, Any]) -> str:
-    """Numbers are spelled as Python spells them, because stored runs know their data by this text."""
-    members = []
-    for name, value in data.items():
-        text = orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
-        text = re.sub(r"e([-+]?\d+)", lambda found: f"e{int(found[1]):+03}", text)
-        text = re.sub(r"0\.0000(?<!\d0\.0000)\d+", lambda found: repr(float(found[0])), text)
-        members.append(f'"{name}":{text}')
-    return "{" + ",".join(members) + "}"
+    return orjson.dumps(data, default=numbers.spell).decode()
 
 
 def suggestion(name: str, candidates: Iterable[str], template: str) -> str:
@@ -100,7 +92,8 @@ def _conform(value: Any, declared: Declaration, sizes: Sizes) -> Any:
     if declared.kind == "tuple":
         return _conform_tuples(value, declared, shape or (None,) * len(declared.sizes), sizes)
     spelled = "" if all(map(str.isdigit, declared.sizes)) else f" by [{', '.join(declared.sizes)}]"
-    return numbers.to_plain(shaped(value, declared.kind, len(declared.sizes), shape, spelled))
+    array = shaped(value, declared.kind, len(declared.sizes), shape, spelled)
+    return int(array) if declared.kind == "int" and not array.ndim else array
 
 
 def _conform_tuples(value: Any, declared: Declaration, shape: tuple[int | None, ...], sizes: Sizes) -> Any:
@@ -155,6 +148,6 @@ def _undeclared(value: Any, depth: int) -> Any:
         return [_undeclared(row, depth + 1) for row in rows(value, None)]
     array = numbers.to_array(value)
     try:
-        return numbers.to_plain(array if array.dtype.kind == "c" else numbers.to_integer(array))
+        return array if array.dtype.kind == "c" else numbers.to_integer(array)
     except BadValueError:
-        return numbers.to_plain(array)
+        return array

@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 MAX_NESTING = 50
@@ -17,6 +19,7 @@ MAX_ELEMENTS = 250_000_000  # In one variable.
 
 _INT = np.iinfo(np.int32)
 _NOT_FINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "nan")}
+_SPELLINGS = {"nan": '"NaN"', "inf": '"Inf"', "-inf": '"-Inf"'}  # The only ones that both backends read.
 _MISSING = "Stan has no missing values: leave them out, or model them as parameters"
 
 
@@ -64,7 +67,8 @@ def _rectangular(value: Any) -> NDArray[Any]:
         return np.asarray(value, dtype=object)
     if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], list | tuple | np.ndarray):
         return _rectangular([to_array(row) for row in array]) if array.ndim else array  # A column of rows.
-    if isinstance(value, list | tuple) and array.ndim > 1 and any(map(_is_masked, value)):
+    has_arrays = isinstance(value, list | tuple) and array.ndim > 1 and set(map(type, value)) != {list}
+    if has_arrays and any(map(_is_masked, value)):
         return _rectangular([_rectangular(row) for row in value])
     return array
 
@@ -146,11 +150,17 @@ def _refuse(array: NDArray[Any], wrong: NDArray[np.bool_], reason: str) -> None:
 
 
 def to_plain(array: NDArray[Any]) -> Any:
-    """Nested lists for JSON, with the only spellings of NaN and infinity that both backends read."""
+    return orjson.loads(orjson.dumps(spell(array)))
+
+
+def spell(array: NDArray[Any]) -> orjson.Fragment:
+    """JSON with numbers as Python writes them, because stored runs know their data by this text."""
     if array.dtype.kind == "c":
         array = np.stack([array.real, array.imag], axis=-1)
-    if np.isfinite(array).all():
-        return array.tolist()
-    spelled = array.astype(object)
-    spelled[np.isnan(array)], spelled[array == np.inf], spelled[array == -np.inf] = "NaN", "Inf", "-Inf"
-    return spelled.tolist()
+    # orjson differs where there is an exponent. It is given NaN there, for which it writes null.
+    other = (array != 0) & ~((abs(array) >= 1e-4) & (abs(array) < 1e16))
+    words = [_SPELLINGS.get(word, word).encode() for word in map(repr, array[other].tolist())]
+    common = np.asarray(np.where(other, np.nan, array) if words else array, order="C")
+    text = orjson.dumps(common if common.ndim else common.item(), option=orjson.OPT_SERIALIZE_NUMPY)
+    pieces = zip(text.split(b"null") if words else [text], [*words, b""], strict=True)
+    return orjson.Fragment(b"".join(chain.from_iterable(pieces)))

@@ -13,7 +13,7 @@ from stan_programs import CASES, load, named_outputs
 
 from stanbounce import DataError, Model
 from stanbounce.stan.data import reading as values
-from stanbounce.stan.data.binding import clean_data, clean_undeclared, to_json
+from stanbounce.stan.data.binding import clean_data, clean_undeclared
 from stanbounce.stan.data.reading import read_values
 from stanbounce.stan.file_text import read_text
 from stanbounce.stan.program.reader import Outline
@@ -238,8 +238,11 @@ def test_data_for_unknown_declarations_suit_both_int_and_real():
 @settings(seeded, max_examples=300)
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.floats(-2e-4, 2e-4) | st.floats(9, 11)))
 def test_numbers_are_spelled_as_in_stored_runs(numbers):
-    data = {"e1": [*numbers, 1e-5, 10.00001, 1e15, 1e16, -0.0], "pair": {"1": 3, "2": ["NaN", 9.9e-5]}}
-    assert to_json(data) == json.dumps(data, separators=(",", ":"))
+    numbers += [1e-5, 1e-4, 10.00001, 1e15, 1e16, -0.0]
+    data = {"x": numbers, "y": [[x, 1.0] for x in numbers], "z": numbers[0], "empty": [[], []]}
+    sizes = Sizes(Outline("data { int N; vector[N] x; matrix[N, 2] y; real z; matrix[2, 0] empty; }"))
+    data = {"N": len(numbers)} | data
+    assert clean_data(read_values(data, "data", DataError), sizes) == json.dumps(data, separators=(",", ":"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be", "utf-32-le"])
