@@ -142,6 +142,10 @@ def report(fit: Fit, prefix: str = "") -> Fit:
 def start(program: Any, data: Any = None, **given: Any) -> Fit:
     """`sample`, without its report."""
     began = time.monotonic()
+    return begin(*prepare(program, data, given), began)
+
+
+def prepare(program: Any, data: Any, given: Mapping[str, Any]) -> tuple[Setup, RunInfo, Options]:
     options, request = parse(given)
     options = replace(options, seed=seed_or_random(options.seed))
     work = Work(
@@ -160,7 +164,7 @@ def start(program: Any, data: Any = None, **given: Any) -> Fit:
     plan = replace(plan, radius=read_radius(options.inits), save_warmup=bool(options.save_warmup))
     checkpoint = Checkpoint(replace(plan, **mode._asdict()), inits, earlier=earlier)
     info = replace(info, fixed=_fixed(request, any(init is not None for init in inits)))
-    return begin(_setup(source, target, checkpoint), info, options, began)
+    return _setup(source, target, checkpoint), info, options
 
 
 def _fixed(request: Request, placed: bool) -> tuple[str, ...]:
@@ -169,7 +173,7 @@ def _fixed(request: Request, placed: bool) -> tuple[str, ...]:
 
 def begin(setup: Setup, info: RunInfo, options: Options, began: float) -> Fit:
     """Drive a new run. `max_time` counts from `began`, on the monotonic clock."""
-    workers = _workers(setup, options)
+    workers = open_workers(setup, options)
     with ExitStack() as stack:
         sink: Sink
         if options.output is None:
@@ -218,12 +222,12 @@ def restart(
             setup = gibbs(files, plan)
         else:
             source = origin.find_again(files, path, program, data)
-            setup = _reopen(source, files, plan, info, path)
+            setup = reopen(source, files, plan, info, path)
             if isinstance(source, Model) and origin.was_unchecked(files) and manifest.draws:
                 setup, info = _after_review(source, setup, info, writer.draws())
             if isinstance(source, Target):  # Its fingerprint may be of format 1.
                 renewed = setup.origin_files()
-        workers = _workers(setup, options)
+        workers = open_workers(setup, options)
         writer.rewind(replace(info, status="unfinished"), renewed | setup.checkpoint.files())
         return _run(setup, info, FolderSink(writer), workers, options, began, new=False)
 
@@ -238,9 +242,7 @@ def _after_review(model: Model, setup: Setup, info: RunInfo, draws: Draws) -> tu
     return setup._replace(checkpoint=checkpoint), info
 
 
-def _reopen(
-    source: origin.Source, files: Mapping[str, bytes], plan: Plan, info: RunInfo, path: Path
-) -> Setup:
+def reopen(source: origin.Source, files: Mapping[str, bytes], plan: Plan, info: RunInfo, path: Path) -> Setup:
     with single_threaded_blas():
         target, _ = choose_target(source, plan.request, plan.mode)
     if (type(target).__name__, target.dimension) != (plan.view, info.dimension):
@@ -286,7 +288,7 @@ def _amended(plan: Plan, options: Options, new_total: bool, stored: int) -> Plan
     return replace(plan, target_ess=options.target_ess or plan.target_ess)
 
 
-def _workers(setup: Setup, options: Options) -> Workers:
+def open_workers(setup: Setup, options: Options) -> Workers:
     target, threads = setup.target, setup.checkpoint.plan.threads_per_chain
     if options.executor is None:
         if (cores := options.cores or max(1, available_cores() // threads)) > 1:

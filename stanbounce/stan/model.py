@@ -88,6 +88,10 @@ class Model:
         _check_backend(backend)
         if isinstance(program, str | os.PathLike):
             loaded = self._load_path(program, data, backend, self._take_seed(seed))
+        elif isinstance(program, Source):
+            self.name, self._source = Path(program.origins[0][0]).stem, program
+            values, seed = self._read(data), self._take_seed(seed)
+            loaded = loading.load_source(program, self.name, values, backend, seed, True, self._work)
         elif _is_bridgestan_model(program):
             if data is not None or seed is not None:
                 raise OptionError(

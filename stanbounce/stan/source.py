@@ -1,6 +1,7 @@
 """A program's text with its includes expanded, and the way back from its lines to the user's files."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,8 +29,8 @@ class Source:
     upgraded: frozenset[int] = frozenset()  # The lines, from 1, that differ from the user's.
 
     @classmethod
-    def from_file(cls, path: Path) -> "Source":
-        return cls._from_lines(_Expander(path.parent).expand(path, ()))
+    def from_file(cls, path: Path, include_paths: Sequence[Path] = ()) -> "Source":
+        return cls._from_lines(_Expander([*include_paths, path.parent]).expand(path, ()))
 
     @classmethod
     def from_code(cls, code: str, name: str) -> "Source":
@@ -75,8 +76,8 @@ def _numbered(text: str, file: str, first: int) -> list[_Line]:
 class _Expander:
     """Replaces each `#include` by its file, within limits on the total."""
 
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, roots: list[Path]) -> None:
+        self.roots = roots
         self.files = 0
         self.size = 0
 
@@ -105,7 +106,7 @@ class _Expander:
 
     def _find(self, name: str, includer: Path, line: int) -> Path:
         """Look beside the main program, as Stan's interfaces do, and then beside the including file."""
-        folders = dict.fromkeys([self.root, includer.parent, includer.resolve().parent])
+        folders = dict.fromkeys([*self.roots, includer.parent, includer.resolve().parent])
         for folder in folders:
             for spelling in (name, name.lstrip("/"), name.replace("\\", "/")):
                 try:

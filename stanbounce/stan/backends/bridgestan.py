@@ -188,11 +188,13 @@ class Instance:
         self._check("param_constrain", False, False, point.ctypes.data, values.ctypes.data, None)
         return values
 
-    def density(self, point: NDArray[np.float64], quiet: bool = False) -> tuple[float, NDArray[np.float64]]:
-        """The log density and its gradient, for the few calls that are not worth compiling."""
+    def density(
+        self, point: NDArray[np.float64], quiet: bool = False, propto: bool = True, jacobian: bool = True
+    ) -> tuple[float, NDArray[np.float64]]:
+        """The log density and its gradient, where compiling would not pay. Only C++ can unset the flags."""
         point, out = np.ascontiguousarray(point, float), np.empty(self.dimension + 1)
         address = out.ctypes.data
-        arguments = True, True, point.ctypes.data, address, address + out.itemsize
+        arguments = propto, jacobian, point.ctypes.data, address, address + out.itemsize
         self._check("log_density_gradient", *arguments, quiet=quiet)
         return float(out[0]), out[1:]
 
