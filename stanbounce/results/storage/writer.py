@@ -173,7 +173,9 @@ class Writer:
         return storage_errors(f"write to {self.folder}", advice if self.committed.checkpoint else "")
 
     def _journal_path(self, key: str) -> Path:
-        return reader.checkpoint_path(self.folder, f"warmup{_JOURNAL_SUFFIX}", reader.digest(key.encode()))
+        """Another format's pieces are not found: they may be of a program that was mistranslated."""
+        name = reader.digest(f"{reader.FORMAT_VERSION} {key}".encode())
+        return reader.checkpoint_path(self.folder, f"warmup{_JOURNAL_SUFFIX}", name)
 
     def _remove_stale_checkpoints(self) -> None:
         current = {reader.checkpoint_path(self.folder, *entry) for entry in self.committed.checkpoint.items()}

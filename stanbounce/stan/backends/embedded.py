@@ -15,6 +15,7 @@ from stanbounce.stan.program.local_names import as_written
 from stanbounce.stan.program.passes import PASSES, Pass, apply
 
 MANIFEST_KEY = "__stanli"
+THREW = ". At every point tried: "
 _REFUSAL = re.compile(
     r"^(?i:portable )?(?i:mir)\b|^stanli compile|^stanli.*(?:unsupported|not supported|interpreter|unknown)",
     re.DOTALL,
@@ -97,7 +98,8 @@ def translation(built: Build, fast_math: bool) -> str:
 def loss(warning: str) -> str | None:
     """What a warning says that stanli would drop, or compute as if it were of another type."""
     lacking = dict.fromkeys(re.findall(r"\(stanli \w+: ([^|]*?)(?:\)[.,]| \|)", as_written(warning)))
-    return "; ".join(lacking) or reason(warning) if _LOSS.search(warning) else None
+    threw = "".join(THREW + said for said in re.findall(r"every probe point \((.*?)\), so", warning))
+    return ("; ".join(lacking) or reason(warning)) + threw if _LOSS.search(warning) else None
 
 
 def is_refusal(message: str) -> bool:

@@ -48,7 +48,7 @@ class Point(NamedTuple):
 def interpreted(outline: Outline, part: str, data_json: str, seed: int) -> tuple[Instance, Evaluate]:
     """For the "density" or the "outputs". The instance has two more parameters than the program."""
     move = moving.density_as_output if part == "density" else moving.outputs_alone
-    passes = reference_passes(partial(moving.bound_loops, LOOP_PASSES + len(data_json)), move)
+    passes = reference_passes(LOOP_PASSES + len(data_json), move)
     instance = embedded.bind(
         outline.code, data_json, seed, embedded.Form("reference", False, (), passes, _LACKING)
     )[1]
@@ -94,8 +94,11 @@ class Reference:
         rng, started, count = np.random.default_rng(0), time.thread_time(), 0
         for number, radius in enumerate(np.resize(RADII, MOST if dimension else 1), 1):
             at, direction = rng.uniform(-1, 1, (2, dimension))
-            value = self._value(radius * at)
-            if value is not None or moving.GAVE_UP not in self.rejections[-1]:
+            while (
+                (value := self._value(radius * at)) is None and self._was(moving.SATURATED) and radius > 1e-6
+            ):
+                radius /= 4
+            if value is not None or not (self._was(moving.GAVE_UP) or self._was(moving.SATURATED)):
                 self.points.append(Point(radius * at, value, direction))
             count += (
                 value is not None
@@ -106,6 +109,9 @@ class Reference:
             if count >= (wanted if number * self.seconds < SECONDS else FEWEST):
                 break
         self.is_enough = count >= (FEWEST if dimension else 1)
+
+    def _was(self, cause: str) -> bool:
+        return cause in self.rejections[-1]
 
     def _value(self, point: Floats) -> Floats | None:
         if (key := point.tobytes()) not in self._known:

@@ -99,11 +99,12 @@ def references(case: Case) -> tuple[Sources, bool, list[str]]:
                 is_enough, rejections = sandbox.call(checks.prepare, case, part, is_interpreted)
             except OutOfTimeError:
                 raise
-            except RefusedError:
-                continue
+            except RefusedError as refusal:  # Perhaps for throwing wherever stanli tried it.
+                said = str(refusal).partition(embedded.THREW)[2]
+                is_enough, rejections = False, [said] * (not embedded.is_refusal(said))
+            else:
+                sources |= {part: is_interpreted} if is_enough or is_interpreted else {}
             thrown += rejections
-            if is_enough or is_interpreted:
-                sources[part] = is_interpreted
             # Only the interpreter gives up on a loop that does not end.
             if is_enough or any(GAVE_UP in rejection for rejection in rejections):
                 checked &= is_enough

@@ -9,11 +9,16 @@ from stanbounce.stan.program.jacobians import TOTAL
 from stanbounce.stan.program.reader import Function, Statement, stem
 
 _SUM, _BEFORE = "stanbounce_target", "stanbounce_before"
-GAVE_UP = "stanbounce gave up"
+GAVE_UP, SATURATED = "stanbounce gave up", "stanbounce saturated"
 ADDED = 4  # Columns after the parameters' own: two more parameters, the total, and a working copy of it.
 # The added parameters are the total to start from, and a switch that runs the model block if it is this.
 # So the probes that stanli makes as it loads do not.
 ON = 1e6
+_GUARDED = "".join(
+    f"{kind} stanbounce_inv_logit({kind} x) {{ if ({'x' if kind == 'real' else 'max(x)'} > 16) "
+    f'reject("{SATURATED}"); return inv_logit(x); }} '
+    for kind in ("real", "vector", "row_vector", "matrix", "array[] real")
+)
 
 
 def bound_loops(most: int, editor: Editor) -> None:
@@ -27,6 +32,16 @@ def bound_loops(most: int, editor: Editor) -> None:
                 " }",
             )
             editor.wrap(statement.span, f"{{ int {count} = 0; ", " }")
+
+
+def refuse_saturation(editor: Editor) -> None:
+    """A probability near 1 has lost digits, which an optimiser keeps by working with its logit."""
+    fixed = set(editor.reached(editor.blocks.get("transformed data", ())))
+    calls = [i for i in editor.calls("inv_logit") if i not in fixed]
+    if calls and {"bernoulli", "binomial"} & set(map(stem, editor.words)):
+        for i in calls:
+            editor.new[i] = "stanbounce_inv_logit"
+        editor.define(_GUARDED)
 
 
 def density_as_output(editor: Editor) -> None:

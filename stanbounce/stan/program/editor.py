@@ -40,7 +40,8 @@ class Editor(Outline):
         if self[0] == "functions":
             self.new[1] += functions
         else:
-            self.gaps[0] = f"functions {{{functions}}} {self.gaps[0]}"
+            rest = self.gaps[0] if self.gaps[0].startswith("functions {") else "functions {} " + self.gaps[0]
+            self.gaps[0] = rest.replace("{", "{" + functions, 1)
 
     def wrap(self, span: range, before: str = "", after: str = "") -> None:
         self.new[span.start] = before + self.new[span.start]

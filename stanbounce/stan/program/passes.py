@@ -4,7 +4,9 @@ None is ever skipped: if Stan's compiler does not accept the result, the program
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
+from stanbounce.stan.program.density_as_output import bound_loops, refuse_saturation
 from stanbounce.stan.program.editor import Editor, Setting
 from stanbounce.stan.program.inlining import (
     evaluate_calls_once,
@@ -45,17 +47,20 @@ PASSES: tuple[Pass, ...] = (
 )
 
 
-def reference_passes(bound_loops: Pass, move: Pass) -> tuple[Pass, ...]:
+def reference_passes(most_loop_passes: int, move: Pass) -> tuple[Pass, ...]:
     """None of these guards against the optimiser, so a mistake in one that does shows as a difference."""
-    first = (
+    return (
         locate_rejections,
         add_jacobians_to_target,
         index_nested_arrays,
+        refuse_saturation,
         restore_constants,
         supply,
         rename_locals,
+        partial(bound_loops, most_loop_passes),
+        move,
+        give_void_functions_a_value,
     )
-    return *first, bound_loops, move, give_void_functions_a_value
 
 
 def apply(passes: Sequence[Pass], code: str, setting: Setting) -> str:

@@ -28,7 +28,7 @@ def _are_filled(editor: Editor, arrays: list[range]) -> str:
 
 
 def index_nested_arrays(editor: Editor) -> None:
-    """In `for (row in rows)` over an array of containers, the interpreter counts every number as an element."""
+    """In `for (row in rows)` over an array of containers, the interpreter counts each number as a row."""
     for loop in (s for s in editor.statements if s.kind == "for" and editor.next(s.span.start + 2, ":") < 0):
         name, array = loop.span.start + 2, editor.text(loop.own[4:-1])
         written = {editor[s.span.start] for s in loop.walk() if s.kind == "="}

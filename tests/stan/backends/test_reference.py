@@ -75,6 +75,20 @@ def test_models_that_need_other_passes_can_load_at_once_and_leave_the_environmen
     assert dict(os.environ) == before
 
 
+@pytest.mark.parametrize("scale", [10, 100, 5000])
+def test_a_probability_that_rounds_to_one_costs_no_optimisation(scale):
+    code = """data { vector[36] x; array[36] int y; } parameters { real a, b; }
+      model { for (n in 1:36) y[n] ~ bernoulli(inv_logit(a + b * x[n])); }"""
+    loaded = Model.from_source(code, {"x": scale * Y.ravel(), "y": np.arange(36) % 2})._loaded
+    assert loaded.form == "optimised" and loaded.build.fast
+
+
+def test_a_stand_in_serves_where_only_the_density_calls_it():
+    code = "parameters { array[2] vector[2] x; } model { target += log_mix([0.25, 0.75]', x); }"
+    found = Model.from_source(code, {})._loaded.instance.density(np.full(4, 2.0))[0]
+    assert found == pytest.approx(4)
+
+
 def test_a_loop_that_is_fused_rightly_stays_fused():
     assert looping("normal_lpdf(y[t, 1] | x[t], e[1])")._loaded.form == "optimised"
 

@@ -36,3 +36,10 @@ def test_each_form_adds_to_the_density(statement, gradient):
     found = evaluate(StanTarget(model).open(), point)
     assert found[0] == pytest.approx(np.dot(gradient, point)) and found[1] == pytest.approx(gradient)
     assert named_outputs(model, point)["s"] == 2.25
+
+
+def test_two_transforms_in_a_program_without_functions():
+    model = load("""parameters { real a, b; }
+      transformed parameters { real s = lower_bound_jacobian(a, 0), t = upper_bound_jacobian(b, 0); }
+      model { target += t - s; }""")
+    assert evaluate(StanTarget(model).open(), [1, 2])[0] == pytest.approx(3 - np.e - np.e**2)

@@ -12,13 +12,15 @@ def supply(editor: Editor) -> None:
     """
     own, used = {function.name for function in editor.functions}, []
     refused = [Tokens(refusal.partition(" | in:")[0].replace('"', " ")).words for refusal in editor.refusals]
-    differentiated = [editor.blocks.get(title, range(0)) for title in ("transformed parameters", "model")]
+    differentiated = {
+        i for title in ("transformed parameters", "model") for i in editor.blocks.get(title, ())
+    }
     for index in editor.calls(*editor.words):
         name = editor[index] + "_lpdf" * (editor[index - 1] == "~")
         if (stand_in := catalogue().get(name)) is None or name in own:
             continue
-        needed = 1 + any(index in span for span in differentiated)
-        if stand_in.on_refusal and sum(name in words for words in refused) < needed:
+        waits = index in differentiated and not differentiated.issuperset(editor.calls(editor[index]))
+        if stand_in.on_refusal and sum(name in words for words in refused) <= waits:
             continue
         editor.new[index] = PREFIX + editor[index]
         used.append(name)
