@@ -57,7 +57,8 @@ class Editor(Outline):
         text = self.text(span)
         for index in span:
             self.new[index] = ""
-            if self.gaps[index].isspace() and "\n" not in self.gaps[index]:
+            follows_keyword = index == span.start and self[index - 1] == "else"
+            if self.gaps[index].isspace() and "\n" not in self.gaps[index] and not follows_keyword:
                 self.gaps[index] = ""
         if self[span.stop].isidentifier() and not self.gaps[span.stop]:
             self.gaps[span.stop] = " "
