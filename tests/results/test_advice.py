@@ -56,7 +56,7 @@ ADVICE = [
         (SEPARATED, {}),
         (SEPARATED, {"target_accept": 0.99}),
     ),
-    ("a divergence", "missing. Leave out metric,", (FUNNEL, {"metric": "unit", "draws": 100}), (FUNNEL, {})),
+    ("a divergence", "missing. Leave out metric,", (FUNNEL, {"metric": "unit", "draws": 400}), (FUNNEL, {})),
     ("a truncated Gaussian", "integrator='midpoint'", (BUMP, {}), (BUMP, {"integrator": "midpoint"})),
     ("are stuck", "Leave out warmup", (NARROW, {"warmup": 0}), (NARROW, {})),
     (

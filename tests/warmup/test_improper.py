@@ -1,11 +1,14 @@
 """`examples/benchmarks/improper.py` runs these for many seeds."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from stanbounce.run.api import sample_quietly
+from stanbounce.warmup.stages.impropriety import lines_to_follow
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "benchmarks" / "improper.py"))
 load, named = SCRIPT["load"], SCRIPT["named"]
@@ -13,6 +16,19 @@ load, named = SCRIPT["load"], SCRIPT["named"]
 
 @pytest.mark.parametrize("name", SCRIPT["IMPROPER"])
 def test_an_improper_posterior_is_named_first(name):
+    parameters, model, culprits = SCRIPT["IMPROPER"][name]
+    assert named(load(parameters, model), [1], culprits) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "point"), [("separation", [3e6, np.inf]), ("collinear", np.array([-0.3, 1, -2]) * 1.1e11 + 0.4)]
+)
+def test_chains_at_the_limits_of_floating_point(name, point, monkeypatch):
+    def from_there(target, outline, states):
+        (job,) = lines_to_follow(target, outline, [replace(states[0], point=np.array(point))])
+        return [replace(job, state=states[0])]
+
+    monkeypatch.setattr("stanbounce.warmup.stepped.lines_to_follow", from_there)
     parameters, model, culprits = SCRIPT["IMPROPER"][name]
     assert named(load(parameters, model), [1], culprits) == 1
 

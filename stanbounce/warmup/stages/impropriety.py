@@ -21,6 +21,7 @@ from stanbounce.warmup.rounding import is_beyond_rounding
 FAR = 30.0  # Chains on an improper posterior drift further than this. No line is tried for those that do not.
 RUNAWAY = 1e6  # The same, where a far evaluation could take minutes, and for a costlier search for a ridge.
 EXTREME = 1e100
+FINITE = 1e300  # Where a chain that has overflowed is taken to be.
 DISTANCES = np.concatenate([2.0 ** np.arange(10), 2.0 ** np.arange(10, 338, 4)])  # To beyond `EXTREME`.
 ROUNDING = 1e-13  # Of a log density, relative to its size and to the change that rounding the point makes.
 SHARP, BLURRED = 0.01, 100.0  # Errors within which a log density is trusted, and beyond which it is useless.
@@ -56,6 +57,9 @@ class FollowLines(Job):
             found = [axis for point, axis in self._far_axes() if lines.is_endless_axis(point, axis)]
             furthest = self.points[np.abs(self.points).max(1).argmax()]
             found = found or lines.endless_oblique(furthest, _far(self.outline))
+            if not found and (size := np.abs(furthest).max()) > RUNAWAY:
+                # So far out, rounding can hide a ridge that is plain nearer in.
+                found = lines.endless_oblique(furthest / size * FAR**2, FAR)
         return Endless(lines.prober.charge(self.state), np.array(found, np.int64))
 
     def _far_axes(self) -> Iterator[tuple[Floats, int]]:
@@ -69,7 +73,7 @@ class FollowLines(Job):
 
 def lines_to_follow(target: Target, outline: Outline, states: Sequence[ChainState]) -> list[FollowLines]:
     """One job, which the first chain pays for, or none if no chain is far out."""
-    points = np.array([state.point for state in states])
+    points = np.clip([state.point for state in states], -FINITE, FINITE)
     if target.walls is not None or not np.abs(points).max() > _far(outline):
         return []
     columns = sum(variable.n_columns for variable in target.variables if variable.block == "parameters")
