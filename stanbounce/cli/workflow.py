@@ -41,21 +41,35 @@ def generate_quantities(
     show(generate(**opt.for_library(arguments)), None, rows, json)
 
 
-def marginal_likelihood(folder: opt.Folder, json: opt.Json = False) -> None:
+def marginal_likelihood(
+    folder: opt.Folder,
+    observed: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAMES",
+            help="The observed variables, separated by commas.  [default: the data that have a density]",
+        ),
+    ] = None,
+    json: opt.Json = False,
+) -> None:
     """Estimate a stored run's log marginal likelihood.
 
     \b
     stanbounce marginal-likelihood out/
 
-    The truth is within the stated error 95% of the time.
+    The truth is within each stated error 95% of the time.
     """
     from stanbounce.workflow.evidence import estimate
 
-    found = estimate(load(folder))
+    found = estimate(load(folder), opt.names(observed) if observed else None)
     if json:
         print_json(asdict(found))
     else:
-        print(f"Log marginal likelihood: {found.log_value:.4f} +/- {found.error:.4f}")
+        subject = f" of {', '.join(found.observed)}" * bool(found.observed)
+        print(f"Log marginal likelihood{subject}: {found.log_value:.4f} +/- {found.error:.4f}")
+        print(
+            f"Log integral of the density as written: {found.log_integral:.4f} +/- {found.integral_error:.4f}"
+        )
     print_warnings(found.warnings)
 
 

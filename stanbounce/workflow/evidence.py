@@ -1,74 +1,75 @@
-"""`marginal_likelihood`."""
+"""`marginal_likelihood`: the integral of a program's density, divided by that of its prior."""
 
 import json
 import logging
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
-from stanbounce.blas import single_threaded_blas
-from stanbounce.dynamics.kernel import Kernel
-from stanbounce.errors import ModelError, OptionError, SamplingError
-from stanbounce.geometry.whitening import Whitening
-from stanbounce.results.draws import Floats
+from stanbounce.errors import InitializationError, ModelError, OptionError, StanBounceError
+from stanbounce.results.advice import CAREFUL
 from stanbounce.results.fit import Fit
 from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import DATA
-from stanbounce.run.checkpoint import KERNELS, pack, read_plan, unpack
-from stanbounce.run.origin import ORIGIN, PROGRAM, stored_seed
+from stanbounce.results.warnings import IMPROPER
+from stanbounce.run.api import sample_quietly
+from stanbounce.run.checkpoint import KERNELS
+from stanbounce.run.options import Options
+from stanbounce.run.origin import ORIGIN, PROGRAM, stored_backend, stored_seed
 from stanbounce.stan.backends import stanc
 from stanbounce.stan.backends.bridgestan import captured_prints
 from stanbounce.stan.backends.rows import log_densities
 from stanbounce.stan.model import Model
+from stanbounce.stan.program.branches import branching_constants
 from stanbounce.stan.program.passes import apply
 from stanbounce.stan.program.reader import Outline
 from stanbounce.stan.program.truncation import restore_constants
 from stanbounce.stan.source import Source
 from stanbounce.stan.upgrading import upgraded
-from stanbounce.targets.walls import WalledTarget
-from stanbounce.workflow.bridge import Bridge, bridge
-from stanbounce.workflow.priors import doubts_about_priors
-from stanbounce.workflow.proposal import Proposal, best_proposal
-from stanbounce.workflow.stored_draws import parameter_columns, points_at
+from stanbounce.workflow.integral import Integral, integral
+from stanbounce.workflow.likelihood import NoValueError, Split, checked_names, split
+from stanbounce.workflow.priors import prior_program
+from stanbounce.workflow.stored_draws import parameter_columns, parameters_of, points_at
 
-FEWEST_DRAWS = 40  # In each chain.
-# Draws that the proposal is fitted to. Those are the first quarter, and are not used again.
-MOST_FITTED = 4000
-LEAST_OVERLAP = 20  # Draws, below which the error's own estimate is too rough.
-MOST_MISSED = 30  # Draws. One is expected.
-SUSPECT = 0.01  # Missed mass that one lucky proposal could have made up,
-SECOND_LOOK = 9  # so that this many times as many are added.
-_ROUNDING = 1e-3  # Log densities that differ by less are the same.
-_BATCH = 500
+LONGER = 3  # How many times as long a second run of the prior is.
+WIDEST = 1e20  # The ratio of a parameter's 95% and 5% quantiles of size, under the prior.
+TRIED_DRAWS = 100  # Of each of the prior's chains, at which the likelihood is tried.
+LEAST_UNDEFINED = 0.02  # A smaller share of the prior without a likelihood is not reported.
 
 
 @dataclass(frozen=True)
 class MarginalLikelihood:
-    """The log of the integral of a program's density, with every constant, over its parameters."""
+    """The truth is within a value's error 95% of the time: that is 1.96 standard errors."""
 
-    log_value: float
-    error: float  # The truth is within this of `log_value` 95% of the time: 1.96 standard errors.
+    log_value: float  # Of the `observed` variables, given the other data. If NaN, the first warning says why.
+    error: float
     evaluations: int
     warnings: list[str]
+    log_integral: float = math.nan  # Of the program's density as it is written, with every constant.
+    integral_error: float = math.nan
+    observed: tuple[str, ...] = ()
 
 
-def marginal_likelihood(fit: Fit | str | os.PathLike[str]) -> MarginalLikelihood:
+def marginal_likelihood(
+    fit: Fit | str | os.PathLike[str], observed: str | Iterable[str] | None = None
+) -> MarginalLikelihood:
     """Estimate it by bridge sampling, for a fit of a `.stan` program or its folder, and log any warnings.
 
-    The constants that `~` drops are restored. The difference of two models' `log_value` is the log of their
-    Bayes factor, if each prior integrates to one: `warnings` names those that seem not to.
+    The prior is sampled too, and divided by its own integral, so it need not integrate to one. The likelihood
+    is the statements that read the `observed` variables, which by default are the data that have a density.
+    The difference of two models' `log_value` is the log of their Bayes factor.
     """
-    result = estimate(as_fit(fit, "fit"))
+    result = estimate(as_fit(fit, "fit"), observed)
     for sentence in result.warnings:
         logging.getLogger("stanbounce").warning("%s", sentence)
     return result
 
 
-def estimate(fit: Fit) -> MarginalLikelihood:
+def estimate(fit: Fit, observed: str | Iterable[str] | None = None) -> MarginalLikelihood:
     """`marginal_likelihood`, without its report."""
     files = fit._checkpoint()
     if not {PROGRAM, KERNELS} <= files.keys():
@@ -76,37 +77,30 @@ def estimate(fit: Fit) -> MarginalLikelihood:
             "A marginal likelihood needs a fit that sample made from a .stan program, with its checkpoint. "
             "This one has no program or no checkpoint."
         )
-    outline = Outline(upgraded(Source.from_code(files[PROGRAM].decode(), fit.name), quiet=True).code)
-    model = _whole_model(outline, files)
-    if model.dimension == 0:
-        return MarginalLikelihood(float(_log_densities(model, np.empty((1, 0)))[0]), 0.0, 1, [])
-    if fit.draws < FEWEST_DRAWS:
-        raise OptionError(
-            f"A marginal likelihood needs {FEWEST_DRAWS} draws a chain, and the fit has {fit.draws}."
-        )
-    columns, first = parameter_columns(fit, model), fit.draws // 4
-    early = np.unique(np.linspace(0, first - 1, max(2, MOST_FITTED // fit.chains), dtype=int))
-    fitted = np.concatenate([fit._draws.rows(draw, draw + 1)[0][:, columns] for draw in early])
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        proposal = best_proposal(_whitenings(files), points_at(model, fitted))
-        at_draws = _at_draws(model, proposal, fit, first)
-        rng = np.random.default_rng(np.random.SeedSequence(fit.seed, spawn_key=(2,)))
-        at_proposals, weights = _at_proposals(model, proposal, at_draws, rng)
-        found = bridge(at_draws, at_proposals)
-        if _missed(weights, found) > SUSPECT:
-            more = [_at_proposals(model, proposal, at_draws, rng)[1] for _ in range(SECOND_LOOK)]
-            weights = np.concatenate([weights, *more])
-    missed = _missed(weights, found)
-    error = 1.96 * math.hypot(found.standard_error, max(missed, 1 / at_draws.size))
-    unlike = fitted[np.argmax((fitted != fitted[0]).sum(axis=1))]
-    doubts = [
-        *doubts_about_priors(model, outline, np.array([fitted[0], unlike])),
-        *_doubts(found, missed, fit),
-    ]
-    return MarginalLikelihood(found.log_value, error, at_draws.size + len(weights), doubts)
+    code = upgraded(Source.from_code(files[PROGRAM].decode(), fit.name), quiet=True).code
+    outline = Outline(Outline(code).through("model"))
+    named = checked_names(outline, observed)
+    if improper := [note for note in fit._info.notes if note.startswith(IMPROPER)]:
+        return MarginalLikelihood(math.nan, math.nan, 0, [f"There is no marginal likelihood. {improper[0]}"])
+    model = _with_constants(outline, files, stored_backend(files))
+    whole = integral(model, fit, "posterior", bool(branching_constants(outline)))
+    doubts = [f"The marginal likelihood rests on draws that are in doubt. {w}" for w in fit.warnings]
+    doubts += whole.doubts
+    names: tuple[str, ...] = ()
+    try:
+        parts = split(outline, named)
+        names = tuple(sorted(parts.observed))
+        prior = _prior_integral(outline, parts, model, fit)
+        warnings = [*parts.warnings, *doubts, *prior.doubts]
+    except NoValueError as reason:
+        prior = Integral(math.nan, math.nan, 0, [])
+        warnings = [f"log_value is NaN. {reason}", *doubts]
+    value, error = whole.log_value - prior.log_value, math.hypot(whole.error, prior.error)
+    evaluations = whole.evaluations + prior.evaluations
+    return MarginalLikelihood(value, error, evaluations, warnings, whole.log_value, whole.error, names)
 
 
-def _whole_model(outline: Outline, files: Mapping[str, bytes]) -> Model:
+def _with_constants(outline: Outline, files: Mapping[str, bytes], backend: str) -> Model:
     for declared in outline.declarations["parameters"]:
         if declared.type == "unit_vector":
             raise ModelError(
@@ -114,97 +108,90 @@ def _whole_model(outline: Outline, files: Mapping[str, bytes]) -> Model:
                 "gives it a length that is sampled and not stored. Declare a vector with a normal prior, "
                 "and scale it."
             )
-    origin, code = (
-        json.loads(files[ORIGIN]),
-        apply([restore_constants], outline.through("model"), stanc.SETTING),
-    )
+    code, name = apply([restore_constants], outline.code, stanc.SETTING), json.loads(files[ORIGIN])["name"]
     try:
         with captured_prints():
-            data = files[DATA].decode()
-            return Model.from_source(code, data, origin["name"], origin["backend"], seed=stored_seed(files))
+            return Model.from_source(code, files[DATA].decode(), name, backend, seed=stored_seed(files))
     except ModelError as error:
         raise ModelError(f"The program's constants cannot be restored. {error}") from None
 
 
-def _whitenings(files: Mapping[str, bytes]) -> list[Whitening]:
-    """Those of the chains that differ. A map between walls is of other coordinates, and of little use."""
-    if read_plan(files).view == WalledTarget.__name__:
-        return []
-    kernels = unpack(Kernel, files[KERNELS])
-    return list({pack([kernel]): kernel.whitening for kernel in kernels}.values())
-
-
-def _at_draws(model: Model, proposal: Proposal, fit: Fit, first: int) -> Floats:
-    """The log ratios of the two densities (chain, draw), from draw `first` on."""
-    columns, step = parameter_columns(fit, model), max(1, _BATCH // fit.chains)
-    densities, proposals = [], []
-    for start in range(first, fit.draws, step):
-        rows = fit._draws.rows(start, min(start + step, fit.draws))
-        points = points_at(model, rows[:, :, columns].reshape(-1, len(columns)))
-        densities.append(_log_densities(model, points))
-        proposals.append(proposal.log_density(points))
-    whole, proposed = (np.concatenate(parts).reshape(-1, fit.chains).T for parts in (densities, proposals))
-    _check_constant(whole, fit.stats["lp"][:, first:])
-    return whole - proposed
-
-
-def _at_proposals(
-    model: Model, proposal: Proposal, at_draws: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """As many log ratios, and the log importance weights of the region whose ratios exceed every draw's."""
-    ratios, weights = [], []
-    for start in range(0, at_draws.size, _BATCH):
-        count = min(_BATCH, at_draws.size - start)
-        points, log_proposal, log_mixture = proposal.draw(count, rng)
-        scouted = log_densities(model._loaded.instance, points[count:]).values  # No failure there is fatal.
-        densities = np.append(_log_densities(model, points[:count]), scouted)
-        ratio = np.nan_to_num(densities - log_proposal, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        ratios.append(ratio[:count])
-        weights.append(np.where(ratio > at_draws.max() + _ROUNDING, densities - log_mixture, -np.inf))
-    if not any(np.isfinite(batch).any() for batch in ratios):
-        raise SamplingError(
-            "The marginal likelihood cannot be estimated: the program rejects every proposal."
-        )
-    return np.concatenate(ratios), np.concatenate(weights)
-
-
-def _missed(weights: Floats, found: Bridge) -> float:
-    """What the mass where the chains never went would add to the log value. The bridge cannot see it."""
-    return float(np.logaddexp(0, logsumexp(weights) - math.log(len(weights)) - found.log_value))
-
-
-def _log_densities(model: Model, points: Floats) -> Floats:
-    """NaN where the program rejects a point."""
-    values, failures, _ = log_densities(model._loaded.instance, points)
-    classifier = model._loaded.classifier
-    for row, message in failures.items():
-        if np.isfinite(points[row]).all() and classifier.is_fatal(message):
-            raise SamplingError(f"The Stan program stopped with an error: {classifier.tidy(message)}")
-    return values
-
-
-def _check_constant(whole: Floats, sampled: Floats) -> None:
-    if not np.ptp(whole - sampled) < _ROUNDING + 1e-10 * np.abs(whole).max():
-        raise ModelError(
-            "With its constants the program is not the density that was sampled: the two differ by "
-            f"{np.nanmin(whole - sampled):.6g} at one draw and {np.nanmax(whole - sampled):.6g} at another. "
-            "That happens when a parameter decides whether a ~ statement runs: write those with target +=, "
-            "and sample again. It also happens when draws are so near a bound that they were rounded to it."
-        )
-
-
-def _doubts(found: Bridge, missed: float, fit: Fit) -> list[str]:
-    doubts = [f"The marginal likelihood rests on draws that are in doubt. {w}" for w in fit.warnings]
-    if found.overlap < LEAST_OVERLAP:
+def _prior_integral(outline: Outline, parts: Split, whole: Model, fit: Fit) -> Integral:
+    try:
+        model = _with_constants(Outline(prior_program(outline, parts)), fit._checkpoint(), "auto")
+        draws, spent = _sample_prior(model, fit, 1), 0
+        _check_integrable(draws, parts.flat)
+        if draws.warnings:  # The user cannot follow their advice, so it is followed here.
+            draws, spent = _sample_prior(model, fit, LONGER, target_accept=CAREFUL), draws.evaluations
+            _check_integrable(draws, parts.flat)
+        found = integral(model, draws, "prior")
+    except StanBounceError as error:
+        raise NoValueError(f"The prior could not be integrated. {error}") from None
+    doubts = [*_undefined_likelihood(whole, draws), *found.doubts]
+    if draws.warnings:
         doubts.append(
-            f"The posterior and its approximation have only about {found.overlap:.0f} draws in common, so "
-            "the marginal likelihood may be off by more than its error. Take more draws, or reparameterise "
-            "the model."
+            "The prior was hard to sample, so the marginal likelihood may be off by more than its error. "
+            f"{draws.warnings[0].partition('. ')[0]}. Give scales priors with lighter tails, or write "
+            "effects in the non-centred form."
         )
-    if missed * found.effective > MOST_MISSED:
-        doubts.append(
-            "Proposals found posterior mass that the chains did not visit, such as another mode or a heavy "
-            "tail, so the marginal likelihood may be too low by more than its error. Run more chains, or "
-            "longer ones."
+    return found._replace(evaluations=found.evaluations + draws.evaluations + spent, doubts=doubts)
+
+
+def _sample_prior(model: Model, fit: Fit, length: int, **options: Any) -> Fit:
+    """For `length` times as many draws as the fit has, so that more of those make both errors smaller."""
+    options |= {
+        "draws": length * max(Options.draws, fit.chains * fit.draws // Options.chains),
+        "seed": int(np.random.SeedSequence(fit.seed, spawn_key=(4, length)).generate_state(1)[0]),
+        "keep": [variable.name for variable in parameters_of(model)] or None,
+        "cores": fit._cores,
+        "progress": False,
+    }
+    try:
+        return sample_quietly(model, **options)
+    except InitializationError:  # Inits come second, since they keep the chains in one mode.
+        return sample_quietly(model, inits=fit, **options)
+
+
+def _check_integrable(draws: Fit, flat: list[str]) -> None:
+    """The parameters that are `flat` have no density of their own, and no end to their range."""
+    way_out = (
+        "Give that a proper prior, and sample again. Or, between models that share the same flat prior, the "
+        "difference in log_integral is the log of the Bayes factor."
+    )
+    for note in draws._info.notes:
+        if note.startswith(IMPROPER):
+            raise NoValueError(f"{note.partition(', so')[0].replace('posterior', 'prior', 1)}. {way_out}")
+    if flat and draws.warnings:
+        raise NoValueError(
+            f"The prior seems to be improper: its draws do not settle, and it has no density for "
+            f"{' or '.join(flat)}. {way_out}"
         )
-    return doubts
+    for variable in draws.variables:
+        sizes = np.abs(draws._draws.read(draws._info.columns[variable.name]))
+        low, high = np.quantile(sizes, [0.05, 0.95], axis=(0, 1), method="lower")
+        if np.any(high / WIDEST > low):
+            raise NoValueError(
+                f"The prior of {variable.name} is too vague to integrate: it spans over 20 orders of "
+                "magnitude, and floating point cuts it off. Give it a plausible scale. Or, if each prior as "
+                "written integrates to one, use log_integral."
+            )
+
+
+def _undefined_likelihood(whole: Model, draws: Fit) -> Iterator[str]:
+    """A solver could take minutes at the prior's draws, and missing data have none."""
+    if (
+        parameters_of(whole) != list(draws.variables)
+        or not whole.dimension
+        or Outline(whole.code or "").solves
+    ):
+        return
+    rows = draws._draws.rows(0, TRIED_DRAWS)[:, :, parameter_columns(draws, whole)]
+    points = points_at(whole, rows.reshape(-1, rows.shape[2]))
+    failures = log_densities(whole._loaded.instance, points).failures
+    if (share := len(failures) / len(points)) > LEAST_UNDEFINED:
+        reason = whole._loaded.classifier.tidy(next(iter(failures.values()))).rstrip(".")
+        yield (
+            f"The likelihood cannot be computed on about {share:.0%} of the prior, and counts as zero there. "
+            "If the prior is meant to leave those values out, declare bounds that do so. One failure was: "
+            f"{reason}."
+        )

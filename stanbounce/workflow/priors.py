@@ -1,153 +1,89 @@
-"""Doubts that a program's priors integrate to one.
+"""The program of a model's prior: what is left without the likelihood, and without all that only feeds it.
 
-A copy of the program prints the variate of each density. At two draws, the printed numbers show which
-elements of which parameter it is applied to, whatever loops, indices, branches and functions lie between.
+Such computations could fail far from the posterior, and so cut off part of the prior.
 """
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
-
-import numpy as np
-
-from stanbounce.errors import StanBounceError
-from stanbounce.results.draws import Floats
-from stanbounce.results.info import column_numbers
-from stanbounce.stan.backends.rows import log_densities
-from stanbounce.stan.model import Model
 from stanbounce.stan.program.editor import Editor
-from stanbounce.stan.program.reader import Declaration, Density, Outline
-from stanbounce.workflow.stored_draws import parameters_of, points_at
-
-_MARK = "stanbounce variate"
-_NUMBER = re.compile(r"-?[\d.]+(?:e[-+]?\d+)?")
-_POSITIVE = re.compile(
-    r"lognormal|.*chi_square|exponential|(inv_)?gamma|weibull|frechet|rayleigh|loglogistic"
-)
-_OWN_TYPES = {  # The types that distributions other than those on plain numbers are normalised over.
-    "simplex": ("dirichlet",),
-    "corr_matrix": ("lkj_corr",),
-    "cholesky_factor_corr": ("lkj_corr_cholesky",),
-    "cov_matrix": ("wishart", "inv_wishart"),
-    "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
-}
-_PLAIN_TYPES = re.compile(r"real|complex|(complex_)?(vector|row_vector|matrix)|tuple")
+from stanbounce.stan.program.reader import Outline, Statement
+from stanbounce.workflow.likelihood import NoValueError, Split
+from stanbounce.workflow.terms import has_effects
 
 
-def doubts_about_priors(model: Model, outline: Outline, draws: Floats) -> Iterator[str]:
-    """`draws` are two rows of the parameters' columns that differ."""
+def prior_program(outline: Outline, split: Split) -> str:
     editor = Editor(outline.code)
-    data = {d.name for block in ("data", "transformed data") for d in outline.declarations[block]}
-    watched = [
-        density
-        for density in editor.densities
-        if not density.discrete
-        and (density.scope.endswith("_lp") or density.scope in ("model", "transformed parameters"))
-        and (density.scope.endswith("_lp") or editor.names_in(density.variate) - data)
+    terms = {term.statement.start for term in split.prior}
+    for term in split.likelihood:
+        if term.kind != "check" and _leads_to(editor, term.span, terms):
+            raise NoValueError(
+                f"`{outline.text(term.statement)}` is part of the likelihood, and calls a function that adds "
+                "to the prior. Give the call a statement of its own, and sample again."
+            )
+        if term.statement.start in terms:
+            editor.cut(term.span)
+            editor.new[term.span.start] = " 0"
+    bodies = [
+        (scope if has_effects(scope) else "", body)
+        for scope, body in editor.bodies
+        if has_effects(scope) or scope in ("transformed parameters", "model")
     ]
-    try:
-        variates = _variates(model, outline.code, watched, draws)
-    except StanBounceError as error:
-        yield f"The priors could not be checked, so make sure that each integrates to one. {error}"
-        return
-    varying = [(_rounded(a), _rounded(b)) if a != b else None for a, b in draws.T.tolist()]
-    columns = column_numbers(parameters_of(model))
-    for declared in outline.declarations["parameters"]:
-        elements = {varying[column] for column in columns[declared.name]} - {None}
-        priors = [density for density, seen in zip(watched, variates, strict=True) if seen & elements]
-        if (bare := len(elements.difference(*variates))) and _bounds(declared) != ("0", "1"):
-            which = "" if bare == len(elements) else f"{bare:,} of the elements of "
-            yield (
-                f"No prior was found for {which}{declared.name}. A flat prior counts as a density of 1: on "
-                "an unbounded range the marginal likelihood then has no meaning, and on a bounded one it is "
-                "too high by the range's volume. Add a proper prior, unless the program has one written by "
-                "hand."
-            )
-        for prior in priors:
-            if _cuts(declared, prior, editor):
-                yield (
-                    f"The constraint on {declared.name} cuts off part of its prior, "
-                    f"`{editor.text(prior.statement)}`, and the marginal likelihood is too low by the "
-                    "factor that is left: a half, for each half-normal. Truncate the prior with T[ , ], "
-                    "unless the program adds that constant itself."
-                )
-    for density, seen in zip(watched, variates, strict=True):
-        if any(a != b for a, b in seen.difference(varying)):
-            yield (
-                f"`{editor.text(density.statement)}` is a density of a function of parameters. The marginal "
-                "likelihood is right only if, with any Jacobian that the program adds, it integrates to one."
-            )
+    names: dict[str, set[str]] = {scope: set() for scope, _ in bodies}
+    kept: set[range] = set()
+    while found := [
+        (scope, statement)
+        for scope, body in bodies
+        for statement in body.walk()
+        if statement.span not in kept and _is_needed(editor, statement, terms, kept, names[scope])
+    ]:
+        for scope, statement in found:
+            kept.add(statement.span)
+            names[scope].update(editor.new[i] for i in statement.own)
+    for _, body in bodies:
+        _prune(editor, body, kept)
+    _remove_parameters(editor, split, names.get("", set()))
+    return editor.edited()
 
 
-def _variates(model: Model, code: str, watched: list[Density], draws: Floats) -> list[set[tuple[str, str]]]:
-    """For each density, the values that each element of its variate takes at the two draws."""
-    editor = Editor(code)
-    prints: dict[range, str] = defaultdict(str)
-    for number, density in enumerate(watched):
-        prints[density.statement] += f'print("{_MARK} {number}: ", {editor.text(density.variate)}); '
-    for statement, added in prints.items():
-        editor.surround(statement, before=added)
-    copy = Model.from_source(
-        editor.edited(), model.data_json, model.name, model.backend, seed=model._loaded.seed
+def _leads_to(editor: Editor, span: range, terms: set[int]) -> bool:
+    """Whether it calls something that adds to the prior."""
+    calls = [i for i in span if has_effects(editor[i]) and editor[i + 1] == "("]
+    return any(i in terms or editor[i].endswith("_jacobian") for i in editor.reached(calls))
+
+
+def _is_needed(
+    editor: Editor, statement: Statement, terms: set[int], kept: set[range], names: set[str]
+) -> bool:
+    start = statement.span.start
+    assigned = editor.names_in(range(start, statement.mark)) if statement.kind == "=" else set()
+    assigned |= {declared.name for declared in editor.declared(statement)}
+    return (
+        start in terms
+        or statement.kind in ("return", "break", "continue")
+        or bool(assigned & names - {"target", "jacobian"})
+        or any(inner.span in kept for inner in statement.inside)
+        or _leads_to(editor, statement.own, terms)
     )
-    seen: list[list[list[str]]] = [[[], []] for _ in watched]
-    for draw, point in enumerate(points_at(model, draws)):
-        printed = log_densities(copy._loaded.instance, point[None]).printed
-        for number, values in re.findall(
-            rf"^{_MARK} (\d+): (.*?)(?=^{_MARK}|^[a-zA-Z]|\Z)", printed, re.M | re.S
-        ):
-            seen[int(number)][draw] += [_rounded(float(value)) for value in _NUMBER.findall(values)]
-    return [set(zip(*both, strict=False)) for both in seen]
 
 
-def _rounded(value: float) -> str:
-    return f"{value:.6g}"  # As Stan prints it.
+def _prune(editor: Editor, statement: Statement, kept: set[range]) -> None:
+    for inner in statement.inside:
+        if inner.span in kept:
+            _prune(editor, inner, kept)
+        else:
+            editor.cut(inner.span)
+            editor.new[inner.span.start] = "" if statement.kind == "{" else " {}"
 
 
-def _bounds(declared: Declaration) -> tuple[str, ...]:
-    """The lower and the upper, as expressions. A missing one is empty."""
-    parts = re.split(r"(?:^|,)\s*(lower|upper)\s*=", declared.constraint)
-    found = dict(zip(parts[1::2], parts[2::2], strict=True))
-    return tuple(_plain(found.get(side, "")) for side in ("lower", "upper"))
-
-
-def _plain(expression: str) -> str:
-    with suppress(ValueError):
-        return f"{float(expression):.17g}"
-    return "".join(expression.split())
-
-
-def _cuts(declared: Declaration, prior: Density, editor: Editor) -> bool:
-    """Whether a parameter's constraint leaves out some of a built-in prior, with nothing to mend that."""
-    nearby = set(editor.words[prior.statement.start : prior.statement.stop])
-    following = [
-        editor[i] for i in editor.level(prior.statement.stop, editor.next(prior.statement.stop, ";"))
-    ]
-    if "~" not in following and f"{prior.name}_lpdf" not in following:  # Which would be another prior.
-        nearby.update(following)
-    if prior.own or nearby & {f"{prior.name}_{suffix}" for suffix in ("cdf", "lcdf", "lccdf")}:
-        return False
-    if not _PLAIN_TYPES.fullmatch(declared.type):
-        return prior.name not in _OWN_TYPES.get(declared.type, ())
-    truncation = [_plain(editor.text(span)) for span in prior.truncation] or ["", ""]
-    support = _support(prior.name, [_plain(editor.text(span)) for span in prior.arguments])
-    sides = zip(_bounds(declared), truncation, support, (1, -1), strict=True)
-    return any(bound and not any(_within(end, bound, sign) for end in ends) for bound, *ends, sign in sides)
-
-
-def _support(name: str, arguments: list[str]) -> tuple[str, str]:
-    if name == "uniform":
-        return arguments[0], arguments[1]
-    if name.startswith("pareto"):
-        return arguments[0], ""
-    if name == "von_mises":
-        return "-pi()", "pi()"
-    return ("0", "1") if name.startswith("beta") else ("0" if _POSITIVE.fullmatch(name) else "", "")
-
-
-def _within(end: str, bound: str, sign: int) -> bool:
-    try:
-        return bool(np.sign(float(end) - float(bound)) != -sign)
-    except ValueError:
-        return end == bound
+def _remove_parameters(editor: Editor, split: Split, needed: set[str]) -> None:
+    """Those that stand for missing data."""
+    for statement in dict(editor.bodies)["parameters"].inside if "parameters" in editor.blocks else ():
+        declared = editor.declared(statement)
+        if missing := {d.name for d in declared} & split.observed:
+            if missing & needed:
+                raise NoValueError(
+                    f"The prior depends on {min(missing & needed)}, which is named in observed."
+                )
+            kind = editor.text(range(statement.span.start, declared[0].place))
+            editor.cut(statement.span)
+            editor.new[statement.span.start] = "".join(
+                f" {kind} {d.name};" for d in declared if d.name not in missing
+            )

@@ -25,6 +25,7 @@ COMMANDS = {
     r"programs/function_scan.py --only (wishart_|lkj_corr_ch|von_mises_lc|ode_bdf\(|solve_newton\()": (
         r"^\d\d sampled, 0 refused, 0 failed, 0 disagreed, 0 died"
     ),
+    "benchmarks/constrained_priors.py --runs 1 ordered": r"ordered \| [01] of 1",
     "benchmarks/fast_mode.py --rows 50 --columns 5 --draws 20": r"in a loop: \d",
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",
     "benchmarks/model_calls.py --rejections 100": r"loading 1000000 numbers: \d",

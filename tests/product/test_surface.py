@@ -32,7 +32,7 @@ SIGNATURES = {
     "load": "folder",
     "generate_quantities": "program, data=None, *, fit, seed=None, cores=None, keep=None, output=None, "
     "overwrite=False, backend='auto'",
-    "marginal_likelihood": "fit",
+    "marginal_likelihood": "fit, observed=None",
     "compare": "program, data=None, *, samplers=(), baseline='auto', cmdstan_exe=None, chains=4, draws=1000, "
     "seed=None, cores=1, backend='auto', fast_math=True, **dynamics",
     "Model": "program, data=None, *, backend='auto', seed=None",
@@ -79,7 +79,7 @@ COMMANDS = {
     "resume": ("folder", f"program {RESUME} no_progress max_rows json"),
     "summary": ("folder", "variables max_rows json"),
     "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),
-    "marginal-likelihood": ("folder", "json"),
+    "marginal-likelihood": ("folder", "observed json"),
     "sparse-logistic": (
         "table",
         f"outcome ignore matrix exponent global_scale intercept no_intercept preconditioner {GIBBS_FLAGS}",

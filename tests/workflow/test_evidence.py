@@ -1,3 +1,4 @@
+import pickle
 import runpy
 from dataclasses import replace
 from math import log, pi
@@ -13,10 +14,13 @@ import stanbounce
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.draws import MemoryDraws
 from stanbounce.results.fit import Fit
-from stanbounce.workflow import evidence
+from stanbounce.workflow import integral
 from stanbounce.workflow.bridge import bridge
+from stanbounce.workflow.evidence import MarginalLikelihood
 
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "marginal_likelihood.py"))
+EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLE = runpy.run_path(str(EXAMPLES / "marginal_likelihood.py"))
+CONSTRAINED = runpy.run_path(str(EXAMPLES / "benchmarks" / "constrained_priors.py"))["CASES"]
 
 
 def fitted(code, data=None, **options):
@@ -26,6 +30,10 @@ def fitted(code, data=None, **options):
 def assert_near(found, truth, most=0.1):
     """Within four standard errors."""
     assert abs(found.log_value - truth) <= 2 * found.error < 2 * most
+
+
+def assert_integral(found, truth, most=0.1):
+    assert abs(found.log_integral - truth) <= 2 * found.integral_error < 2 * most
 
 
 def own_warnings(found):
@@ -38,6 +46,15 @@ def test_closed_forms(name, spell):
     problem = EXAMPLE[name]()
     found = stanbounce.marginal_likelihood(fitted(spell(problem.code), problem.data, draws=1000))
     assert_near(found, problem.truth, 0.05)
+    assert_integral(found, problem.truth, 0.05)
+    assert not own_warnings(found)
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_a_constrained_prior_is_divided_by_its_integral(name):
+    case = CONSTRAINED[name]
+    found = stanbounce.marginal_likelihood(stanbounce.sample(case.load(), seed=1), case.observed)
+    assert_near(found, case.truth, 0.05)
     assert not own_warnings(found)
 
 
@@ -46,6 +63,7 @@ FUNCTIONS = """functions {
   real tally_lpmf(int k, real rate) { return poisson_lupmf(k | rate); }
   real part_lpmf(array[] int k, int first, int last, real rate) { return poisson_lupmf(k | rate); }
   void prior_lp(real x) { x ~ logistic(1, 3); }
+  void half_lp(real x) { x ~ normal(0, 1) T[0, ]; }
 }"""
 
 
@@ -56,6 +74,7 @@ FUNCTIONS = """functions {
         ("real x;", "if (0) x ~ cauchy(0, 1); else for (i in 1:1) x ~ std_normal();", 0),
         ("real x;", "target += wide_lupdf(x | 3); 1.5 ~ gamma(2, 3);", stats.gamma(2, 0, 1 / 3).logpdf(1.5)),
         ("real<lower=0> x;", "x ~ exponential(1); target += reduce_sum(part_lupmf, {3}, 1, x);", -log(16)),
+        ("real<lower=0> x;", "half_lp(x);", 0),
         ("vector<lower=0>[2] x;", "x ~ normal(1, 2) T[0, ];", 0),
         ("real<lower=-1, upper=2> x;", "if (1) x ~ student_t(4, 0, 2) T[-1, 2];", 0),
         ("real<upper=0> x;", "target += normal_lpdf(x | 0, 2) - normal_lcdf(0 | 0, 2);", 0),
@@ -69,37 +88,70 @@ FUNCTIONS = """functions {
         ("array[2] vector[2] x;", "x ~ multi_normal([1, 2]', [[2, 1], [1, 2]]);", 0),
     ],
 )
-def test_a_proper_prior_integrates_to_one(parameters, model, truth):
+def test_every_constant_is_restored(parameters, model, truth):
     found = stanbounce.marginal_likelihood(
         fitted(f"{FUNCTIONS} parameters {{ {parameters} }} model {{ {model} }}")
     )
-    assert_near(found, truth)
-    assert not own_warnings(found)
+    assert_integral(found, truth)
+
+
+def of_one_outcome(parameters, model, observed=None, more=""):
+    code = f"data {{ real y; }} parameters {{ {parameters} }} {more} model {{ {model} }}"
+    return stanbounce.marginal_likelihood(fitted(code, {"y": 0.7}), observed)
 
 
 @pytest.mark.parametrize(
-    ("parameters", "model", "truth", "words"),
+    ("parameters", "model", "words"),
     [
-        ("real<lower=0> x;", "x ~ normal(0, 2);", -log(2), "on x cuts off part of its prior, `x ~ n"),
+        ("real x;", "y ~ normal(x, 1);", "prior is improper: its density does not fall, however far x "),
+        ("real<lower=0> x;", "target += -log(x); y ~ lognormal(log(x), 1);", "however far x "),
+        ("vector[4] x;", "x[2:] ~ normal(x[:3], 1); y ~ normal(x[1], 1);", "however far x "),
+        ("real<lower=0> s; vector[8] x;", "x ~ normal(0, s); y ~ normal(x, 0.1);", "improper"),
+        ("real<lower=0> x;", "x ~ gamma(0.001, 0.001); y ~ lognormal(log(x), 1);", "x is too vague"),
         (
-            "real<lower=0> x; real<lower=0> z;",
-            "x ~ normal(0, 1); target += normal_lpdf(z | 0, 1) - normal_lccdf(0 | 0, 1);",
-            -log(2),
-            "constraint on x",
+            "real<lower=0> s; vector[8] x;",
+            "s ~ inv_gamma(0.01, 0.01); x ~ normal(0, sqrt(s)); y ~ normal(x, 0.1);",
+            "too vague",
         ),
-        ("ordered[3] x;", "x ~ normal(0, 2);", -log(6), "constraint on x"),
-        ("real<lower=0, upper=1> x;", "x ~ exponential(1);", log(-np.expm1(-1)), "constraint on x"),
-        ("real x;", "1 ~ normal(x, 1);", 0, "No prior was found for x"),
-        ("real<lower=0, upper=5> x;", "", log(5), "No prior was found for x"),
-        ("vector[4] x;", "x[2:] ~ normal(x[:3], 1); 0 ~ normal(x[1], 1);", 0, "1 of the elements of x"),
-        ("real x;", "x ~ std_normal(); 2 * x ~ std_normal();", -log(10 * pi) / 2, "function of parameters"),
+        ("real x;", "x ~ std_normal(); target += -square(y - x);", "Name the observed"),
     ],
 )
-def test_a_prior_that_does_not_is_named(parameters, model, truth, words, caplog):
-    found = stanbounce.marginal_likelihood(fitted(f"parameters {{ {parameters} }} model {{ {model} }}"))
-    assert_near(found, truth)
-    assert [words in sentence for sentence in own_warnings(found)] == [True]
-    assert words in caplog.text
+def test_without_a_value_there_is_a_reason_and_the_plain_integral(parameters, model, words, caplog):
+    found = of_one_outcome(parameters, model)
+    assert np.isnan([found.log_value, found.error]).all() and np.isfinite(found.log_integral)
+    assert words in found.warnings[0] and words in caplog.text
+
+
+def test_the_plain_integral_under_a_flat_prior():
+    assert_integral(of_one_outcome("real x;", "y ~ normal(2 * x, 1);"), -log(2))
+
+
+def test_an_improper_posterior_has_neither():
+    found = of_one_outcome("real x; real unused;", "y ~ normal(x, 1);")
+    assert np.isnan([found.log_value, found.log_integral]).all() and "improper" in found.warnings[0]
+
+
+def test_a_constraint_on_a_transformed_parameter_cuts_the_prior():
+    more = "transformed parameters { real<lower=0> shifted = x + 1; }"
+    found = of_one_outcome("real x;", "x ~ std_normal(); y ~ normal(x, 1);", more=more)
+    inside = stats.norm(0.35, 0.5**0.5).logsf(-1) - stats.norm.logsf(-1)
+    assert_near(found, stats.norm(0, 2**0.5).logpdf(0.7) + inside)
+
+
+def test_a_prior_that_no_random_start_reaches():
+    code = "parameters { real x; } model { if (x < 500) reject(x); x ~ normal(510, 1); 510 ~ normal(x, 1); }"
+    assert_near(stanbounce.marginal_likelihood(fitted(code, inits={"x": 510})), -log(4 * pi) / 2)
+
+
+def test_a_likelihood_that_part_of_the_prior_lacks_is_reported():
+    found = of_one_outcome("real s;", "s ~ normal(1, 1); y ~ normal(0, s);")
+    assert any("cannot be computed on about" in sentence for sentence in found.warnings)
+
+
+def test_a_result_of_the_first_release_opens():
+    old = object.__new__(MarginalLikelihood)
+    vars(old).update(log_value=1.0, error=0.1, evaluations=5, warnings=[])
+    assert "log_value=1.0" in repr(pickle.loads(pickle.dumps(old)))
 
 
 COMPLEX = """data { int N; vector[N] y; complex c; }
@@ -132,8 +184,8 @@ def test_a_folder_gives_the_same_after_its_files_have_changed(tmp_path):
     fit = stanbounce.sample(program, seed=1, draws=100, output=tmp_path / "out")
     program.write_text("nonsense")
     found = stanbounce.marginal_likelihood(tmp_path / "out")
-    assert found == stanbounce.marginal_likelihood(fit)
-    assert_near(found, 0)
+    assert found.log_integral == stanbounce.marginal_likelihood(fit).log_integral
+    assert_integral(found, 0)
 
 
 def test_no_parameters():
@@ -152,12 +204,6 @@ def test_no_parameters():
         ("parameters { unit_vector[3] x; }", {}, "unit_vector 'x'"),
         ("parameters { real x; real z; } model { [x, z] ~ std_normal(); }", {"keep": "x"}, "'z'.*keep"),
         ("parameters { real x; } model { x ~ std_normal(); }", {"draws": 10}, "40 draws"),
-        (
-            "functions { void f_lp(real x) { x ~ normal(0, 1) T[0, ]; } } parameters { real<lower=0> x; } "
-            "model { f_lp(x); }",
-            {},
-            r"`x ~ normal\(0, 1\) T\[0, \];` in the function f_lp",
-        ),
     ],
 )
 def test_refusals(code, options, words):
@@ -177,7 +223,7 @@ class TestAnImperfectMap:
 
     @pytest.fixture(autouse=True)
     def _the_map(self, monkeypatch):
-        monkeypatch.setattr(evidence, "_whitenings", lambda files: [Whitening.unit(3)])
+        monkeypatch.setattr(integral, "_whitenings", lambda files: [Whitening.unit(3)])
 
     def estimate(self, centre, scale, in_other):
         code = f"""parameters {{ vector[3] x; }}
@@ -195,7 +241,7 @@ class TestAnImperfectMap:
     @pytest.mark.parametrize("stickiness", [0, 0.95])
     def test_chains_that_visit_it_are_right(self, centre, scale, stickiness):
         in_other = autoregressive(np.random.default_rng(6), stickiness, (4, 1000)) < special.ndtri(0.3)
-        assert_near(self.estimate(centre, scale, in_other), 0, 0.5)
+        assert_integral(self.estimate(centre, scale, in_other), 0, 0.5)
 
     def test_chains_that_keep_to_their_modes_are_doubted(self):
         found = self.estimate(12, 1, np.arange(4)[:, None] < np.full(1000, 3))
