@@ -6,8 +6,8 @@
 The first form runs the programs of heavy_set.txt. Each side has its defaults, 4 chains of 1,000 draws and
 seed 1, and writes its draws to disk. Times are CPU seconds with child processes. stanbounce's first run has
 an empty cache of models, so it pays for any C++ build, and its second shows the cost once built. Its sampler
-is compiled beforehand, as CmdStan's headers are. Results are kept in the output folder: delete a program's
-stanbounce.json or cmdstan.json to measure it again. It needs CmdStan, and Linux.
+and Stan's headers are compiled beforehand, as CmdStan's are. Results are kept in the output folder: delete a
+program's stanbounce.json or cmdstan.json to measure it again. It needs CmdStan, and Linux.
 """
 
 import argparse
@@ -29,6 +29,8 @@ from stanbounce.compilation.standby import usual_cache_root
 from stanbounce.run.options import Options
 
 NAMES = Path(__file__).with_name("heavy_set.txt")
+PREPARE = """import stanbounce
+stanbounce.Model.from_source("parameters { real a; } model { a ~ normal(0, 1); }", {}, backend="cpp")"""
 HEADER = ["Program", "CmdStan's run", "Its build", "Our first run", "Our second", "First / (run + build)"]
 
 
@@ -67,10 +69,14 @@ def run_cmdstan(folder, limit):
 
 
 def run_stanbounce(folder, limit):
-    found = {}
+    found, cache = {}, folder.parent.resolve() / "cache"
+    sampler_cache = os.environ.get("NUMBA_CACHE_DIR") or str(usual_cache_root())
+    variables = {"XDG_CACHE_HOME": str(cache), "NUMBA_CACHE_DIR": sampler_cache}
+    if not cache.exists():
+        subprocess.run([sys.executable, "-c", PREPARE], env=os.environ | variables, check=True)
+    for earlier in [*cache.rglob("*.so"), *cache.rglob("choices/*")]:
+        earlier.unlink()
     with tempfile.TemporaryDirectory() as scratch:
-        sampler_cache = os.environ.get("NUMBA_CACHE_DIR") or str(usual_cache_root())
-        variables = {"XDG_CACHE_HOME": f"{scratch}/cache", "NUMBA_CACHE_DIR": sampler_cache}
         for run in ("first", "second"):
             arguments = ["model.stan", "--data", "data.json", "--seed", "1", "--output", f"{scratch}/{run}"]
             command = [sys.executable, "-m", "stanbounce", "sample", *arguments]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from stanbounce.errors import StanBounceError
+from stanbounce.stan.backends import sandbox
 
 INTERRUPTED = 130  # The shell's status for Ctrl-C.
 
@@ -32,6 +33,8 @@ def main() -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     try:
+        if "sample" in arguments[:1]:
+            sandbox.start()
         from stanbounce.cli.app import app
 
         app(list(arguments), prog_name="stanbounce")

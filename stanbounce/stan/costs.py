@@ -37,7 +37,7 @@ class Work(NamedTuple):
 
 def patience(may_build: bool, is_built: bool) -> float:
     """The seconds that each step of stanli's trial may take."""
-    return 1.5 * BUILT_SECONDS if is_built else BUILD_SECONDS / 2 if may_build else LOAD_SECONDS
+    return (BUILT_SECONDS if is_built else BUILD_SECONDS) / 2 if may_build else LOAD_SECONDS
 
 
 class Choice:

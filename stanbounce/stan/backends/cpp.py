@@ -45,7 +45,7 @@ def build(source: Source, may_download: bool) -> Build:
             raise ModelError(f"The C++ backend needs {_NEEDS}.")
         path = _library(tools, source.code)
         if not path.exists():
-            show("Compiling the model to C++. This takes about a minute, once for each program.\n")
+            show("Compiling the model to C++. This takes 10 to 60 s, once for each program.\n")
             path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(path.parent / "build.lock"):  # One at a time, because builds share object files.
                 if not path.exists():

@@ -1,6 +1,7 @@
 """A second process, in which stanli meets each program first, since some make it crash or hang."""
 
 import atexit
+import importlib
 import math
 import os
 import pickle
@@ -37,14 +38,12 @@ class OutOfTimeError(RefusedError):
 
 def call(function: Callable[..., _Result], *arguments: Any) -> _Result:
     """Its result or its exception, from the second process."""
-    global _process
     if _inside:
         return function(*arguments)
     request = pickle.dumps((function, arguments))
     with _lock:
-        if _process is None or _process.poll() is not None:
-            _process = _start()
-        assert _process.stdin and _process.stdout
+        start()
+        assert _process and _process.stdin and _process.stdout
         try:
             _process.stdin.write(request)
             _process.stdin.flush()
@@ -80,12 +79,16 @@ def _clock() -> float:
     return time.process_time() + time.monotonic() / _STALLED
 
 
-def _start() -> subprocess.Popen[bytes]:
+def start() -> None:
+    """Unless it is running. An early call lets it do its imports beside ours."""
+    global _process
+    if _process and _process.poll() is None:
+        return
     environment = {name: value for name, value in os.environ.items() if not name.startswith("STANLI_")}
     environment |= {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-P", "-S", "-c", f"from {__name__} import _serve; _serve()"]
     try:
-        return subprocess.Popen(
+        _process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
         )
     except OSError as cause:
@@ -123,6 +126,8 @@ def _serve() -> None:
         os._exit(_TIMED_OUT)
 
     threading.Thread(target=watch, daemon=True).start()
+    for module in ("stanli", f"{__package__}.checks"):
+        importlib.import_module(module)
     while True:  # Until the parent closes the pipe, which raises.
         function, arguments = pickle.load(sys.stdin.buffer)
         try:

@@ -10,18 +10,35 @@ _Name = tuple[str, str]  # The function that a variable is in, if any, and its o
 
 
 def force_branches(editor: Editor) -> None:
-    """Each such `if` goes the other way about half of the time, as one more parameter decides.
+    """Each such `if` goes the other way about half of the time, anew in each pass, as one more parameter decides.
 
     In a function, that is left to an argument that varies.
     """
     varying = _varying(editor)
+    loops = [s.span for s in editor.statements if s.kind == "for" and editor.next(s.span.start + 2, ":") > 0]
     for number, statement in enumerate(varying_conditions(editor)):
         function = next((f for f in editor.functions if statement.span.start in f.span), None)
         coin = _a_number(editor, function, varying) if function else "stanbounce_force"
         if statement.kind == "if" and coin and not _only_rejects(editor, statement):
-            editor.wrap(statement.own[1:], "(!", f" != (sin({1000 + 137 * number} * {coin}) > 0))")
+            passes = "".join(f" + 61 * {editor[s.start + 2]}" for s in loops if statement.span.start in s)
+            for part, test in enumerate(_tests(editor, statement.own[2:-1])):
+                if _reads(editor, test) & varying:  # stanli folds the others, and can do that wrongly.
+                    angle = f"({1000 + 137 * number + 29 * part}{passes}) * {coin}"
+                    editor.wrap(test, "((!(", f")) != (sin({angle}) > 0))")
     if editor.new != editor.words:
         editor.wrap(editor.blocks["parameters"][:-1], after=" real stanbounce_force;")
+
+
+def _tests(editor: Editor, condition: range) -> list[range]:
+    """Its parts between `&&` and `||`."""
+    if editor[condition.start] == "(" and editor.after(condition.start) == condition.stop:
+        return _tests(editor, condition[1:-1])
+    level = list(editor.level(condition.start, condition.stop))
+    marks = [i for i in level if editor[i] in ("&&", "||")]
+    if not marks or any(editor[i] == "?" for i in level):
+        return [condition]
+    parts = zip([condition.start - 1, *marks], [*marks, condition.stop], strict=True)
+    return [test for start, stop in parts for test in _tests(editor, range(start + 1, stop))]
 
 
 def _a_number(editor: Editor, function: Function, varying: set[_Name]) -> str:
