@@ -10,7 +10,7 @@ _Name = tuple[str, str]  # The function that a variable is in, if any, and its o
 
 
 def force_branches(editor: Editor) -> None:
-    """Each such `if` goes the other way about half of the time, anew in each pass, as one more parameter decides.
+    """Each such `if` goes the other way about half of the time, in each pass, as a new parameter decides.
 
     In a function, that is left to an argument that varies.
     """
