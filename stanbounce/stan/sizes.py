@@ -1,6 +1,5 @@
 """The values of the size expressions in declarations."""
 
-import json
 import operator
 from contextlib import suppress
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from stanbounce.stan.backends import checks, sandbox
 from stanbounce.stan.backends.bridgestan import StanError
 from stanbounce.stan.backends.sandbox import RefusedError
+from stanbounce.stan.data.numbers import to_json
 from stanbounce.stan.program.reader import Declaration, Outline
 from stanbounce.stan.program.tokens import Tokens
 
@@ -70,7 +70,7 @@ class Sizes:
             if words & self.outline.words_in("functions"):
                 head = self.outline.through("functions") + head
         program = f"{head} generated quantities {{ int stanbounce_size = {expression}; }}"
-        return int(sandbox.call(checks.run_once, checks.Case(program, json.dumps(data), 0))[0][0])
+        return int(sandbox.call(checks.run_once, checks.Case(program, to_json(data), 0))[0][0])
 
     def _redeclare(self, declared: Declaration) -> str:
         """A declaration that stands alone: its sizes are numbers and it has no constraint."""

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import orjson
 from numpy.typing import NDArray
 
 from stanbounce.errors import DataError
@@ -37,7 +36,7 @@ def clean_data(values: Values, sizes: Sizes) -> str:
             sizes.data[declared.name] = _conform(values.items.get(key, []), declared, sizes)
         except BadValueError as cause:
             raise DataError(f"Variable {key!r} in {values.label}: {cause}.") from None
-    return to_json(sizes.data)
+    return numbers.to_json(sizes.data)
 
 
 def clean_undeclared(values: Values) -> tuple[str, dict[str, str]]:
@@ -49,11 +48,7 @@ def clean_undeclared(values: Values) -> tuple[str, dict[str, str]]:
                 data[name] = _undeclared(values.items[name], 0)
         except BadValueError as cause:
             left_out[name] = str(cause)
-    return to_json(data), left_out
-
-
-def to_json(data: Mapping[str, Any]) -> str:
-    return orjson.dumps(data, default=numbers.spell).decode()
+    return numbers.to_json(data), left_out
 
 
 def suggestion(name: str, candidates: Iterable[str], template: str) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stanbounce.errors import InitializationError
 from stanbounce.stan.backends.bridgestan import Instance, StanError
 from stanbounce.stan.data import numbers
-from stanbounce.stan.data.binding import elements, rows, shaped, suggestion, to_json
+from stanbounce.stan.data.binding import elements, rows, shaped, suggestion
 from stanbounce.stan.data.numbers import BadValueError
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.loaded_model import Loaded
@@ -107,7 +107,7 @@ def _complete(loaded: Loaded, instance: Instance, point: _Floats, init: Mapping[
     for position in _dependent(loaded):
         if parameters[position].name not in init:
             values |= _redraw(loaded, position, values, point)
-    point = instance.unconstrain(to_json(values))
+    point = instance.unconstrain(numbers.to_json(values))
     if not np.isfinite(point).all():
         name = root(instance.names("param_unc_names")[int(np.argmin(np.isfinite(point)))])
         raise StanError(f"it is on the edge of its bounds, but must be inside (starting value for {name})")
@@ -128,7 +128,7 @@ def _redraw(loaded: Loaded, position: int, values: dict[str, Any], point: _Float
     if shorter is None or longer is None:
         return {}
     with shorter.borrow() as before, longer.borrow() as including:
-        head = before.unconstrain(to_json({p.name: values[p.name] for p in parameters[:position]}))
+        head = before.unconstrain(numbers.to_json({p.name: values[p.name] for p in parameters[:position]}))
         flat = including.constrain(np.concatenate([head, point[len(head) : including.dimension]]))
     return _by_name(parameters[position : position + 1], flat[before.n_parameters :])
 

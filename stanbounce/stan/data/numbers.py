@@ -149,6 +149,10 @@ def _refuse(array: NDArray[Any], wrong: NDArray[np.bool_], reason: str) -> None:
         raise BadValueError(f"{_element(index, array.shape)} is {value}, {reason}")
 
 
+def to_json(data: Mapping[str, Any]) -> str:
+    return orjson.dumps(data, default=spell).decode()
+
+
 def to_plain(array: NDArray[Any]) -> Any:
     return orjson.loads(orjson.dumps(spell(array)))
 
