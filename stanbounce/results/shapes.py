@@ -31,6 +31,19 @@ def declared(variable: Variable, columns: Floats) -> NDArray[Any]:
     return np.asarray(np.moveaxis(reversed_axes, axes, axes[::-1]), order="C")
 
 
+def flattened(variable: Variable, values: NDArray[Any]) -> Floats:
+    """The inverse of `declared`."""
+    axes = list(range(values.ndim - len(variable.shape), values.ndim))
+    leading = values.shape[: values.ndim - len(axes)]
+    flat = np.moveaxis(values, axes, axes[::-1]).reshape(*leading, prod(variable.shape))
+    if variable.kind == "tuple":
+        names = flat.dtype.names or ()
+        parts = [flattened(field, flat[name]) for field, name in zip(variable.fields, names, strict=True)]
+        return np.concatenate(parts, axis=-1).reshape(*leading, -1)
+    kind = np.complex128 if variable.kind == "complex" else np.float64
+    return flat.astype(kind, order="C", casting="same_kind").view(np.float64)
+
+
 def _records(fields: tuple[Variable, ...], cells: Floats) -> NDArray[Any]:
     ends = np.cumsum([field.n_columns for field in fields])
     parts = [declared(f, cells[..., end - f.n_columns : end]) for f, end in zip(fields, ends, strict=True)]

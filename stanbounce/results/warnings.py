@@ -36,6 +36,8 @@ _EARLY_STOPS = {
 def find_warnings(info: RunInfo, draws: Draws, monitor: Monitor | None = None, cores: int = 1) -> list[str]:
     """Causes come first, and what only follows from one is left out."""
     stopped, notes = early_stop(info, draws.count), [n for n in info.notes if not n.startswith(IMPROPER)]
+    if "approximation" in info.dynamics:  # Its draws are no chain.
+        return [*notes, *_failed_outputs(info, draws)]
     if hopeless := [n for n in info.notes if n.startswith(IMPROPER)] or [*overflow(info, draws, monitor)]:
         return [*hopeless, *notes]
     moved = _moves(info, draws)

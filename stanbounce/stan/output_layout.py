@@ -25,7 +25,7 @@ def variables_from_names(instance: Instance) -> tuple[Variable, ...]:
     names = instance.names("param_names", True, True)
     ends = [instance.n_parameters, instance.library.call["param_num"](instance.pointer, True, False), None]
     return tuple(
-        _from_names(name, block, [column[len(name) :] for column in columns])
+        variable_from_names(name, block, [column[len(name) :] for column in columns])
         for block, start, end in zip(OUTPUT_BLOCKS, [0, *ends], ends, strict=False)
         for name, columns in groupby(names[start:end], root)
     )
@@ -45,7 +45,7 @@ def declared_variables(instance: Instance, sizes: Sizes, notes: list[str]) -> tu
     return variables
 
 
-def _from_names(name: str, block: Block, suffixes: list[str]) -> Variable:
+def variable_from_names(name: str, block: Block, suffixes: list[str]) -> Variable:
     """The last column holds the largest index on every axis."""
     indices = re.match(r"(?:\.\d+)*", suffixes[-1])
     assert indices is not None
@@ -55,7 +55,7 @@ def _from_names(name: str, block: Block, suffixes: list[str]) -> Variable:
         return Variable(name, block, "complex" if rest else "real", shape, len(suffixes))
     last = [suffix[indices.end() + 1 :] for suffix in suffixes if suffix.startswith(indices[0] + ":")]
     fields = tuple(
-        _from_names(field, block, [column[len(field) :] for column in columns])
+        variable_from_names(field, block, [column[len(field) :] for column in columns])
         for field, columns in groupby(last, root)
     )
     return Variable(name, block, "tuple", shape, len(suffixes), fields)

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from stanbounce.errors import OptionError, StanBounceError
+from stanbounce.results import foreign
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Floats, Indices
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, column_numbers, select
 from stanbounce.results.loading import as_fit
+from stanbounce.results.rounding import unrounded_columns
 from stanbounce.results.storage.reader import DATA, as_folder
 from stanbounce.run import origin
 from stanbounce.run.api import report
@@ -33,7 +35,7 @@ def generate_quantities(
     program: str | os.PathLike[str] | Model | Any,
     data: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
-    fit: Fit | str | os.PathLike[str],
+    fit: Fit | str | os.PathLike[str] | Any,
     seed: int | None = None,
     cores: int | None = None,
     keep: str | Iterable[str] | None = None,
@@ -41,11 +43,12 @@ def generate_quantities(
     overwrite: bool | None = Options.overwrite,
     backend: str | None = Options.backend,
 ) -> Fit:
-    """Run a program's transformed parameters and generated quantities on the draws of a fit, or of a folder.
+    """Run a program's transformed parameters and generated quantities on earlier draws.
 
+    `fit` is a `Fit`, a run's folder, Stan CSV files, a cmdstanpy fit, ArviZ's data or a mapping of arrays.
     Each of the program's parameters takes the draws of the fit's variable of that name. Without `data`, the
-    program gets the fit's. The result has the program's variables and the fit's sampler statistics. The other
-    arguments are those of `sample`.
+    program gets the fit's, if stanbounce made it. The result has the program's variables and the fit's
+    sampler statistics. The other arguments are those of `sample`.
     """
     return report(generate(**locals()))
 
@@ -55,12 +58,18 @@ def generate(program: Any, data: Any = None, *, fit: Any, **given: Any) -> Fit:
     options, _ = parse(given)
     if _is_same_folder(fit, options.output):
         raise OptionError("output is the fit's own folder, whose run would be lost. Choose another.")
-    fit = as_fit(fit, "fit")
-    if data is None and isinstance(program, str | os.PathLike):
-        data = fit._checkpoint().get(DATA, b"{}").decode()
-    model = origin.open_source(program, data, options.backend, origin.stored_seed(fit._checkpoint()))
+    arrays = foreign.arrays_in(fit)
+    fit = None if arrays is not None else foreign.from_files(fit) or as_fit(fit, "fit")
+    stored = fit._checkpoint() if fit else {}
+    if data is None and isinstance(program, str | os.PathLike) and DATA in stored:
+        data = stored[DATA].decode()
+    model = origin.open_source(
+        program, data, options.backend, origin.stored_seed(stored) if stored else options.seed
+    )
     if not isinstance(model, Model):
         raise OptionError(f"{model.name} is not a Stan program, so it has no generated quantities.")
+    if arrays is not None:
+        fit = foreign.from_arrays(arrays, parameters_of(model))
     run, files = _Generation(model, fit, options), origin.origin_files(model)
     if options.output is None:
         sink = MemorySink(run.info, fit.draws)
@@ -131,7 +140,7 @@ class _Generation:
 
     def _outputs(self, parameters: Floats, seed: int, first: int, handle: Handle) -> Outputs:
         """The parameters are the stored numbers, which the way through Stan's transforms may round."""
-        count = len(self._stored)
+        count, parameters = len(self._stored), unrounded_columns(self._model, parameters)
         columns = np.concatenate([np.arange(count), self._kept[self._kept >= count]])
         outputs = handle.outputs(points_at(self._model, parameters), columns, seed, first)
         scale = np.abs(parameters).max(axis=1, keepdims=True, initial=1.0)
