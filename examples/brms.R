@@ -1,8 +1,8 @@
 # A brms model, sampled by stanbounce: Rscript examples/brms.R
 library(brms)
-source(system2("stanbounce", "brms", stdout = TRUE))
+options(brms.backend = "cmdstanr"); cmdstanr::set_cmdstan_path(system2("stanbounce", "cmdstan", stdout = TRUE))
 
-fit <- brm_stanbounce(Reaction ~ Days + (Days | Subject), lme4::sleepstudy, seed = 1)
+fit <- brm(Reaction ~ Days + (Days | Subject), lme4::sleepstudy, seed = 1)
 print(summary(fit))
 print(head(ranef(fit)$Subject[, , "Days"]))
 predicted <- posterior_predict(fit)

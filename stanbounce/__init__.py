@@ -19,7 +19,9 @@ from stanbounce.errors import (
 
 if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getattr__`.
     from stanbounce import gibbs
+    from stanbounce.approximations.api import laplace, optimize, pathfinder
     from stanbounce.benchmark.compare.api import compare
+    from stanbounce.cmdstan.folder import cmdstan_path
     from stanbounce.results.fit import Fit
     from stanbounce.results.loading import load
     from stanbounce.resuming.api import resume
@@ -51,6 +53,10 @@ _HOMES = {
     "plot_trajectory": "stanbounce.run.trajectory_plot",
     "generate_quantities": "stanbounce.workflow.generated",
     "marginal_likelihood": "stanbounce.workflow.evidence",
+    "optimize": "stanbounce.approximations.api",
+    "laplace": "stanbounce.approximations.api",
+    "pathfinder": "stanbounce.approximations.api",
+    "cmdstan_path": "stanbounce.cmdstan.folder",
     "compare": "stanbounce.benchmark.compare.api",
 }
 
@@ -69,11 +75,15 @@ __all__ = [
     "StanBounceError",
     "StorageError",
     "TruncatedGaussian",
+    "cmdstan_path",
     "compare",
     "generate_quantities",
     "gibbs",
+    "laplace",
     "load",
     "marginal_likelihood",
+    "optimize",
+    "pathfinder",
     "plot_trajectory",
     "resume",
     "sample",

@@ -6,10 +6,11 @@ import typer
 
 from stanbounce import __version__
 from stanbounce.cli.applications import phylogenetic_probit, sparse_logistic
+from stanbounce.cli.approximations import laplace, optimize, pathfinder
 from stanbounce.cli.bench import bench
 from stanbounce.cli.compare import compare
 from stanbounce.cli.runs import resume, sample, summary
-from stanbounce.cli.workflow import brms, generate_quantities, marginal_likelihood
+from stanbounce.cli.workflow import brms, cmdstan, generate_quantities, marginal_likelihood
 
 app = typer.Typer(
     add_completion=False,
@@ -41,8 +42,12 @@ def _program(
 app.command()(sample)
 app.command()(summary)
 app.command()(resume)
+app.command()(optimize)
+app.command()(laplace)
+app.command()(pathfinder)
 app.command()(generate_quantities)
 app.command()(marginal_likelihood)
+app.command()(cmdstan)
 app.command()(brms)
 app.command()(sparse_logistic)
 app.command()(phylogenetic_probit)

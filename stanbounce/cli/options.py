@@ -45,8 +45,8 @@ Inits = Annotated[
     list[str] | None,
     _option(
         "PATH",
-        "A file of starting values, an earlier run's folder, or a radius about zero. Repeat for one file a "
-        "chain.",
+        "A file of starting values, a Stan CSV file, an earlier run's folder, or a radius about zero. "
+        "Repeat for one file a chain.",
         "random",
     ),
 ]

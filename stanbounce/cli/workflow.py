@@ -1,4 +1,4 @@
-"""The commands `generate-quantities`, `marginal-likelihood` and `brms`."""
+"""The commands `generate-quantities`, `marginal-likelihood`, `cmdstan` and `brms`."""
 
 from dataclasses import asdict
 from importlib.resources import files
@@ -16,7 +16,10 @@ from stanbounce.run.options import Options
 
 def generate_quantities(
     program: opt.Program,
-    fit: Annotated[Path, typer.Option(metavar="FOLDER", help="The run whose draws to use.")],
+    fit: Annotated[
+        list[Path],
+        typer.Option(metavar="PATH", help="A run's folder, or a Stan CSV file. Repeat for each chain's."),
+    ],
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="As JSON or an R dump.  [default: the run's data]")
     ] = None,
@@ -37,6 +40,7 @@ def generate_quantities(
     arguments = dict(locals())
     from stanbounce.workflow.generated import generate
 
+    arguments["fit"] = fit if fit[1:] else fit[0]
     rows = row_limit(arguments.pop("max_rows"), arguments.pop("json"))
     show(generate(**opt.for_library(arguments)), None, rows, json)
 
@@ -71,6 +75,20 @@ def marginal_likelihood(
             f"Log integral of the density as written: {found.log_integral:.4f} +/- {found.integral_error:.4f}"
         )
     print_warnings(found.warnings)
+
+
+def cmdstan() -> None:
+    """Print the path of a folder that stands in for CmdStan.
+
+    \b
+    CMDSTAN="$(stanbounce cmdstan)" python script.py
+
+    cmdstanpy, cmdstanr and brms then run stanbounce. The folder remembers the real CmdStan that CMDSTAN
+    names now, for programs that need C++.
+    """
+    from stanbounce.cmdstan.folder import cmdstan_path
+
+    print(cmdstan_path())
 
 
 def brms() -> None:

@@ -22,14 +22,20 @@ from stanbounce.warmup.request import Request
 ROOT = Path(__file__).parents[2]
 ERRORS = """DataError InitializationError MissingDependencyError ModelError OptionError SamplingError
     StanBounceError StorageError"""
-NAMES = """BouncyKernel FactorTarget Fit LogisticRegression Model TruncatedGaussian compare
-    generate_quantities gibbs load marginal_likelihood plot_trajectory resume sample sample_many"""
+NAMES = """BouncyKernel FactorTarget Fit LogisticRegression Model TruncatedGaussian cmdstan_path compare
+    generate_quantities gibbs laplace load marginal_likelihood optimize pathfinder plot_trajectory resume
+    sample sample_many"""
 
 # A default written as ... is a matter of tuning, and may change.
 SIGNATURES = {
     "sample_many": "program, datasets, **options",
     "resume": "folder, program=None, data=None, **options",
     "load": "folder",
+    "cmdstan_path": "",
+    "optimize": "program, data=None, *, jacobian=False, iterations=2000, seed=None, inits=None, "
+    "backend='auto'",
+    "laplace": "program, data=None, *, jacobian=True, draws=1000, seed=None, inits=None, backend='auto'",
+    "pathfinder": "program, data=None, *, paths=4, draws=1000, seed=None, inits=None, backend='auto'",
     "generate_quantities": "program, data=None, *, fit, seed=None, cores=None, keep=None, output=None, "
     "overwrite=False, backend='auto'",
     "marginal_likelihood": "fit, observed=None",
@@ -72,6 +78,7 @@ RUN = """chains draws thin seed cores inits tuning backend keep output overwrite
 RESUME = "draws target_ess max_time cores progress executor"
 GIBBS = "chains draws warmup thin seed cores keep output overwrite target_ess max_time progress executor"
 COMPARE = "baseline cmdstan_exe chains draws seed cores backend fast_math no_fast_math"
+LOOK = "data output overwrite seed inits backend json"
 GIBBS_FLAGS = f"method travel_time step_size refresh_rate {GIBBS} no_progress max_rows json"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
@@ -85,6 +92,10 @@ COMMANDS = {
         f"outcome ignore matrix exponent global_scale intercept no_intercept preconditioner {GIBBS_FLAGS}",
     ),
     "phylogenetic-probit": ("tree traits", f"splitting {GIBBS_FLAGS}"),
+    "optimize": ("program", f"{LOOK} jacobian no_jacobian iterations"),
+    "laplace": ("program", f"{LOOK} jacobian no_jacobian draws max_rows"),
+    "pathfinder": ("program", f"{LOOK} paths draws max_rows"),
+    "cmdstan": ("", ""),
     "brms": ("", ""),
     "compare": ("program", f"data sampler {COMPARE} {DYNAMICS} report json"),
     "bench": (

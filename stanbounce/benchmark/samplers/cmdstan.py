@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import os
 import sys
 import tempfile
 import time
@@ -16,6 +17,7 @@ from stanbounce.benchmark.samplers.clock import children_stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings
 from stanbounce.benchmark.samplers.stan_nuts import STATS, source_of, stan_draws
 from stanbounce.errors import ModelError, OptionError, require
+from stanbounce.stan.backends.toolchain import real_cmdstan
 from stanbounce.stan.model import Model
 from stanbounce.stan.program.stand_ins.catalogue import catalogue
 from stanbounce.stan.variables import Variable
@@ -24,14 +26,8 @@ _SIGNIFICANT_FIGURES = 12  # CmdStan's default would round a narrow posterior to
 
 
 def cmdstan_is_installed() -> bool:
-    """Whether cmdstanpy is present and finds an installation that can compile programs."""
-    if find_spec("cmdstanpy") is None:
-        return False
-    try:
-        folder = Path(require("cmdstanpy", "compare").cmdstan_path())
-    except ValueError:
-        return False
-    return (folder / "src").is_dir()
+    """Whether cmdstanpy is present, and a real CmdStan to compile programs with."""
+    return find_spec("cmdstanpy") is not None and real_cmdstan() is not None
 
 
 def generators_unlike_cmdstans(model: Model) -> list[str]:
@@ -61,7 +57,7 @@ def load_cmdstan(model: Model, executable: Path | None) -> Loaded:
         started = time.perf_counter()
         with _quiet_cmdstanpy():
             program = cmdstanpy.CmdStanModel(exe_file=str(built))
-            if "stan_version_major" not in program.exe_info():
+            if "stan_version_major" not in (facts := program.exe_info()) or "stanbounce_version" in facts:
                 raise ValueError("It does not answer as an executable built by CmdStan does.")
     except (ValueError, RuntimeError, OSError) as error:
         raise ModelError(
@@ -103,7 +99,7 @@ def build(code: str) -> tuple[Path, float]:
     from filelock import FileLock
 
     cmdstanpy = require("cmdstanpy", "compare")
-    digest = hashlib.sha256((cmdstanpy.cmdstan_path() + code).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(f"{real_cmdstan()}{code}".encode()).hexdigest()[:16]
     source = platformdirs.user_cache_path("stanbounce") / "cmdstan" / digest / "program.stan"
     executable = source.with_suffix(".exe" if sys.platform == "win32" else "")
     cost = source.with_name("build_seconds.txt")  # Written last, so it also marks a finished build.
@@ -114,7 +110,7 @@ def build(code: str) -> tuple[Path, float]:
                 return executable, float(cost.read_bytes())
         cost.unlink(missing_ok=True)
         source.write_bytes(code.encode())
-        with _quiet_cmdstanpy(), children_stopwatch() as elapsed:
+        with _quiet_cmdstanpy(), _real_cmdstan_named(), children_stopwatch() as elapsed:
             cmdstanpy.compile_stan_file(source, force=True)
         cost.write_text(f"{elapsed.cpu}\n")
     return executable, elapsed.cpu
@@ -126,6 +122,16 @@ def _seeding(model: Model, settings: Settings) -> dict[str, Any]:
         return {"seed": settings.seed}
     first = 1 + settings.seed * settings.chains % 10_000
     return {"seed": model._loaded.seed, "chain_ids": list(range(first, first + settings.chains))}
+
+
+@contextmanager
+def _real_cmdstan_named() -> Iterator[None]:
+    """cmdstanpy builds wherever CMDSTAN points, which may be stanbounce's own stand-in."""
+    named, os.environ["CMDSTAN"] = os.environ.get("CMDSTAN"), str(real_cmdstan())
+    try:
+        yield
+    finally:
+        os.environ["CMDSTAN"] = named or os.environ["CMDSTAN"]
 
 
 @contextmanager

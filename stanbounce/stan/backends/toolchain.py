@@ -12,6 +12,8 @@ from pathlib import Path
 from stanbounce.stan.file_text import absolute
 
 BRIDGE = Path(__file__).with_name("bridge")
+# Only the folder that stands in for CmdStan has this file. It holds the path of the real one, or nothing.
+REMEMBERED = "real-cmdstan"
 _BUILD_VARIABLES = re.compile(r"(CXX|CPPFLAGS|LDFLAGS|LDLIBS|TBB_).*|O|MATH|STAN|STAN_CPP_OPTIMS")
 
 
@@ -61,11 +63,26 @@ class Toolchain:
 
 def installed() -> Iterator[Path]:
     """BridgeStan's sources and then CmdStan: the folder that a variable names, or else the newest at home."""
-    for name in ("bridgestan", "cmdstan"):
-        if named := os.environ.get(name.upper()):
-            yield absolute(named)
-        else:
-            yield from sorted(absolute("~").glob(f".{name}/{name}-*"), key=_release, reverse=True)
+    yield from _folders("bridgestan", os.environ.get("BRIDGESTAN", ""))
+    yield from _folders("cmdstan", named_cmdstan())
+
+
+def named_cmdstan() -> str:
+    """The folder that CMDSTAN names or, if that is a stand-in, the one that it remembers."""
+    named = os.environ.get("CMDSTAN", "")
+    if not (named and os.access(note := absolute(named) / REMEMBERED, os.R_OK)):
+        return named
+    return real if os.access(real := os.fsdecode(note.read_bytes()), os.R_OK) else ""
+
+
+def real_cmdstan() -> Path | None:
+    folders = _folders("cmdstan", named_cmdstan())
+    return next((folder for folder in folders if os.access(folder / "src", os.R_OK)), None)
+
+
+def _folders(name: str, named: str) -> list[Path]:
+    at_home = absolute("~").glob(f".{name}/{name}-*")
+    return [absolute(named)] if named else sorted(at_home, key=_release, reverse=True)
 
 
 def find_toolchain() -> Toolchain | None:
