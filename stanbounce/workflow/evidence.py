@@ -43,7 +43,7 @@ LEAST_UNDEFINED = 0.02  # A smaller share of the prior without a likelihood is n
 
 @dataclass(frozen=True)
 class MarginalLikelihood:
-    """The truth is within a value's error 95% of the time: that is 1.96 standard errors."""
+    """The truth is within a value's error at least 95% of the time."""
 
     log_value: float  # Of the `observed` variables, given the other data. If NaN, the first warning says why.
     error: float

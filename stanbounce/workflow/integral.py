@@ -35,7 +35,7 @@ _BATCH = 500
 
 class Integral(NamedTuple):
     log_value: float
-    error: float  # 1.96 standard errors.
+    error: float  # A 95% bound.
     evaluations: int
     doubts: list[str]
 
@@ -67,8 +67,9 @@ def integral(model: Model, fit: Fit, subject: str, branching: bool = False) -> I
             more = [_at_proposals(model, proposal, at_draws, rng)[1] for _ in range(SECOND_LOOK)]
             weights = np.concatenate([weights, *more])
     missed = _missed(weights, found)
-    # Beyond the draws that were rounded lie others that floating point could not hold at all.
-    error = 1.96 * math.hypot(found.standard_error, max(missed, 1 / at_draws.size), rounded.mean())
+    # Mass that the chains missed is a bias, so it adds to the noise and not in quadrature. So is the mass
+    # beyond the draws that were rounded, which floating point could not hold at all.
+    error = 1.96 * (found.standard_error + max(missed, 1 / at_draws.size) + float(rounded.mean()))
     return Integral(found.log_value, error, at_draws.size + len(weights), _doubts(found, missed, subject))
 
 
