@@ -40,9 +40,7 @@ COMMANDS = {
     "benchmarks/unseen_set.py programs": r"drifting_demand",
     "benchmarks/scaling.py --sizes 30 --draws 20": r"\| 30 \| \d",
     "benchmarks/threads.py --repeats 1 --rows 400": r"multilevel: Two threads run \d",
-    "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
-        r"\| 4 \| stan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"
-    ),
+    "benchmarks/loading.py --rows 6000 --steps 20 --repeats 1": r"20 rows, again: \d",
     "benchmarks/applications_agree.py logistic --draws 300": r"polya-gamma.*: ESS \d",
     f"benchmarks/applications_at_scale.py logistic {DESIGN} --warmup 4 --seconds 60 --draws 8": (
         r"diagnostics: \d"
@@ -53,14 +51,25 @@ COMMANDS = {
     f"benchmarks/table_2.py --taxa 8 --binary 1 {TABLE}": r"partial_correlation \|[\s\S]*\| Default \| \d",
 }
 
+WITH_CMDSTAN = {
+    "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
+        r"\| 4 \| cmdstan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"
+    ),
+    "benchmarks/heavy_programs.py --case {0}.stan {0}.json --cmdstan-only --output out": r"stan \| \d",
+}
+
 
 def run(name):
     return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: Path(command.split()[0]).stem)
+@pytest.mark.parametrize(
+    "command",
+    [*COMMANDS, *(pytest.param(command, marks=pytest.mark.needs_cpp) for command in WITH_CMDSTAN)],
+    ids=lambda command: Path(command.split()[0]).stem,
+)
 def test_a_script_runs_to_its_end(command, tmp_path):
-    script, *arguments = command.split()
+    script, *arguments = (word.replace("{0}", str(ROOT / "stan_models/logistic")) for word in command.split())
     done = subprocess.run(
         [sys.executable, EXAMPLES / script, *arguments],
         cwd=tmp_path,
@@ -69,7 +78,7 @@ def test_a_script_runs_to_its_end(command, tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert re.search(COMMANDS[command], done.stdout), done.stdout
+    assert re.search((COMMANDS | WITH_CMDSTAN)[command], done.stdout), done.stdout
 
 
 def test_long_run():

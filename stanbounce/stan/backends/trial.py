@@ -92,7 +92,7 @@ def _trusted(outline: Outline, forms: Sequence[Form], sources: Sources) -> list[
 
 def references(case: Case) -> tuple[Sources, bool, list[str]]:
     """The parts that have one, whether those are all and have enough values, and what they threw."""
-    outline, sources, checked, thrown = Outline(case.code), {}, True, []
+    outline, sources, checked, thrown = Outline(case.code), dict[str, bool](), True, []
     for part in ("density", "outputs")[: 1 + any(map(outline.words_in, OUTPUT_BLOCKS[1:]))]:
         for is_interpreted in (True, False):
             try:
