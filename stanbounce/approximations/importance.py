@@ -8,6 +8,7 @@ from stanbounce.results.draws import Floats
 
 RELIABLE_SHAPE = 0.7
 _SHORTEST_TAIL = 5
+_MOST_LOST = 0.05
 
 
 def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
@@ -41,6 +42,11 @@ def _generalized_pareto(excess: Floats) -> tuple[float, float]:
 
 def doubts(log_ratios: Floats) -> list[str]:
     """Nearly equal weights can have any shape, so they are no cause for doubt."""
+    if (lost := np.mean(log_ratios == -math.inf)) > _MOST_LOST:
+        return [
+            f"The posterior has no density at {lost:.0%} of the approximation's draws, so the two are far "
+            "apart. A mode may be on a bound, or a bound may not be declared. Use sample."
+        ]
     weights, shape = smoothed_weights(log_ratios)
     is_uneven = len(weights) * (weights @ weights) > 2  # Their effective size is under half.
     sentence = (

@@ -16,6 +16,7 @@ from stanbounce.results.draws import Floats
 _EPSILON = float(np.finfo(float).eps)
 _SUFFICIENT_RISE, _FLATTENING = 1e-4, 0.9  # Wolfe's conditions.
 _TRIALS = 100
+_SETTLED = 0.01  # A rise in the log density.
 
 Pair = tuple[Floats, Floats]  # A step, and the fall in the gradient over it.
 
@@ -89,13 +90,15 @@ def ascend(density: Density, here: Value, settings: Settings) -> Iterator[Iterat
 
 
 def _ending(old: Value, new: Value, direction: Floats, settings: Settings) -> Ending:
-    rise, unit = new.lp - old.lp, max(abs(old.lp), abs(new.lp), 1.0) * _EPSILON
+    rise, unit = new.lp - old.lp, max(abs(new.lp), 1.0) * _EPSILON
     tests = {
         Ending.OBJECTIVE_CHANGE: rise < settings.tol_obj,
         Ending.GRADIENT_NORM: norm(new.gradient) < settings.tol_grad,
         Ending.PARAMETER_CHANGE: norm(new.point - old.point) < settings.tol_param,
         Ending.RELATIVE_OBJECTIVE_CHANGE: rise < settings.tol_rel_obj * unit,
-        Ending.RELATIVE_GRADIENT_NORM: direction @ new.gradient < settings.tol_rel_grad * unit,
+        # This one trusts the last step's curvature, which after a steep climb is that of somewhere else.
+        Ending.RELATIVE_GRADIENT_NORM: direction @ new.gradient < settings.tol_rel_grad * unit
+        and rise < _SETTLED,
     }
     return next((ending for ending, passed in tests.items() if passed), Ending.NOT_YET)
 
@@ -118,7 +121,11 @@ def _line_search(
     density: Density, here: Value, direction: Floats, length: float
 ) -> tuple[Value | None, bool]:
     """A point that meets Wolfe's conditions or else is higher, and whether a wall cut the rise short."""
-    is_cut_short = True
+    # A leap can land where a bounded parameter has stopped moving, which would pass for a mode.
+    length, is_cut_short = (
+        min(length, (np.maximum(1, np.abs(here.point) / 2) / np.abs(direction)).min()),
+        True,
+    )
     slope, short, long, best = here.gradient @ direction, 0.0, math.inf, None
     for _ in range(_TRIALS):
         if np.array_equal(point := here.point + length * direction, here.point) and long < math.inf:

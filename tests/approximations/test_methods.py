@@ -83,6 +83,15 @@ def test_pathfinders_weights_give_the_posterior_and_its_integral(gaussian):
     np.testing.assert_array_equal(pathfinder(gaussian, seed=1)["x"][0], x)
 
 
+def test_the_mode_is_found_from_very_steep_starts():
+    code = """data { vector[9] x; array[9] int y; } parameters { vector<lower=-10, upper=10>[3] b; }
+        model { y ~ poisson_log(b[1] + b[2] * x + b[3] * x .* x); }"""
+    x = np.arange(-4, 5) / 2
+    model = load(code, {"x": x, "y": np.exp(8 + x - x**2 / 2).round().astype(int)})
+    for seed in range(20):
+        np.testing.assert_allclose(optimize(model, seed=seed)["b"], [8, 1, -0.5], atol=0.01)
+
+
 @pytest.mark.parametrize("dimension", [2, 9])
 def test_a_paths_gaussian_is_that_of_dense_bfgs(dimension):
     rng = np.random.default_rng(0)
@@ -121,6 +130,8 @@ def test_a_poor_approximation_is_warned_of():
         "parameters { real v; vector[9] x; } model { v ~ normal(0, 3); x ~ normal(0, exp(v / 2)); }"
     )
     assert "Pareto k" in pathfinder(funnel, seed=1).warnings[-1]
+    walled = load('parameters { real x; } model { if (x < -0.5) reject("low"); x ~ normal(0, 1); }')
+    assert "no density at 3" in laplace(walled, seed=1, draws=4000).warnings[0]  # 31% lie below the wall.
 
 
 def test_the_results_serve_as_inits():
