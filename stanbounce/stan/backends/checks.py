@@ -105,16 +105,17 @@ def _is_explained(case: Case, form: Form, part: str, found: set[str]) -> bool:
         # checks fewer arguments.
         both = [evaluator(_bound(case, each)[1], part) for each in (form, SAFE)]
         return reference.are_alike(*both) and reference.are_alike(*reversed(both))
-    if (
-        form.optimised
-        or part == "outputs"
-        or ("gradient" in found and not Outline(case.code).calls("target"))
-    ):
+    if form.optimised or part == "outputs":
         return False
     # Which constants Stan drops can depend on a branch, and shows in `target()`. Then the program is judged
     # with them all, and must be unoptimised, since the optimiser would drop more.
-    whole = _bound(case, form._replace(passes=(restore_constants, *form.passes)))[1]
-    return not reference.density_differences(evaluator(whole, part))
+    own = evaluator(_bound(case, form)[1], part)
+    whole = evaluator(_bound(case, form._replace(passes=(restore_constants, *form.passes)))[1], part)
+    if not Outline(case.code).calls("target") and (
+        "gradient" in found or not reference.are_alike(lambda at: own(at)[1:], lambda at: whole(at)[1:])
+    ):
+        return False  # What was dropped is no constant.
+    return not reference.density_differences(whole)
 
 
 def check_fast_mode(case: Case, form: Form, sources: Sources) -> tuple[str, float]:
