@@ -1,6 +1,9 @@
 // Comes before the C++ that stanc writes, and before bridge.cpp.
 #include <functional>
+#include <memory>
+#include <mutex>
 #include <stdexcept>
+#include <unordered_map>
 #include <vector>
 #include <tbb/concurrent_unordered_map.h>
 #include <tbb/global_control.h>
@@ -16,8 +19,18 @@ using Range = blocked_range<size_t>;
 size_t count(const Range& range);
 void run(const Range& range, size_t count, const std::function<void(size_t, const Range&)>& job);
 
-template <class Key, class Value, class... Rest>
-using concurrent_unordered_map = tbb::concurrent_unordered_map<Key, Value, Rest..., std::allocator<std::pair<const Key, Value>>>;
+// For `profile`, whose keys name the thread. An entry never moves, so only finding one needs the lock.
+template <class Key, class Value, class... Rest> struct concurrent_unordered_map {
+  using iterator = Value*;
+  iterator end() { return nullptr; }
+  iterator find(const Key& key) { return &(*this)[key]; }
+  Value& operator[](const Key& key) {
+    std::lock_guard<std::mutex> guard(lock);
+    return entries[key];
+  }
+  std::mutex lock;
+  std::unordered_map<Key, Value, Rest...> entries;
+};
 namespace this_task_arena {
 template <class Job> void isolate(const Job& job) { job(); }
 }
