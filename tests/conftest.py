@@ -1,4 +1,5 @@
 import os
+import signal
 import weakref
 
 import pytest
@@ -7,6 +8,7 @@ from stan_programs import without_cpp
 from stanbounce.stan.backends import bridgestan as library
 
 TOOLCHAIN = {name: os.environ[name] for name in ("BRIDGESTAN", "CMDSTAN") if os.environ.get(name)}
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job would ignore it.
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-import os
+import shutil
 import sys
 import tempfile
 import time
@@ -17,7 +17,7 @@ from stanbounce.benchmark.samplers.clock import children_stopwatch
 from stanbounce.benchmark.samplers.settings import Draws, Loaded, Settings
 from stanbounce.benchmark.samplers.stan_nuts import STATS, source_of, stan_draws
 from stanbounce.errors import ModelError, OptionError, require
-from stanbounce.stan.backends.toolchain import real_cmdstan
+from stanbounce.stan.backends.toolchain import Toolchain, real_cmdstan
 from stanbounce.stan.model import Model
 from stanbounce.stan.program.stand_ins.catalogue import catalogue
 from stanbounce.stan.variables import Variable
@@ -91,15 +91,13 @@ def load_cmdstan(model: Model, executable: Path | None) -> Loaded:
 
 
 def build(code: str) -> tuple[Path, float]:
-    """A program's executable, and the CPU seconds that it took to build, now or earlier.
-
-    It is built in the cache, because cmdstanpy writes beside the source and overlooks changed includes.
-    """
+    """A program's executable, and the CPU seconds that it took to build, now or earlier."""
     import platformdirs
     from filelock import FileLock
 
-    cmdstanpy = require("cmdstanpy", "compare")
-    digest = hashlib.sha256(f"{real_cmdstan()}{code}".encode()).hexdigest()[:16]
+    if (folder := real_cmdstan()) is None:
+        raise ModelError("No CmdStan was found. Name its folder in CMDSTAN.")
+    digest = hashlib.sha256(f"{folder}{code}".encode()).hexdigest()[:16]
     source = platformdirs.user_cache_path("stanbounce") / "cmdstan" / digest / "program.stan"
     executable = source.with_suffix(".exe" if sys.platform == "win32" else "")
     cost = source.with_name("build_seconds.txt")  # Written last, so it also marks a finished build.
@@ -110,8 +108,12 @@ def build(code: str) -> tuple[Path, float]:
                 return executable, float(cost.read_bytes())
         cost.unlink(missing_ok=True)
         source.write_bytes(code.encode())
-        with _quiet_cmdstanpy(), _real_cmdstan_named(), children_stopwatch() as elapsed:
-            cmdstanpy.compile_stan_file(source, force=True)
+        tools = Toolchain(folder)
+        with tempfile.TemporaryDirectory() as work, children_stopwatch() as elapsed:  # make takes no spaces.
+            built = Path(shutil.copy(source, work)).with_name(executable.name)
+            if errors := tools.run([tools.make or "make", "-s", built.as_posix()]):
+                raise ModelError(f"CmdStan could not build the program:\n{errors[-2000:]}")
+            shutil.move(built, executable)
         cost.write_text(f"{elapsed.cpu}\n")
     return executable, elapsed.cpu
 
@@ -122,16 +124,6 @@ def _seeding(model: Model, settings: Settings) -> dict[str, Any]:
         return {"seed": settings.seed}
     first = 1 + settings.seed * settings.chains % 10_000
     return {"seed": model._loaded.seed, "chain_ids": list(range(first, first + settings.chains))}
-
-
-@contextmanager
-def _real_cmdstan_named() -> Iterator[None]:
-    """cmdstanpy builds wherever CMDSTAN points, which may be stanbounce's own stand-in."""
-    named, os.environ["CMDSTAN"] = os.environ.get("CMDSTAN"), str(real_cmdstan())
-    try:
-        yield
-    finally:
-        os.environ["CMDSTAN"] = named or os.environ["CMDSTAN"]
 
 
 @contextmanager

@@ -29,8 +29,8 @@ PROGRAMS = {
     "normal": "parameters { vector[2] x; } model { x ~ normal(1, 2); }",
     "gamma": "parameters { real<lower=0> x; } model { x ~ gamma(5, 1); }",
     "broken": "parameters { real x } model { }",
-    "endless": "parameters { real x; } model { x ~ std_normal(); }"
-    "generated quantities { real y = x; while (y < 1e300) y += uniform_rng(0, 1); }",
+    "endless": "parameters { real x; } model { x ~ normal(50, 1); }"
+    "generated quantities { real y = x; while (y > 40) y += uniform_rng(0, 1); }",
 }
 
 
