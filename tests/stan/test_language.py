@@ -72,3 +72,8 @@ def test_a_crash_is_a_move_to_cpp():
     model = loaded("segfault_on_load")
     assert model.backend == "cpp"
     assert at_ones(model)[0] == pytest.approx(0.556668, rel=1e-5)
+
+
+def test_a_rejection_without_words_is_a_rejection():
+    model = Model.from_source('parameters { real a; } model { a ~ std_normal(); if (a < 0) reject(""); }')
+    assert_moments(stanbounce.sample(model, seed=1)["a"], *HALF_NORMAL)

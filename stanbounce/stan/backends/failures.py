@@ -14,7 +14,7 @@ from stanbounce.stan.program.rejections import FATAL_MARK
 from stanbounce.stan.source import Source
 
 _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:Exception: )*")
-_LOCATION = re.compile(r" \(in '[^\n]*?', line (\d+)")
+_LOCATION = re.compile(r" ?\(in '[^\n]*?', line (\d+)")
 _PRINTED_VALUE = r"[-+\d.,()\[\]\seinfa]*"
 _NAN_WORDING = re.compile(r" is -?nan\b")
 _VALUE_WORDING = re.compile(r"Error in function |, but must be ")
