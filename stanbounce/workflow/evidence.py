@@ -36,7 +36,7 @@ from stanbounce.workflow.priors import prior_program
 from stanbounce.workflow.stored_draws import parameter_columns, parameters_of, points_at
 
 LONGER = 3  # How many times as long a second run of the prior is.
-WIDEST = 1e20  # The ratio of a parameter's 95% and 5% quantiles of size, under the prior.
+WIDEST = 1e12  # The ratio of a parameter's 95% and 5% quantiles of size, under the prior.
 TRIED_DRAWS = 100  # Of each of the prior's chains, at which the likelihood is tried.
 LEAST_UNDEFINED = 0.02  # A smaller share of the prior without a likelihood is not reported.
 
@@ -171,7 +171,7 @@ def _check_integrable(draws: Fit, flat: list[str]) -> None:
         low, high = np.quantile(sizes, [0.05, 0.95], axis=(0, 1), method="lower")
         if np.any(high / WIDEST > low):
             raise NoValueError(
-                f"The prior of {variable.name} is too vague to integrate: it spans over 20 orders of "
+                f"The prior of {variable.name} is too vague to integrate: it spans over 12 orders of "
                 "magnitude, and floating point cuts it off. Give it a plausible scale. Or, if each prior as "
                 "written integrates to one, use log_integral."
             )
