@@ -18,7 +18,9 @@ from stanbounce.run.api import sample_quietly
 from stanbounce.run.options import Options
 from stanbounce.warmup.request import Request
 
-ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+
+def environment():
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
 
 
 def files_of(name):
@@ -110,7 +112,7 @@ def test_a_mistake_gives_a_short_message(command, arguments, words):
 def test_ctrl_c_at_the_real_program_leaves_whole_rows(tmp_path):
     arguments = ["sample", *files_of("wide_gq"), "--output", tmp_path, "--draws", "1000000", "--thin", "5000"]
     program = [sys.executable, "-m", "stanbounce", *arguments]
-    with subprocess.Popen(program, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(program, env=environment(), stderr=subprocess.PIPE, text=True) as process:
         try:
             while process.poll() is None and not (
                 (tmp_path / "run.json").exists() and Manifest.read(tmp_path).draws
@@ -130,4 +132,4 @@ def test_ctrl_c_at_the_real_program_leaves_whole_rows(tmp_path):
 def test_importing_the_package_or_the_commands_loads_nothing_heavy():
     heavy = {"numba", "scipy", "arviz_stats", "stanli", "pandas", "matplotlib"}
     code = f"import sys, stanbounce, stanbounce.cli.app; print(*sorted({heavy} & set(sys.modules)), end='')"
-    assert subprocess.check_output([sys.executable, "-c", code], env=ENVIRONMENT, text=True) == ""
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True) == ""

@@ -49,12 +49,12 @@ def test_both_modes_give_the_answer_on_any_number_of_cores(fast_math):
     assert_moments(coefficients(one), mean, sd)
 
 
-@pytest.mark.parametrize(("mean", "sigma"), [(1e6, 1e-2), (1e9, 1e-3)])
+@pytest.mark.parametrize(("mean", "sigma"), [(1e2, 1e-2), (1e6, 1e-2), (1e9, 1e-3)])
 def test_a_huge_mean_with_a_tiny_spread(mean, sigma):
     model, exact, sd = regression(mean, sigma)
     fit = stanbounce.sample(model, seed=1, inits={"a": mean, "b": 2})
     assert_moments(coefficients(fit), exact, sd)
-    assert fit.dynamics["fast_math"] == (mean < 1e9)
+    assert fit.dynamics["fast_math"] == (mean < 1e6)  # Beyond, no point of the check at loading has a density.
 
 
 @pytest.mark.parametrize(
