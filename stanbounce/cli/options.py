@@ -75,6 +75,10 @@ RefreshInterval = Annotated[
 RefreshRate = Annotated[
     float | None, _option("RATE", "With --refresh-interval 0, redraw the velocity at this rate.", "0")
 ]
+Discontinuous = Annotated[
+    list[str] | None,
+    _option("NAMES", 'The parameters in which the density jumps; "" for none.', "those found"),
+]
 Keep = Annotated[list[str] | None, _option("NAMES", "The variables to store, separated by commas.", "all")]
 Output = Annotated[
     Path | None, _option("FOLDER", "Stream the draws to this folder, with Stan CSV files and checkpoints.")
@@ -131,6 +135,7 @@ def inits(values: list[str]) -> float | Path | list[Path]:
 
 _TRANSLATIONS: dict[str, Any] = {
     "keep": names,
+    "discontinuous": names,
     "inertia": inertia,
     "travel_time": travel_time,
     "inits": inits,

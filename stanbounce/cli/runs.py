@@ -45,6 +45,7 @@ def sample(
     metric: opt.Metric = None,
     refresh_interval: opt.RefreshInterval = None,
     refresh_rate: opt.RefreshRate = None,
+    discontinuous: opt.Discontinuous = None,
     backend: opt.Backend = Options.backend,
     fast_math: opt.FastMath = Options.fast_math,
     threads_per_chain: opt.ThreadsPerChain = Options.threads_per_chain,

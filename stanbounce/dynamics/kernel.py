@@ -8,6 +8,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Integers, private_zeros
 from stanbounce.compilation.per_thread import once_per_thread
+from stanbounce.dynamics.discontinuous import NO_SWEEPS, Sweeps, new_smooth_system, new_sweeping
 from stanbounce.dynamics.exact.events import ExactSystem
 from stanbounce.dynamics.exact.gaussian_surrogate import new_arcs
 from stanbounce.dynamics.exact.local_factors import new_local
@@ -25,6 +26,7 @@ from stanbounce.dynamics.program_surrogate import new_guided_system
 from stanbounce.dynamics.roaming import Roaming, is_excursion
 from stanbounce.dynamics.transition import Travel, Workspace
 from stanbounce.geometry.mixture import Component
+from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
@@ -74,6 +76,7 @@ class Kernel:
     excursion_step: float = 1.0
     excursion_time: float = 1.0
     hops: Hops = NO_HOPS
+    sweeps: Sweeps = NO_SWEEPS  # Over discontinuous coordinates. With any, none of those five has a meaning.
 
     @property
     def whitenings(self) -> tuple[Whitening, ...]:
@@ -85,14 +88,18 @@ class Kernel:
 
     def describe(self) -> dict[str, Any]:
         has_steps = self.integrator != "exact" or self.no_u_turn
+        subspace = self.whitening.part(Subspace)
+        smooth = subspace.inner if subspace else self.whitening
+        maps = self.whitening.maps[: -1 if self.sweeps.count else None]  # The last is then the identity.
+        maps = (*smooth.maps, *maps[1:]) if subspace else maps
         described = {
             "surrogate": self.surrogate,
             "integrator": self.integrator,
             "inertia": self.inertia,
             "metric": self.metric,
-            "rank": self.whitening.rank,
-            "warp": self.whitening.part(Warp) is not None,
-            "maps": " ".join(type(map_).__name__.lower() for map_ in self.whitening.maps),
+            "rank": smooth.rank,
+            "warp": smooth.part(Warp) is not None,
+            "maps": " ".join(type(map_).__name__.lower() for map_ in maps),
             "step_size": float(self.step_size) if has_steps else None,
             "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),
@@ -118,6 +125,8 @@ class Kernel:
             return self._exact_system(handle)
         if self.surrogate == "program":
             return new_guided_system(handle, self.whitening, new_inertia(self.blocks))
+        if self.sweeps.count:
+            return new_smooth_system(handle, self.whitening, self.sweeps)
         dimension = len(self.blocks)
         smooth, delayed = self.surrogate == "target", self.integrator == "delayed"
         return System(
@@ -167,6 +176,8 @@ class Kernel:
             return new_tree(dimension, blocks)
         proposal, ghost, saved = new_phases(3, dimension)
         workspace = Workspace(proposal, ghost, *private_zeros(2, blocks))
+        if self.sweeps.count:
+            return new_sweeping(workspace, self.sweeps)
         if not isinstance(system, System):
             return workspace
         others = ((m.step_size / self.step_size, m.travel_time / self.travel_time) for m in self.other_modes)

@@ -83,6 +83,7 @@ def sample(
     metric: str | None = None,
     refresh_interval: float | None = None,
     refresh_rate: float | None = None,
+    discontinuous: Sequence[str] | str | bool | None = None,
     backend: str | None = Options.backend,
     fast_math: bool | None = Options.fast_math,
     threads_per_chain: int | None = Options.threads_per_chain,
@@ -104,6 +105,7 @@ def sample(
         tuning: An earlier `Fit`, or its folder, whose geometry and positions warm-up starts from.
         surrogate, integrator, inertia, travel_time, step_size, metric: Warm-up chooses those not given.
         refresh_interval, refresh_rate: How often to redraw the inertia and the velocity within a trajectory.
+        discontinuous: The parameters in which the density jumps, or False. By default warm-up finds them.
         backend: "auto", "stanli" or "cpp".
         fast_math: Whether to use stanli's fast mode, wherever it agrees with the ordinary density.
         threads_per_chain: Threads that share each chain's `reduce_sum`.

@@ -40,6 +40,7 @@ from stanbounce.targets.base import HaltedError
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.handover import Tuned
 from stanbounce.warmup.jobs import RunJobs
+from stanbounce.warmup.probing import Outline, parameter_names
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 _LAST_ROUND = 2.5  # It may be this many times as long as planned, to save another.
@@ -158,6 +159,9 @@ class Driver:
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         aim = self.checkpoint.plan.request.target_accept
         described = merge_settings([kernel.describe() for kernel in kernels])
+        if len(rough := kernels[0].sweeps.coordinates):
+            owners = np.unique(Outline.of(self.target).owners[rough])
+            described["discontinuous"] = [parameter_names(self.target)[owner] for owner in owners]
         return described | ({"target_accept": float(aim)} if aim else {})
 
     def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Any]:

@@ -128,7 +128,8 @@ class StanDriver(Driver):
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
-        top, alone = max(s.log_density for s in tuned.states), tuned.kernels[0].integrator == "delayed"
+        top, kernel = max(s.log_density for s in tuned.states), tuned.kernels[0]
+        alone = kernel.integrator == "delayed" or kernel.sweeps.count > 0
         self._checks += alone * len(points)
         halves = (points[::2], points[1::2])  # For two threads.
         self._compare([Comparison(half, top, alone=alone) for half in halves], len(points))

@@ -13,11 +13,13 @@ import platformdirs
 from stanbounce.stan.backends.bridgestan import Instance, show
 from stanbounce.stan.backends.checks import LOAD_SECONDS, Costs
 from stanbounce.stan.backends.reference import evaluator, least_seconds
+from stanbounce.stan.program.branches import may_be_discontinuous
 from stanbounce.stan.program.reader import Outline
 
 BUILD_SECONDS = 15.0
 BUILT_SECONDS = 1.0  # With the build at hand, a run that would spend less in stanli still stays there.
 GRADIENTS = 10  # For each iteration, warm-up included.
+SWEEPING = 5  # Times as many, where the density may jump.
 BINDINGS = 4  # Of the data: in the trial and after it, each in two modes.
 CLEAR_GAIN = 1.5  # So that the noise of a clock seldom decides.
 
@@ -57,7 +59,9 @@ class Choice:
         loops = outline.solves or any(word in ("for", "while") or word.startswith("hmm_") for word in density)
         parts = {
             "loading": seconds.load,
-            "the density": seconds.density * loops,
+            "the density": seconds.density
+            * loops
+            * (SWEEPING if loops and may_be_discontinuous(outline) else 1),
             "the outputs": seconds.outputs,
         }
         if sum(parts.values()) < (BUILT_SECONDS if is_built else BUILD_SECONDS):

@@ -122,6 +122,11 @@ class Target(ABC):
         """Whether an evaluation runs a solver, which can take minutes at a far-off point."""
         return False
 
+    @property
+    def may_be_discontinuous(self) -> bool:
+        """Whether the density may jump. A wall needs no notice, since trajectories meet it."""
+        return False
+
     @abstractmethod
     def open(self) -> Handle:
         """A new handle."""

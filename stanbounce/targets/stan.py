@@ -21,6 +21,7 @@ from stanbounce.stan.data.not_finite import describe_infinities, describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
+from stanbounce.stan.program.branches import may_be_discontinuous
 from stanbounce.stan.variables import Block
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
@@ -60,6 +61,10 @@ class StanTarget(Target):
     @cached_property
     def solves(self) -> bool:
         return (outline := self.model._loaded.outline) is None or outline.solves
+
+    @cached_property
+    def may_be_discontinuous(self) -> bool:
+        return (outline := self.model._loaded.outline) is None or may_be_discontinuous(outline)
 
     def open(self) -> "StanHandle":
         handle = StanHandle(self.model._loaded, self.mode)

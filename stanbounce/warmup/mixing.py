@@ -10,6 +10,7 @@ from stanbounce.geometry.moments import centred_rows, row_mean
 MAX_WATCHED = 256  # Only the widest coordinates of a large posterior are watched: they are the slowest.
 CLEAR_DECAY = 0.55  # An autocorrelation that is well clear of both 1 and the noise around 0.
 DRAWS_PER_LAG, HIGHEST_CORRELATION = 6, 0.98  # Beyond these, a short run can tell only that mixing is slow.
+BATCHES, LEVELS = 48, (0.05, 0.5, 0.95)  # Over all chains, and the quantiles whose indicators are timed.
 
 
 def watched_series(positions: Floats, lp: Floats) -> Floats:
@@ -47,3 +48,16 @@ def slowest_time(series: Floats) -> float:
         lag *= 2
     decay = min(max(worst - luck * (1 - worst), 0.0), HIGHEST_CORRELATION) ** (1 / lag)
     return (1 + decay) / (1 - decay)
+
+
+def tail_times(points: Floats) -> Floats:
+    """Each coordinate's autocorrelation time in its slowest quantile, by batch means, from (chain, draw, _).
+
+    A rare place in which a chain sticks shows here, and hardly in the first lags.
+    """
+    chains, draws, count = points.shape
+    length = max(1, draws // math.ceil(BATCHES / chains))
+    batches = points[:, draws % length :].reshape(-1, length, count)
+    times = [(batches <= np.quantile(batches, p, axis=(0, 1))).mean(1).var(0) / (p * (1 - p)) for p in LEVELS]
+    luck = 1 + math.sqrt(2 * math.log(len(LEVELS) * count) / len(batches))
+    return np.maximum(length * np.max(times, axis=0) / luck, 1.0)

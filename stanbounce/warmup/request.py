@@ -28,6 +28,7 @@ class Request:
     refresh_interval: float | None = None
     refresh_rate: float | None = None
     target_accept: float | None = None
+    discontinuous: Any = None  # The names of parameters. An empty tuple of them turns detection off.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "surrogate", _as_surrogate(self.surrogate))
@@ -49,6 +50,16 @@ class Request:
         self._check_exact()
         self._check_refreshment()
         self._check_acceptance()
+        self._check_discontinuous()
+
+    @property
+    def may_sweep(self) -> bool:
+        """Whether warm-up is free to give discontinuous coordinates their own dynamics."""
+        return self.discontinuous != () and self.warmup != 0 and not self._fixed_dynamics()
+
+    def _fixed_dynamics(self) -> list[str]:
+        free = "warmup", "target_accept", "discontinuous"
+        return [name for name, value in vars(self).items() if value is not None and name not in free]
 
     @property
     def inertia_kind(self) -> str | None:
@@ -76,7 +87,8 @@ class Request:
     def suits_walls(self) -> bool:
         """Whether straight lines with exact events, under a diagonal metric, can do what is asked."""
         return (
-            self.integrator in (None, "exact")
+            not self.discontinuous
+            and self.integrator in (None, "exact")
             and self.surrogate in (None, "flat")
             and self.metric in (None, "unit", "diagonal")
             and (self.step_size is None or self.no_u_turn)
@@ -136,6 +148,19 @@ class Request:
         if self.step_size or self.warmup == 0:
             other = "step_size" if self.step_size else "warmup=0"
             raise OptionError(f"target_accept has warm-up choose the step, so it cannot go with {other}.")
+
+    def _check_discontinuous(self) -> None:
+        if (given := self.discontinuous) is None:
+            return
+        names = () if given is False else (given,) if isinstance(given, str) else given
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+            raise OptionError(f"discontinuous must be a list of parameter names, or False, not {given!r}.")
+        object.__setattr__(self, "discontinuous", tuple(names))
+        if names and not self.may_sweep:
+            other = next(iter(self._fixed_dynamics()), "warmup=0")
+            raise OptionError(
+                f"discontinuous parameters have warm-up choose the dynamics. Leave out {other}."
+            )
 
     def _check_combination(self) -> None:
         if self.integrator == "delayed" and (self.surrogate == "target" or self.surrogate_program):

@@ -7,6 +7,8 @@ import numpy as np
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import Chain
+from stanbounce.warmup.discontinuous.rounds import warm_up_discontinuous
+from stanbounce.warmup.discontinuous.watch import Watch
 from stanbounce.warmup.handover import Task, Tuned
 from stanbounce.warmup.kernel_settings import inertia_blocks
 from stanbounce.warmup.probing import Outline
@@ -16,13 +18,12 @@ from stanbounce.warmup.stages.assessment import Region
 from stanbounce.warmup.stages.dynamics_choice import SMOOTH, Choice, candidates, new_kernel
 from stanbounce.warmup.stages.exploration import FIRST_ROUND, GAUSSIAN_FIRST_ROUND, Exploration
 from stanbounce.warmup.stages.further_maps import with_further_maps
-from stanbounce.warmup.stages.impropriety import improper_note, lines_to_follow, named
+from stanbounce.warmup.stages.impropriety import IMPROPER_STEPS, improper_note, lines_to_follow, named
 from stanbounce.warmup.stages.modes import Modes, find_modes
 from stanbounce.warmup.stages.splitting import split_slow_region
 from stanbounce.warmup.tuning import QUARTER_TURN
 
 UNTUNED_STEP = 0.1
-IMPROPER_STEPS = 8
 BRISK = 5.0  # An autocorrelation time, in draws. With a longer one, bad draws are no surprise.
 
 
@@ -53,9 +54,16 @@ def _adapt(task: Task, chains: list[Chain], may_jump: bool, first_round: int) ->
     target, request, run_jobs = task.target, task.request, task.run_jobs
     free = may_jump and candidates(request, np.inf) == [SMOOTH]
     exploration = Exploration(chains, run_jobs, Outline.of(target), request.metric is None, free)
-    exploration.run(
-        None if request.warmup is None else request.warmup - request.warmup // 4, first=first_round
-    )
+    watch = Watch(task, exploration, may_jump and request.may_sweep)
+    if request.discontinuous:
+        watch.take_names()
+    elif not watch():
+        iterations = None if request.warmup is None else request.warmup - request.warmup // 4
+        exploration.run(iterations, first=first_round, until=watch)
+    if watch() and watch.found:
+        return warm_up_discontinuous(
+            task, [chain.state for chain in chains], *watch.found, exploration.iterations
+        )
     return freeze(task, exploration, may_jump)
 
 

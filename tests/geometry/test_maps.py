@@ -10,7 +10,12 @@ from map_suite import CHECKS, fitted
 
 import stanbounce
 from stanbounce.geometry.map import LatentMap, Map
+from stanbounce.geometry.marginals import Marginals
 from stanbounce.geometry.registry import MAPS
+from stanbounce.geometry.regression import Regression
+from stanbounce.geometry.subspace import Subspace
+
+FOR_JUMPS = Marginals, Regression, Subspace  # tests/dynamics/test_discontinuous.py checks these.
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
@@ -22,7 +27,7 @@ def test_map(kind, check):
 
 def test_every_map_of_the_package_is_registered():
     kinds = {*Map.__subclasses__(), *LatentMap.__subclasses__()} - {LatentMap}
-    assert {kind for kind in kinds if kind.__module__.startswith("stanbounce")} == set(MAPS)
+    assert {kind for kind in kinds if kind.__module__.startswith("stanbounce")} == {*MAPS, *FOR_JUMPS}
 
 
 @pytest.fixture(scope="module")

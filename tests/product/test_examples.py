@@ -26,6 +26,8 @@ COMMANDS = {
         r"^\d\d sampled, 0 refused, 0 failed, 0 disagreed, 0 died"
     ),
     "benchmarks/constrained_priors.py --runs 1 ordered": r"ordered \| [01] of 1",
+    "benchmarks/discontinuous.py later --seeds 1 --match ball": r"ball \| x \| [01] of 1",
+    "discontinuous/plot.py kinds.png --draws 40": r"kinds.png",
     "benchmarks/fast_mode.py --rows 50 --columns 5 --draws 20": r"in a loop: \d",
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",
     "benchmarks/model_calls.py --rejections 100": r"loading 1000000 numbers: \d",
@@ -52,6 +54,7 @@ COMMANDS = {
 }
 
 WITH_CMDSTAN = {
+    "benchmarks/discontinuous_rivals.py --match order --time-limit 4": r"order_by_reject \| \d.* \| \d",
     "benchmarks/truncated_gaussians.py --sizes 4 --structures wishart --seeds 1 --tmg-time-limit 0": (
         r"\| 4 \| cmdstan \| 1 \|.*\n.*\| 4 \| stanbounce \| 1 \|"
     ),

@@ -54,7 +54,9 @@ def test_a_huge_mean_with_a_tiny_spread(mean, sigma):
     model, exact, sd = regression(mean, sigma)
     fit = stanbounce.sample(model, seed=1, inits={"a": mean, "b": 2})
     assert_moments(coefficients(fit), exact, sd)
-    assert fit.dynamics["fast_math"] == (mean < 1e6)  # Beyond, no point of the check at loading has a density.
+    assert fit.dynamics["fast_math"] == (
+        mean < 1e6
+    )  # Beyond, no point of the check at loading has a density.
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,11 @@ from stanbounce.stan.program.editor import Editor
 from stanbounce.stan.program.reader import Function, Outline, Statement, stem
 
 _SIZES = {"size", "rows", "cols", "dims", "num_elements"}
+_COMPARISONS = {"<", "<=", ">", ">=", "==", "!=", "!"}
+_STEPPING = {
+    *("step", "int_step", "floor", "ceil", "round", "trunc", "fmod", "atan2", "arg", "rank"),
+    *("sort_indices_asc", "sort_indices_desc", "logical_lt", "logical_lte", "logical_gt", "logical_gte"),
+}
 _Name = tuple[str, str]  # The function that a variable is in, if any, and its own name.
 
 
@@ -85,6 +90,24 @@ def varying_conditions(outline: Outline) -> list[Statement]:
         for s in controls
         if s.span.start not in fixed and _reads(outline, s.own[3 * (s.kind == "for") :]) & varying
     ]
+
+
+def may_be_discontinuous(outline: Outline) -> bool:
+    """Whether some statement of the density compares or rounds, and also reads a value that varies."""
+    blocks = (outline.blocks.get(title, range(0)) for title in ("transformed parameters", "model"))
+    reached = outline.reached(i for block in blocks for i in block)
+    marks = {
+        i
+        for i in reached
+        if outline[i] in _COMPARISONS or (outline[i] in _STEPPING and outline[i + 1] == "(")
+    }
+    spans = [
+        range(declared[0].place, s.span.stop) if (declared := outline.declared(s)) else s.own
+        for s in (outline.statements if marks else ())
+    ]
+    spans = [span for span in spans if not marks.isdisjoint(span)]
+    varying = _varying(outline) if spans else set()
+    return any(_reads(outline, span) & varying for span in spans)
 
 
 def _varying(outline: Outline) -> set[_Name]:

@@ -20,6 +20,7 @@ from stanbounce.warmup.rounding import is_beyond_rounding
 
 FAR = 30.0  # Chains on an improper posterior drift further than this. No line is tried for those that do not.
 RUNAWAY = 1e6  # The same, where a far evaluation could take minutes, and for a costlier search for a ridge.
+IMPROPER_STEPS = 8  # In a trajectory, once the draws are known to mean nothing.
 EXTREME = 1e100
 FINITE = 1e300  # Where a chain that has overflowed is taken to be.
 DISTANCES = np.concatenate([2.0 ** np.arange(10), 2.0 ** np.arange(10, 338, 4)])  # To beyond `EXTREME`.

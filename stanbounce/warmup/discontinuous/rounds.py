@@ -1,0 +1,202 @@
+"""Tuning the sweeps: rounds of doubling length, with new maps after each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import LP, ChainState, Steering
+from stanbounce.dynamics.discontinuous import Sweeps
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.warmup.chains import capacity, steered_step, thinning_for
+from stanbounce.warmup.discontinuous.detection import FindJumps, Jumps
+from stanbounce.warmup.discontinuous.maps import Maps
+from stanbounce.warmup.discontinuous.starts import placings
+from stanbounce.warmup.handover import Task, Tuned
+from stanbounce.warmup.kernel_settings import metric_name
+from stanbounce.warmup.mixing import tail_times
+from stanbounce.warmup.pilot import FEWEST_DRAWS, Pilot, Seen
+from stanbounce.warmup.probing import Outline
+from stanbounce.warmup.stages.impropriety import IMPROPER_STEPS, improper_note, lines_to_follow, named
+from stanbounce.warmup.tuning import (
+    LONGEST_STEP,
+    MAX_STEPS,
+    QUARTER_TURN,
+    ROUND_GAIN,
+    SMOOTH_AIM,
+    STEP_JITTER,
+    TIME_JITTER,
+    TIME_PER_DRAW,
+)
+
+FIRST_ROUND, FEWEST_ROUNDS, MOST_ROUNDS = 10, 5, 8
+LOOKS = (1, 3)  # The rounds after which to look for latent structure.
+ENOUGH_DRAWS = 100  # Effective ones in a round.
+MOST_EVALUATIONS = 200_000  # After which no round begins.
+# A walker is moved if its log density trails the best by this, and by so many of its standard deviations.
+BEHIND, BEHIND_DEVIATIONS = 15.0, 3.0
+MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns that a coordinate can pay for.
+MOST_SWEEPS = 4
+LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
+MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
+# A draw has transitions enough to be nearly independent. It takes at least this many evaluations for each
+# rough coordinate, since warm-up can miss a rare place where one sticks, and at most one each and these.
+LEAST_EVALUATIONS, SPARE_EVALUATIONS = 8, 120
+
+
+def warm_up_discontinuous(
+    task: Task, states: list[ChainState], jumps: Jumps, scale: Floats, done: int
+) -> Tuned:
+    """The chains have made `done` iterations. `scale` is a rough one for each coordinate."""
+    chains, outline = len(states), Outline.of(task.target)
+
+    def run_jobs(jobs: Sequence[Any]) -> list[Any]:
+        """The run's own chains go as one batch, by which `save_warmup` knows them."""
+        return [
+            result for batch in (jobs[:chains], jobs[chains:]) if batch for result in task.run_jobs(batch)
+        ]
+
+    placed = run_jobs(placings(task, states, jumps, scale))
+    pilot = Pilot([segment.state for segment in placed], run_jobs, done, task.request.warmup)
+    tuning = _Tuning(task, pilot, Maps.first(jumps, np.array([s.point for s in pilot.states]), scale))
+    for number in range(MOST_ROUNDS):
+        if (length := pilot.length(FIRST_ROUND << number)) < FEWEST_DRAWS:
+            break
+        settled = tuning.round(number, length, outline, scale)
+        spent = sum(state.evaluations for state in pilot.states)
+        if number + 1 >= FEWEST_ROUNDS and (settled or spent > MOST_EVALUATIONS):
+            break
+    kept = tuning.furthest_apart(chains) if not tuning.mixes else range(chains)
+    spent = sum(state.evaluations for state in pilot.states[chains:])
+    pilot.states = [_moved(own, pilot.states[i]) for own, i in zip(pilot.states, kept, strict=False)]
+    pilot.states[0] = replace(pilot.states[0], evaluations=pilot.states[0].evaluations + spent)
+    for job in lines_to_follow(task.target, outline, pilot.states):
+        (found,) = run_jobs([job])
+        pilot.states[0] = found.state
+        if len(found.coordinates):
+            kernel = replace(tuning.frozen(), transitions_per_draw=1, max_steps=IMPROPER_STEPS)
+            return pilot.finish(kernel, [improper_note(named(task.target, found.coordinates))])
+    return pilot.finish(tuning.frozen())
+
+
+def _moved(own: ChainState, place: ChainState) -> ChainState:
+    return replace(place, stream=own.stream, evaluations=own.evaluations)
+
+
+def _slowest_time(seen: Seen) -> float:
+    """A round cannot show a time beyond its own length."""
+    return min(max(seen.slowest_time(), float(tail_times(seen.points).max())), seen.points.shape[1])
+
+
+class _Tuning:
+    def __init__(self, task: Task, pilot: Pilot, maps: Maps) -> None:
+        self.task, self.pilot, self.maps = task, pilot, maps
+        self.angles = np.full(
+            len(maps.jumps.state.point), QUARTER_TURN / 2
+        )  # Of any coordinate, if it jumps.
+        self.risks = np.full(len(self.angles), ALONE)
+        self.history: Seen | None = None
+        self.step_size, self.time, self.mixes = 0.5, math.inf, False
+        self.means = np.array([state.point for state in pilot.states])  # Of each walker's last round.
+
+    def round(self, number: int, length: int, outline: Outline, scale: Floats) -> bool:
+        """Whether the maps that ran were good enough, and had draws enough to make the next."""
+        kernel = self._kernel(FIRST_ROUND << number)
+        thin = thinning_for(length, len(scale))
+        steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)
+        seen = self.pilot.run(kernel, length // thin, steering, thin)
+        history = Seen(*map(np.hstack, zip(self.history, seen, strict=True))) if self.history else seen
+        seen, self.history = self._without_stragglers(seen, history, number)
+        moved = len(seen.points) < len(self.pilot.states)
+        self.means = np.array([state.point for state in self.pilot.states])
+        self.step_size = float(np.exp(np.mean([np.log(steered_step(stats)) for stats in seen.stats])))
+        self._steer_turns(kernel, seen, thin)
+        before, self.time = self.time, _slowest_time(seen) * thin
+        self.mixes = not moved and seen.stats[:, :, LP].size * thin / self.time >= ENOUGH_DRAWS
+        grew = self._find_more(number, outline, scale)
+        self.maps = self.maps.refitted(seen, self.history, self.pilot, outline if number in LOOKS else None)
+        return self.mixes and not grew and before < 2 * self.time + 2
+
+    def _kernel(self, most_steps: int, sweeps: int = 1) -> Kernel:
+        maps, rough = self.maps, self.maps.jumps.coordinates
+        return Kernel(
+            "target",
+            "midpoint",
+            "coordinate",
+            np.arange(len(self.angles)),
+            metric_name(self.task.request, maps.inner.whitening),
+            maps.whitening,
+            self.step_size,
+            maps.travel_time,
+            STEP_JITTER,
+            TIME_JITTER,
+            max_halvings=MOST_HALVINGS,
+            max_steps=min(most_steps, MAX_STEPS),
+            sweeps=Sweeps(sweeps, rough, self.angles[rough], self.risks[rough]),
+        )
+
+    def _cost(self, sweeps: int) -> float:
+        """The evaluations in a transition."""
+        steps = (
+            np.clip(self.maps.travel_time / self.step_size, 1, MAX_STEPS) if len(self.maps.smooth) else 0.0
+        )
+        return float(1 + steps + sweeps * max(1.0, self.risks[self.maps.jumps.coordinates].clip(0, 1).sum()))
+
+    def frozen(self) -> Kernel:
+        """Sweeps get about as much work as the rest of a transition."""
+        sweeps = int(np.clip(self._cost(0) / (self._cost(1) - self._cost(0)), 1, MOST_SWEEPS))
+        cost, time = self._cost(sweeps), self.time if math.isfinite(self.time) else 1.0
+        rough = len(self.maps.jumps.coordinates)
+        transitions = min(
+            max(time / TIME_PER_DRAW, LEAST_EVALUATIONS * rough / cost), (SPARE_EVALUATIONS + rough) / cost
+        )
+        return replace(self._kernel(MAX_STEPS, sweeps), transitions_per_draw=max(1, round(transitions)))
+
+    def _without_stragglers(self, seen: Seen, history: Seen, number: int) -> tuple[Seen, Seen]:
+        """Each takes the place and the history of a walker that is ahead."""
+        states, lp = self.pilot.states, seen.stats[:, len(seen.stats[0]) // 2 :, LP].mean(1)
+        behind = lp < lp.max() - BEHIND - BEHIND_DEVIATIONS * math.sqrt(seen.points.shape[2] / 2)
+        ahead, leaders = np.flatnonzero(~behind), np.arange(len(states))
+        leaders[behind] = np.resize(ahead, behind.sum())
+        states[:] = [_moved(own, states[leader]) for own, leader in zip(states, leaders, strict=True)]
+        first = 0 if number else len(seen.stats[0]) // 3
+        kept = slice(max(first, len(history.stats[0]) - capacity(seen.points.shape[2])), None)
+        return Seen(*(part[ahead, first:] for part in seen)), Seen(*(part[leaders, kept] for part in history))
+
+    def _steer_turns(self, kernel: Kernel, seen: Seen, thin: int) -> None:
+        """A coordinate's bounces include those that the others in its blocks caused."""
+        rough, risks = kernel.sweeps.coordinates, kernel.sweeps.risks
+        changes = np.abs(np.diff(kernel.whitening.to_positions(seen.points)[:, :, rough], axis=1))
+        stayed = ((changes < 1e-9).sum((0, 1)) + 0.5) / (changes[:, :, 0].size + 1)
+        losses = -np.log1p(-(stayed ** (1 / thin)))
+        if (shared := risks < 1).any():
+            usual = losses[shared].mean()
+            losses[shared] += risks[shared] * usual / min(1.0, risks[shared].sum()) - usual
+        self.risks[rough] = losses.clip(LEAST_RISK, ALONE)
+        factor = np.clip((np.exp(-self.risks[rough]) / MOVED_AIM) ** 2, 0.2, 4.0)
+        self.angles[rough] = np.clip(self.angles[rough] * factor, 1e-3, WIDEST_ANGLE)
+
+    def _find_more(self, number: int, outline: Outline, scale: Floats) -> bool:
+        """A jump may show only from some places, so each round tries the smooth coordinates from another."""
+        jumps, states = self.maps.jumps, self.pilot.states
+        if not len(self.maps.smooth) or self.task.request.discontinuous:
+            return False
+        owners, walker = outline.owners.copy(), number % len(states)
+        owners[jumps.coordinates] = -1
+        walls = self.step_size < 0.1 and number in LOOKS
+        (more,) = self.pilot.run_jobs([FindJumps(states[walker], scale, owners, walls)])
+        states[walker] = more.state
+        if len(more.coordinates):
+            self.maps = Maps.first(jumps.joined(more), self.means, scale)
+        return bool(len(more.coordinates))
+
+    def furthest_apart(self, count: int) -> list[int]:
+        """Walkers that did not mix are for R-hat to report."""
+        places, chosen = (self.means - self.means.mean(0)) / (self.means.std(0) + 1e-300), [0]
+        while len(chosen) < count:
+            distances = np.abs(places[:, None] - places[chosen]).max(2).min(1)
+            chosen.append(int(distances.argmax()))
+        return chosen

@@ -1,0 +1,89 @@
+"""Where the walkers start: the run's chains, and scouts.
+
+A distant place for a jump can have no density given the smooth coordinates that suit this one. So where few
+coordinates jump, scouts start from all over their ranges, and the maps are fitted to every walker's draws.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.dynamics.chain import STATS, ChainState, Segment, open_stream
+from stanbounce.dynamics.potential import evaluate_at, new_phase
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.targets.base import Handle
+from stanbounce.warmup.discontinuous.detection import Jumps
+from stanbounce.warmup.handover import Task
+from stanbounce.warmup.jobs import Job
+from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.stages.approach import BULK_GAIN, MAX_CLIMB, first_stream
+from stanbounce.warmup.stages.lbfgs import climb
+
+WALKERS, MOST_SCOUTED = 20, 32  # Chains and scouts together, and the most rough coordinates that get scouts.
+SLICE_SWEEPS, MOST_SHRINKINGS = 3, 50
+
+
+@dataclass(frozen=True)
+class Place(Job):
+    """Set the rough coordinates if there is a density, climb in the smooth ones, and slice-sample the rough.
+
+    The first climb may have ended in a corner between walls, which only steps without a scale can leave.
+    """
+
+    state: ChainState
+    coordinates: Integers
+    values: Floats
+    widths: Floats  # Of their slices.
+    scale: Floats
+
+    def __call__(self, handle: Handle) -> Segment:
+        dimension, rng = len(self.scale), open_stream(self.state.stream)
+        prober, phase = Prober(handle, dimension), new_phase(dimension)
+        centre, scale = self.state.point.copy(), self.scale.copy()
+        centre[self.coordinates], scale[self.coordinates] = self.values, 0.0
+        potential = prober.potential_under(Whitening.diagonal(centre, scale))
+        if not evaluate_at(potential, phase, np.zeros(dimension)):
+            phase = self.state.phase()
+        elif scale.any():
+            climb(potential, phase, np.ones(dimension), BULK_GAIN * np.count_nonzero(scale), MAX_CLIMB)
+        prober.forgive()
+        state = self.state.moved_to(phase, rng, 0)
+        for _ in range(SLICE_SWEEPS):
+            for coordinate, width in zip(self.coordinates, self.widths, strict=True):
+                state = _slice(prober, state, coordinate, width, rng)
+        nothing = np.empty((0, dimension))
+        return Segment(prober.charge(state, rng), nothing, nothing, np.empty((0, len(STATS))))
+
+
+def _slice(prober: Prober, state: ChainState, i: int, width: float, rng: np.random.Generator) -> ChainState:
+    level, point = state.log_density - rng.exponential(), state.point.copy()
+    ends = point[i] + width * (np.array([-1.0, 0.0]) + rng.random())
+    for _ in range(MOST_SHRINKINGS):
+        point[i] = rng.uniform(*ends)
+        log_density, gradient = prober(point)
+        if log_density > level:
+            return replace(state, point=point, point_gradient=gradient, log_density=float(log_density))
+        ends[int(point[i] > state.point[i])] = point[i]
+    return state
+
+
+def placings(task: Task, states: list[ChainState], jumps: Jumps, scale: Floats) -> list[Place]:
+    """Scouts form a Latin hypercube. Inits say where the user wants the chains, so then there are none."""
+    from scipy.special import ndtri
+
+    rough, ranges = jumps.coordinates, jumps.upper - jumps.lower
+    starts = [(state, state.point[rough]) for state in states]
+    if len(rough) <= MOST_SCOUTED and not any(init is not None for init in task.inits):
+        count, seed = max(0, WALKERS - len(states)), task.seeds[0]
+        seeds = [
+            np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, i)) for i in range(count + 1)
+        ]
+        strata = np.random.default_rng(seeds.pop()).permuted(
+            np.tile(np.arange(count), (len(rough), 1)), axis=1
+        )
+        values = jumps.lower + ranges * (0.5 + ndtri((strata.T + 0.5) / count) / 5)
+        for i, (own, value) in enumerate(zip(seeds, values, strict=True)):
+            starts.append((replace(states[i % len(states)], stream=first_stream(own), evaluations=0), value))
+    widths = np.maximum(ranges / 2, 2 * scale[rough])
+    return [Place(state, rough, values, widths, scale) for state, values in starts]
