@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from stan_programs import CASES, assert_moments, needs_cpp
+from stan_programs import CASES, assert_moments, load, needs_cpp
 
 import stanbounce
 from stanbounce import Model, ModelError
@@ -75,5 +75,5 @@ def test_a_crash_is_a_move_to_cpp():
 
 
 def test_a_rejection_without_words_is_a_rejection():
-    model = Model.from_source('parameters { real a; } model { a ~ std_normal(); if (a < 0) reject(""); }')
+    model = load('parameters { real a; } model { a ~ std_normal(); if (a < 0) reject(""); }')
     assert_moments(stanbounce.sample(model, seed=1)["a"], *HALF_NORMAL)
