@@ -13,7 +13,7 @@ import platformdirs
 from stanbounce.stan.backends.bridgestan import Instance, show
 from stanbounce.stan.backends.checks import LOAD_SECONDS, Costs
 from stanbounce.stan.backends.reference import evaluator, least_seconds
-from stanbounce.stan.program.branches import may_be_discontinuous
+from stanbounce.stan.program.operations import may_be_discontinuous
 from stanbounce.stan.program.reader import Outline
 
 BUILD_SECONDS = 15.0

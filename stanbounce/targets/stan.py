@@ -21,7 +21,7 @@ from stanbounce.stan.data.not_finite import describe_infinities, describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
 from stanbounce.stan.output_layout import root
-from stanbounce.stan.program.branches import may_be_discontinuous
+from stanbounce.stan.program.operations import may_be_discontinuous
 from stanbounce.stan.variables import Block
 from stanbounce.targets import stan_calls
 from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target

@@ -8,6 +8,7 @@ import numpy as np
 from stanbounce.stan import bounds
 from stanbounce.stan.backends.direct import PLAIN, Mode
 from stanbounce.stan.model import Model
+from stanbounce.stan.program.operations import is_algebraic
 from stanbounce.targets.base import Target, Walls
 from stanbounce.targets.guided import GuidedTarget
 from stanbounce.targets.recognition import NotQuadraticError, Prober
@@ -57,6 +58,8 @@ def _with_walls(model: Model, target: Target, exact: bool) -> tuple[Target, int]
             except NotQuadraticError:
                 return target, prober.evaluations
         spent = prober.evaluations
+        if loaded.outline and not is_algebraic(loaded.outline):
+            return target, spent
     walls, quadratic = Walls(*bounds.find_walls(loaded)), None
     has_walls = bool(np.isfinite(walls).any())
     if has_walls or exact:

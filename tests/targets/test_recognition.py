@@ -5,6 +5,7 @@ import pytest
 from known import MODELS, assert_matches
 from scipy import stats
 from small_targets import GAUSSIAN_DATA, GAUSSIAN_PROGRAM, LOWER, PRECISION, UPPER, small
+from stan_programs import assert_moments
 
 from stanbounce import Model, load, resume, sample
 from stanbounce.stan.bounds import find_walls
@@ -100,9 +101,20 @@ def test_the_default_is_the_zigzag_with_stans_own_lp(tmp_path):
     np.testing.assert_array_equal(load(tmp_path / "run")["x"], fit["x"])
 
 
+def test_a_mixture_that_no_probe_would_see_is_searched():
+    prior = "target += log_mix(0.7, normal_lpdf(q | 2, 0.5), normal_lpdf(q | 6, 0.1));"
+    fit = sample(program("real<lower=0> q; vector<lower=0>[5] b;", prior + "b ~ normal(0, 2);"), seed=1)
+    assert_moments(1.0 * (fit["q"] > 4), 0.3, 0.21**0.5)
+
+
+def test_branches_and_functions_of_data_do_not_hide_one():
+    model = "for (i in 1:2) x[i] ~ normal(i > 1 ? 0.5 * x[1] : 0, sqrt(i));"
+    assert choose_target(program("vector<lower=0>[2] x;", model), Request())[0].quadratic is not None
+
+
 def test_a_departure_that_probing_missed_is_corrected_and_reported():
     model = program("real<lower=0> x;", "x ~ std_normal(); if (x > 0.2 && x < 0.22) target += 2;")
-    fit = sample(model, seed=1, draws=5000)
+    fit = sample(model, seed=1, draws=5000, integrator="exact")
     assert fit.dynamics["integrator"] == "exact"
     assert any("looked like a truncated Gaussian" in sentence for sentence in fit.warnings)
     mass = 2 * (stats.norm.cdf(0.22) - stats.norm.cdf(0.2))

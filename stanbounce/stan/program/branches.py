@@ -6,11 +6,6 @@ from stanbounce.stan.program.editor import Editor
 from stanbounce.stan.program.reader import Function, Outline, Statement, stem
 
 _SIZES = {"size", "rows", "cols", "dims", "num_elements"}
-_COMPARISONS = {"<", "<=", ">", ">=", "==", "!=", "!"}
-_STEPPING = {
-    *("step", "int_step", "floor", "ceil", "round", "trunc", "fmod", "atan2", "arg", "rank"),
-    *("sort_indices_asc", "sort_indices_desc", "logical_lt", "logical_lte", "logical_gt", "logical_gte"),
-}
 _Name = tuple[str, str]  # The function that a variable is in, if any, and its own name.
 
 
@@ -19,7 +14,7 @@ def force_branches(editor: Editor) -> None:
 
     In a function, that is left to an argument that varies.
     """
-    varying = _varying(editor)
+    varying = varying_names(editor)
     loops = [s.span for s in editor.statements if s.kind == "for" and editor.next(s.span.start + 2, ":") > 0]
     for number, statement in enumerate(varying_conditions(editor)):
         function = next((f for f in editor.functions if statement.span.start in f.span), None)
@@ -27,7 +22,7 @@ def force_branches(editor: Editor) -> None:
         if statement.kind == "if" and coin and not _only_rejects(editor, statement):
             passes = "".join(f" + 61 * {editor[s.start + 2]}" for s in loops if statement.span.start in s)
             for part, test in enumerate(_tests(editor, statement.own[2:-1])):
-                if _reads(editor, test) & varying:  # stanli folds the others, and can do that wrongly.
+                if reads(editor, test) & varying:  # stanli folds the others, and can do that wrongly.
                     angle = f"({1000 + 137 * number + 29 * part}{passes}) * {coin}"
                     editor.wrap(test, "((!(", f")) != (sin({angle}) > 0))")
     if editor.new != editor.words:
@@ -78,7 +73,7 @@ def _only_rejects(editor: Editor, statement: Statement) -> bool:
 
 def varying_conditions(outline: Outline) -> list[Statement]:
     """Each `if` and `while`, and each `for`, whose condition may change from point to point."""
-    varying = _varying(outline) if outline.find("if", "while", "?") else set()
+    varying = varying_names(outline) if outline.find("if", "while", "?") else set()
     controls = (
         s
         for s in outline.statements
@@ -88,35 +83,17 @@ def varying_conditions(outline: Outline) -> list[Statement]:
     return [
         s
         for s in controls
-        if s.span.start not in fixed and _reads(outline, s.own[3 * (s.kind == "for") :]) & varying
+        if s.span.start not in fixed and reads(outline, s.own[3 * (s.kind == "for") :]) & varying
     ]
 
 
-def may_be_discontinuous(outline: Outline) -> bool:
-    """Whether some statement of the density compares or rounds, and also reads a value that varies."""
-    blocks = (outline.blocks.get(title, range(0)) for title in ("transformed parameters", "model"))
-    reached = outline.reached(i for block in blocks for i in block)
-    marks = {
-        i
-        for i in reached
-        if outline[i] in _COMPARISONS or (outline[i] in _STEPPING and outline[i + 1] == "(")
-    }
-    spans = [
-        range(declared[0].place, s.span.stop) if (declared := outline.declared(s)) else s.own
-        for s in (outline.statements if marks else ())
-    ]
-    spans = [span for span in spans if not marks.isdisjoint(span)]
-    varying = _varying(outline) if spans else set()
-    return any(_reads(outline, span) & varying for span in spans)
-
-
-def _varying(outline: Outline) -> set[_Name]:
+def varying_names(outline: Outline) -> set[_Name]:
     """The variables that a parameter or a random number may decide. It errs towards too many."""
     if not (varying := {("", declared.name) for declared in outline.declarations["parameters"]}):
         return varying
     draws = (i for i, word in enumerate(outline.words) if word.endswith("_rng"))
     varying |= {_name(outline, i) for i in (*draws, *outline.calls("target"))}
-    flows = [(_reads(outline, source), _name(outline, place)) for source, place in _flows(outline)]
+    flows = [(reads(outline, source), _name(outline, place)) for source, place in _flows(outline)]
     while found := {name for sources, name in flows if sources & varying} - varying:
         varying |= found
     return varying
@@ -126,7 +103,7 @@ def _name(outline: Outline, place: int) -> _Name:
     return next((f.name for f in outline.functions if place in f.span), ""), outline[place]
 
 
-def _reads(outline: Outline, span: range) -> set[_Name]:
+def reads(outline: Outline, span: range) -> set[_Name]:
     sizes = {j for i in span if outline[i] in _SIZES for j in range(i, outline.after(i + 1))}
     owner = _name(outline, span.start)[0]
     return {(owner, outline[i]) for i in span if i not in sizes}
