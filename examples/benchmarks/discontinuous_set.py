@@ -1,6 +1,7 @@
 """Programs whose densities jump or end at a wall, with exact posterior means.
 
-The method was developed on the sets `first` and `large`. `later` was written once it was fixed.
+The method was developed on the sets `first` and `large`. `later` was written once it was fixed, but
+`multilevel_jump` then led to changes.
 """
 
 import json

@@ -82,6 +82,10 @@ class Kernel:
     def whitenings(self) -> tuple[Whitening, ...]:
         return (self.whitening, *(mode.whitening for mode in self.other_modes))
 
+    @property
+    def has_sweeps(self) -> bool:
+        return len(self.sweeps.coordinates) > 0
+
     def is_excursion(self, number: int) -> bool:
         """Of a chain's transition with that number."""
         return cast(Any, is_excursion).py_func(self.excursion_share, number)
@@ -90,7 +94,7 @@ class Kernel:
         has_steps = self.integrator != "exact" or self.no_u_turn
         subspace = self.whitening.part(Subspace)
         smooth = subspace.inner if subspace else self.whitening
-        maps = self.whitening.maps[: -1 if self.sweeps.count else None]  # The last is then the identity.
+        maps = self.whitening.maps[: -1 if self.has_sweeps else None]  # The last is then the identity.
         maps = (*smooth.maps, *maps[1:]) if subspace else maps
         described = {
             "surrogate": self.surrogate,
@@ -125,7 +129,7 @@ class Kernel:
             return self._exact_system(handle)
         if self.surrogate == "program":
             return new_guided_system(handle, self.whitening, new_inertia(self.blocks))
-        if self.sweeps.count:
+        if self.has_sweeps:
             return new_smooth_system(handle, self.whitening, self.sweeps)
         dimension = len(self.blocks)
         smooth, delayed = self.surrogate == "target", self.integrator == "delayed"
@@ -176,7 +180,7 @@ class Kernel:
             return new_tree(dimension, blocks)
         proposal, ghost, saved = new_phases(3, dimension)
         workspace = Workspace(proposal, ghost, *private_zeros(2, blocks))
-        if self.sweeps.count:
+        if self.has_sweeps:
             return new_sweeping(workspace, self.sweeps)
         if not isinstance(system, System):
             return workspace

@@ -129,7 +129,7 @@ class StanDriver(Driver):
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
         top, kernel = max(s.log_density for s in tuned.states), tuned.kernels[0]
-        alone = kernel.integrator == "delayed" or kernel.sweeps.count > 0
+        alone = kernel.integrator == "delayed" or kernel.has_sweeps
         self._checks += alone * len(points)
         halves = (points[::2], points[1::2])  # For two threads.
         self._compare([Comparison(half, top, alone=alone) for half in halves], len(points))

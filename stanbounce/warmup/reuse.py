@@ -47,7 +47,7 @@ class Earlier:
 
 def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: WarmUp) -> Tuned:
     pilot, walled = _placed(task, earlier), task.target.walls is not None
-    if earlier[0].kernel.sweeps.count or task.request.discontinuous:  # New data move the jumps.
+    if earlier[0].kernel.has_sweeps or task.request.discontinuous:  # New data move the jumps.
         return _relearned(task, pilot, warm_up)
     kept: Tuned | Summit | None = None
     with np.errstate(all="ignore"):

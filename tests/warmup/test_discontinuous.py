@@ -14,7 +14,7 @@ from stanbounce import OptionError
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.targets.stan import StanTarget
 
-SETS = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/discontinuous_set.py"))["SETS"]
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/discontinuous_set.py"))
 BOUNCING = {
     "change_point": ["time"],
     "threshold": ["level"],
@@ -38,7 +38,7 @@ EVIDENCE = stats.norm.pdf(0.4, 0, [0.2, 1.04**0.5]) / 2
 
 @cache
 def problems():
-    return SETS["first"]() | SETS["later"]()
+    return SCRIPT["first"]() | SCRIPT["later"]()
 
 
 def assert_means(fit, means):
@@ -64,6 +64,25 @@ def test_it_is_found_right_and_quiet(name):
     assert fit.dynamics.get("discontinuous") == BOUNCING[name]
     assert_means(fit, problem.means)
     assert not fit.warnings and not fit.stats["divergent"].any()
+
+
+def test_a_threshold_beyond_all_the_data_has_its_share():
+    """Twenty coefficients are then free, so that mode has far less density and far more volume."""
+    rng = np.random.default_rng(1)
+    X, q, (base, change) = rng.normal(size=(300, 20)), rng.random(300), rng.normal(size=(2, 20))
+    y = X @ base + 0.24 * (X @ change) * (q > 0.5) + rng.normal(size=300)
+
+    def log_evidence(rows):
+        precision, pull = X[rows].T @ X[rows] + np.eye(20), X[rows].T @ y[rows]
+        return (pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]) / 2
+
+    log_widths, middles, above = SCRIPT["gaps"](q)
+    log_weights = log_widths + [log_evidence(rows) + log_evidence(~rows) for rows in above]
+    share = SCRIPT["means_of"](log_weights, share=abs(middles - 0.5) < 0.3)["share"]
+    model = load(problems()["threshold"].code, {"n": 300, "p": 20, "X": X, "q": q, "y": y})
+    level = stanbounce.sample(model, seed=1, draws=300)["level"]
+    assert 0.02 < share < 0.98, share
+    assert_moments(1.0 * (abs(level - 0.5) < 0.3), share, np.sqrt(share * (1 - share)))
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,8 @@ FIRST_ROUND, FEWEST_ROUNDS, MOST_ROUNDS = 10, 5, 8
 LOOKS = (1, 3)  # The rounds after which to look for latent structure.
 ENOUGH_DRAWS = 100  # Effective ones in a round.
 MOST_EVALUATIONS = 200_000  # After which no round begins.
-# A walker is moved if its log density trails the best by this, and by so many of its standard deviations.
+# A walker is moved if its log density trails the best by this, and by so many of its standard deviations,
+# with and without the volume that its gradients show.
 BEHIND, BEHIND_DEVIATIONS = 15.0, 3.0
 MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns that a coordinate can pay for.
 MOST_SWEEPS = 4
@@ -44,7 +45,7 @@ LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in 
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
 # A draw has transitions enough to be nearly independent. It takes at least this many evaluations for each
 # rough coordinate, since warm-up can miss a rare place where one sticks, and at most one each and these.
-LEAST_EVALUATIONS, SPARE_EVALUATIONS = 8, 120
+LEAST_EVALUATIONS, SPARE_EVALUATIONS = 6, 120
 
 
 def warm_up_discontinuous(
@@ -94,17 +95,18 @@ def _slowest_time(seen: Seen) -> float:
 class _Tuning:
     def __init__(self, task: Task, pilot: Pilot, maps: Maps) -> None:
         self.task, self.pilot, self.maps = task, pilot, maps
-        self.angles = np.full(
-            len(maps.jumps.state.point), QUARTER_TURN / 2
-        )  # Of any coordinate, if it jumps.
+        self.angles = np.full(len(maps.jumps.state.point), QUARTER_TURN / 2)
         self.risks = np.full(len(self.angles), ALONE)
         self.history: Seen | None = None
         self.step_size, self.time, self.mixes = 0.5, math.inf, False
         self.means = np.array([state.point for state in pilot.states])  # Of each walker's last round.
 
     def round(self, number: int, length: int, outline: Outline, scale: Floats) -> bool:
-        """Whether the maps that ran were good enough, and had draws enough to make the next."""
-        kernel = self._kernel(FIRST_ROUND << number)
+        """Whether the maps that ran were good enough, and had draws enough to make the next.
+
+        The first round has no sweeps, so that the smooth coordinates settle wherever a scout was placed.
+        """
+        kernel = self._kernel(FIRST_ROUND << number, min(number, 1))
         thin = thinning_for(length, len(scale))
         steering = Steering(min(1.0, ROUND_GAIN / length), SMOOTH_AIM, LONGEST_STEP)
         seen = self.pilot.run(kernel, length // thin, steering, thin)
@@ -113,14 +115,15 @@ class _Tuning:
         moved = len(seen.points) < len(self.pilot.states)
         self.means = np.array([state.point for state in self.pilot.states])
         self.step_size = float(np.exp(np.mean([np.log(steered_step(stats)) for stats in seen.stats])))
-        self._steer_turns(kernel, seen, thin)
+        if number:
+            self._steer_turns(kernel, seen, thin)
         before, self.time = self.time, _slowest_time(seen) * thin
         self.mixes = not moved and seen.stats[:, :, LP].size * thin / self.time >= ENOUGH_DRAWS
         grew = self._find_more(number, outline, scale)
         self.maps = self.maps.refitted(seen, self.history, self.pilot, outline if number in LOOKS else None)
         return self.mixes and not grew and before < 2 * self.time + 2
 
-    def _kernel(self, most_steps: int, sweeps: int = 1) -> Kernel:
+    def _kernel(self, most_steps: int, sweeps: int) -> Kernel:
         maps, rough = self.maps, self.maps.jumps.coordinates
         return Kernel(
             "target",
@@ -157,8 +160,11 @@ class _Tuning:
 
     def _without_stragglers(self, seen: Seen, history: Seen, number: int) -> tuple[Seen, Seen]:
         """Each takes the place and the history of a walker that is ahead."""
-        states, lp = self.pilot.states, seen.stats[:, len(seen.stats[0]) // 2 :, LP].mean(1)
-        behind = lp < lp.max() - BEHIND - BEHIND_DEVIATIONS * math.sqrt(seen.points.shape[2] / 2)
+        states, late = self.pilot.states, Seen(*(part[:, len(part[0]) // 2 :] for part in seen))
+        steepness = np.square(late.gradients[:, :, self.maps.smooth]).mean(1) + 1e-300
+        masses = late.stats[:, :, LP].mean(1) - 0.5 * np.log(steepness).sum(1)
+        trailing = np.minimum(*(v.max() - v for v in (masses, late.stats[:, :, LP].mean(1))))
+        behind = trailing > BEHIND + BEHIND_DEVIATIONS * math.sqrt(seen.points.shape[2] / 2)
         ahead, leaders = np.flatnonzero(~behind), np.arange(len(states))
         leaders[behind] = np.resize(ahead, behind.sum())
         states[:] = [_moved(own, states[leader]) for own, leader in zip(states, leaders, strict=True)]

@@ -26,9 +26,10 @@ SLICE_SWEEPS, MOST_SHRINKINGS = 3, 50
 
 @dataclass(frozen=True)
 class Place(Job):
-    """Set the rough coordinates if there is a density, climb in the smooth ones, and slice-sample the rough.
+    """Set the rough coordinates, and climb in the smooth ones.
 
-    The first climb may have ended in a corner between walls, which only steps without a scale can leave.
+    A walker that is not moved may be in a corner between walls, which only steps without a scale can leave.
+    So it slice-samples the rough coordinates.
     """
 
     state: ChainState
@@ -49,7 +50,9 @@ class Place(Job):
             climb(potential, phase, np.ones(dimension), BULK_GAIN * np.count_nonzero(scale), MAX_CLIMB)
         prober.forgive()
         state = self.state.moved_to(phase, rng, 0)
-        for _ in range(SLICE_SWEEPS):
+        for _ in range(
+            SLICE_SWEEPS * np.array_equal(*(s.point[self.coordinates] for s in (state, self.state)))
+        ):
             for coordinate, width in zip(self.coordinates, self.widths, strict=True):
                 state = _slice(prober, state, coordinate, width, rng)
         nothing = np.empty((0, dimension))
@@ -70,8 +73,6 @@ def _slice(prober: Prober, state: ChainState, i: int, width: float, rng: np.rand
 
 def placings(task: Task, states: list[ChainState], jumps: Jumps, scale: Floats) -> list[Place]:
     """Scouts form a Latin hypercube. Inits say where the user wants the chains, so then there are none."""
-    from scipy.special import ndtri
-
     rough, ranges = jumps.coordinates, jumps.upper - jumps.lower
     starts = [(state, state.point[rough]) for state in states]
     if len(rough) <= MOST_SCOUTED and not any(init is not None for init in task.inits):
@@ -79,10 +80,11 @@ def placings(task: Task, states: list[ChainState], jumps: Jumps, scale: Floats) 
         seeds = [
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, i)) for i in range(count + 1)
         ]
-        strata = np.random.default_rng(seeds.pop()).permuted(
-            np.tile(np.arange(count), (len(rough), 1)), axis=1
+        levels = np.linspace(-1, 1, count)  # Out to the ends, where a side with no data can be a mode.
+        levels = np.tile(levels * np.abs(levels) ** 0.5, (len(rough), 1))
+        values = (
+            jumps.lower + ranges * (1 + np.random.default_rng(seeds.pop()).permuted(levels, axis=1).T) / 2
         )
-        values = jumps.lower + ranges * (0.5 + ndtri((strata.T + 0.5) / count) / 5)
         for i, (own, value) in enumerate(zip(seeds, values, strict=True)):
             starts.append((replace(states[i % len(states)], stream=first_stream(own), evaluations=0), value))
     widths = np.maximum(ranges / 2, 2 * scale[rough])
