@@ -70,7 +70,7 @@ def test_a_threshold_beyond_all_the_data_has_its_share():
     """Twenty coefficients are then free, so that mode has far less density and far more volume."""
     rng = np.random.default_rng(1)
     X, q, (base, change) = rng.normal(size=(300, 20)), rng.random(300), rng.normal(size=(2, 20))
-    y = X @ base + 0.24 * (X @ change) * (q > 0.5) + rng.normal(size=300)
+    y = X @ base + 0.22 * (X @ change) * (q > 0.5) + rng.normal(size=300)
 
     def log_evidence(rows):
         precision, pull = X[rows].T @ X[rows] + np.eye(20), X[rows].T @ y[rows]

@@ -43,9 +43,9 @@ MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns tha
 MOST_SWEEPS = 4
 LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
-# A draw has transitions enough to be nearly independent. It takes at least this many evaluations for each
-# rough coordinate, since warm-up can miss a rare place where one sticks, and at most one each and these.
-LEAST_EVALUATIONS, SPARE_EVALUATIONS = 6, 120
+# A draw has transitions enough to be nearly independent, within these bounds on its evaluations: so many, and
+# so many more for each rough coordinate. There is a least, since warm-up can miss a place where one sticks.
+LEAST_EVALUATIONS, MOST_PER_DRAW = (15, 5), (120, 1)
 
 
 def warm_up_discontinuous(
@@ -152,10 +152,8 @@ class _Tuning:
         """Sweeps get about as much work as the rest of a transition."""
         sweeps = int(np.clip(self._cost(0) / (self._cost(1) - self._cost(0)), 1, MOST_SWEEPS))
         cost, time = self._cost(sweeps), self.time if math.isfinite(self.time) else 1.0
-        rough = len(self.maps.jumps.coordinates)
-        transitions = min(
-            max(time / TIME_PER_DRAW, LEAST_EVALUATIONS * rough / cost), (SPARE_EVALUATIONS + rough) / cost
-        )
+        least, most = np.dot([LEAST_EVALUATIONS, MOST_PER_DRAW], (1, len(self.maps.jumps.coordinates))) / cost
+        transitions = min(max(time / TIME_PER_DRAW, least), most)
         return replace(self._kernel(MAX_STEPS, sweeps), transitions_per_draw=max(1, round(transitions)))
 
     def _without_stragglers(self, seen: Seen, history: Seen, number: int) -> tuple[Seen, Seen]:
