@@ -69,6 +69,15 @@ def test_a_file_that_a_spreadsheet_saved_reads_the_same(fit, files, tmp_path):
     np.testing.assert_allclose(stanbounce.load(tmp_path / "new")["a"], fit["a"])
 
 
+def test_a_spreadsheets_error_is_not_a_comment(model, files):
+    lines = files[0].read_text().split("\n")
+    row = next(i for i, line in enumerate(lines) if line.startswith("-"))
+    lines[row] = "#N/A," + lines[row].partition(",")[2]
+    files[0].write_text("\n".join(lines))
+    with pytest.raises(StanBounceError, match="#N/A"):
+        generate_quantities(model, fit=files[0])
+
+
 def test_mistakes_are_named(model, fit, files):
     arrays = {name: fit[name] for name in fit}
     files[1].write_text(files[1].read_text().rpartition("\n# \n#  Elapsed")[0][:-100])

@@ -13,6 +13,7 @@ from stanbounce.errors import StorageError
 from stanbounce.results.draws import Floats
 from stanbounce.stan.file_text import absolute, read_text
 
+_COMMENT = re.compile(r"#(?![A-Z/0!?]+(,|$))")  # Not a spreadsheet's error, such as #N/A.
 _MOST_BYTES = 2**34
 _SETTING = re.compile(r"^#\s*(\w+) ?= ?(.*?)(?: \(Default\))? *$", re.MULTILINE)
 
@@ -40,19 +41,19 @@ class StanCsv(NamedTuple):
 def read_stan_csv(file: str | os.PathLike[str]) -> StanCsv:
     path = absolute(file)
     lines = [line for line in read_text(path, _MOST_BYTES, StorageError).split("\n") if line.strip()]
-    table = [line for line in lines if not line.startswith("#")]
+    table = [line for line in lines if not _COMMENT.match(line)]
     names = [name.strip(' "') for name in table[0].split(",")] if table else []
     try:
         if not names or not all(re.fullmatch(r"[^\W\d][\w.:]*", name) for name in names):
             raise ValueError("it has no line of column names such as lp__,beta.1,beta.2")
         rows = np.empty((0, len(names)))
         if table[1:]:
-            rows = np.loadtxt(table[1:], delimiter=",", quotechar='"', ndmin=2)
+            rows = np.loadtxt(table[1:], delimiter=",", quotechar='"', comments=None, ndmin=2)
         if rows.shape[1] != len(names):
             raise ValueError(f"it names {len(names)} columns, and its rows have {rows.shape[1]}")
     except ValueError as cause:
         raise StorageError(f"{path} is not a whole Stan CSV file: {str(cause).partition(';')[0]}") from None
-    return StanCsv(path, "\n".join(line for line in lines if line.startswith("#")), names, rows)
+    return StanCsv(path, "\n".join(line for line in lines if _COMMENT.match(line)), names, rows)
 
 
 def stacked(files: Sequence[StanCsv]) -> Floats:
