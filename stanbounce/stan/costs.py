@@ -19,7 +19,7 @@ from stanbounce.stan.program.reader import Outline
 BUILD_SECONDS = 15.0
 BUILT_SECONDS = 1.0  # With the build at hand, a run that would spend less in stanli still stays there.
 GRADIENTS = 10  # For each iteration, warm-up included.
-SWEEPING = 5  # Times as many, where the density may jump.
+SWEPT = 40  # Where the density may jump, every so many coordinates take as many again.
 BINDINGS = 4  # Of the data: in the trial and after it, each in two modes.
 CLEAR_GAIN = 1.5  # So that the noise of a clock seldom decides.
 
@@ -48,7 +48,7 @@ class Choice:
     def __init__(self, program_hash: str, data_json: str, work: Work) -> None:
         self._key, self._work = (program_hash, data_json), work
 
-    def too_slow(self, costs: Costs, outline: Outline, is_built: bool) -> str:
+    def too_slow(self, costs: Costs, dimension: int, outline: Outline, is_built: bool) -> str:
         """What stanli is too slow at, if anything. Without loops its gradient is Stan's own code."""
         seconds = self._work.seconds(costs)
         density = {
@@ -57,11 +57,10 @@ class Choice:
             for i in outline.reached(outline.blocks.get(title, ()))
         }
         loops = outline.solves or any(word in ("for", "while") or word.startswith("hmm_") for word in density)
+        sweeps = dimension // SWEPT if loops and dimension >= SWEPT and may_be_discontinuous(outline) else 0
         parts = {
             "loading": seconds.load,
-            "the density": seconds.density
-            * loops
-            * (SWEEPING if loops and may_be_discontinuous(outline) else 1),
+            "the density": seconds.density * loops * (1 + sweeps),
             "the outputs": seconds.outputs,
         }
         if sum(parts.values()) < (BUILT_SECONDS if is_built else BUILD_SECONDS):

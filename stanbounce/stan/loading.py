@@ -59,7 +59,7 @@ def load_source(
         verdict = loader.verdict(costs.patience(may_build, is_built))
         if may_build and not verdict.checked and loader.outline.find("for", "while"):
             raise RefusedError("no point was found at which to check it")
-        slow = choice.too_slow(verdict.costs, loader.outline, is_built)
+        slow = choice.too_slow(verdict.costs, verdict.dimension, loader.outline, is_built)
         if (
             slow
             and may_build

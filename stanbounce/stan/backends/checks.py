@@ -84,8 +84,8 @@ def differences(case: Case, form: Form, sources: Sources) -> dict[str, set[str]]
         return found
 
 
-def check(case: Case, form: Form, sources: Sources) -> tuple[str, str, Costs]:
-    """The edited code, its translation and its costs, if they are right."""
+def check(case: Case, form: Form, sources: Sources) -> tuple[str, str, Costs, int]:
+    """The edited code, its translation, costs and dimension, if they are right."""
     seconds = {}
     for (part, found), source in zip(differences(case, form, sources).items(), sources, strict=True):
         reference, evaluate = _reference(case, *source)[0], evaluator(_bound(case, form)[1], part)
@@ -94,7 +94,8 @@ def check(case: Case, form: Form, sources: Sources) -> tuple[str, str, Costs]:
                 raise RefusedError(DIFFERS)
             seconds[part] = reference.time(evaluate)
     build, instance = _bound(case, form)
-    return build.code, embedded.translation(build, False), Costs(instance.bind_seconds, **seconds)
+    costs = Costs(instance.bind_seconds, **seconds)
+    return build.code, embedded.translation(build, False), costs, instance.dimension
 
 
 def _is_explained(case: Case, form: Form, part: str, found: set[str]) -> bool:

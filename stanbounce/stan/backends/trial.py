@@ -40,6 +40,7 @@ class Verdict(NamedTuple):
     code: str  # With its edits.
     translated: str
     costs: Costs
+    dimension: int
     checked: bool  # Whether every part had values to compare. If not, the form is the safest.
     fast: str = ""  # The translation for fast mode, if that was right too.
 

@@ -50,9 +50,8 @@ class Place(Job):
             climb(potential, phase, np.ones(dimension), BULK_GAIN * np.count_nonzero(scale), MAX_CLIMB)
         prober.forgive()
         state = self.state.moved_to(phase, rng, 0)
-        for _ in range(
-            SLICE_SWEEPS * np.array_equal(*(s.point[self.coordinates] for s in (state, self.state)))
-        ):
+        stayed = np.array_equal(state.point[self.coordinates], self.state.point[self.coordinates])
+        for _ in range(SLICE_SWEEPS if stayed else 0):
             for coordinate, width in zip(self.coordinates, self.widths, strict=True):
                 state = _slice(prober, state, coordinate, width, rng)
         nothing = np.empty((0, dimension))
