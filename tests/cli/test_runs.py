@@ -111,7 +111,7 @@ def test_a_mistake_gives_a_short_message(command, arguments, words):
 @hearing_ctrl_c()
 def test_ctrl_c_at_the_real_program_leaves_whole_rows(tmp_path):
     arguments = ["sample", *files_of("wide_gq"), "--output", tmp_path, "--draws", "1000000", "--thin", "5000"]
-    program = [sys.executable, "-m", "stanbounce", *arguments]
+    program = [sys.executable, "-m", "stanbounce", *arguments, "--backend", "stanli"]
     with subprocess.Popen(program, env=environment(), stderr=subprocess.PIPE, text=True) as process:
         try:
             while process.poll() is None and not (
