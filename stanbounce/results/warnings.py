@@ -105,7 +105,7 @@ def _long_stay(info: RunInfo, moved: np.ndarray | None) -> Iterator[str]:
         yield (
             f"Chain {chain + 1} stuck at one point for {length:,} draws, from draw {start + 1:,}, far longer "
             "than its usual rate of repeats explains, which makes tail quantiles and variances unreliable. "
-            f"{unfixing(info)}Smooth any jump in the density at that draw, such as an `if` on a parameter. "
+            f"{unfixing(info)}If the density jumps at that draw, name the parameter in discontinuous. "
             "If the draw is in a tail, set surrogate='target'."
         )
 

@@ -82,7 +82,10 @@ LOOK = "data output overwrite seed inits backend json"
 GIBBS_FLAGS = f"method travel_time step_size refresh_rate {GIBBS} no_progress max_rows json"
 # Each command's argument, and its flags. A flag that takes a list is in the singular, and is repeated.
 COMMANDS = {
-    "sample": ("program", f"data {RUN} {DYNAMICS} target_accept no_fast_math no_progress max_rows json"),
+    "sample": (
+        "program",
+        f"data {RUN} {DYNAMICS} target_accept discontinuous no_fast_math no_progress max_rows json",
+    ),
     "resume": ("folder", f"program {RESUME} no_progress max_rows json"),
     "summary": ("folder", "variables max_rows json"),
     "generate-quantities": ("program", "fit data output overwrite seed cores keep backend max_rows json"),
@@ -139,7 +142,7 @@ def test_attributes():
 
 def test_keyword_options():
     assert sorted(field.name for field in fields(Options)) == words(RUN)
-    assert sorted(field.name for field in fields(Request)) == words(f"{DYNAMICS} target_accept")
+    assert sorted(field.name for field in fields(Request)) == words(f"{DYNAMICS} target_accept discontinuous")
     assert sorted(RESUME_OPTIONS) == words(RESUME)
     assert sorted(RUN_OPTIONS) == words(GIBBS)
 
