@@ -15,8 +15,8 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_target
-from stanbounce.warmup.kernel_settings import exact_kernel, with_times
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.settings import exact_kernel, with_times
+from stanbounce.dynamics.request import Request
 
 MEAN = np.array([0.3, -0.2, 1.0])
 PRECISION = np.array([[2.0, -1.2, 0.0], [-1.2, 3.0, 0.9], [0.0, 0.9, 1.0]])

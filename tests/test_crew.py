@@ -10,7 +10,7 @@ import pytest
 from stanbounce import crew
 from stanbounce.crew import Crew, in_parts
 from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.selection import Candidate, refit
+from stanbounce.geometry.selection import Fitted, refit
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
@@ -98,7 +98,7 @@ def test_a_fit_is_the_same_to_the_last_bit_with_helpers(eager):
 
     def fitted():
         with np.errstate(all="ignore"):
-            whitening = refit(cloud, Candidate(Whitening.unit(401), np.inf, None), True).whitening
+            whitening = refit(cloud, Fitted(Whitening.unit(401), np.inf, None), True).whitening
         assert whitening.part(Warp)
         found = whitening.whiten(*cloud)
         return *found, whitening.to_points(found.positions), whitening.to_positions(cloud.points)

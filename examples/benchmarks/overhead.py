@@ -19,7 +19,7 @@ from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.request import Request
 from stanbounce.warmup.stages import structure
 
 PROGRAM = """

@@ -20,7 +20,7 @@ from stanbounce.dynamics.chain import advance
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.request import Request
 
 MODELS = Path(__file__).parents[2] / "stan_models"
 DEMO = [

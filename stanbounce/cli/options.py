@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from stanbounce.dynamics.request import INERTIAS, INTEGRATORS, METRICS, SURROGATES
 from stanbounce.errors import OptionError, require
-from stanbounce.warmup.request import INERTIAS, INTEGRATORS, METRICS, SURROGATES
 
 TEXT_ROWS, JSON_ROWS = 100, 5000
 _CHOSEN = "chosen in warm-up"

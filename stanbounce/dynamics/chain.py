@@ -89,10 +89,11 @@ class Segment:
     points: Floats  # (draw, dimension)
     point_gradients: Floats  # The same shape when warm-up asks for them, and otherwise empty.
     stats: Floats  # (draw, len(STATS))
+    turned_back: int = 0  # As `Tally` counts them.
 
 
-class Steering(NamedTuple):
-    """Warm-up's pull on the step size: `log(step) += gain * (accept_stat - aim)` after each transition."""
+class StepAdaptation(NamedTuple):
+    """Warm-up's rule for the step size: `log(step) += gain * (accept_stat - aim)` after each transition."""
 
     gain: float = 0.0
     aim: float = 0.0
@@ -137,38 +138,41 @@ def advance(
     state: ChainState,
     draws: int,
     thin: int = 1,
-    steering: Steering | None = None,
+    adaptation: StepAdaptation | None = None,
     done: int = 0,
 ) -> Segment:
     """The next draws of a chain that has `done` so many. They are the same however it is cut into calls.
 
-    Warm-up passes `steering`, and then gets the gradients too, and `lp` on the scale of the points.
+    Warm-up passes `adaptation`, and then gets the gradients too, and `lp` on the scale of the points.
     """
     dimension = len(state.point)
     record = Record(
         int(kernel.transitions_per_draw * thin),
         np.empty((draws, dimension)),
-        np.empty((0 if steering is None else draws, dimension)),
+        np.empty((0 if adaptation is None else draws, dimension)),
         np.full((draws, len(STATS)), 0.0),  # Adding to `np.zeros` would fault on each page twice.
     )
     if dimension == 0:
         record.stats[:, LP], record.stats[:, ACCEPT_STAT] = state.log_density, 1.0
         record.stats[:, ENERGY] = -state.log_density
         return Segment(state, *record[1:])
-    sparing = steering is None and kernel.integrator == "delayed" and handle.spares_gradient
+    sparing = adaptation is None and kernel.integrator == "delayed" and handle.spares_gradient
     number = done * record.transitions_per_draw
     needs_gradient = not sparing or kernel.is_excursion(number)
     current = (state.with_gradient(handle) if needs_gradient else state).phase()
     (system, space), rng = _prepared(kernel, handle), open_stream(state.stream)
     system.potential.tally[Tally.SPARING] = Sparing.ALWAYS if sparing else Sparing.NEVER
     system.potential.tally[Tally.TRANSITIONS] = number
-    run(system, kernel.travel(), steering or Steering(), current, space, rng, record)
+    run(system, kernel.travel(), adaptation or StepAdaptation(), current, space, rng, record)
     raise_if_failed(system.potential, handle)
     if sparing:
         current.point_gradient[:] = np.nan
-    if steering is None and handle.log_jacobian is not None:
+    if adaptation is None and handle.log_jacobian is not None:
         record.stats[:, LP] += handle.log_jacobian(record.points)
-    return Segment(state.moved_to(current, rng, system.potential.tally[Tally.EVALUATIONS]), *record[1:])
+    tally = system.potential.tally.tolist()
+    return Segment(
+        state.moved_to(current, rng, tally[Tally.EVALUATIONS]), *record[1:], tally[Tally.TURNED_BACK]
+    )
 
 
 @once_per_thread
@@ -196,20 +200,20 @@ def _prepared(kernel: Kernel, handle: Handle) -> tuple[AnySystem, Any]:
 def run(
     system: AnySystem,
     travel: Travel,
-    steering: Steering,
+    adaptation: StepAdaptation,
     current: Phase,
     space: Any,
     rng: np.random.Generator,
     record: Record,
 ) -> None:
-    _fill(system, travel, steering, current, space, rng, record)
+    _fill(system, travel, adaptation, current, space, rng, record)
 
 
 @compiled
 def _fill(
     system: AnySystem,
     travel: Travel,
-    steering: Steering,
+    adaptation: StepAdaptation,
     current: Phase,
     space: Any,
     rng: np.random.Generator,
@@ -233,9 +237,9 @@ def _fill(
             else:
                 stats[N_UNDEFINED] += tally[Tally.UNDEFINED.value] - undefined
             stats[LOG_RATIO] = outcome.log_ratio
-            if steering.gain > 0.0:
-                pull = math.exp(steering.gain * (outcome.accept_stat - steering.aim))
-                travel = with_step_size(travel, min(travel.step_size * pull, steering.largest))
+            if adaptation.gain > 0.0:
+                pull = math.exp(adaptation.gain * (outcome.accept_stat - adaptation.aim))
+                travel = with_step_size(travel, min(travel.step_size * pull, adaptation.largest))
         stats[ACCEPT_STAT] /= record.transitions_per_draw
         stats[LP], stats[STEP_SIZE] = current.log_density[0], travel.step_size
         stats[ENERGY] = current.potential[0] + 0.5 * dot(current.velocity, current.velocity)

@@ -23,7 +23,7 @@ from stanbounce.dynamics.flows import (
     motion_of,
 )
 from stanbounce.dynamics.inertia import Inertia, pay_or_bounce, reflect, total
-from stanbounce.dynamics.noise import WINDFALL, is_noise
+from stanbounce.dynamics.noise import SUSPECT_GAIN, is_noise
 from stanbounce.dynamics.potential import (
     Phase,
     Potential,
@@ -155,7 +155,7 @@ def delayed_step(system: System, phase: Phase, time: float) -> bool:
         if not evaluate_density(system.potential, end):
             break
         cost = discrepancy(system.surrogate, end) - start
-        if cost < -WINDFALL and is_noise(system.potential, end, system.normal):
+        if cost < -SUSPECT_GAIN and is_noise(system.potential, end, system.normal):
             break
         if cost < level[0]:
             level[0] -= cost
@@ -180,4 +180,5 @@ def _step(system: System, phase: Phase, time: float, resumed: bool, rng: np.rand
         moved = midpoint_step(system, phase, time)
     if not moved:
         negate(phase.velocity)
+        system.potential.tally[Tally.TURNED_BACK.value] += 1
     return moved

@@ -16,14 +16,14 @@ from stanbounce.dynamics.exact.log_concave import DensityLine, new_density_line,
 from stanbounce.dynamics.exact.truncated_gaussian import Particle, new_particle
 from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
-from stanbounce.dynamics.hops import NO_HOPS, Hops
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
 from stanbounce.dynamics.jumps import Mixture, new_mixture
-from stanbounce.dynamics.no_u_turn import new_tree
+from stanbounce.dynamics.moves import Moves, is_excursion
+from stanbounce.dynamics.no_u_turn import MAX_DEPTH, new_tree
+from stanbounce.dynamics.noise import NUDGES
 from stanbounce.dynamics.potential import new_phase, new_phases, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
-from stanbounce.dynamics.roaming import Roaming, is_excursion
 from stanbounce.dynamics.transition import Travel, Workspace
 from stanbounce.geometry.mixture import Component
 from stanbounce.geometry.subspace import Subspace
@@ -35,6 +35,8 @@ from stanbounce.targets.logistic import NativeLogistic
 from stanbounce.targets.matrix import Storage
 
 EXCURSION_JITTER = 0.5  # Of its travel time.
+MAX_STEPS = 2**MAX_DEPTH - 1  # In a draw, as under Stan's greatest tree depth.
+_NO_TREE = new_tree(1, 1)
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,15 @@ class Kernel:
     markov: bool = False  # Exact events come from the Poisson process that is the limit of such refreshment.
     refresh_rate: float = 0.0  # Of the velocity, in a Markov process.
     stiffness: float = 0.0  # A bound on the Hessian of `U_dif`, for exact events under a Gaussian surrogate.
-    # The rest are for a timed trajectory under a built-in surrogate. `roaming.py` describes them.
+    # The next six are for steps under a built-in surrogate. `moves.py` describes them.
     other_modes: tuple[Mode, ...] = ()
     components: tuple[Component, ...] = ()  # Each mode's core, and then the tails. None stands for one core.
     excursion_share: float = 0.0
     excursion_step: float = 1.0
     excursion_time: float = 1.0
-    hops: Hops = NO_HOPS
-    sweeps: Sweeps = NO_SWEEPS  # Over discontinuous coordinates. With any, none of those five has a meaning.
+    jumps: int = 1  # After each trajectory, if there are components to jump between.
+    sweeps: Sweeps = NO_SWEEPS  # Over discontinuous coordinates. With any, none of those six has a meaning.
+    draw_budget: int = 2**40  # Evaluations, shared evenly among the transitions of a draw.
 
     @property
     def whitenings(self) -> tuple[Whitening, ...]:
@@ -112,8 +115,8 @@ class Kernel:
             described["modes"] = len(self.whitenings)
         if len(self.components) > len(self.whitenings):
             described["tails"] = len(self.components) - len(self.whitenings)
-        if self.hops.count:
-            described["hops"] = int(self.hops.count)
+        if self.jumps > 1:
+            described["hops"] = int(self.jumps)
         if self.markov:
             described |= {"refresh_interval": 0.0, "refresh_rate": float(self.refresh_rate)}
         elif self.refresh_steps:
@@ -176,7 +179,7 @@ class Kernel:
     def space(self, system: AnySystem) -> Any:
         """What a transition works in. Its type selects the rule that ends a trajectory."""
         dimension, blocks = len(self.blocks), len(system.inertia.level)
-        if self.no_u_turn:
+        if self.no_u_turn and not isinstance(system, System):
             return new_tree(dimension, blocks)
         proposal, ghost, saved = new_phases(3, dimension)
         workspace = Workspace(proposal, ghost, *private_zeros(2, blocks))
@@ -191,11 +194,14 @@ class Kernel:
             travel_time=float(self.excursion_time),
             time_jitter=EXCURSION_JITTER,
         )
-        share = float(self.excursion_share)
-        return Roaming(workspace, self._mixture(), paces, share, excursion, saved, self.hops.link())
+        tree = new_tree(dimension, blocks) if self.no_u_turn else _NO_TREE
+        share, rule = float(self.excursion_share), (bool(self.no_u_turn), tree)
+        return Moves(workspace, self._mixture(), paces, share, excursion, saved, int(self.jumps), *rule)
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"
+        jumping = self.jumps * (NUDGES + 2) if len(self.components) > 1 else 0  # At most.
+        budget = max(1, int(self.draw_budget // self.transitions_per_draw - jumping))
         return Travel(
             float(self.step_size),
             float(self.travel_time),
@@ -203,6 +209,7 @@ class Kernel:
             float(self.time_jitter),
             0 if exact or self.refresh_steps else int(self.max_halvings),  # A random path cannot be retraced.
             math.inf if exact else float(self.energy_tolerance),
-            int(self.max_steps),
+            min(int(self.max_steps), budget),
             int(self.refresh_steps),
+            budget,
         )

@@ -118,8 +118,8 @@ def _grow(
     return Half(Growth.COMPLETE.value, log_weight, inertia, acceptance, 1 << depth)
 
 
-@implements(transition, Tree)
-def _no_u_turn_transition(
+@compiled
+def no_u_turn_transition(
     tree: Tree, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     refresh(system, current, system.inertia.level, rng)
@@ -132,6 +132,8 @@ def _no_u_turn_transition(
 
     log_weight, acceptance, states, diverged = 0.0, 0.0, 0, False
     for depth in range(MAX_DEPTH):
+        if depth > 0 and 2 << depth > travel.step_budget + 1:
+            break
         if draw_uniform(rng) < 0.5:
             copy_phase(tree.candidate, tree.end)
             copy_phase(tree.end, tree.other_end)
@@ -156,3 +158,10 @@ def _no_u_turn_transition(
         return settle_exact(system, current, chosen, error, draw_exponential(rng))
     copy_phase(current, chosen)
     return Outcome(acceptance / states, error, diverged, 0.0)
+
+
+@implements(transition, Tree)
+def _plain_transition(
+    tree: Tree, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
+) -> Outcome:
+    return no_u_turn_transition(tree, system, travel, current, rng)

@@ -11,7 +11,7 @@ from stanbounce.compilation.decorators import Floats, compiled_shared
 from stanbounce.compilation.vectors import copy, set_scaled
 from stanbounce.dynamics.potential import Phase, Potential, evaluate_density
 
-WINDFALL = 4.0  # A leap is checked if it gains this much in log density, beyond what the fit foresaw.
+SUSPECT_GAIN = 4.0  # In log density, beyond what the fit foresaw, from which a leap is checked.
 NUDGES, NUDGE = 7, 1e-6  # Neighbours, and the share by which each lies further out than the last.
 ROUGH = 0.5  # A third difference among their log densities.
 

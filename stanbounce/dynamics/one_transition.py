@@ -4,7 +4,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, compiled_entry
 from stanbounce.compilation.vectors import copy
-from stanbounce.dynamics.chain import STATS, Record, Steering, run
+from stanbounce.dynamics.chain import STATS, Record, StepAdaptation, run
 from stanbounce.dynamics.faults import raise_if_failed
 from stanbounce.dynamics.inertia import redraw_if_due
 from stanbounce.dynamics.integrators import AnySystem, step
@@ -21,7 +21,7 @@ def one_transition(
     system, phase, dimension = kernel.system(handle), new_phase(len(position)), len(position)
     _evaluate_start(handle, system, phase, position)
     record = Record(1, np.empty((1, dimension)), np.empty((0, dimension)), np.zeros((1, len(STATS))))
-    run(system, kernel.travel(), Steering(), phase, kernel.space(system), rng, record)
+    run(system, kernel.travel(), StepAdaptation(), phase, kernel.space(system), rng, record)
     raise_if_failed(system.potential, handle)
     return record.points[0], record.stats[0], int(system.potential.tally[Tally.EVALUATIONS])
 

@@ -33,6 +33,7 @@ class Tally(IntEnum):
     UNDEFINED = 3  # Evaluations whose density or gradient was not a number.
     SPARING = 4  # A `Sparing`.
     TRANSITIONS = 5  # That the chain has made, which says when an excursion is due.
+    TURNED_BACK = 6  # Steps that met a place with no density.
 
 
 class Sparing(IntEnum):

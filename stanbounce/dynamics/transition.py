@@ -30,6 +30,7 @@ class Travel(NamedTuple):
     energy_tolerance: float
     max_steps: int
     refresh_steps: int
+    step_budget: int
 
 
 @by_address
@@ -46,15 +47,14 @@ class Path(NamedTuple):
     stable: bool  # Its energy stayed within the tolerance. The same is true of its reverse.
     energy_error: float
     moved: float  # The share of its steps that did not turn back.
+    steps: int  # That it took.
 
 
 class Outcome(NamedTuple):
     accept_stat: float  # The chance of moving, at the step size as given.
     energy_error: float
     divergent: bool
-    log_ratio: (
-        float  # Of the target's density to the fitted one, at the new state. Only `roaming.py` sets it.
-    )
+    log_ratio: float  # Of the density to the fitted one, at the new state. Only `moves.py` sets it.
 
 
 @compiled
@@ -73,17 +73,17 @@ def follow(
         redraw_if_due(system.inertia, taken - 1, travel.refresh_steps, rng)
         moves += step(system, phase, time, taken > 1, rng)
         if stopped(system.potential):
-            return Path(True, math.inf, 0.0)
+            return Path(True, math.inf, 0.0, taken)
         if not system.traits.evaluates_ends:
             if taken < steps:
                 continue
             if not evaluate(system.potential, phase):
-                return Path(True, math.inf, 0.0)  # Outside the support, where smaller steps are no help.
+                return Path(True, math.inf, 0.0, taken)  # Outside the support. Smaller steps are no help.
         last = energy(system, phase)
         lowest, highest = min(lowest, last), max(highest, last)
         if not (highest - lowest <= travel.energy_tolerance and math.isfinite(last)):
-            return Path(False, last - first, 0.0)
-    return Path(True, last - first, moves / steps)
+            return Path(False, last - first, 0.0, taken)
+    return Path(True, last - first, moves / steps, steps)
 
 
 @compiled
@@ -137,7 +137,8 @@ def timed_transition(
 
     An unstable trajectory is taken again with half the step, until it is stable. That choice is reversible
     only if the way back is unstable at each of the coarser steps too, so that is checked. The transition is
-    divergent if no step is fine enough.
+    divergent if no step is fine enough within its budget. The reverse transition takes the very same steps in
+    all, so the budget stops both or neither.
     """
     refresh(system, current, space.first_inertia, rng)
     duration = travel.travel_time * (1.0 + travel.time_jitter * (2.0 * draw_uniform(rng) - 1.0))
@@ -146,12 +147,13 @@ def timed_transition(
     time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * draw_uniform(rng) - 1.0))
     threshold = draw_exponential(rng)
 
-    path, halvings = Path(False, 0.0, 0.0), -1
-    while not path.stable and halvings < travel.max_halvings:
+    path, halvings, room = Path(False, 0.0, 0.0, 0), -1, max(travel.step_budget, steps)
+    while not path.stable and halvings < travel.max_halvings and steps << (halvings + 1) <= room:
         halvings += 1
         copy_phase(space.proposal, current)
         copy(system.inertia.level, space.first_inertia)
         path = follow(system, travel, space.proposal, time / (1 << halvings), steps << halvings, rng)
+        room -= path.steps
     if system.traits.exact:
         return settle_exact(system, current, space.proposal, path.energy_error, threshold)
     if not path.stable:
@@ -162,12 +164,14 @@ def timed_transition(
     accepted = not system.traits.corrected or path.energy_error < threshold
     copy(space.last_inertia, system.inertia.level)
     for coarser in range(halvings):
+        affordable = min(steps << coarser, room)
+        accepted &= affordable > 0 and (system.traits.evaluates_ends or affordable == steps << coarser)
         if accepted:
             copy_phase(space.ghost, space.proposal)
             negate(space.ghost.velocity)
             copy(system.inertia.level, space.last_inertia)
-            back = follow(system, travel, space.ghost, time / (1 << coarser), steps << coarser, rng)
-            accepted = not back.stable
+            back = follow(system, travel, space.ghost, time / (1 << coarser), affordable, rng)
+            accepted, room = not back.stable, room - back.steps
     if accepted:
         copy_phase(current, space.proposal)
     chance = path.moved * exp(min(0.0, -path.energy_error))

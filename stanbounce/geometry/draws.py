@@ -27,7 +27,7 @@ class Draws:
         return found._replace(log_jacobian=found.log_jacobian + self.inside(outer).log_jacobian)
 
 
-def discrepancy(whitened: Whitened, lp: Floats) -> float:
+def log_ratio_spread(whitened: Whitened, lp: Floats) -> float:
     """The standard deviation of `U_dif` under the Gaussian surrogate."""
     ratios = lp.ravel() + whitened.log_jacobian + 0.5 * np.vecdot(whitened.positions, whitened.positions)
     (variance,) = row_variance(ratios[:, None])

@@ -40,5 +40,3 @@ MAPS: dict[type[Map], Fit] = {
     Conditional: fit_conditional,
     Tabulated: fit_tabulated,
 }
-# Warm-up fits these together, in the order that suits the posterior. It tries any other inside them.
-PLACED = (Diagonal, Stretch, Warp, Conditional, Tabulated)

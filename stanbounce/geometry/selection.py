@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.geometry.draws import Draws, discrepancy
+from stanbounce.geometry.draws import Draws, log_ratio_spread
 from stanbounce.geometry.embedding import embedded, embedded_layout
 from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud, LatentMap
@@ -37,13 +37,13 @@ RANK_WORK = 0.125  # For each direction and coordinate. The loop is vectorised.
 LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
 
 
-class Candidate(NamedTuple):
+class Fitted(NamedTuple):
     whitening: Whitening
     misfit: float
     layout: Layout | None  # Of the warp, if there is one.
 
 
-def refit(cloud: Cloud | Draws, previous: Candidate, may_warp: bool) -> Candidate:
+def refit(cloud: Cloud | Draws, previous: Fitted, may_warp: bool) -> Fitted:
     """A latent map that `previous` ends with is kept, and the rest is fitted inside it."""
     most = _points_to_use(previous.whitening)
     draws = cloud if isinstance(cloud, Draws) else Draws(cloud.thinned(most), np.empty(0))
@@ -59,15 +59,15 @@ def refit(cloud: Cloud | Draws, previous: Candidate, may_warp: bool) -> Candidat
     return inner._replace(whitening=Whitening.of(*inner.whitening.maps, outer))
 
 
-def with_structure(draws: Draws, best: Candidate, outers: Sequence[LatentMap], work: int) -> Candidate:
+def with_structure(draws: Draws, best: Fitted, outers: Sequence[LatentMap], work: int) -> Fitted:
     """The quickest of `best`, a fit inside each new latent map, and a fit with none.
 
     Slight errors in many coordinates can all pull on one hub, which shows in the discrepancy and hardly in
     the misfit. So both count.
     """
 
-    def judged(candidate: Candidate) -> Candidate:
-        spread = discrepancy(draws.under(candidate.whitening), draws.lp)
+    def judged(candidate: Fitted) -> Fitted:
+        spread = log_ratio_spread(draws.under(candidate.whitening), draws.lp)
         return candidate._replace(misfit=BLEND * (candidate.misfit + spread**2))
 
     unit = Whitening.unit(draws.cloud.points.shape[1])
@@ -75,19 +75,19 @@ def with_structure(draws: Draws, best: Candidate, outers: Sequence[LatentMap], w
     starts += [unit] if best.whitening.outer and not best.misfit <= SLIGHT_MISFIT else []
     if not starts:
         return best
-    rivals = [best, *(refit(draws, Candidate(start, np.inf, None), may_warp=True) for start in starts)]
+    rivals = [best, *(refit(draws, Fitted(start, np.inf, None), may_warp=True) for start in starts)]
     scores = [judged(rival) for rival in rivals]
     plain = min((c.misfit for c in scores if not c.whitening.outer), default=np.inf)
     trusted = max(SLIGHT_MISFIT, SHARE_LEFT * plain)
     return rivals[int(np.argmin([_time_per_draw(score, work, trusted) for score in scores]))]
 
 
-def _has_hope(draws: Draws, outer: LatentMap, best: Candidate) -> bool:
+def _has_hope(draws: Draws, outer: LatentMap, best: Fitted) -> bool:
     positions, gradients, _ = draws.inside(outer)
     return bool((positions - gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.misfit + 1))
 
 
-def _time_per_draw(candidate: Candidate, work: int, trusted_misfit: float) -> float:
+def _time_per_draw(candidate: Fitted, work: int, trusted_misfit: float) -> float:
     """In proportion. On multilevel models the evaluations grow about as the square root of the misfit.
 
     They grow faster once it nears the dimension, when most coordinates are wrong in scale somewhere.
@@ -105,21 +105,21 @@ def evaluation_cost(whitening: Whitening, work: int) -> float:
     return CALL_WORK + work + each * len(whitening.scale) + (whitening.outer.cost() if whitening.outer else 0)
 
 
-def _best_for_given(cloud: Cloud, outer: LatentMap, previous: Candidate, may_warp: bool) -> Candidate:
+def _best_for_given(cloud: Cloud, outer: LatentMap, previous: Fitted, may_warp: bool) -> Fitted:
     """Where the latent values are exactly standard normal, a fit to them would add only time and noise."""
     given, dimension = outer.given.astype(np.int64), cloud.points.shape[1]
     own = Cloud(cloud.points[:, given], cloud.gradients[:, given])
     start = Whitening.diagonal(previous.whitening.centre[given], previous.whitening.scale[given])
-    whitening, misfit, layout = _best(own, Candidate(start, np.inf, None), may_warp)
+    whitening, misfit, layout = _best(own, Fitted(start, np.inf, None), may_warp)
     if misfit == np.inf or (previous.misfit <= LOYALTY * misfit and previous.whitening.part(Warp)):
         return previous
-    return Candidate(embedded(whitening, given, dimension), misfit, layout and embedded_layout(layout, given))
+    return Fitted(embedded(whitening, given, dimension), misfit, layout and embedded_layout(layout, given))
 
 
-def _best(cloud: Cloud, previous: Candidate, may_warp: bool) -> Candidate:
+def _best(cloud: Cloud, previous: Fitted, may_warp: bool) -> Fitted:
     candidates = []
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
-        linear = Candidate(*fit_gaussian(cloud, previous.whitening), None)
+        linear = Fitted(*fit_gaussian(cloud, previous.whitening), None)
         candidates.append(linear)
         worthwhile = (
             WORTH_WARPING
@@ -145,12 +145,12 @@ def _points_to_use(previous: Whitening) -> int:
     return max(FEWEST_POINTS, min(wanted, MOST_NUMBERS // dimension))
 
 
-def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Candidate]:
-    def fit(layout: Layout, start: Whitening | None = None) -> Candidate:
+def _warped(cloud: Cloud, linear: Fitted, previous: Fitted) -> Iterator[Fitted]:
+    def fit(layout: Layout, start: Whitening | None = None) -> Fitted:
         layout = with_true_pivots(
             cloud, linear.whitening, layout, previous.layout.pivots if previous.layout else ()
         )
-        return Candidate(*fit_warped(cloud, linear.whitening, layout, start), layout)
+        return Fitted(*fit_warped(cloud, linear.whitening, layout, start), layout)
 
     layout = choose_layout(cloud, linear.whitening)
     yield (fresh := fit(layout))
@@ -167,7 +167,7 @@ def _warped(cloud: Cloud, linear: Candidate, previous: Candidate) -> Iterator[Ca
             yield fit(wider)
 
 
-def _preference(candidate: Candidate) -> float:
+def _preference(candidate: Fitted) -> float:
     """A warp costs time and may extrapolate badly, but a funnel goes deeper than warm-up has seen."""
     handicap = (
         1.0 if candidate.layout is None else FUNNEL_HANDICAP if candidate.layout.funnel else WARP_HANDICAP

@@ -12,6 +12,7 @@ import numpy as np
 
 from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.dynamics.request import Request
 from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
 from stanbounce.results.fit import Fit
 from stanbounce.results.storage.extras import stored_monitor
@@ -21,7 +22,6 @@ from stanbounce.run.driver import Driver, merge_settings
 from stanbounce.run.options import Options
 from stanbounce.run.origin import GIBBS_SAMPLER
 from stanbounce.run.workers import Job
-from stanbounce.warmup.request import Request
 
 DATA = "data.npz"
 

@@ -66,11 +66,10 @@ class WarmedUp:
         _, self._target, self._checkpoint, _ = reopen(model, files, read_plan(files), self.info, path)
 
     def chain(self, number: int, draws: int, on_draws: Callable[[int], object]) -> Fit:
-        """It reviews its first draws as a whole run does, and alone starts again if they are poor."""
         state = self._start(number, 0)
         if not 0 <= number < self.info.chains:
             state = self._run(number, 1, self._start(number, 1), _PARTING_DRAWS).checkpoint.states[0]
-        driver = self._run(number, 0, state, draws, self._checkpoint.plan.review, on_draws)
+        driver = self._run(number, 0, state, draws, on_draws)
         return Fit(replace(driver.info, status="finished"), driver.sink.draws())
 
     def warmup_rows(self, number: int, count: int) -> Floats:
@@ -95,12 +94,11 @@ class WarmedUp:
         use: int,
         state: ChainState,
         draws: int,
-        review: int = 0,
         on_draws: Callable[[int], object] = bool,
     ) -> StanDriver:
         shared, seed = self._checkpoint, int(self._seeds(number, use).generate_state(1)[0])
-        plan = replace(shared.plan, draws=draws, goal=draws, review=review, save_warmup=False)
-        own = Checkpoint(plan, (), [shared.kernels[number % self.info.chains]], [state], origins=[state])
+        plan = replace(shared.plan, draws=draws, goal=draws, save_warmup=False)
+        own = Checkpoint(plan, (), [shared.kernels[number % self.info.chains]], [state])
         info = replace(self.info, chains=1, seed=seed, failures=("",), warmup_draws=0)
         sink = _WatchedSink(info, draws)
         sink.on_draws = on_draws

@@ -14,6 +14,7 @@ import numpy as np
 
 from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import STATS
+from stanbounce.dynamics.request import Request
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.draws import Draws
 from stanbounce.results.fit import Fit
@@ -37,7 +38,6 @@ from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_mode, choose_target
 from stanbounce.targets.walls import WalledTarget
-from stanbounce.warmup.request import Request
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")

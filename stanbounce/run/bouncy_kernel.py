@@ -12,14 +12,14 @@ from stanbounce.dynamics.chain import ACCEPT_STAT, DIVERGENT, ENERGY_ERROR, LP, 
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.one_transition import one_transition, trace
 from stanbounce.dynamics.potential import new_phase
+from stanbounce.dynamics.settings import check_exact, exact_kernel, with_rule, with_times
 from stanbounce.errors import DataError, InitializationError, OptionError
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.run.options import read_request
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Handle, Target
 from stanbounce.targets.builtin import checked_point, per_coordinate
 from stanbounce.targets.stan import StanTarget
-from stanbounce.warmup.kernel_settings import check_exact, exact_kernel, with_rule, with_times
-from stanbounce.warmup.request import Request
 
 
 class Transition(NamedTuple):
@@ -65,12 +65,13 @@ class BouncyKernel:
         refresh_rate: float | None = None,
     ) -> None:
         self._labels = None if isinstance(inertia, str) else _as_labels(inertia)
-        self._request = request = Request(
+        self._request = request = read_request(
             surrogate or "",
-            integrator or "",
-            inertia if isinstance(inertia, str) else "coordinate",  # Blocks can go wherever coordinates can.
-            "" if travel_time is None else travel_time,
-            step_size,
+            integrator=integrator or "",
+            # Blocks can go wherever coordinates can.
+            inertia=inertia if isinstance(inertia, str) else "coordinate",
+            travel_time="" if travel_time is None else travel_time,
+            step_size=step_size,
             refresh_interval=refresh_interval,
             refresh_rate=refresh_rate,
         )

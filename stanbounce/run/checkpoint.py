@@ -10,6 +10,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.request import Request
 from stanbounce.records import from_arrays, to_arrays
 from stanbounce.results.draws import STORED_FLOAT, Floats
 from stanbounce.results.info import RunInfo
@@ -18,11 +19,10 @@ from stanbounce.results.storage.extras import MONITOR, WARMUP, stored_monitor, s
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Init, Target
-from stanbounce.warmup.request import Request
-from stanbounce.warmup.reuse import Earlier
+from stanbounce.warmup.candidates.earlier import Earlier
 
 PLAN, INITS, KERNELS, STATES = "plan.json", "inits.json", "kernels.npz", "states.npz"
-EARLIER, ORIGINS = "earlier.npz", "origins.npz"
+EARLIER = "earlier.npz"
 _Record = TypeVar("_Record")
 
 
@@ -38,18 +38,12 @@ class Plan:
     setup_evaluations: int
     fast_math: bool = False  # With the next, the `mode` that is in use.
     threads_per_chain: int = 1
-    review: int = 0  # The draws at which the run may next start again. Zero once they are there to stay.
     radius: float = INIT_RADIUS  # Of random starts.
     save_warmup: bool = False
 
     @property
     def mode(self) -> Mode:
         return Mode(self.fast_math, self.threads_per_chain)
-
-    @property
-    def next_stop(self) -> int:
-        """The draws that no round may run past."""
-        return min(self.review or self.goal, self.goal)
 
     def files(self) -> dict[str, bytes]:
         return {PLAN: json.dumps(asdict(self), default=lambda number: number.item(), indent=1).encode()}
@@ -62,7 +56,6 @@ class Checkpoint:
     kernels: Sequence[Kernel] = ()  # Empty until warm-up ends.
     states: Sequence[Any] = ()  # A `ChainState` for each kernel, or the states of a Gibbs sampler.
     earlier: Sequence[Earlier] = ()  # What warm-up starts from, under the option `tuning`.
-    origins: Sequence[ChainState] = ()  # The states before the first draw, while a review is to come.
     monitor: Monitor | None = None  # Of the parameters that are not kept, once there are draws.
     warmup_draws: Floats | None = None
 
@@ -75,8 +68,6 @@ class Checkpoint:
                 | {INITS: _inits_json(self.inits)}
                 | ({EARLIER: pack(self.earlier)} if self.earlier else {})
             )
-        if tuning and self.plan.review:
-            files[ORIGINS] = pack(self.origins)
         if tuning and self.warmup_draws is not None:
             files[WARMUP] = np.ascontiguousarray(self.warmup_draws, STORED_FLOAT).tobytes()
         files |= self._monitor_files()
@@ -90,11 +81,8 @@ class Checkpoint:
         cls, files: Mapping[str, bytes], plan: Plan, target: Target, info: RunInfo
     ) -> "Checkpoint":
         if STATES in files:
-            origins = unpack(ChainState, files[ORIGINS]) if plan.review else ()
             kernels, states = unpack(Kernel, files[KERNELS]), unpack(ChainState, files[STATES])
-            return cls(
-                plan, (), kernels, states, (), origins, stored_monitor(files), stored_warmup(files, info)
-            )
+            return cls(plan, (), kernels, states, (), stored_monitor(files), stored_warmup(files, info))
         inits = [None if init is None else target.read_init(init) for init in json.loads(files[INITS])]
         return cls(plan, inits, earlier=unpack(Earlier, files[EARLIER]) if EARLIER in files else ())
 
@@ -102,6 +90,7 @@ class Checkpoint:
 def read_plan(files: Mapping[str, bytes]) -> Plan:
     stored = json.loads(files[PLAN])
     stored["request"] = Request(**stored["request"])
+    stored.pop("review", None)  # Up to format 6, a run could drop its draws and start again.
     return Plan(**stored)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.dynamics.chain import STATS
+from stanbounce.dynamics.chain import STATS, Segment
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
@@ -24,23 +24,17 @@ from stanbounce.results.monitor import Monitor
 from stanbounce.run import stopping
 from stanbounce.run.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.clock import Clock
-from stanbounce.run.review import (
-    contradiction,
-    first_review,
-    next_review,
-    restarted_checkpoint,
-    restarted_info,
-)
 from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
 from stanbounce.run.sinks import Sink
 from stanbounce.run.warmup_draws import WarmupDraws
 from stanbounce.run.workers import Job, Workers
+from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import HaltedError
 from stanbounce.warmup.entry import warm_up
-from stanbounce.warmup.handover import Tuned
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.probing import Outline, parameter_names
+from stanbounce.warmup.task import Task, Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
 _LAST_ROUND = 2.5  # It may be this many times as long as planned, to save another.
@@ -64,7 +58,7 @@ class Driver:
         self.sink, self.workers = sink, workers
         self.warmup_evaluations = 0  # A running figure, for the progress display.
         self._recording = threading.RLock()
-        self.relearning = False  # Whether warm-up is running again, after a review of the first draws.
+        self._first_draws: Sequence[Segment] = ()  # That warm-up has made already.
         self.clock = Clock()
         self._last_length = 0  # Of a round of sampling, in draws.
         self._warmup_draws: WarmupDraws | None = None
@@ -107,15 +101,16 @@ class Driver:
     def _warm_up(self) -> None:
         tuned = self._tune(self._seeds())
         with self._changing_the_record():
-            plan = replace(self.checkpoint.plan, review=first_review(tuned))
-            self.checkpoint = replace(
-                self.checkpoint, plan=plan, kernels=tuned.kernels, states=tuned.states, origins=tuned.states
-            )
+            self.checkpoint = replace(self.checkpoint, kernels=tuned.kernels, states=tuned.states)
+            if self.info.thin == 1 and all(
+                len(s.stats) <= self.checkpoint.plan.goal for s in tuned.first_draws
+            ):
+                self._first_draws = tuned.first_draws
             self.info = replace(
                 self.info,
                 evaluations=self._evaluations(),
                 warmup_iterations=int(tuned.iterations),
-                dynamics=self._describe(tuned.kernels) | ({"tuning": tuned.outcome} if tuned.outcome else {}),
+                dynamics=self._describe(tuned.kernels) | tuned.history,
                 timing=self._timed("warmup"),
                 notes=(*self.info.notes, *tuned.notes),
             )
@@ -138,22 +133,16 @@ class Driver:
 
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         plan, run_jobs = self.checkpoint.plan, self._warmup_runner(seeds)
-        if self.relearning:
-            from stanbounce.warmup.relearning import relearn  # Few runs need it.
-
-            kernel, origins = self.checkpoint.kernels[0], self.checkpoint.origins
-            iterations = self.sink.count * self.info.thin
-            return relearn(self.target, run_jobs, kernel, origins, iterations, plan.request)
-        inits, earlier = list(self.checkpoint.inits), self.checkpoint.earlier
-        return warm_up(self.target, plan.request, inits, seeds, run_jobs, earlier, plan.radius)
+        task = Task(
+            self.target, plan.request, self.checkpoint.inits, seeds, run_jobs, plan.radius / INIT_RADIUS
+        )
+        return warm_up(task, self.checkpoint.earlier)
 
     def _warmup_runner(self, seeds: Sequence[np.random.SeedSequence]) -> RunJobs:
         if not self.checkpoint.plan.save_warmup:
             return self._run_warmup_jobs
-        info, earlier = self.info, self.checkpoint.warmup_draws
-        earlier = np.empty((0, info.chains, info.width)) if earlier is None else earlier
-        columns = self._columns(info.variables)
-        self._warmup_draws = WarmupDraws(self._run_warmup_jobs, self.workers, info, columns, seeds, earlier)
+        columns = self._columns(self.info.variables)
+        self._warmup_draws = WarmupDraws(self._run_warmup_jobs, self.workers, self.info, columns, seeds)
         return self._warmup_draws
 
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
@@ -193,48 +182,23 @@ class Driver:
         bytes_per_draw = info.chains * (width + info.dimension) * STORED_FLOAT.itemsize
         length = self._first_length()
         while True:
-            if self.checkpoint.plan.review and sink.count >= self.checkpoint.plan.next_stop:
-                self._review(columns)
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
-            left = self.checkpoint.plan.next_stop - sink.count
+            left = self.checkpoint.plan.goal - sink.count
             length = left if left <= _LAST_ROUND * length and sink.count else length
             length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
+            length = len(self._first_draws[0].stats) if self._first_draws else length
             started = time.perf_counter()
             try:
                 goal = self.checkpoint.plan.goal
                 rows = np.empty((length, info.chains, width)) if info.unkept else sink.room(length, goal)
                 stretches = self.workers.run(self._sampling_jobs(rows, columns), long=length > 1)
                 # Before the record, since a slow disk must not make the rounds ever shorter.
-                length = self._next_length(length, started)
+                length = length if self._first_draws else self._next_length(length, started)
+                self._first_draws = ()
                 self._record(stretches, rows)
             except MemoryError:
                 return "memory"
-
-    def _review(self, columns: Integers) -> None:
-        if reason := contradiction(self.info, self.sink.draws()):
-            self._start_again(reason, columns)
-            return
-        with self._changing_the_record():
-            plan = self.checkpoint.plan
-            plan = replace(plan, review=next_review(self.sink.count, plan.goal))
-            self.checkpoint = replace(self.checkpoint, plan=plan)
-
-    def _start_again(self, reason: str, columns: Integers) -> None:
-        """The old draws stay until there is a new one, so a run that is stopped meanwhile has some."""
-        self.relearning = True
-        tuned = self._tune(self._seeds())
-        checkpoint = restarted_checkpoint(self.checkpoint, tuned)
-        info = replace(self.info, timing=self._timed("warmup"))
-        info = restarted_info(info, self.sink.count, tuned, self._describe(tuned.kernels), reason)
-        info, checkpoint = self._with_warmup_draws(info, checkpoint)
-        rows = np.empty((1, info.chains, len(info.stats) + len(columns)))
-        stretches = self.workers.run(self._jobs_from(checkpoint, 0, rows, columns))
-        with self._changing_the_record():
-            self.checkpoint, self.relearning = checkpoint, False
-            self.info = replace(info, evaluations=self._evaluations())
-            self.sink.clear(self.info, checkpoint)
-            self._record(stretches, rows)
 
     def _first_length(self) -> int:
         """Warm-up shows what an evaluation costs at most, but nothing of what the outputs do."""
@@ -254,11 +218,7 @@ class Driver:
 
     def _sampling_jobs(self, rows: Floats, columns: Integers) -> Sequence[Job]:
         """For as many draws as there are `rows` (draw, chain, column), which they may write outputs to."""
-        return self._jobs_from(self.checkpoint, self.sink.count, rows, columns)
-
-    def _jobs_from(
-        self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers
-    ) -> Sequence[Job]:
+        checkpoint, first = self.checkpoint, self.sink.count
         info, goal, shared = self.info, checkpoint.plan.goal, self.workers.shares_memory
         rooms = [room if shared else None for room in rows[:, :, len(info.stats) :].swapaxes(0, 1)]
         chains = zip(checkpoint.kernels, checkpoint.states, output_seeds(info), rooms, strict=True)
@@ -266,6 +226,8 @@ class Driver:
             SamplingJob(kernel, state, first, len(rows), info.thin, columns, seed, goal, room)
             for kernel, state, seed, room in chains
         ]
+        if self._first_draws:
+            return [replace(job, made=made) for job, made in zip(jobs, self._first_draws, strict=True)]
         if self._last_length:
             growth = len(rows) / self._last_length
         else:  # A first round that stops short of the goal, and is no mere trial, was cut to fill its time.

@@ -13,7 +13,7 @@ from stanbounce.run.checkpoint import KERNELS, STATES, Plan, read_plan, unpack
 from stanbounce.run.options import Options
 from stanbounce.run.origin import ORIGIN
 from stanbounce.targets.base import Target
-from stanbounce.warmup.reuse import Earlier
+from stanbounce.warmup.candidates.earlier import Earlier
 
 
 def read_earlier(options: Options, plan: Plan, target: Target, own_notes: Iterable[str]) -> list[Earlier]:

@@ -11,7 +11,7 @@ from stanbounce.compilation.disk_cache import compile_ahead
 from stanbounce.dynamics import chain
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.map import Cloud, Map
-from stanbounce.geometry.selection import Candidate, refit
+from stanbounce.geometry.selection import Fitted, refit
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics, mixing_loops
@@ -66,9 +66,7 @@ def rehearse_fits() -> None:
     points = np.column_stack([log_scale, effect * np.exp(log_scale)])
     gradients = np.column_stack([effect**2 - 1 - log_scale, -effect * np.exp(-log_scale)])
     with np.errstate(all="ignore"):
-        whitening = refit(
-            Cloud(points, gradients), Candidate(Whitening.unit(2), np.inf, None), True
-        ).whitening
+        whitening = refit(Cloud(points, gradients), Fitted(Whitening.unit(2), np.inf, None), True).whitening
     whitening.native()
 
 

@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from stanbounce.dynamics.request import Request
 from stanbounce.errors import OptionError
 from stanbounce.results.info import suggestion
-from stanbounce.warmup.request import Request
+from stanbounce.stan.file_text import absolute
+from stanbounce.stan.source import Source
+from stanbounce.stan.upgrading import upgraded
 
 MOST_CHAINS = 10_000
 MOST_THREADS = 256  # Of one chain.
@@ -120,8 +123,16 @@ def parse(given: Mapping[str, Any]) -> tuple[Options, Request]:
     chosen = {name: value for name, value in given.items() if value is not None}
     return (
         Options(**{name: value for name, value in chosen.items() if name in of_run}),
-        Request(**{name: value for name, value in chosen.items() if name in of_dynamics}),
+        read_request(**{name: value for name, value in chosen.items() if name in of_dynamics}),
     )
+
+
+def read_request(surrogate: Any = None, **options: Any) -> Request:
+    """A surrogate that is a path is read now, so that the request can be stored."""
+    if isinstance(surrogate, os.PathLike) or (isinstance(surrogate, str) and surrogate.endswith(".stan")):
+        path = absolute(surrogate)
+        surrogate = {"name": path.stem, "code": upgraded(Source.from_file(path)).code, "data": None}
+    return Request(surrogate, **options)
 
 
 def seed_or_random(seed: int | None) -> int:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.dynamics.chain import ChainState, advance
+from stanbounce.dynamics.chain import ChainState, Segment, advance
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.run.workers import UNFINISHED
 from stanbounce.targets.base import Handle, Outputs
@@ -36,12 +36,15 @@ class SamplingJob:
     seed: int
     goal: int  # The draws that the run is to end with.
     room: Floats | None = None  # Where the outputs are wanted, if the job shares the driver's memory.
+    made: Segment | None = None  # These very draws, if warm-up has made them.
 
     def __call__(self, handle: Handle) -> Stretch:
         return self.finished(handle, self.part(handle, self.state, 0, self.draws))
 
     def part(self, handle: Handle, state: ChainState, first: int, end: int) -> Stretch:
-        segment = advance(handle, self.kernel, state, end - first, self.thin, done=self.first_draw + first)
+        segment = self.made or advance(
+            handle, self.kernel, state, end - first, self.thin, done=self.first_draw + first
+        )
         room = None if self.room is None else self.room[first:end]
         outputs = handle.outputs(segment.points, self.columns, self.seed, self.first_draw + first, room)
         return Stretch(segment.state, segment.stats, outputs)

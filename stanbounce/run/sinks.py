@@ -41,10 +41,6 @@ class Sink(ABC):
         """Record that the run has got this far, if that is due or is wanted `now`."""
 
     @abstractmethod
-    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
-        """Drop the draws, and in the same step record the run that is to go on without them."""
-
-    @abstractmethod
     def draws(self) -> Draws:
         """The draws so far."""
 
@@ -77,9 +73,6 @@ class MemorySink(Sink):
 
     def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
         """Nothing outlives the process."""
-
-    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
-        self.count = 0
 
     def draws(self) -> Draws:
         return MemoryDraws(self._table[: self.count])
@@ -119,10 +112,6 @@ class FolderSink(Sink):
             self._saved_at, self._has_tuning = time.monotonic(), bool(checkpoint.kernels)
             # The sums for very many parameters that are not kept take a while to write.
             self._pause = (self._saved_at - began) / _SAVING_SHARE if checkpoint.monitor else 0.0
-
-    def clear(self, info: RunInfo, checkpoint: Checkpoint) -> None:
-        self.writer.clear(info, checkpoint.files())
-        self.count = 0
 
     def draws(self) -> Draws:
         return self.writer.draws()

@@ -15,14 +15,13 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import Segment
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.run.checkpoint import Checkpoint
 from stanbounce.run.driver import Driver
 from stanbounce.run.workers import Job
 from stanbounce.stan.backends.direct import PLAIN
 from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Handle, Init, Part
 from stanbounce.targets.native import call_density
-from stanbounce.warmup.handover import Tuned
+from stanbounce.warmup.task import Tuned
 
 LOG_DENSITY_ERROR = 1e-4  # Far less than any run could notice.
 FAR_OUT_ERROR = 1e-9  # More is allowed, in proportion to a point's fall from the top.
@@ -122,9 +121,8 @@ class StanDriver(Driver):
 
     def _tune_and_compare(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
         self._batches = self._checks = 0
-        if not self.relearning:
-            shrink = self.checkpoint.plan.radius / INIT_RADIUS
-            self._compare([StartsComparison(seeds, self.checkpoint.inits, shrink)], len(seeds))
+        shrink = self.checkpoint.plan.radius / INIT_RADIUS
+        self._compare([StartsComparison(seeds, self.checkpoint.inits, shrink)], len(seeds))
         tuned = super()._tune(seeds)
         draws = np.vstack([tuned.states[0].point, *(segment.points for segment in self._latest)])
         points = np.vstack([draws[:: 1 + len(draws) // DRAWS_CHECKED], *(s.point for s in tuned.states)])
@@ -173,8 +171,6 @@ class StanDriver(Driver):
         used = {"fast_math": self.checkpoint.plan.fast_math, "evaluator": model._loaded.evaluator}
         return super()._describe(kernels) | used
 
-    def _jobs_from(
-        self, checkpoint: Checkpoint, first: int, rows: Floats, columns: Integers
-    ) -> Sequence[Job]:
-        jobs = super()._jobs_from(checkpoint, first, rows, columns)
+    def _sampling_jobs(self, rows: Floats, columns: Integers) -> Sequence[Job]:
+        jobs = super()._sampling_jobs(rows, columns)
         return [Directly(job) for job in jobs] if self._direct else jobs

@@ -11,9 +11,9 @@ from stanbounce.dynamics.chain import LP, STATS, Segment
 from stanbounce.results.info import RunInfo
 from stanbounce.run.workers import Workers
 from stanbounce.targets.base import Handle
-from stanbounce.warmup.exact_events import Unwalled
+from stanbounce.warmup.candidates.exact import Unwalled
 from stanbounce.warmup.jobs import Explore, RunJobs
-from stanbounce.warmup.stages.approach import first_stream
+from stanbounce.warmup.starts import first_stream
 
 
 class WarmupDraws:
@@ -29,19 +29,18 @@ class WarmupDraws:
         info: RunInfo,
         columns: Integers,
         seeds: Sequence[np.random.SeedSequence],
-        earlier: Floats,
     ) -> None:
         self._run_jobs, self._workers, self._info, self._columns = run_jobs, workers, info, columns
         self._increments = [first_stream(seed)[2:].tobytes() for seed in seeds]
         self._seeds = np.random.SeedSequence(info.seed, spawn_key=(3,)).generate_state(info.chains).tolist()
-        self._parts, self._iterations = [earlier], len(earlier) * info.thin
+        self._parts, self._iterations = [np.empty((0, info.chains, info.width))], 0
 
     def __call__(self, jobs: Sequence[Any]) -> list[Any]:
         results = self._run_jobs(jobs)
         moves = {
             result.state.stream[2:].tobytes(): result
             for job, result in zip(jobs, results, strict=True)
-            if isinstance(job.job if isinstance(job, Unwalled) else job, Explore)
+            if isinstance(own := job.job if isinstance(job, Unwalled) else job, Explore) and own.adaptation
         }
         if moves.keys() == set(self._increments) and len({len(s.stats) for s in moves.values()}) == 1:
             self._save([moves[increment] for increment in self._increments], isinstance(jobs[0], Unwalled))

@@ -1,44 +1,143 @@
-"""The one way into warm-up. Exact events and the variants both build on the ordinary kind."""
+"""Warm-up, in the five steps of docs/warmup.md."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from stanbounce.stan.data.inits import INIT_RADIUS
-from stanbounce.targets.base import Init, Target
-from stanbounce.warmup.acceptance import with_acceptance
-from stanbounce.warmup.exact_events import warm_up_exact
-from stanbounce.warmup.handover import Task, Tuned
-from stanbounce.warmup.jobs import RunJobs
-from stanbounce.warmup.request import Request
-from stanbounce.warmup.reuse import Earlier, warm_up_again
-from stanbounce.warmup.stepped import warm_up_ordinary
-from stanbounce.warmup.stepped_options import warm_up_variant
+from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.request import Request
+from stanbounce.dynamics.settings import inertia_blocks, metric_name, with_rule
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup import review
+from stanbounce.warmup.candidates.clusters import with_clusters
+from stanbounce.warmup.candidates.discontinuous.rounds import warm_up_discontinuous
+from stanbounce.warmup.candidates.discontinuous.watch import Watch
+from stanbounce.warmup.candidates.earlier import Earlier, warm_up_again
+from stanbounce.warmup.candidates.exact import warm_up_exact
+from stanbounce.warmup.candidates.requested import new_kernel, open_dynamics, requested, with_acceptance
+from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, SPREAD_PER_TURN, delayed, hmc
+from stanbounce.warmup.chains import Tuning
+from stanbounce.warmup.impropriety import IMPROPER_STEPS, improper_note
+from stanbounce.warmup.pilot import PILOT, Pilot
+from stanbounce.warmup.score import Trial, adapted, measured, winner
+from stanbounce.warmup.search import covering
+from stanbounce.warmup.starts import start_chains
+from stanbounce.warmup.task import Task, Tuned
+from stanbounce.warmup.windows import MATURE, MAX_ITERATIONS, Windows, leader
+
+UNTUNED_STEP = 0.1  # Under `warmup=0`.
 
 
-def warm_up(
-    target: Target,
-    request: Request,
-    inits: Sequence[Init | None],
-    seeds: Sequence[np.random.SeedSequence],
-    run_jobs: RunJobs,
-    earlier: Sequence[Earlier] = (),
-    radius: float = INIT_RADIUS,
-) -> Tuned:
+def warm_up(task: Task, earlier: Sequence[Earlier] = ()) -> Tuned:
     """Tune a kernel for each chain. The result depends on the arguments alone, if BLAS uses one thread."""
-    request = request if target.dimension else Request()
-    plain = replace(request, target_accept=None)
-    task = Task(target, plain, inits, seeds, run_jobs, shrink=radius / INIT_RADIUS)
-    kind = _kind(task.target, task.request)
-    tuned = warm_up_again(task, earlier, kind) if earlier else kind(task)
-    tuned = with_acceptance(tuned, request, run_jobs)
-    return tuned if kind is warm_up_ordinary and plain == Request() else replace(tuned, provisional=False)
+    task = task if task.target.dimension else replace(task, request=Request())
+
+    def afresh(task: Task) -> Tuned:
+        if task.request.is_exact or task.target.walls is not None:
+            return warm_up_exact(task, lambda plain: _warm_up(plain, jumps=False))
+        return _warm_up(task, jumps=not (task.request.metric or task.request.is_variant))
+
+    with np.errstate(
+        all="ignore"
+    ):  # Early fits can be wild. Each step checks that what it passes on is finite.
+        return warm_up_again(task, earlier, afresh) if earlier else afresh(task)
 
 
-def _kind(target: Target, request: Request) -> Callable[[Task], Tuned]:
-    if request.is_exact or target.walls is not None:
-        return warm_up_exact
-    if request.no_u_turn or request.refresh_interval is not None or request.surrogate_program:
-        return warm_up_variant
-    return warm_up_ordinary
+def _warm_up(task: Task, jumps: bool) -> Tuned:
+    """`jumps` says that the kernel may have a mixture proposal."""
+    request, limit = task.request, task.request.warmup
+    inertia_blocks(
+        task.target, request, request.inertia_kind or "single"
+    )  # Reports a wrong name before any work.
+    pilot = start_chains(task, climbs=limit != 0 and task.target.dimension > 0)
+    if limit == 0 or not task.target.dimension:
+        unit = Tuning(Whitening.unit(task.target.dimension), step_size=UNTUNED_STEP)
+        kernel = new_kernel(task, open_dynamics(request, np.inf)[0], unit)
+        return pilot.finish(with_rule(replace(kernel, metric="unit"), request))
+    free = jumps and not request.fixed_dynamics
+    windows = Windows(pilot, latent=request.metric is None, races=free and limit is None)
+    watch = Watch(task, pilot, allowed=jumps and request.may_sweep)
+    if not watch():
+        windows.run(MAX_ITERATIONS if limit is None else limit - limit // 4, limit is not None, until=watch)
+    if watch() and watch.found:
+        return warm_up_discontinuous(task, pilot, *watch.found)
+    tuned, expects_good_draws = _freeze(task, windows, jumps)
+    if not (expects_good_draws and free and limit is None):
+        return tuned
+    draws = review.first_draws(pilot, tuned)
+    if not (reason := review.contradiction(tuned, draws)):
+        return replace(tuned, first_draws=draws)
+    review.adopt(pilot, draws)
+    windows.go_on(MATURE)
+    return replace(_freeze(task, windows, jumps, wary=True)[0], history={"restarted": reason})
+
+
+def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tuple[Tuned, bool]:
+    """Also returns whether a review could find a fault that warm-up does not know of."""
+    pilot, groups = windows.pilot, windows.groups
+    if note := improper_note(task.target, pilot):  # Draws that mean nothing are worth no search.
+        kernels = [
+            new_kernel(task, open_dynamics(task.request, np.inf)[0], chain.tuning) for chain in pilot.chains
+        ]
+        return pilot.finish(
+            [replace(with_rule(k, task.request), draw_budget=IMPROPER_STEPS) for k in kernels], [note]
+        ), False
+    modes = list(map(covering.mode_of, groups))
+    order = np.argsort(-covering.shares_of(modes), kind="stable")
+    groups, modes, notes = [groups[i] for i in order], [modes[i] for i in order], list[str]()
+    if not (task.is_placed or wary):
+        modes, notes = covering.more_modes(task, pilot, modes)
+    shares = covering.shares_of(modes)
+    if not jumps or (task.is_placed and len(groups) > 1):  # Chains that stayed apart are for R-hat to report.
+        chosen = pilot.each(groups, lambda g: with_acceptance(task.request, g, _kernel(task, g, g.tuning)))
+        kernels = [
+            next(k for k, group in zip(chosen, groups, strict=True) if chain in group)
+            for chain in pilot.chains
+        ]
+        advice = "Leave out the options of the dynamics, so that warm-up can add jumps between the modes."
+        return pilot.finish(
+            kernels, covering.unreached(shares[len(groups) :], advice) + windows.notes()
+        ), False
+    # All modes share the dynamics, so the hardest that matters chooses them.
+    tuning, others = (
+        groups[0][0].tuning,
+        [m for m, share in zip(modes[1:], shares[1:], strict=True) if share > 0.01],
+    )
+    spread = max([tuning.spread, wary * NEARLY_GAUSSIAN, *(mode.spread for mode in others)])
+    tuning = tuning._replace(spread=spread, time=max([tuning.time, *(mode.time for mode in others)]))
+    (kernel,) = pilot.each(groups[:1], lambda group: _kernel(task, group, tuning))
+    paced = kernel.surrogate == "target" and not (task.request.step_size or task.request.travel_time)
+    kernel, more = covering.with_tails(task, pilot, covering.with_modes(kernel, modes, paced), modes)
+    if kernel.other_modes:
+        notes = covering.spread_out(pilot, kernel, modes) or notes
+    if windows.races and kernel.surrogate == "target":
+        plain = Trial(
+            kernel,
+            tuning.time,
+            kernel.no_u_turn * tuning.steps or max(1.0, kernel.travel_time / kernel.step_size),
+        )
+        if rival := with_clusters(replace(pilot, chains=groups[0]), plain):
+            plain = winner(plain, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
+            kernel, tuning = plain.thinned(spread), tuning._replace(time=plain.time)
+    tuned = pilot.finish(with_acceptance(task.request, pilot, kernel), more + notes + windows.notes())
+    is_exact = spread < SPREAD_PER_TURN and len(kernel.components) == 1
+    return tuned, len(
+        modes
+    ) == 1 and not is_exact and tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+
+
+def _kernel(task: Task, group: Pilot, tuning: Tuning) -> Kernel:
+    if task.request.fixed_dynamics:
+        return requested(task, group, tuning)
+    if tuning.spread < NEARLY_GAUSSIAN:
+        kernel = delayed(tuning, excursions=True)
+    elif (kernel := leader(tuning)).no_u_turn:
+        trees = Trial(kernel, tuning.time, tuning.steps)
+        rival = measured(group, adapted(group, hmc(tuning), PILOT // 3).kernel, PILOT)
+        kernel = winner(trees, rival, group.outline.work).thinned(tuning.spread)
+    else:  # The last window was its trial.
+        kernel = Trial(kernel, tuning.time, max(1.0, tuning.travel_time / tuning.step_size)).thinned(
+            tuning.spread
+        )
+    return replace(kernel, metric=metric_name(task.request, kernel.whitening))

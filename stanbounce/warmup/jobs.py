@@ -1,4 +1,4 @@
-"""The pieces of warm-up that call the model. Each is a pure function of its fields, for one chain."""
+"""The pieces of warm-up that call the model. Each is a function of its fields, for one chain."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from stanbounce.dynamics.chain import ChainState, Segment, Steering, advance
+from stanbounce.dynamics.chain import ChainState, Segment, StepAdaptation, advance
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.records import to_arrays
 from stanbounce.targets.base import Handle
@@ -32,14 +32,14 @@ RunJobs = Callable[[Sequence[Job]], list[Any]]
 
 @dataclass(frozen=True)
 class Explore(Job):
-    """Run a kernel while steering its step size."""
+    """Run a kernel while adapting its step size. With no `adaptation`, these are the draws of sampling."""
 
     kernel: Kernel
     state: ChainState
     draws: int
     thin: int
-    steering: Steering
+    adaptation: StepAdaptation | None
 
     def __call__(self, handle: Handle) -> Segment:
         state = self.state.under(self.kernel.whitening)
-        return advance(handle, self.kernel, state, self.draws, self.thin, self.steering)
+        return advance(handle, self.kernel, state, self.draws, self.thin, self.adaptation)

@@ -1,117 +1,129 @@
-"""Short runs of all chains, within the user's limit on warm-up, and what they show of the posterior.
-
-Every kind of dynamics is tuned this way, on chains that need no more grouping or refitting.
-"""
+"""Short runs of some chains, within the user's limit on warm-up."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.dynamics.chain import LP, STATS, ChainState, Segment, Steering, open_stream
+from stanbounce.dynamics.chain import ACCEPT_STAT, LP, STEP_SIZE, ChainState, Segment, StepAdaptation
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.dynamics.potential import Tally, evaluate_at, new_phase, new_potential, raise_if_stopped
-from stanbounce.errors import SamplingError
-from stanbounce.geometry.whitening import Whitening
-from stanbounce.targets.base import Handle
-from stanbounce.warmup.handover import Tuned
-from stanbounce.warmup.jobs import Explore, Job, RunJobs
-from stanbounce.warmup.mixing import slowest_time, watched_series
+from stanbounce.warmup.chains import QUARTER_TURN, Chain, Tuning, capacity
+from stanbounce.warmup.jobs import Explore, RunJobs
+from stanbounce.warmup.probing import Evaluate, Outline
+from stanbounce.warmup.task import Tuned
 
-POOLED = 4  # Lengths are for this many chains. Fewer run for longer.
-FEWEST_DRAWS = 4  # Of a chain, from which to estimate anything.
-
-
-@dataclass(frozen=True)
-class Relocate(Job):
-    """Put a chain at a point. If that has no density, it stays where it is."""
-
-    state: ChainState
-    point: Floats
-    may_stay: bool
-
-    def __call__(self, handle: Handle) -> Segment:
-        dimension = len(self.point)
-        potential, phase = new_potential(handle, Whitening.unit(dimension)), new_phase(dimension)
-        found = evaluate_at(potential, phase, self.point)
-        raise_if_stopped(potential, handle)
-        if not (found or self.may_stay):
-            raise SamplingError(
-                "Warm-up ended so near a bound that the posterior must pile up there, which exact events "
-                "cannot follow. Use integrator='midpoint' or 'delayed'."
-            )
-        phase = phase if found else self.state.phase()
-        state = self.state.moved_to(phase, open_stream(self.state.stream), potential.tally[Tally.EVALUATIONS])
-        nothing = np.empty((0, dimension))
-        return Segment(state, nothing, nothing, np.empty((0, len(STATS))))
+ACCEPTANCE = 0.85  # The mean `accept_stat` that the step size is adapted to.
+GAIN = 6.0  # Of that adaptation, summed over a run. It can shrink a step a hundredfold.
+PILOT = 60  # Transitions of each of four chains, from which mixing is measured.
 
 
 class Seen(NamedTuple):
     points: Floats  # (chain, draw, dimension)
     gradients: Floats
     stats: Floats
+    thin: int = 1  # Iterations for each of those draws.
 
-    def slowest_time(self) -> float:
-        """In draws."""
-        return slowest_time(watched_series(self.points, self.stats[:, :, LP]))
+    @property
+    def lp(self) -> Floats:
+        return self.stats[:, :, LP]
+
+    def at(self, chains: Any, draws: slice) -> "Seen":
+        return Seen(
+            self.points[chains, draws], self.gradients[chains, draws], self.stats[chains, draws], self.thin
+        )
+
+
+def adaptation_for(length: int, longest: float = QUARTER_TURN) -> StepAdaptation:
+    return StepAdaptation(min(1.0, GAIN / length), ACCEPTANCE, longest)
+
+
+def adapted_step(stats: Floats) -> float:
+    """From (..., draw, statistic). Adaptation lengthens a step slowly, so one that is hardly refused jumps on."""
+    late = stats[..., stats.shape[-2] // 2 :, :]
+    refused, step = max(1 - late[..., ACCEPT_STAT].mean(), 0.0), math.exp(np.log(late[..., STEP_SIZE]).mean())
+    # Refusals grow as the square of the step.
+    return max(step, min(step * math.sqrt((1 - ACCEPTANCE) / 5 / (refused + 3e-5)), QUARTER_TURN), 1e-12)
 
 
 @dataclass
 class Pilot:
-    states: list[ChainState]
+    chains: list[Chain]
     run_jobs: RunJobs
+    outline: Outline
     iterations: int = 0
     limit: int | None = None  # On `iterations`, if the user set one.
 
+    @property
+    def states(self) -> list[ChainState]:
+        return [chain.state for chain in self.chains]
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.chains[0].tuning
+
+    def retune(self, **changes: Any) -> None:
+        tuning = self.tuning._replace(**changes)
+        for chain in self.chains:
+            chain.tuning = tuning
+
+    def each(self, groups: Sequence[list[Chain]], work: Callable[["Pilot"], Any]) -> list[Any]:
+        """`work` on each group. Their iterations count as if they ran side by side."""
+        pilots = [replace(self, chains=group) for group in groups]
+        results = list(map(work, pilots))
+        self.iterations = max(pilot.iterations for pilot in pilots)
+        return results
+
     def length(self, wanted: int) -> int:
-        """The draws that each chain can spare for a run that wants so many of `POOLED` chains."""
-        wanted = math.ceil(wanted * max(1.0, POOLED / len(self.states)))
+        """The iterations that each chain can spare, for a run that wants so many of four chains."""
+        wanted = math.ceil(wanted * max(1.0, 4 / len(self.chains)))
         return wanted if self.limit is None else max(0, min(wanted, self.limit - self.iterations))
 
-    def run(
-        self, kernels: Kernel | Sequence[Kernel], draws: int, steering: Steering | None = None, thin: int = 1
-    ) -> Seen:
-        kernels = [kernels] * len(self.states) if isinstance(kernels, Kernel) else kernels
-        pairs = zip(kernels, self.states, strict=True)
-        segments = self.run_jobs(
-            [Explore(k, state, draws, thin, steering or Steering()) for k, state in pairs]
-        )
-        self.states = [segment.state for segment in segments]
-        self.iterations += draws * thin
-        parts = zip(*((s.points, s.point_gradients, s.stats) for s in segments), strict=True)
-        return Seen(*map(np.array, parts))
+    def ask(self, job: Callable[..., Any], *fields: Any) -> Any:
+        """The result of one job, which the first chain pays for."""
+        (found,) = self.run_jobs([job(self.chains[0].state, *fields)])
+        self.chains[0].state = found.state
+        return found
 
-    def relocate(self, points: Sequence[Floats], may_stay: bool) -> None:
-        jobs = [Relocate(state, point, may_stay) for state, point in zip(self.states, points, strict=True)]
-        self.states = [segment.state for segment in self.run_jobs(jobs)]
+    def advance(
+        self, kernels: Kernel | Sequence[Kernel], length: int, adaptation: StepAdaptation | None = None
+    ) -> tuple[list[Segment], int]:
+        """Also returns the thinning by which so many iterations fit in memory."""
+        kernels = [kernels] * len(self.chains) if isinstance(kernels, Kernel) else kernels
+        thin, adaptation = (
+            math.ceil(length / capacity(len(kernels[0].blocks))),
+            adaptation or StepAdaptation(),
+        )
+        pairs = zip(kernels, self.states, strict=True)
+        segments = self.run_jobs([Explore(*pair, length // thin, thin, adaptation) for pair in pairs])
+        for chain, segment in zip(self.chains, segments, strict=True):
+            chain.state = segment.state
+        self.iterations += length - length % thin
+        return segments, thin
+
+    def run(
+        self, kernels: Kernel | Sequence[Kernel], length: int, adaptation: StepAdaptation | None = None
+    ) -> Seen:
+        segments, thin = self.advance(kernels, length, adaptation)
+        points, gradients, stats = zip(
+            *((s.points, s.point_gradients, s.stats) for s in segments), strict=True
+        )
+        return Seen(np.array(points), np.array(gradients), np.array(stats), thin)
+
+    def relocate(self, points: Sequence[Floats]) -> bool:
+        """Whether each has a density. A chain whose point has none stays where it is."""
+        found = self.ask(Evaluate, np.array(points))
+        for chain, *place in zip(self.chains, points, found.gradients, found.log_densities, strict=True):
+            if np.isfinite(place[-1]):
+                chain.move_to(*place)
+        return bool(np.isfinite(found.log_densities).all())
 
     def finish(self, kernels: Kernel | Sequence[Kernel], notes: Sequence[str] = ()) -> Tuned:
         """Use up any iterations that the user asked for, and hand over."""
-        kernels = [kernels] * len(self.states) if isinstance(kernels, Kernel) else list(kernels)
-        single = [replace(kernel, transitions_per_draw=1) for kernel in kernels]
+        kernels = [kernels] * len(self.chains) if isinstance(kernels, Kernel) else list(kernels)
         while self.limit is not None and self.iterations < self.limit:
-            self.run(single, self.length(50))
+            self.advance([replace(k, transitions_per_draw=1) for k in kernels], self.length(PILOT))
         states = [state.under(kernel.whitening) for state, kernel in zip(self.states, kernels, strict=True)]
-        return Tuned(kernels, states, self.iterations, list(notes))
-
-
-def largest_deviation(positions: Floats) -> float:
-    """The largest standard deviation in any direction, from (chain, draw, dimension).
-
-    With few draws in many dimensions, the widest direction of a sample is mostly noise. So it is found in one
-    half of the draws and measured in the other.
-    """
-    flat = positions.reshape(-1, positions.shape[-1])
-    flat = flat - flat.mean(0)
-    halves, variances = np.array_split(flat, 2), []
-    for found_in, measured_in in (halves, halves[::-1]):
-        direction = found_in.T @ np.random.default_rng(0).standard_normal(len(found_in))
-        for _ in range(12):
-            direction = found_in.T @ (found_in @ direction)
-            direction /= np.linalg.norm(direction) or 1.0
-        variances.append(np.mean((measured_in @ direction) ** 2))
-    by_coordinate = (halves[0][:, halves[1].var(0).argmax()] ** 2).mean()
-    return math.sqrt(max(np.mean(variances), by_coordinate, flat.var(0).mean()))
+        return Tuned(kernels, states, self.iterations, list(dict.fromkeys(notes)))

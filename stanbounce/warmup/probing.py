@@ -1,12 +1,16 @@
 """Evaluating the model at points of warm-up's own choosing, where no chain need ever go."""
 
+import math
+import time
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
-from stanbounce.dynamics.chain import ChainState, save_stream
+from stanbounce.dynamics.chain import ChainState, open_stream
 from stanbounce.dynamics.potential import (
     Potential,
     Tally,
@@ -15,9 +19,12 @@ from stanbounce.dynamics.potential import (
     new_potential,
     raise_if_stopped,
 )
-from stanbounce.geometry.map import Density
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
+from stanbounce.warmup.jobs import Job
+
+# A search may take this many CPU seconds, beyond this multiple of the usual time for its evaluations.
+SPARE_SECONDS, SLOWDOWN = 0.15, 4.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,31 @@ class Prober:
     def __init__(self, handle: Handle, dimension: int) -> None:
         self.handle, self.phase = handle, new_phase(dimension)
         self.potential = new_potential(handle, unit_whitening(dimension))
+        self.most_evaluations, self.seconds_left, self._rows_at_once = math.inf, math.inf, 2**40
         self._helpers: dict[Handle, Prober] = {}
+
+    def limit(self, evaluations: int, typical: Floats) -> None:
+        """Set a budget. Far points can make a solver or a loop crawl, so it has a time too.
+
+        Once that is spent, no point has a density. The clock is read every few rows, or after each slow one.
+        """
+        usual = math.inf
+        for _ in range(2):
+            started = time.perf_counter()
+            self(typical)
+            usual = min(usual, time.perf_counter() - started)
+        self.most_evaluations, self.seconds_left = evaluations, SPARE_SECONDS + SLOWDOWN * evaluations * usual
+        self._rows_at_once = math.ceil(SPARE_SECONDS / 1000 / (usual + 1e-6))
+
+    @property
+    def is_spent(self) -> bool:
+        return self.evaluations >= self.most_evaluations or self.seconds_left <= 0
+
+    def timed(self, work: Any, *arguments: Any) -> Any:
+        started, result = time.thread_time(), work(*arguments)
+        self.seconds_left -= time.thread_time() - started
+        self.forgive()
+        return result
 
     @property
     def evaluations(self) -> int:
@@ -66,7 +97,7 @@ class Prober:
         """The log density and its gradient at each row: minus infinity and NaN where there is none."""
         rows = as_floats(points).reshape(-1, points.shape[-1])
         log_densities, gradients = np.full(len(rows), -np.inf), np.full(rows.shape, np.nan)
-        if len(rows) > 2 and self.handle.spread:
+        if len(rows) > 2 and self.handle.spread and self.seconds_left == math.inf:
             spent = self.handle.spread(partial(self._fill_part, (rows, log_densities, gradients)), len(rows))
             self.potential.tally[Tally.EVALUATIONS] += sum(spent)
         else:
@@ -75,11 +106,10 @@ class Prober:
 
     def _fill(self, rows: Floats, log_densities: Floats, gradients: Floats) -> None:
         done = 0
-        while done < len(rows):
-            done += evaluate_rows(
-                self.potential, self.phase, rows[done:], log_densities[done:], gradients[done:]
-            )
-            self.forgive()
+        while done < len(rows) and self.seconds_left > 0:
+            part = slice(done, done + self._rows_at_once)
+            arrays = rows[part], log_densities[part], gradients[part]
+            done += self.timed(evaluate_rows, self.potential, self.phase, *arrays)
 
     def _fill_part(self, arrays: tuple[Floats, Floats, Floats], part: slice, handle: Handle) -> int:
         """On the thread that has this handle. Returns the evaluations that are still to be counted."""
@@ -97,11 +127,38 @@ class Prober:
             self.handle.fatal_error, self.potential.tally[Tally.STOPPED] = None, 0
         raise_if_stopped(self.potential, self.handle)
 
-    def density(self, outline: Outline) -> Density:
-        variables = [np.flatnonzero(outline.owners == owner) for owner in np.unique(outline.owners)]
-        return Density(lambda points: self(points)[1], variables, outline.work)
 
-    def charge(self, state: ChainState, rng: np.random.Generator | None = None) -> ChainState:
-        """The state with these evaluations counted, and its random stream where `rng` is."""
-        stream = state.stream if rng is None else save_stream(rng)
-        return replace(state, evaluations=state.evaluations + self.evaluations, stream=stream)
+@dataclass(frozen=True)
+class Probing(Job):
+    """A job whose chain pays for the evaluations. The chain's random stream is untouched."""
+
+    state: ChainState
+
+    @abstractmethod
+    def probe(self, prober: Prober, rng: np.random.Generator) -> Any:
+        """A `result`, whose `state` is still to be charged."""
+
+    def __call__(self, handle: Handle) -> Any:
+        prober, stream = Prober(handle, len(self.state.point)), self.state.stream
+        with np.errstate(all="ignore"):
+            found = self.probe(prober, open_stream(stream + np.uint64(2 * self.state.evaluations + 2)))
+        prober.forgive()
+        spent = self.state.evaluations + prober.evaluations
+        return replace(found, state=replace(found.state, stream=stream, evaluations=spent))
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    state: ChainState
+    log_densities: Floats
+    gradients: Floats
+
+
+@dataclass(frozen=True)
+class Evaluate(Probing):
+    points: Floats
+
+    result = Evaluated
+
+    def probe(self, prober: Prober, rng: np.random.Generator) -> Evaluated:
+        return Evaluated(self.state, *prober(self.points))

@@ -16,7 +16,7 @@ from stanbounce.cli import run, runs
 from stanbounce.results.storage.reader import Manifest
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.options import Options
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.request import Request
 
 
 def environment():

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from stanbounce.run.options import Options
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.request import Request
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,7 +10,7 @@ from stan_programs import assert_moments
 from stanbounce import Model, load, resume, sample
 from stanbounce.stan.bounds import find_walls
 from stanbounce.targets.view_choice import choose_target
-from stanbounce.warmup.request import Request
+from stanbounce.dynamics.request import Request
 
 inf = np.inf
 

@@ -120,13 +120,14 @@ def _check_options(kind: str, options: dict[str, Any]) -> None:
         return
     if kind != "stanbounce":
         raise OptionError(f"{kind} runs with its defaults, so it cannot take {', '.join(options)}.")
-    from stanbounce.warmup.request import Request
+    from stanbounce.dynamics.request import Request
+    from stanbounce.run.options import read_request
 
     known = [option.name for option in fields(Request)]
     for name in options:
         if name not in known:
             raise OptionError(f"The dynamics have no option {name!r}. They have {', '.join(known)}.")
-    Request(**options)
+    read_request(**options)
 
 
 def _check_fast_math(value: Any) -> None:

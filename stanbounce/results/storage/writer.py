@@ -121,13 +121,6 @@ class Writer:
             self.committed, self._changed = manifest, True
             self._remove_stale_checkpoints()
 
-    def clear(self, info: RunInfo, checkpoint: Mapping[str, bytes]) -> None:
-        """Commit a run with no draws, and only then remove them."""
-        self._count, self._checksum, self._csv = 0, self.committed.first_checksum, [[0, 0] for _ in self._csv]
-        self.commit(info, checkpoint)
-        with self._errors():
-            self._cut_to_commit()
-
     def draws(self) -> Draws:
         """What has been appended, read from the disk on demand."""
         info = self.committed.info

@@ -1,0 +1,53 @@
+"""The baseline: NUTS under a low-rank metric. It knows of no candidate."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
+from stanbounce.dynamics.settings import LONGEST_TREE_STEP
+from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.selection import Fitted, refit
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.pilot import PILOT, Pilot
+from stanbounce.warmup.score import CLEAR_WIN, Trial, adapted, measured, winner
+
+STEP_JITTER = 0.1  # The share by which a step varies at random.
+FEWEST_STEPS = 7  # That NUTS takes for an effective draw, even on a standard Gaussian.
+
+
+def nuts(whitening: Whitening, step_size: float, budget: int = MAX_STEPS) -> Kernel:
+    return Kernel(
+        surrogate="target",
+        integrator="midpoint",
+        inertia="single",
+        blocks=np.zeros(len(whitening.scale), np.int64),
+        metric="low-rank",
+        whitening=whitening,
+        step_size=min(step_size, LONGEST_TREE_STEP),
+        travel_time=1.0,
+        step_jitter=STEP_JITTER,
+        no_u_turn=True,
+        draw_budget=budget,
+    )
+
+
+def low_rank_metric(cloud: Cloud) -> Fitted:
+    return refit(cloud, Fitted(Whitening.unit(cloud.points.shape[1]), math.inf, None), may_warp=False)
+
+
+def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
+    """The leader, or the baseline if that beats it. It gets no long pilot if one transition costs too much."""
+    work = pilot.outline.work
+    if leader.time * leader.steps < CLEAR_WIN * FEWEST_STEPS:
+        return leader
+    kernel = nuts(low_rank_metric(cloud).whitening, leader.kernel.step_size)
+    affordable = Trial(kernel, 1.0, 1.0).score(work) / (CLEAR_WIN * leader.score(work) + 1e-300)
+    if affordable < FEWEST_STEPS:
+        return leader
+    budget = int(min(2 * affordable, MAX_STEPS))
+    first = adapted(pilot, replace(kernel, draw_budget=budget), PILOT // 4, LONGEST_TREE_STEP)
+    if first.steps > affordable * 2 / 3:
+        return leader
+    return winner(leader, measured(pilot, replace(first.kernel, draw_budget=MAX_STEPS), PILOT), work)

@@ -1,0 +1,105 @@
+"""The target beside the mixture, in the whitened positions of one mode."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.geometry.mixture import ROUND_TRIP, Component, Located, locate, log_mixture
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.probing import Prober
+
+DIRECTIONS = 16  # In which a tail's shape is measured, in more than twice as many dimensions.
+
+
+class Places(NamedTuple):
+    positions: Floats
+    heights: Floats  # Their log densities.
+    gradients: Floats  # Of the potential.
+    covers: Floats  # The log density of the mixture.
+
+    @property
+    def excess(self) -> Floats:
+        return np.fmax(self.heights - self.covers, -np.inf)
+
+    def at(self, rows: np.ndarray | slice | list[int]) -> "Places":
+        return Places(*(part[rows] for part in self))
+
+    def joined(self, more: "Places") -> "Places":
+        return Places(*map(np.concatenate, zip(self, more, strict=True)))
+
+
+class Coverage:
+    def __init__(
+        self, prober: Prober, whitenings: Sequence[Whitening], components: Sequence[Component], mode: int
+    ) -> None:
+        self.prober, self.whitenings, self.components, self.mode = prober, whitenings, list(components), mode
+        self.whitening = whitenings[mode]
+        self.dimension = len(self.whitening.scale)
+
+    def look(self, positions: Floats, covered: bool = True) -> Places:
+        """A position that rounding keeps from coming back from its point has no density."""
+        points = self.whitening.to_points(positions)
+        log_density, gradients = self.prober(points)
+        found = self.whitening.whiten(points, gradients)
+        log_jacobian = found.log_jacobian + self.whitening.log_volume()
+        intact = np.abs(found.positions - positions).max(1) < ROUND_TRIP * (1 + np.abs(positions).max(1))
+        heights = np.where(intact, np.fmax(log_density + log_jacobian, -np.inf), -np.inf)
+        if not covered:
+            return Places(positions, heights, found.gradients, np.zeros(len(heights)))
+        views = [
+            Located(positions, log_jacobian) if w is self.whitening else locate(w, points)
+            for w in self.whitenings
+        ]
+        return Places(positions, heights, found.gradients, log_mixture(self.components, views) + log_jacobian)
+
+    def ridges(self, starts: Floats, floor: float) -> Places:
+        """Climb from each start at right angles to its direction, unless it has no hope of reaching `floor`.
+
+        The fit makes the posterior about standard normal across a tail, so the first step is the gradient.
+        """
+        directions, lengths = unit_rows(starts), np.ones(len(starts))
+        found = self.look(starts.copy())
+        pulls = _across(found.gradients, directions)
+        for _ in range(4):
+            gains = 0.5 * lengths * np.vecdot(pulls, pulls)
+            if not len(rows := np.flatnonzero((gains > 0.3) & (found.heights + 2 * gains > floor))):
+                break
+            trial = self.look(found.positions[rows] - lengths[rows, None] * pulls[rows])
+            after, rose = _across(trial.gradients, directions[rows]), trial.heights > found.heights[rows]
+            secants = np.vecdot(pulls[rows], pulls[rows]) / np.vecdot(pulls[rows], pulls[rows] - after)
+            factors = np.where(
+                rose, np.where(secants > 0, secants, np.inf), np.fmin(np.fmax(secants, 0.1), 0.5)
+            )
+            lengths[rows] = (lengths[rows] * factors).clip(0.01, 10.0)
+            for old, new in zip((*found, pulls), (*trial, after), strict=True):
+                old[rows[rose]] = new[rose]
+        return found
+
+    def curvature(
+        self, position: Floats, gradient: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats] | None:
+        """Eigenvalues, and eigenvectors as rows, in the directions where it differs most from the fit's."""
+
+        def times(basis: Floats) -> Floats:
+            return (self.look(position + 0.02 * basis, covered=False).gradients - gradient) / 0.02
+
+        if self.dimension <= 2 * DIRECTIONS:
+            basis = np.eye(self.dimension)
+        else:
+            tried = unit_rows(np.vstack([position, rng.standard_normal((DIRECTIONS - 3, self.dimension))]))
+            differences = np.nan_to_num(times(tried) - tried, posinf=0.0, neginf=0.0)
+            basis = np.linalg.qr(np.vstack([position, position - gradient, differences]).T)[0].T
+        if not np.isfinite(hessian := times(basis) @ basis.T).all():
+            return None
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        return values, vectors.T @ basis
+
+
+def unit_rows(vectors: Floats) -> Floats:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors))[:, None]
+
+
+def _across(gradients: Floats, directions: Floats) -> Floats:
+    return gradients - np.vecdot(gradients, directions)[:, None] * directions

@@ -1,0 +1,142 @@
+"""Giving a kernel its mixture proposal, over modes and tails alike, and saying what that may still miss."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stanbounce.dynamics.kernel import Kernel, Mode
+from stanbounce.geometry.mixture import Component, locate, log_densities
+from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
+from stanbounce.warmup.chains import Chain, Tuning
+from stanbounce.warmup.impropriety import named
+from stanbounce.warmup.pilot import PILOT, Pilot
+from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, FindSummits, FittedMode
+from stanbounce.warmup.search.tails import FindTails
+from stanbounce.warmup.task import Task
+from stanbounce.warmup.windows import MATURE, Windows
+
+SEARCH_BUDGET = 6000  # Evaluations for each search, and half of those that warm-up has made.
+REPORTED_SHARE = 0.02  # Of the probability, for a mode or a tail that the chains cannot reach to be reported.
+# Of the probability, for a mode's tails to be searched. It is also the least weight of a mode, so that an
+# error in its mass does no harm.
+MAJOR_SHARE = 0.05
+_ADVICE = (
+    "If the modes mirror one another, as a mixture's labels or a factor's signs do, add an ordering or a "
+    "bound that leaves one. Otherwise run more chains."
+)
+
+
+def mode_of(chains: list[Chain]) -> FittedMode:
+    tuning, lp = chains[0].tuning, np.concatenate([chain.lp[-PILOT:] for chain in chains])
+    points = np.concatenate([chain.points[-PILOT:] for chain in chains])
+    return FittedMode.of(tuning.whitening, points, lp, tuning.step_size, tuning.travel_time, tuning.time)
+
+
+def shares_of(modes: list[FittedMode]) -> np.ndarray:
+    masses = np.array([mode.log_mass for mode in modes])
+    return np.exp(masses - np.logaddexp.reduce(masses))
+
+
+def _budget(pilot: Pilot) -> int:
+    return SEARCH_BUDGET + sum(int(state.evaluations) for state in pilot.states) // 2
+
+
+def more_modes(
+    task: Task, pilot: Pilot, known: list[FittedMode], effort: int = 2
+) -> tuple[list[FittedMode], list[str]]:
+    """The known modes, then any others, and a note if there may be more still."""
+    scatters = not task.target.solves  # A small radius may be there to spare a solver.
+    shrink = max(task.shrink, 1.0) if scatters else task.shrink
+    ordered = tuple(sorted(known, key=lambda mode: -mode.log_mass))
+    summits, modes = pilot.ask(FindSummits, ordered, _budget(pilot), effort, scatters, shrink), list(known)
+    for summit in sorted(summits.found, key=lambda mode: -mode.log_mass):
+        if not any(mode.explains(summit.draws[0], summit.lp[0]) for mode in modes[len(known) :]):
+            modes += [summit] if summit.spread < NEARLY_GAUSSIAN else _scouted(task, pilot, summit, modes)
+    complete, modes = summits.complete and len(modes) <= MAX_MODES, modes[: max(MAX_MODES, len(known))]
+    note = (
+        f"Warm-up found {len(modes)} modes, and there may well be more, which the draws leave out. {_ADVICE}"
+    )
+    return modes, [note] * (len(modes) > 1 and not complete)
+
+
+def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMode]) -> list[FittedMode]:
+    """Two more chains adapt to a summit. It is no mode if they come home, as from the neck of a funnel."""
+
+    def explained(scout: Chain) -> float:
+        return np.any(
+            [mode.explains(scout.points[-PILOT:], scout.lp[-PILOT:]) for mode in known], axis=0
+        ).mean()
+
+    payer = pilot.chains[0]
+    streams = (payer.state.stream + np.uint64(4 * payer.state.evaluations + 2 * i) for i in (1, 2))
+    scouts = [
+        Chain(replace(payer.state, stream=stream, evaluations=0), Tuning(summit.whitening))
+        for stream in streams
+    ]
+    windows = Windows(
+        Pilot(scouts, pilot.run_jobs, pilot.outline), task.request.metric is None, scouting=True
+    )
+    windows.pilot.relocate([summit.draws[0]] * len(scouts))
+    windows.run(MATURE, until=lambda: min(map(explained, scouts)) == 1)
+    payer.state = replace(payer.state, evaluations=sum(chain.state.evaluations for chain in [payer, *scouts]))
+    least = max(mode.log_mass for mode in known) + math.log(LEAST_SHARE)
+    return [
+        m for group in windows.groups if explained(group[0]) < 0.5 and (m := mode_of(group)).log_mass > least
+    ][:1]
+
+
+def with_modes(kernel: Kernel, modes: list[FittedMode], paced: bool) -> Kernel:
+    """The kernel was tuned in the first. If `paced`, each other has its own step and travel time."""
+    others = (
+        Mode(m.whitening, (m if paced else kernel).step_size, (m if paced else kernel).travel_time)
+        for m in modes[1:]
+    )
+    weights = np.maximum(shares_of(modes), MAJOR_SHARE)
+    cores = (Component.core(i, float(w), len(kernel.blocks)) for i, w in enumerate(weights / weights.sum()))
+    return replace(kernel, other_modes=tuple(others), components=tuple(cores))
+
+
+def with_tails(
+    task: Task, pilot: Pilot, kernel: Kernel, modes: list[FittedMode], effort: int = 2
+) -> tuple[Kernel, list[str]]:
+    notes, budget = [], _budget(pilot)
+    for number in np.flatnonzero(shares_of(modes) > MAJOR_SHARE).tolist():
+        mode = modes[number]
+        tails = pilot.ask(FindTails, kernel.whitenings, kernel.components, number, mode, budget, effort)
+        kernel = replace(kernel, components=tails.components)
+        if (
+            tails.missed > REPORTED_SHARE * max(1.0, mode.spread) ** 2
+        ):  # Under a poor fit, the estimate is noisy.
+            distances = np.abs(tails.place - mode.draws.mean(0)) / (mode.draws.std(0) + 1e-300)
+            name = named(task.target, [int(np.nan_to_num(distances).argmax())])
+            notes.append(
+                f"Warm-up found roughly {tails.missed:.0%} of the probability far out in {name}, where its fit does "
+                "not reach. The draws may leave it out, and understate the tails. Reparameterise so that the "
+                f"tail is shorter: sample asinh({name}), say, with its Jacobian."
+            )
+    if kernel.excursion_share and len(kernel.components) > len(
+        modes
+    ):  # Where some were found, more may be missed.
+        kernel = replace(kernel, excursion_share=2.5 * EXCURSION_SHARE)
+    return kernel, notes
+
+
+def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> list[str]:
+    """Let the chains spread over the modes. There is a note if they neglect one."""
+    unlimited = replace(pilot, limit=None)
+    points = np.concatenate(
+        unlimited.run(replace(kernel, transitions_per_draw=1), unlimited.length(2 * PILOT)).points
+    )
+    views = [locate(whitening, points) for whitening in kernel.whitenings]
+    nearest = np.array([c.mode for c in kernel.components])[log_densities(kernel.components, views).argmax(0)]
+    visits, shares = np.bincount(nearest, minlength=len(views)) / len(nearest), shares_of(modes)
+    return unreached(shares[visits < shares / 10])
+
+
+def unreached(shares: np.ndarray, advice: str = _ADVICE) -> list[str]:
+    note = (
+        f"Warm-up found another mode, with roughly {shares.max(initial=0):.0%} of the probability, which the "
+        f"chains hardly visited. The draws may leave it out. {advice}"
+    )
+    return [note] * bool(shares.max(initial=0) > REPORTED_SHARE)

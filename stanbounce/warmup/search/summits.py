@@ -1,0 +1,172 @@
+"""Looking for modes that the chains missed, by climbs from more starts.
+
+Four chains all pick the same one of two equal modes in one run out of eight, and seldom find a minor one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import ChainState
+from stanbounce.dynamics.potential import evaluate_at, new_phase
+from stanbounce.geometry.mixture import locate
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.chains import QUARTER_TURN, capacity
+from stanbounce.warmup.laplace import MAX_HESSIAN, fit_at, frame_of, free_coordinates
+from stanbounce.warmup.lbfgs import Climber
+from stanbounce.warmup.probing import Prober, Probing
+from stanbounce.warmup.search.rounding import is_beyond_rounding
+from stanbounce.warmup.starts import MAX_CLIMB, ROUGH_GAIN
+
+PROBES = 64  # Scattered points that are screened at once, here and for tails.
+RADII = (1.5, 12.0)  # The range of their distances.
+LEAST_SHARE = (
+    2e-4  # Of the probability, for a mode or a tail. Less would hold under one of the default draws.
+)
+MAX_MODES = 8  # Every transition maps its point through each of them.
+TYPICAL_DRAWS = 24  # That stand for a mode.
+
+
+@dataclass(frozen=True)
+class FittedMode:
+    whitening: Whitening
+    log_mass: float  # The typical log ratio of the density to the whitening's Gaussian, without its constant.
+    spread: float  # The standard deviation of that ratio.
+    draws: Floats
+    lp: Floats
+    step_size: float = 1.0  # Of leapfrog.
+    travel_time: float = QUARTER_TURN
+    time: float = 1.0  # The slowest autocorrelation time.
+
+    @classmethod
+    def of(cls, whitening: Whitening, draws: Floats, lp: Floats, *tuning: float) -> "FittedMode":
+        rows = np.linspace(0, len(lp) - 1, TYPICAL_DRAWS, dtype=int)
+        mode = cls(whitening, 0.0, math.inf, draws[rows], lp[rows], *tuning)
+        ratios = mode.log_ratio(draws, lp)
+        if not len(ratios := ratios[np.isfinite(ratios)]):
+            return replace(mode, log_mass=float(np.median(lp)) + whitening.log_volume())
+        spread = float(ratios.std())
+        # At draws from the posterior, the typical log ratio is too high by about half its variance.
+        return replace(mode, log_mass=float(np.median(ratios)) - min(spread, 1.0) * spread / 2, spread=spread)
+
+    def log_ratio(self, points: Floats, log_density: Any) -> Floats:
+        """Beyond the typical one. It is infinite where the whitening has no position for a point."""
+        positions, log_jacobian = locate(self.whitening, points)
+        return np.fmin(
+            log_density + log_jacobian + 0.5 * np.vecdot(positions, positions) - self.log_mass, np.inf
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """The spread counts for no more than a log density's own, or a poor fit would explain all."""
+        return 3 + 3 * min(self.spread, math.sqrt(self.draws.shape[1]) + 1)
+
+    def explains(self, points: Floats, log_density: Any) -> Any:
+        return self.log_ratio(points, log_density) < self.tolerance
+
+
+@dataclass(frozen=True)
+class Summits:
+    state: ChainState
+    found: tuple[FittedMode, ...]  # Laplace approximations.
+    complete: bool  # Whether the search went on until it found no more.
+
+
+@dataclass(frozen=True)
+class FindSummits(Probing):
+    known: tuple[FittedMode, ...]  # The leading mode first.
+    budget: int
+    rounds: int  # That must find nothing. Once there is a second mode there may be many, and four times as many must.
+    scatters: bool  # Whether it may look far beyond Stan's own starts.
+    shrink: float  # Of those.
+
+    result = Summits
+
+    def probe(self, prober: Prober, rng: np.random.Generator) -> Summits:
+        """Every other round goes without the latent map if it can, as the latent values may have modes too."""
+        prober.limit(self.budget, self.state.point)
+        dimension, modes, quiet = len(self.state.point), list(self.known), 0
+        outers = [modes[0].whitening.outer] + [None] * (
+            bool(modes[0].whitening.outer) and dimension <= MAX_HESSIAN
+        )
+        frames = [frame_of(outer, dimension) for outer in outers]
+        climbers = [Climber(prober, prober.potential_under(frame)) for frame in frames]
+        for turn in count():
+            complete = quiet >= self.rounds * (4 if modes[1:] else 1)
+            if complete or prober.is_spent or len(modes) > MAX_MODES:
+                break
+            frame, climber, quiet = frames[turn % len(frames)], climbers[turn % len(frames)], quiet + 1
+            # Zero is where a prior's spike would be.
+            for start in [np.zeros(dimension)] * (turn == 0) + self._starts(prober, frame, modes, rng):
+                if summit := self._summit(climber, frame, start, modes, rng):
+                    modes, quiet = [*modes, summit], 0
+        return Summits(self.state, tuple(modes[len(self.known) :]), complete or quiet >= self.rounds)
+
+    def _starts(
+        self, prober: Prober, frame: Whitening, modes: list[FittedMode], rng: np.random.Generator
+    ) -> list[Floats]:
+        """Two of Stan's own, and the two densest of many scattered points.
+
+        One evaluation rules out a point that has just the density that a known mode gives it.
+        """
+        positions = np.array([prober.handle.initial_point(rng, None, self.shrink) for _ in range(2)])
+        points = positions = np.concatenate([positions, self._scattered(rng)]) if self.scatters else positions
+        if frame.outer:
+            positions[:, np.setdiff1d(np.arange(points.shape[1]), free_coordinates(frame))] = 0.0
+            points = frame.to_points(positions)
+        log_density = prober(points)[0]
+        ratios = np.array([mode.log_ratio(points, log_density) / mode.tolerance for mode in modes])
+        usual = np.flatnonzero(~(np.abs(ratios[:, :2]) < 1).any(0) & np.isfinite(log_density[:2]))
+        order = np.argsort(-log_density - (frame.locate(points)[1] if frame.outer else 0.0))
+        surprising = order[(order >= 2) & (ratios >= 1).all(0)[order] & np.isfinite(log_density[order])]
+        return list(positions[[*usual, *surprising[:2]]])
+
+    def _scattered(self, rng: np.random.Generator) -> Floats:
+        """In boxes, with coordinates that move together, at the chain's mirror image, and around the fit.
+
+        The nearest come first, in case time runs out.
+        """
+        point = self.state.point
+        shape = (min(PROBES, capacity(len(point))) // 4, len(point))
+        radii = np.geomspace(*RADII, shape[0])[:, None] * rng.uniform(0.8, 1.25, (shape[0], 1))
+        kinds = [
+            radii * rng.uniform(-1, 1, shape),
+            np.resize([-1.0, 1.0], (shape[0], 1)) * radii + rng.normal(0, 0.2, shape),
+            -rng.uniform(0.2, 1.6, (shape[0], 1)) * point + rng.normal(0, 0.2, shape),
+            self.known[0].whitening.to_points(2 * radii * rng.standard_normal(shape)),
+        ]
+        return np.stack(kinds, axis=1).reshape(-1, len(point))
+
+    def _summit(
+        self,
+        climber: Climber,
+        frame: Whitening,
+        start: Floats,
+        modes: list[FittedMode],
+        rng: np.random.Generator,
+    ) -> FittedMode | None:
+        prober, phase, scale = climber.prober, new_phase(len(start)), np.ones(len(start))
+        home, log_jacobian = frame.locate(self.state.point)
+        floor = self.state.log_density + log_jacobian - 20 - len(start)  # No volume could make up for less.
+        if prober.is_spent or not evaluate_at(climber.potential, phase, start):
+            return None
+        for gain, iterations in ((ROUGH_GAIN, MAX_CLIMB // 5), (ROUGH_GAIN / 300, MAX_CLIMB // 2)):
+            if not (climber.climb(phase, scale, gain, iterations) and -phase.potential[0] > floor):
+                return None
+            if any(mode.explains(phase.point, phase.log_density[0]) for mode in modes):
+                return None
+        whitening = fit_at(prober, frame, phase, scale, rng)
+        log_mass = whitening.log_volume() - float(phase.potential[0])
+        if not log_mass > modes[0].log_mass + math.log(LEAST_SHARE) or is_beyond_rounding(
+            prober, frame, home, phase.position
+        ):
+            return None
+        draws = np.vstack(
+            [phase.point, whitening.to_points(rng.standard_normal((TYPICAL_DRAWS, len(start))))]
+        )
+        mode = FittedMode(whitening, log_mass, 0.0, draws, prober(draws)[0])
+        return replace(mode, spread=float(np.nan_to_num(mode.log_ratio(draws, mode.lp).std(), nan=np.inf)))

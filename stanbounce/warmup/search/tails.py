@@ -1,0 +1,166 @@
+"""Covering the mass beyond a mode's core with Gaussian components, by iterated Laplace approximation.
+
+Seeds are places where the density exceeds the mixture's. The curvature at the best seed gives a component,
+which is kept if draws from it show uncovered mass. Its ends give new seeds, so a bent tail is followed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.mixture import Component, locate
+from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.chains import capacity
+from stanbounce.warmup.probing import Prober, Probing
+from stanbounce.warmup.search.coverage import DIRECTIONS, Coverage, Places, unit_rows
+from stanbounce.warmup.search.rounding import is_beyond_rounding
+from stanbounce.warmup.search.summits import LEAST_SHARE, PROBES, FittedMode
+
+COVERED = 2.5  # Within this ratio of the density to the mixture's, a chain neither misses a place nor sticks.
+DISTANCES = np.array([3.0, 4.5, 7.0])  # Of the seeds on a line, in standard deviations.
+# The components that are tried at a seed: the greatest width, as a share of the seed's distance, and the
+# longest Newton step, in widths. The first suits a tail that bends, and the last one that is Gaussian.
+TRUST = ((0.25, 1.0), (0.5, 1.5), (8.0, 30.0))
+TESTS = 8  # Draws from each of those.
+# Of a component, beside the core's. Too much only wastes a few evaluations, and too little makes chains stick.
+LEAST_WEIGHT = 0.02
+MAX_COMPONENTS = 40
+
+
+@dataclass(frozen=True)
+class Tails:
+    state: ChainState
+    components: tuple[Component, ...]  # All of them, with the new ones last.
+    missed: float  # The probability that was found and could not be covered,
+    place: Floats  # and a point there.
+
+
+@dataclass(frozen=True)
+class FindTails(Probing):
+    whitenings: tuple[Whitening, ...]
+    components: tuple[Component, ...]
+    number: int
+    mode: FittedMode
+    budget: int
+    patience: int  # Seeds in a row that may need nothing.
+
+    result = Tails
+
+    def probe(self, prober: Prober, rng: np.random.Generator) -> Tails:
+        prober.limit(self.budget, self.state.point)
+        search = _Search(Coverage(prober, self.whitenings, self.components, self.number), self.mode, rng)
+        missed, place = search.run(self.patience)
+        return Tails(self.state, tuple(search.view.components), missed, self.mode.whitening.to_points(place))
+
+
+class _Search:
+    def __init__(self, view: Coverage, mode: FittedMode, rng: np.random.Generator) -> None:
+        self.view, self.rng, self.share = view, rng, view.components[view.mode].weight
+        # A test draw is a typical draw, carried as a jump would carry it. So errors of the core's fit cancel.
+        self.typical, log_jacobian = locate(view.whitening, mode.draws)
+        self.levels = mode.lp + log_jacobian + 0.5 * np.vecdot(self.typical, self.typical)
+        top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
+        self.top = top if np.isfinite(top) else mode.log_mass
+        self.floor = self.top + np.log(LEAST_SHARE) - 3 * np.log(DISTANCES[-1])
+
+    def run(self, patience: int) -> tuple[float, Floats]:
+        """First the seeds that stand highest above the mixture for their distance, and then the densest."""
+        view, seeds = self.view, self._first_seeds(patience)
+        for densest in (False, True):
+            failures = 0
+            while failures < patience and not view.prober.is_spent:
+                excess = seeds.excess + np.log(self.share) - self.top
+                seeds, excess = seeds.at(excess > np.log(COVERED)), excess[excess > np.log(COVERED)]
+                distances = np.sqrt(1 + np.vecdot(seeds.positions, seeds.positions))
+                ranks = seeds.heights + 3 * np.log(distances) - self.top if densest else excess / distances
+                if not ranks.max(initial=-np.inf) > np.log(LEAST_SHARE):
+                    break
+                seed, seeds = seeds.at([ranks.argmax()]), seeds.at(np.arange(len(ranks)) != ranks.argmax())
+                mass, component, tests = self._component(seed)
+                if component is None:
+                    offsets = seeds.positions - seed.positions
+                    seeds = seeds.at(
+                        np.vecdot(offsets, offsets) > np.vecdot(seed.positions, seed.positions) / 9
+                    )
+                    failures += 1
+                elif len(view.components) >= MAX_COMPONENTS:
+                    return self.share * mass, component.centre
+                else:
+                    seeds, failures = self._added(component, seeds.joined(tests)), 0
+        return 0.0, np.zeros(view.dimension)
+
+    def _first_seeds(self, patience: int) -> Places:
+        """At a wide probe, the gradient of the excess points along a tail, whatever the dimension."""
+        view, count = self.view, min(PROBES * patience // 2, capacity(self.view.dimension)) // 2
+        wide = np.geomspace(1.3, 6, count)[:, None] * self.rng.standard_normal((count, view.dimension))
+        probes = view.look(np.stack([wide, -wide], axis=1).reshape(-1, view.dimension))
+        slopes = np.nan_to_num(probes.positions - probes.gradients, posinf=0.0, neginf=0.0).clip(
+            -1e100, 1e100
+        )
+        distances = np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
+        best = np.argsort(-(probes.excess - self.top) / distances)[: min(2 * patience, count // 4)]
+        # A probe in many dimensions is in many tails at once, if single coordinates have them.
+        outward = (slopes * np.sign(probes.positions)).clip(0, DISTANCES[-1])
+        axes = np.argsort(-(outward**2).sum(0))[: min(DIRECTIONS * patience // 2, count // 4 * 2)]
+        lines = np.vstack([axes[:, None] == np.arange(view.dimension), unit_rows(slopes[best] + 1e-9)])
+        starts = [side * distance * lines for distance in DISTANCES for side in (1, -1)]
+        for part in (
+            [*starts, probes.positions[best]]
+            if count < PROBES // 4
+            else [np.vstack([*starts, probes.positions[best]])]
+        ):
+            found = view.ridges(part, self.floor)
+            probes = probes.joined(found.at(found.excess > self.top - np.log(self.share)))
+        return probes
+
+    def _component(self, seed: Places) -> tuple[float, Component | None, Places]:
+        """The uncovered mass near a seed, a component if that is worth one, and its test draws."""
+        view, position, gradient = self.view, seed.positions[0], seed.gradients[0]
+        if (curvature := view.curvature(position, gradient, self.rng)) is None:
+            return 0.0, None, seed
+        (values, axes), distance, tried = curvature, max(2.0, float(np.linalg.norm(position))), []
+        for widest, longest in TRUST:
+            widths = np.maximum(np.abs(values), max(1.0, widest * distance) ** -2) ** -0.5
+            along = axes @ gradient
+            centre = (
+                position
+                - (gradient - along @ axes)
+                - (widths * (widths * along).clip(-longest, longest)) @ axes
+            )
+            kept = np.abs(np.log(widths)) > 0.2
+            tried.append(
+                Component(view.mode, 1.0, centre, Stretch(np.ascontiguousarray(axes[kept]), widths[kept]))
+            )
+        rows = self.rng.permutation(len(self.typical))[:TESTS]
+        tests = view.look(np.vstack([c.place(self.typical[rows]) for c in tried]))
+        volumes = np.array([[c.shape.log_volume()] for c in tried])
+        heights, excess = (
+            own.reshape(len(tried), -1) - self.levels[rows] for own in (tests.heights, tests.excess)
+        )
+        masses = np.exp((heights + volumes + 0.5 * (self.typical[rows] ** 2).sum(1)).clip(max=100))
+        missed = np.nan_to_num(masses * (1 - COVERED * np.exp(-excess) / self.share).clip(0))
+        best = int(np.sqrt(missed).mean(1).argmax())  # Its overlap with what is missed.
+        chosen, mass = tried[best], float(missed[best].mean())
+        tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
+        furthest = tests.positions[missed[best].argmax()]
+        worth = np.clip(furthest @ furthest - view.dimension, 40, 900) / 40  # Far mass adds to the variance.
+        if not self.share * mass * worth > LEAST_SHARE / 2 or is_beyond_rounding(
+            view.prober, view.whitening, np.zeros(view.dimension), furthest
+        ):
+            return 0.0, None, seed
+        weight = self.share * float(np.clip(COVERED * mass, LEAST_WEIGHT, 10))
+        return mass / (1 + mass), Component(view.mode, weight, chosen.centre, chosen.shape), tests
+
+    def _added(self, component: Component, seeds: Places) -> Places:
+        """The seeds under the new mixture, with more along the component's widest direction and outwards."""
+        self.view.components.append(component)
+        seeds = seeds._replace(covers=np.logaddexp(seeds.covers, component.log_density(seeds.positions)))
+        shape, centre = component.shape, component.centre
+        widest = np.argsort(-shape.stretch)[:2]
+        strides = np.vstack([shape.stretch[widest, None] * shape.directions[widest], centre / 4])
+        return seeds.joined(
+            self.view.ridges(np.vstack([centre + k * strides for k in (-3, -1.7, 1.7, 3)]), self.floor)
+        )

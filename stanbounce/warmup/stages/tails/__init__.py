@@ -1,1 +1,0 @@
-"""Looking beyond a mode's core for mass that its fit has missed, and covering it with components."""

@@ -1,0 +1,182 @@
+"""Windows of growing length. The leader makes the draws, and after each window the candidates may displace it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from stanbounce.dynamics.chain import LP, N_EVALUATIONS
+from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
+from stanbounce.warmup.assessment import assess, window_cloud
+from stanbounce.warmup.baseline import challenge, nuts
+from stanbounce.warmup.candidates.trajectories import hmc
+from stanbounce.warmup.candidates.transports import AGEING, Structure, best_map
+from stanbounce.warmup.chains import Chain, Tuning, agreeing_groups, capacity
+from stanbounce.warmup.pilot import PILOT, Pilot, adaptation_for, adapted_step
+from stanbounce.warmup.score import Trial
+from stanbounce.warmup.starts import climb_inside
+
+FIRST_WINDOW = 10  # Iterations. From a nearly Gaussian mode it is four times as long.
+MAX_ITERATIONS = 1000  # As in Stan's warm-up.
+MATURE = (
+    160  # Iterations in the bulk, after which slow mixing or disagreement is not the fault of an early fit.
+)
+KEPT_SHARE = 0.75  # Of a chain's draws in the bulk, the latest, which a fit uses.
+# A chain is moved after so many windows in a region whose log probability trails by this much.
+PATIENCE, NEGLIGIBLE = 3, 20.0
+
+
+def leader(tuning: Tuning, budget: int = MAX_STEPS) -> Kernel:
+    """The baseline, unless another map fits better or the metric leaves the posterior close to Gaussian."""
+    plain = all(map_.linear for map_ in tuning.whitening.maps) and tuning.spread > 1
+    return nuts(tuning.whitening, tuning.step_size, budget) if plain else hmc(tuning, budget)
+
+
+class Windows:
+    def __init__(
+        self, pilot: Pilot, latent: bool = True, races: bool = False, scouting: bool = False
+    ) -> None:
+        self.pilot, self.latent, self.races, self.scouting = pilot, latent, races, scouting
+        self.groups = [pilot.chains]
+        self.age = 0  # Iterations since the chains last showed that they were still travelling.
+        self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
+        self._climbed: dict[
+            Chain, int
+        ] = {}  # The number of parents in the latent map that each last climbed in.
+        self._moves = self._rose_at = 0
+
+    def run(self, most: int, to_the_end: bool = False, until: Callable[[], bool] = lambda: False) -> None:
+        """Until the pilot has made so many iterations, or short of that until every group has settled."""
+        length = max(self.age, FIRST_WINDOW * (4 if self.pilot.tuning.spread == 0 else 1))
+        while (left := most - self.pilot.iterations) > 0 and (to_the_end or not self._settled):
+            self._climb()
+            self._learn(*self._advance(left if left < 1.5 * length else length))
+            if left < 1.5 * length or until():
+                return
+            if not any(chain.behind for chain in self.pilot.chains):
+                length = max(FIRST_WINDOW, self.age // FIRST_WINDOW * FIRST_WINDOW)
+
+    def go_on(self, iterations: int) -> None:
+        """From windows that were replaced. The age is such that the next one keeps their draws."""
+        self.age = MATURE + math.ceil(len(self.pilot.chains[0].lp) / KEPT_SHARE)
+        self.pilot.retune(looked_at=0, tabulated_at=0, raced_at=0)
+        self._learn(len(self.pilot.chains[0].lp), 1)
+        self.run(self.pilot.iterations + iterations, to_the_end=True)
+
+    def _learn(self, fresh: int, thin: int) -> None:
+        """From the chains' windows, of which the last `fresh` draws are new."""
+        shared: list[Structure] = []
+        # Most scouts come home before they could need a latent map.
+        kinds = 1 + self.latent * ((self.age >= 4 * FIRST_WINDOW) if self.scouting else 2)
+        maps = partial(best_map, age=self.age, shared=shared, kinds=kinds)
+        self.groups = agreeing_groups(self.pilot.chains)
+        self.pilot.each(self.groups, lambda group: assess(group, fresh, thin, maps))
+        self._rescue_stragglers()
+        if self.races:
+            self.pilot.each(self.groups, self._race)
+
+    def notes(self) -> list[str]:
+        note = (
+            f"{len(self.trapped)} of {len(self.pilot.chains)} chains found local modes with almost no "
+            "probability, and warm-up moved them to the best mode found. With so many modes a better one "
+            "may have been missed. Give inits near where the parameters should be, or this fit if its own "
+            "are plausible."
+        )
+        return [note] * (len(self.trapped) > len(self.pilot.chains) / 2)
+
+    @property
+    def _settled(self) -> bool:
+        together = len(self.groups) == 1 or self.pilot.iterations > MATURE
+        return (
+            together and self.age > FIRST_WINDOW and all(chain.tuning.settled for chain in self.pilot.chains)
+        )
+
+    def _climb(self) -> None:
+        forms = {
+            chain: len(outer.given) for chain in self.pilot.chains if (outer := chain.tuning.whitening.outer)
+        }
+        new = [chain for chain, form in forms.items() if self._climbed.get(chain) != form]
+        self._climbed |= forms
+        if 0 < self.age <= PILOT and not self.scouting and climb_inside(self.pilot, new):
+            self.age = 0
+            for chain in self.pilot.chains:
+                chain.tuning = chain.tuning._replace(looked_at=0)
+                chain.forget()
+
+    def _advance(self, length: int) -> tuple[int, int]:
+        """Long trajectories are wasted under a fit that is about to change, so their limit grows slowly."""
+        chains, steps = (
+            self.pilot.chains,
+            min(MAX_STEPS, FIRST_WINDOW + self.age // 3 + self.pilot.iterations // 10),
+        )
+        kernels = {id(c.tuning): leader(c.tuning, min(8 * steps, MAX_STEPS)) for c in chains}
+        limits = {True: "draw_budget", False: "max_steps"}
+        kernels = {
+            key: replace(k, **{limits[k.no_u_turn]: steps + k.no_u_turn * steps // 2})
+            for key, k in kernels.items()
+        }
+        segments, thin = self.pilot.advance(
+            [kernels[id(c.tuning)] for c in chains], length, adaptation_for(length)
+        )
+        fresh, dimension = len(segments[0].stats), len(self.pilot.outline.owners)
+        rises = [
+            s.stats[fresh // 2 :, LP].mean() - c.lp.mean()
+            for c, s in zip(chains, segments, strict=True)
+            if len(c.lp)
+        ]
+        travelling = sum(rise > 5 + 4 * math.sqrt(dimension / 2) for rise in rises) >= len(chains) / 2
+        self.age = length if travelling else self.age + length
+        forgets = travelling and self.pilot.iterations >= AGEING * max(self._rose_at, FIRST_WINDOW)
+        self._rose_at = (
+            self.pilot.iterations if forgets else self._rose_at
+        )  # What hid a structure may be behind them.
+        window = min(capacity(dimension), max(length, int(KEPT_SHARE * self.age)) // thin)
+        for chain in chains:
+            segment = segments.pop(0)
+            chain.remember(segment.points, segment.point_gradients, segment.stats[:, LP], window)
+            chain.tuning = chain.tuning._replace(
+                step_size=adapted_step(segment.stats),
+                steps=max(1.0, segment.stats[:, N_EVALUATIONS].sum() / length),
+                walled=segment.turned_back / length,
+                looked_at=0 if forgets else chain.tuning.looked_at,
+            )
+        return fresh, thin
+
+    def _race(self, group: Pilot) -> None:
+        """A short run need not go down a funnel, so the baseline is not tried against a warp that follows one."""
+        tuning, kernel = group.tuning, leader(group.tuning)
+        due = self.age >= AGEING * tuning.raced_at and (self.age >= MATURE or tuning.settled)
+        if due and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel)):
+            steps = max(1.0, tuning.travel_time / tuning.step_size)
+            best = challenge(group, Trial(kernel, tuning.time, steps), window_cloud(group))
+            group.retune(raced_at=self.age)
+            if best.kernel is not kernel:
+                won = Tuning(
+                    best.kernel.whitening, step_size=best.kernel.step_size, time=best.time, steps=best.steps
+                )
+                group.retune(**won._replace(linear=True)._asdict())
+
+    def _rescue_stragglers(self) -> None:
+        """Move a chain that stays where there is almost no probability to a draw of the leading group."""
+        masses = [np.mean([c.log_mass() for c in group]) if self.groups[1:] else 0.0 for group in self.groups]
+        leaders = self.groups[int(np.argmax(masses))]
+        # A good fit's error in the mass is small.
+        margin = (
+            min(NEGLIGIBLE, NEGLIGIBLE / 2 + leaders[0].tuning.spread ** 2)
+            if self.age > PILOT
+            else NEGLIGIBLE
+        )
+        floor = max(masses) - margin - len(self.pilot.outline.owners) / 10
+        for group, mass in zip(self.groups, masses, strict=True):
+            for chain in list(group):
+                chain.behind = chain.behind + 1 if mass < floor else 0
+                if chain.behind >= PATIENCE:
+                    self.trapped |= {chain} if chain.tuning.settled or chain.tuning.spread < 1 else set()
+                    chain.join(leaders[self._moves % len(leaders)], self._moves)
+                    self._moves += 1
+                    leaders.append(group.pop(group.index(chain)))
+                if mass < floor:
+                    chain.tuning = chain.tuning._replace(settled=False)
+        self.groups = [group for group in self.groups if group]
