@@ -97,7 +97,8 @@ class StartsComparison:
     def __call__(self, handle: Handle) -> bool:
         streams = (np.random.Generator(np.random.PCG64(seed)) for seed in self.seeds)
         starts = zip(streams, self.inits, strict=True)
-        points = np.array([handle.initial_point(*start, self.shrink) for start in starts])
+        shrink = self.shrink / 10 if handle.may_stall else self.shrink
+        points = np.array([handle.initial_point(*start, shrink) for start in starts])
         # The user's inits may be at a mode.
         return Comparison(points, 0.0, gradients=self.shrink > 0 and not any(self.inits))(handle)
 

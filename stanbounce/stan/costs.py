@@ -51,11 +51,7 @@ class Choice:
     def too_slow(self, costs: Costs, dimension: int, outline: Outline, is_built: bool) -> str:
         """What stanli is too slow at, if anything. Without loops its gradient is Stan's own code."""
         seconds = self._work.seconds(costs)
-        density = {
-            outline[i]
-            for title in ("transformed parameters", "model")
-            for i in outline.reached(outline.blocks.get(title, ()))
-        }
+        density = outline.density_words
         loops = outline.solves or any(word in ("for", "while") or word.startswith("hmm_") for word in density)
         sweeps = dimension // SWEPT if loops and dimension >= SWEPT and may_be_discontinuous(outline) else 0
         parts = {

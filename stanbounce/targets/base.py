@@ -59,6 +59,7 @@ class Handle(ABC):
 
     native: NativeDensity
     spares_gradient = False  # Whether `native` takes a null gradient, and then finds the density alone.
+    may_stall = False  # Whether a solver or an open-ended loop could take minutes at a far-off point.
     last_rejection: str = ""  # The model's latest reason for giving a point no density.
     fatal_error: BaseException | None = None  # Set when `on_failure` returns `Failure.FATAL`.
     walls: Walls | None = None
@@ -116,11 +117,6 @@ class Target(ABC):
     def work(self) -> int:
         """Roughly the numbers that an evaluation reads. It stands for time, on which no draw may depend."""
         return self.dimension
-
-    @property
-    def solves(self) -> bool:
-        """Whether an evaluation runs a solver, which can take minutes at a far-off point."""
-        return False
 
     @property
     def may_be_discontinuous(self) -> bool:

@@ -59,17 +59,14 @@ class StanTarget(Target):
         return self.dimension + _commas(text, 0, len(text)) - int((1 - _MATRIX_WORK) * in_matrices)
 
     @cached_property
-    def solves(self) -> bool:
-        return (outline := self.model._loaded.outline) is None or outline.solves
-
-    @cached_property
     def may_be_discontinuous(self) -> bool:
         return (outline := self.model._loaded.outline) is None or may_be_discontinuous(outline)
 
     def open(self) -> "StanHandle":
-        handle = StanHandle(self.model._loaded, self.mode)
+        handle, outline = StanHandle(self.model._loaded, self.mode), self.model._loaded.outline
         # A solver finds its sensitivities on the way forward, and a bounce would print twice.
-        handle.spares_gradient &= not (self.solves or self.model._loaded.prints)
+        handle.spares_gradient &= not (outline is None or outline.solves or self.model._loaded.prints)
+        handle.may_stall = outline is None or outline.may_stall
         return handle
 
     def read_init(self, source: Any) -> Init:

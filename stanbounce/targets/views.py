@@ -18,10 +18,6 @@ class TargetView(Target):
     def work(self) -> int:
         return self.inner.work
 
-    @property
-    def solves(self) -> bool:
-        return self.inner.solves
-
     def read_init(self, source: Any) -> Init:
         return self.inner.read_init(source)
 

@@ -16,6 +16,7 @@ from stanbounce.geometry.whitening import Whitening
 
 QUARTER_TURN = math.pi / 2  # The time that takes a standard Gaussian to an independent draw.
 MAX_STORED, FEWEST_STORED = 500_000, 16  # Numbers in a chain's window, unless that is fewer draws than this.
+NEGLIGIBLE = 20.0  # The log probability by which a region must trail, for no error of a fit to explain it.
 APART = 6.0  # Standard deviations between the means of chains that are not pooled.
 
 
@@ -95,7 +96,8 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     if all(chain.tuning.whitening is chains[0].tuning.whitening for chain in chains):  # As in most windows.
         series = [np.column_stack([chain.lp, chain.points]) for chain in chains]
         means, variances = (np.array([moment(s) for s in series]) for moment in (row_mean, row_variance))
-        if (np.ptp(means, axis=0) < APART / 2 * row_mean(np.sqrt(variances))).all():
+        overlap = (np.ptp(means, axis=0) < APART / 2 * row_mean(np.sqrt(variances))).all()
+        if overlap and not any(_divided(chains[0], chain) for chain in chains[1:]):
             return [list(chains)]
     groups: list[list[Chain]] = []
     for chain in sorted(chains, key=Chain.log_mass, reverse=True):
@@ -106,10 +108,26 @@ def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     return groups
 
 
-def _agree(leader: Chain, other: Chain) -> bool:
-    """A short run understates the spread of `lp`, and of the positions, so each has a floor."""
-    least = math.sqrt(max(leader.points.shape[1], 4) / 2)
-    if abs(leader.lp.mean() - other.lp.mean()) > APART * max(leader.lp.std(), least):
+def _divided(one: Chain, other: Chain) -> bool:
+    """Whether each has crossed its own range of some coordinate many times, and never entered the other's."""
+    if len(one.lp) < 4 * APART:
         return False
-    ours, theirs = (leader.tuning.whitening.to_positions(chain.points) for chain in (leader, other))
-    return bool(np.all(np.abs(ours.mean(0) - theirs.mean(0)) < APART * np.maximum(ours.std(0), 1.0)))
+    apart = (one.points.min(0) > other.points.max(0)) | (other.points.min(0) > one.points.max(0))
+    sides = [chain.points[:, apart] > chain.points[:, apart].mean(0) for chain in (one, other)]
+    return bool(np.any(np.minimum(*(np.diff(side, axis=0).sum(0) for side in sides)) > APART + 1))
+
+
+def _agree(leader: Chain, other: Chain) -> bool:
+    """A short run understates spreads, so each has a floor. Under a good fit, the whole distance counts."""
+    dimension, fall = leader.points.shape[1], abs(leader.lp.mean() - other.lp.mean())
+    if fall > APART * max(leader.lp.std(), math.sqrt(max(dimension, 4) / 2)) or _divided(leader, other):
+        return False
+    gaps = _squared_gaps(leader, other)
+    if max(leader.tuning.spread, other.tuning.spread) < 1:
+        return max(gaps.sum(), _squared_gaps(other, leader).sum()) < APART**2 + dimension
+    return bool(gaps.max() < APART**2)
+
+
+def _squared_gaps(one: Chain, other: Chain) -> Floats:
+    ours, theirs = (one.tuning.whitening.to_positions(chain.points) for chain in (one, other))
+    return ((ours.mean(0) - theirs.mean(0)) / np.maximum(ours.std(0), 1.0)) ** 2

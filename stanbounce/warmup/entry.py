@@ -22,6 +22,7 @@ from stanbounce.warmup.impropriety import IMPROPER_STEPS, improper_note
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.score import Trial, adapted, measured, winner
 from stanbounce.warmup.search import covering
+from stanbounce.warmup.search.rescue import Rescue
 from stanbounce.warmup.starts import start_chains
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import MATURE, MAX_ITERATIONS, Windows, leader
@@ -58,9 +59,12 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
     free = jumps and not request.fixed_dynamics
     windows = Windows(pilot, latent=request.metric is None, races=free and limit is None)
     watch = Watch(task, pilot, allowed=jumps and request.may_sweep)
-    if not watch():
-        windows.run(MAX_ITERATIONS if limit is None else limit - limit // 4, limit is not None, until=watch)
-    if watch() and watch.found:
+    rescue = Rescue(task, windows)
+    if limit is not None and not watch():
+        windows.run(limit - limit // 4, to_the_end=True, until=watch)
+    elif not watch():
+        windows.run(MAX_ITERATIONS, until=lambda: rescue() or watch())
+    if not rescue.is_improper and watch() and watch.found:
         return warm_up_discontinuous(task, pilot, *watch.found)
     tuned, expects_good_draws = _freeze(task, windows, jumps)
     if not (expects_good_draws and free and limit is None):

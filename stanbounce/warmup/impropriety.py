@@ -48,27 +48,30 @@ class FollowLines(Probing):
     result = Endless
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Endless:
+        far = RUNAWAY if prober.handle.may_stall else FAR
+        if not np.abs(self.points).max() > far:
+            return Endless(self.state, np.empty(0, np.int64))
         lines, furthest = Lines(prober, self.columns), self.points[np.abs(self.points).max(1).argmax()]
-        found = [axis for point, axis in self._far_axes() if lines.is_endless_axis(point, axis)]
-        found = found or lines.endless_oblique(furthest, _far(self.outline))
+        found = [axis for point, axis in self._far_axes(far) if lines.is_endless_axis(point, axis)]
+        found = found or lines.endless_oblique(furthest, far)
         if not found and (size := np.abs(furthest).max()) > RUNAWAY:
             # So far out, rounding can hide a ridge that is plain nearer in.
             found = lines.endless_oblique(furthest / size * FAR**2, FAR)
         return Endless(self.state, np.array(found, np.int64))
 
-    def _far_axes(self) -> Iterator[tuple[Floats, int]]:
+    def _far_axes(self, far: float) -> Iterator[tuple[Floats, int]]:
         """The furthest coordinate of each parameter, if it is far."""
         for owner in np.unique(self.outline.owners):
             sizes = np.abs(self.points) * (self.outline.owners == owner)
             chain, axis = np.unravel_index(sizes.argmax(), sizes.shape)
-            if sizes[chain, axis] > _far(self.outline):
+            if sizes[chain, axis] > far:
                 yield self.points[chain], int(axis)
 
 
 def improper_note(target: Target, pilot: Pilot) -> str:
     """Empty if it is proper, or if no chain is far out."""
     points = np.clip([state.point for state in pilot.states], -(EXTREME**3), EXTREME**3)
-    if target.walls is not None or not np.abs(points).max() > _far(pilot.outline):
+    if target.walls is not None or not np.abs(points).max() > FAR:
         return ""
     columns = sum(variable.n_columns for variable in target.variables if variable.block == "parameters")
     if not len(coordinates := pilot.ask(FollowLines, points, pilot.outline, columns).coordinates):
@@ -86,10 +89,6 @@ def named(target: Target, coordinates: Sequence[int] | Integers) -> str:
     names = parameter_names(target)
     *others, last = (names[owner] for owner in np.unique(Outline.of(target).owners[coordinates]))
     return f"{', '.join(others)} and {last}" if others else last
-
-
-def _far(outline: Outline) -> float:
-    return RUNAWAY if outline.solves else FAR
 
 
 class Profile(NamedTuple):

@@ -15,7 +15,7 @@ from stanbounce.dynamics.potential import Phase, Potential, copy_phase, evaluate
 from stanbounce.warmup.probing import Prober
 
 MEMORY = 20  # Moves that the inverse Hessian is built from.
-SPAN = 4  # Iterations over which progress is judged, and after which the budget is looked at.
+SPAN = 4  # Iterations over which progress is judged.
 
 
 @by_address
@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
     direction: Floats
     potentials: Floats  # The last SPAN of them.
     reach: Floats  # One element: the most that the next step may move a coordinate.
-    stored: Integers  # One element: the moves so far.
+    counts: Integers  # The moves that are stored, and the iterations so far.
 
 
 class Climber:
@@ -36,7 +36,7 @@ class Climber:
     def __init__(self, prober: Prober, potential: Potential) -> None:
         dimension = len(potential.scratch)
         self.prober, self.potential, self._trial = prober, potential, new_phase(dimension)
-        rest = np.zeros(SPAN), np.zeros(1), np.zeros(1, np.int64)
+        rest = np.zeros(SPAN), np.zeros(1), np.zeros(2, np.int64)
         rings, vectors = np.zeros((2, MEMORY, dimension)), np.zeros((2, dimension))
         self._memory = _Memory(rings[0], rings[1], np.zeros(MEMORY), vectors[0], vectors[1], *rest)
         _climb(potential, self._trial, self._trial, self._memory, 0.0, 0)  # No budget pays for compiling it.
@@ -46,11 +46,11 @@ class Climber:
 
         Returns True if it stopped because a few iterations gained less than `enough`.
         """
-        memory, verdict = self._memory, 0
-        memory.variance[:], memory.potentials[:], memory.reach[0], memory.stored[0] = scale**2, np.inf, 1.0, 0
+        memory, verdict, count = self._memory, 0, 1 if self.prober.handle.may_stall else 2 * SPAN
+        memory.variance[:], memory.potentials[:], memory.reach[0], memory.counts[:] = scale**2, np.inf, 1.0, 0
         while not verdict and iterations > 0 and self.prober.seconds_left > 0:
-            verdict = self.prober.timed(_climb, self.potential, phase, self._trial, memory, enough, SPAN)
-            iterations -= SPAN
+            verdict = self.prober.timed(_climb, self.potential, phase, self._trial, memory, enough, count)
+            iterations -= count
         np.sqrt(memory.variance, out=scale)
         return verdict > 0
 
@@ -58,7 +58,7 @@ class Climber:
 @compiled
 def _descent_direction(memory: _Memory, gradient: Floats) -> None:
     """The two-loop recursion."""
-    direction, stored = memory.direction, memory.stored[0]
+    direction, stored = memory.direction, memory.counts[0]
     set_scaled(direction, -1.0, gradient)
     oldest = max(0, stored - MEMORY)
     for age in range(stored - 1, oldest - 1, -1):
@@ -110,7 +110,7 @@ def _descend(
     potential: Potential, phase: Phase, trial: Phase, memory: _Memory, enough: float, count: int
 ) -> int:
     """1 if it has converged, -1 if it has failed, and 0 if it should go on."""
-    for iteration in range(count):
+    for _ in range(count):
         _descent_direction(memory, phase.gradient)
         longest, slope = 0.0, dot(phase.gradient, memory.direction)
         for value in memory.direction:
@@ -121,17 +121,19 @@ def _descend(
         if length == 0.0:
             return 1 if -slope < enough else -1
         memory.reach[0] = max(memory.reach[0] * 0.5, 3.0 * length * longest, 1.0)
-        end_slope, k = dot(trial.gradient, memory.direction), memory.stored[0] % MEMORY
+        end_slope, k = dot(trial.gradient, memory.direction), memory.counts[0] % MEMORY
         if end_slope - slope > -1e-10 * slope:
             set_scaled(memory.moves[k], length, memory.direction)
             copy(memory.changes[k], trial.gradient)
             add_scaled(memory.changes[k], -1.0, phase.gradient)
             _update_variance(memory.variance, memory.moves[k], memory.changes[k])
-            memory.stored[0] += 1
+            memory.counts[0] += 1
         elif length == first:  # Not convex along this line, so lengthen the steps.
             set_scaled(memory.variance, 4.0, memory.variance)
-            memory.stored[0] = 0
+            memory.counts[0] = 0
         copy_phase(phase, trial)
+        iteration = memory.counts[1] % SPAN
+        memory.counts[1] += 1
         progress = memory.potentials[iteration] - phase.potential[0]
         memory.potentials[iteration] = phase.potential[0]
         if progress < enough and end_slope > 0.7 * slope:

@@ -23,8 +23,9 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
 from stanbounce.warmup.jobs import Job
 
-# A search may take this many CPU seconds, beyond this multiple of the usual time for its evaluations.
-SPARE_SECONDS, SLOWDOWN = 0.15, 4.0
+# A search may spend this many CPU seconds in the model, beyond this multiple of the usual time.
+SPARE_SECONDS, SLOWDOWN = 0.2, 4.0
+STRIDE = 0.5  # On the way to a far point of a model that may stall, unless a coordinate's spread is more.
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,13 @@ class Outline:
 
     owners: Integers  # The number of each coordinate's parameter, among `parameter_names`.
     work: int
-    solves: bool
 
     @classmethod
     def of(cls, target: Target) -> "Outline":
         owners = np.zeros(target.dimension, np.int64)
         for number, name in enumerate(parameter_names(target)):
             owners[target.coordinates(name)] = number
-        return cls(owners, target.work, target.solves)
+        return cls(owners, target.work)
 
 
 def parameter_names(target: Target) -> list[str]:
@@ -59,31 +59,50 @@ class Prober:
     def __init__(self, handle: Handle, dimension: int) -> None:
         self.handle, self.phase = handle, new_phase(dimension)
         self.potential = new_potential(handle, unit_whitening(dimension))
-        self.most_evaluations, self.seconds_left, self._rows_at_once = math.inf, math.inf, 2**40
+        self.most_evaluations, self.seconds_left, self.usual_seconds = math.inf, math.inf, 0.0
+        self._way: tuple[Floats, Floats, float] | None = None
         self._helpers: dict[Handle, Prober] = {}
 
-    def limit(self, evaluations: int, typical: Floats) -> None:
-        """Set a budget. Far points can make a solver or a loop crawl, so it has a time too.
+    def limit(self, evaluations: float, typical: Floats, floor: float = -math.inf) -> None:
+        """Set a budget, beside the time taken at some typical points. Once its time is spent, no point has a density.
 
-        Once that is spent, no point has a density. The clock is read every few rows, or after each slow one.
+        Where the model may stall, nor has one that lies beyond a log density of `floor`.
         """
-        usual = math.inf
-        for _ in range(2):
-            started = time.perf_counter()
-            self(typical)
-            usual = min(usual, time.perf_counter() - started)
-        self.most_evaluations, self.seconds_left = evaluations, SPARE_SECONDS + SLOWDOWN * evaluations * usual
-        self._rows_at_once = math.ceil(SPARE_SECONDS / 1000 / (usual + 1e-6))
+        self.usual_seconds = min(self._tried(typical[0])[1], self._tried(typical[-1])[1])
+        self.most_evaluations, self.seconds_left = evaluations, SPARE_SECONDS
+        if self.handle.may_stall:
+            self._way = typical[0], np.maximum(typical.std(0), STRIDE), floor
 
     @property
     def is_spent(self) -> bool:
         return self.evaluations >= self.most_evaluations or self.seconds_left <= 0
 
     def timed(self, work: Any, *arguments: Any) -> Any:
-        started, result = time.thread_time(), work(*arguments)
-        self.seconds_left -= time.thread_time() - started
+        before, started, result = self.evaluations, time.thread_time(), work(*arguments)
+        credit = SLOWDOWN * self.usual_seconds * (self.evaluations - before)
+        self.seconds_left += credit - (time.thread_time() - started)
         self.forgive()
         return result
+
+    def approach(self, point: Floats) -> Floats:
+        """The point, or the last quick one on the way to it. A running evaluation cannot be abandoned."""
+        if self._way is None:
+            return point
+        (reached, strides, floor), step = self._way, 1.0
+        home, distance = reached, float(np.abs((point - reached) / strides).max())
+        while step < distance:
+            log_density, seconds = self._tried(place := home + step / distance * (point - home))
+            stalls = seconds > SLOWDOWN * self.usual_seconds + SPARE_SECONDS / 100
+            if stalls or log_density < floor or step > 1e4 or self.seconds_left <= 0:
+                return reached
+            reached, step = place, max(step + 1, 1.25 * step)
+        return point
+
+    def _tried(self, point: Floats) -> tuple[float, float]:
+        """Its log density, or NaN if it has none, and the seconds that took."""
+        started, found, rows = time.thread_time(), np.full(1, np.nan), as_floats(point)[None]
+        self.timed(evaluate_rows, self.potential, self.phase, rows, found, np.empty(rows.shape))
+        return float(found[0]), time.thread_time() - started
 
     @property
     def evaluations(self) -> int:
@@ -105,11 +124,12 @@ class Prober:
         return log_densities.reshape(points.shape[:-1]), gradients.reshape(points.shape)
 
     def _fill(self, rows: Floats, log_densities: Floats, gradients: Floats) -> None:
-        done = 0
+        done, at_once = 0, len(rows) if self.seconds_left == math.inf else 1 if self.handle.may_stall else 16
         while done < len(rows) and self.seconds_left > 0:
-            part = slice(done, done + self._rows_at_once)
+            part, point = slice(done, done + at_once), rows[done]
             arrays = rows[part], log_densities[part], gradients[part]
-            done += self.timed(evaluate_rows, self.potential, self.phase, *arrays)
+            quick = np.isfinite(point).all() and self.approach(point) is point if self._way else True
+            done += self.timed(evaluate_rows, self.potential, self.phase, *arrays) if quick else 1
 
     def _fill_part(self, arrays: tuple[Floats, Floats, Floats], part: slice, handle: Handle) -> int:
         """On the thread that has this handle. Returns the evaluations that are still to be counted."""

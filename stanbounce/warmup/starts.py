@@ -1,6 +1,5 @@
 """Finding a point with a density for each chain, and climbing from it to the bulk."""
 
-import time
 from dataclasses import dataclass, field, replace
 from itertools import count
 
@@ -17,7 +16,7 @@ from stanbounce.warmup.jobs import Job
 from stanbounce.warmup.laplace import MAX_HESSIAN, checked_draw, fit_at, frame_of
 from stanbounce.warmup.lbfgs import Climber
 from stanbounce.warmup.pilot import Pilot
-from stanbounce.warmup.probing import SLOWDOWN, SPARE_SECONDS, Outline, Prober, Probing, unit_whitening
+from stanbounce.warmup.probing import Outline, Prober, Probing, unit_whitening
 from stanbounce.warmup.task import Task
 
 MAX_STARTS = 100  # At the full radius, as in Stan. Each later one is 0.7 times as far from zero.
@@ -78,26 +77,25 @@ class Start(Job):
     def _first_point(self, handle: Handle, rng: np.random.Generator) -> tuple[Prober, Phase]:
         """Stan's random starts, and then ones ever nearer to zero, where nothing overflows.
 
-        A start on the brink of overflow is taken only if all are as bad. One at which the model stalls, beside
-        its speed nearer to zero, is passed over.
+        A start on the brink of overflow is taken only if all are as bad. One at which the model would stall is
+        drawn in towards zero.
         """
         point = handle.initial_point(rng, self.init, self.shrink)
         prober, best = Prober(handle, len(point)), None
         handle.last_rejection = ""
         for tries in count(1):
-            phase, started = new_phase(len(point)), time.thread_time()
+            phase = new_phase(len(point))
+            if handle.may_stall and self.init is None and tries <= MAX_STARTS:
+                (scout := Prober(handle, len(point))).limit(np.inf, 0 * point[None])
+                point = scout.approach(point)
             found = evaluate_at(prober.potential, phase, point)
             raise_if_stopped(prober.potential, handle)
-            stalls = found and self.init is None and _stalls(prober, point, time.thread_time() - started)
-            if found and phase.potential[0] < HOPELESS and not stalls:
+            if found and phase.potential[0] < HOPELESS:
                 return prober, phase
             if found and (best is None or phase.potential[0] < best.potential[0]):
                 best = phase
             shrink = 0.7 ** max(0, tries + 1 - MAX_STARTS)
-            previous, point = (
-                point,
-                point / 2 if stalls else handle.initial_point(rng, self.init, shrink * self.shrink),
-            )
+            previous, point = point, handle.initial_point(rng, self.init, shrink * self.shrink)
             if shrink < 1 / HOPELESS or np.array_equal(previous, point):
                 break
         if best is not None:
@@ -109,17 +107,6 @@ class Start(Job):
             f"Chain {self.chain + 1} found no density {where}. The last reason: {reason}\n"
             + (handle.suspect_data() or advice)
         )
-
-
-def _stalls(prober: Prober, point: NDArray[np.float64], seconds: float) -> bool:
-    """The point is timed again, as a first evaluation pays for compiling. These evaluations are not counted."""
-    if seconds < SPARE_SECONDS / 10:
-        return False
-    spare, times = Prober(prober.handle, len(point)), []
-    for place in (point / 4, point):
-        started, found = time.thread_time(), spare(place)[0]
-        times.append(time.thread_time() - started if np.isfinite(found) else np.inf)
-    return times[1] > SPARE_SECONDS / 10 + SLOWDOWN * times[0]
 
 
 def _climbed(prober: Prober, bulk: Phase, rng: np.random.Generator) -> tuple[Phase, Whitening, bool]:

@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
+from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import LP, N_EVALUATIONS
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.warmup.assessment import assess, window_cloud
 from stanbounce.warmup.baseline import challenge, nuts
 from stanbounce.warmup.candidates.trajectories import hmc
 from stanbounce.warmup.candidates.transports import AGEING, Structure, best_map
-from stanbounce.warmup.chains import Chain, Tuning, agreeing_groups, capacity
+from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, agreeing_groups, capacity
 from stanbounce.warmup.pilot import PILOT, Pilot, adaptation_for, adapted_step
 from stanbounce.warmup.score import Trial
 from stanbounce.warmup.starts import climb_inside
@@ -24,8 +25,7 @@ MATURE = (
     160  # Iterations in the bulk, after which slow mixing or disagreement is not the fault of an early fit.
 )
 KEPT_SHARE = 0.75  # Of a chain's draws in the bulk, the latest, which a fit uses.
-# A chain is moved after so many windows in a region whose log probability trails by this much.
-PATIENCE, NEGLIGIBLE = 3, 20.0
+PATIENCE = 3  # Windows that a chain may spend in a negligible region, before it is moved.
 
 
 def leader(tuning: Tuning, budget: int = MAX_STEPS) -> Kernel:
@@ -45,22 +45,31 @@ class Windows:
         self._climbed: dict[
             Chain, int
         ] = {}  # The number of parents in the latent map that each last climbed in.
-        self._moves = self._rose_at = 0
+        self._moves = self._rose_at = self._length = 0
 
     def run(self, most: int, to_the_end: bool = False, until: Callable[[], bool] = lambda: False) -> None:
         """Until the pilot has made so many iterations, or short of that until every group has settled."""
-        length = max(self.age, FIRST_WINDOW * (4 if self.pilot.tuning.spread == 0 else 1))
-        while (left := most - self.pilot.iterations) > 0 and (to_the_end or not self._settled):
+        self._length = self._length or FIRST_WINDOW * (4 if self.pilot.tuning.spread == 0 else 1)
+        while (left := most - self.pilot.iterations) > 0 and (to_the_end or not self.settled):
             self._climb()
-            self._learn(*self._advance(left if left < 1.5 * length else length))
-            if left < 1.5 * length or until():
-                return
+            is_last = left < 1.5 * self._length
+            self._learn(*self._advance(left if is_last else self._length))
             if not any(chain.behind for chain in self.pilot.chains):
-                length = max(FIRST_WINDOW, self.age // FIRST_WINDOW * FIRST_WINDOW)
+                self._length = max(FIRST_WINDOW, self.age // FIRST_WINDOW * FIRST_WINDOW)
+            if is_last or until():
+                return
+
+    def start_again(self, tuning: Tuning, points: Floats) -> None:
+        self.pilot.relocate(list(points))
+        self.groups, self.age, self._length = [self.pilot.chains], 0, FIRST_WINDOW
+        for chain in self.pilot.chains:
+            chain.tuning, chain.behind = tuning, 0
+            chain.forget()
 
     def go_on(self, iterations: int) -> None:
         """From windows that were replaced. The age is such that the next one keeps their draws."""
         self.age = MATURE + math.ceil(len(self.pilot.chains[0].lp) / KEPT_SHARE)
+        self._length = iterations
         self.pilot.retune(looked_at=0, tabulated_at=0, raced_at=0)
         self._learn(len(self.pilot.chains[0].lp), 1)
         self.run(self.pilot.iterations + iterations, to_the_end=True)
@@ -87,7 +96,7 @@ class Windows:
         return [note] * (len(self.trapped) > len(self.pilot.chains) / 2)
 
     @property
-    def _settled(self) -> bool:
+    def settled(self) -> bool:
         together = len(self.groups) == 1 or self.pilot.iterations > MATURE
         return (
             together and self.age > FIRST_WINDOW and all(chain.tuning.settled for chain in self.pilot.chains)

@@ -152,6 +152,16 @@ class Outline(Tokens):
     def solves(self) -> bool:
         return any(_SOLVER.match(word) and self[i + 1] == "(" for i, word in enumerate(self.words))
 
+    @cached_property
+    def density_words(self) -> set[str]:
+        """Those of the blocks that make up the log density, and of the functions that they reach."""
+        blocks = (self.blocks.get(title, ()) for title in ("transformed parameters", "model"))
+        return {self[i] for block in blocks for i in self.reached(block)}
+
+    @property
+    def may_stall(self) -> bool:
+        return self.solves or "while" in self.density_words
+
     def words_in(self, block: str) -> set[str]:
         return self.words_of(self.blocks.get(block, range(0))[1:-1])
 

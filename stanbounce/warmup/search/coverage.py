@@ -9,8 +9,10 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.mixture import ROUND_TRIP, Component, Located, locate, log_mixture
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.probing import Prober
+from stanbounce.warmup.starts import ROUGH_GAIN
 
 DIRECTIONS = 16  # In which a tail's shape is measured, in more than twice as many dimensions.
+CLIMBING_STEPS = 5  # From a seed to its ridge.
 
 
 class Places(NamedTuple):
@@ -54,26 +56,26 @@ class Coverage:
         ]
         return Places(positions, heights, found.gradients, log_mixture(self.components, views) + log_jacobian)
 
-    def ridges(self, starts: Floats, floor: float) -> Places:
+    def ridges(self, component: Component, starts: Floats, floor: float) -> Places:
         """Climb from each start at right angles to its direction, unless it has no hope of reaching `floor`.
 
-        The fit makes the posterior about standard normal across a tail, so the first step is the gradient.
+        Both are on the component's standard scale, where a ridge is about standard normal across.
         """
-        directions, lengths = unit_rows(starts), np.ones(len(starts))
-        found = self.look(starts.copy())
-        pulls = _across(found.gradients, directions)
-        for _ in range(4):
+        directions, starts, found = unit_rows(starts), starts.copy(), self.look(component.place(starts))
+        pulls = _across(component.shape.apply(found.gradients), directions)
+        lengths = np.ones(len(starts))
+        for _ in range(CLIMBING_STEPS):
             gains = 0.5 * lengths * np.vecdot(pulls, pulls)
-            if not len(rows := np.flatnonzero((gains > 0.3) & (found.heights + 2 * gains > floor))):
+            if not len(rows := np.flatnonzero((gains > ROUGH_GAIN) & (found.heights + 2 * gains > floor))):
                 break
-            trial = self.look(found.positions[rows] - lengths[rows, None] * pulls[rows])
-            after, rose = _across(trial.gradients, directions[rows]), trial.heights > found.heights[rows]
+            reach = np.sqrt(np.vecdot(starts[rows], starts[rows]) / np.vecdot(pulls[rows], pulls[rows]))
+            lengths[rows] = np.fmin(lengths[rows], 2 * reach)
+            moved = starts[rows] - lengths[rows, None] * pulls[rows]
+            trial = self.look(component.place(moved))
+            after, rose = _across(component.shape.apply(trial.gradients), directions[rows]), trial.heights > found.heights[rows]
             secants = np.vecdot(pulls[rows], pulls[rows]) / np.vecdot(pulls[rows], pulls[rows] - after)
-            factors = np.where(
-                rose, np.where(secants > 0, secants, np.inf), np.fmin(np.fmax(secants, 0.1), 0.5)
-            )
-            lengths[rows] = (lengths[rows] * factors).clip(0.01, 10.0)
-            for old, new in zip((*found, pulls), (*trial, after), strict=True):
+            lengths[rows] *= np.where(rose, np.where(secants > 0, secants, 4.0), np.fmin(np.fmax(secants, 0.1), 0.5))
+            for old, new in zip((*found, pulls, starts), (*trial, after, moved), strict=True):
                 old[rows[rose]] = new[rose]
         return found
 

@@ -43,15 +43,17 @@ def _budget(pilot: Pilot) -> int:
 
 
 def more_modes(
-    task: Task, pilot: Pilot, known: list[FittedMode], effort: int = 2
+    task: Task, pilot: Pilot, known: list[FittedMode], effort: int = 2, thorough: bool = True
 ) -> tuple[list[FittedMode], list[str]]:
-    """The known modes, then any others, and a note if there may be more still."""
-    scatters = not task.target.solves  # A small radius may be there to spare a solver.
-    shrink = max(task.shrink, 1.0) if scatters else task.shrink
+    """The known modes, then any others, and a note if there may be more still.
+
+    Once there is a second mode there may be many, so a `thorough` search then makes four times the effort.
+    """
     ordered = tuple(sorted(known, key=lambda mode: -mode.log_mass))
-    summits, modes = pilot.ask(FindSummits, ordered, _budget(pilot), effort, scatters, shrink), list(known)
+    summits, modes = pilot.ask(FindSummits, ordered, _budget(pilot), effort, effort * (4 if thorough else 0), task.shrink), list(known)
     for summit in sorted(summits.found, key=lambda mode: -mode.log_mass):
-        if not any(mode.explains(summit.draws[0], summit.lp[0]) for mode in modes[len(known) :]):
+        matters = summit.log_mass > max(mode.log_mass for mode in modes) + math.log(LEAST_SHARE)
+        if matters and not any(mode.explains(summit.draws[0], summit.lp[0]) for mode in modes[len(known) :]):
             modes += [summit] if summit.spread < NEARLY_GAUSSIAN else _scouted(task, pilot, summit, modes)
     complete, modes = summits.complete and len(modes) <= MAX_MODES, modes[: max(MAX_MODES, len(known))]
     note = (

@@ -15,7 +15,7 @@ from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.potential import evaluate_at, new_phase
 from stanbounce.geometry.mixture import locate
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.warmup.chains import QUARTER_TURN, capacity
+from stanbounce.warmup.chains import NEGLIGIBLE, QUARTER_TURN, capacity
 from stanbounce.warmup.laplace import MAX_HESSIAN, fit_at, frame_of, free_coordinates
 from stanbounce.warmup.lbfgs import Climber
 from stanbounce.warmup.probing import Prober, Probing
@@ -28,6 +28,7 @@ LEAST_SHARE = (
     2e-4  # Of the probability, for a mode or a tail. Less would hold under one of the default draws.
 )
 MAX_MODES = 8  # Every transition maps its point through each of them.
+POOR_SPREAD = 3.0  # Of the log ratio, with which a fit may be of a place that the chains should have left.
 TYPICAL_DRAWS = 24  # That stand for a mode.
 
 
@@ -38,6 +39,7 @@ class FittedMode:
     spread: float  # The standard deviation of that ratio.
     draws: Floats
     lp: Floats
+    extreme: Floats  # The draws with the highest ratios.
     step_size: float = 1.0  # Of leapfrog.
     travel_time: float = QUARTER_TURN
     time: float = 1.0  # The slowest autocorrelation time.
@@ -45,8 +47,9 @@ class FittedMode:
     @classmethod
     def of(cls, whitening: Whitening, draws: Floats, lp: Floats, *tuning: float) -> "FittedMode":
         rows = np.linspace(0, len(lp) - 1, TYPICAL_DRAWS, dtype=int)
-        mode = cls(whitening, 0.0, math.inf, draws[rows], lp[rows], *tuning)
+        mode = cls(whitening, 0.0, math.inf, draws[rows], lp[rows], draws[:0], *tuning)
         ratios = mode.log_ratio(draws, lp)
+        mode = replace(mode, extreme=draws[np.argsort(-ratios)[:4]])
         if not len(ratios := ratios[np.isfinite(ratios)]):
             return replace(mode, log_mass=float(np.median(lp)) + whitening.log_volume())
         spread = float(ratios.std())
@@ -80,15 +83,15 @@ class Summits:
 class FindSummits(Probing):
     known: tuple[FittedMode, ...]  # The leading mode first.
     budget: int
-    rounds: int  # That must find nothing. Once there is a second mode there may be many, and four times as many must.
-    scatters: bool  # Whether it may look far beyond Stan's own starts.
-    shrink: float  # Of those.
+    rounds: int  # In a row, that must find nothing while one mode is known,
+    more_rounds: int  # and while several are.
+    shrink: float  # Of the user's random starts.
 
     result = Summits
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Summits:
         """Every other round goes without the latent map if it can, as the latent values may have modes too."""
-        prober.limit(self.budget, self.state.point)
+        prober.limit(self.budget, self.known[0].draws)
         dimension, modes, quiet = len(self.state.point), list(self.known), 0
         outers = [modes[0].whitening.outer] + [None] * (
             bool(modes[0].whitening.outer) and dimension <= MAX_HESSIAN
@@ -96,12 +99,12 @@ class FindSummits(Probing):
         frames = [frame_of(outer, dimension) for outer in outers]
         climbers = [Climber(prober, prober.potential_under(frame)) for frame in frames]
         for turn in count():
-            complete = quiet >= self.rounds * (4 if modes[1:] else 1)
+            complete = quiet >= (self.more_rounds if modes[1:] else self.rounds) and turn >= self.rounds
             if complete or prober.is_spent or len(modes) > MAX_MODES:
                 break
             frame, climber, quiet = frames[turn % len(frames)], climbers[turn % len(frames)], quiet + 1
             # Zero is where a prior's spike would be.
-            for start in [np.zeros(dimension)] * (turn == 0) + self._starts(prober, frame, modes, rng):
+            for start in [prober.approach(np.zeros(dimension))] * (turn == 0) + self._starts(prober, frame, modes, rng):
                 if summit := self._summit(climber, frame, start, modes, rng):
                     modes, quiet = [*modes, summit], 0
         return Summits(self.state, tuple(modes[len(self.known) :]), complete or quiet >= self.rounds)
@@ -113,8 +116,10 @@ class FindSummits(Probing):
 
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
-        positions = np.array([prober.handle.initial_point(rng, None, self.shrink) for _ in range(2)])
-        points = positions = np.concatenate([positions, self._scattered(rng)]) if self.scatters else positions
+        scatters = not prober.handle.may_stall  # A small radius may be there to spare a solver.
+        shrink = max(self.shrink, 1.0) if scatters else self.shrink
+        positions = np.array([prober.handle.initial_point(rng, None, shrink) for _ in range(2)])
+        points = positions = np.concatenate([positions, self._scattered(rng)]) if scatters else positions
         if frame.outer:
             positions[:, np.setdiff1d(np.arange(points.shape[1]), free_coordinates(frame))] = 0.0
             points = frame.to_points(positions)
@@ -151,11 +156,14 @@ class FindSummits(Probing):
     ) -> FittedMode | None:
         prober, phase, scale = climber.prober, new_phase(len(start)), np.ones(len(start))
         home, log_jacobian = frame.locate(self.state.point)
-        floor = self.state.log_density + log_jacobian - 20 - len(start)  # No volume could make up for less.
+        height = self.state.log_density + log_jacobian
         if prober.is_spent or not evaluate_at(climber.potential, phase, start):
             return None
-        for gain, iterations in ((ROUGH_GAIN, MAX_CLIMB // 5), (ROUGH_GAIN / 300, MAX_CLIMB // 2)):
-            if not (climber.climb(phase, scale, gain, iterations) and -phase.potential[0] > floor):
+        for gain, iterations in ((ROUGH_GAIN, MAX_CLIMB // 5), (ROUGH_GAIN / 30, MAX_CLIMB // 2)):
+            converged = climber.climb(phase, scale, gain, iterations)
+            # One that goes on rising is as a rule in a funnel, but may be all that is left if nothing fits.
+            hopeful = gain == ROUGH_GAIN and modes[0].spread > POOR_SPREAD and -phase.potential[0] > height
+            if not ((converged or hopeful) and -phase.potential[0] > height - NEGLIGIBLE - len(start)):
                 return None
             if any(mode.explains(phase.point, phase.log_density[0]) for mode in modes):
                 return None
@@ -168,5 +176,5 @@ class FindSummits(Probing):
         draws = np.vstack(
             [phase.point, whitening.to_points(rng.standard_normal((TYPICAL_DRAWS, len(start))))]
         )
-        mode = FittedMode(whitening, log_mass, 0.0, draws, prober(draws)[0])
+        mode = FittedMode(whitening, log_mass, 0.0, draws, prober(draws)[0], draws[:0])
         return replace(mode, spread=float(np.nan_to_num(mode.log_ratio(draws, mode.lp).std(), nan=np.inf)))

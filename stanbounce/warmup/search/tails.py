@@ -13,6 +13,7 @@ from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.mixture import Component, locate
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.assessment import SMALL_SPREAD
 from stanbounce.warmup.chains import capacity
 from stanbounce.warmup.probing import Prober, Probing
 from stanbounce.warmup.search.coverage import DIRECTIONS, Coverage, Places, unit_rows
@@ -24,7 +25,7 @@ DISTANCES = np.array([3.0, 4.5, 7.0])  # Of the seeds on a line, in standard dev
 # The components that are tried at a seed: the greatest width, as a share of the seed's distance, and the
 # longest Newton step, in widths. The first suits a tail that bends, and the last one that is Gaussian.
 TRUST = ((0.25, 1.0), (0.5, 1.5), (8.0, 30.0))
-TESTS = 8  # Draws from each of those.
+TESTS = 12  # Draws from each of those.
 # Of a component, beside the core's. Too much only wastes a few evaluations, and too little makes chains stick.
 LEAST_WEIGHT = 0.02
 MAX_COMPONENTS = 40
@@ -50,7 +51,7 @@ class FindTails(Probing):
     result = Tails
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Tails:
-        prober.limit(self.budget, self.state.point)
+        prober.limit(self.budget, self.mode.draws, self.mode.lp.min() - 50 - 10 * len(self.state.point))
         search = _Search(Coverage(prober, self.whitenings, self.components, self.number), self.mode, rng)
         missed, place = search.run(self.patience)
         return Tails(self.state, tuple(search.view.components), missed, self.mode.whitening.to_points(place))
@@ -62,46 +63,60 @@ class _Search:
         # A test draw is a typical draw, carried as a jump would carry it. So errors of the core's fit cancel.
         self.typical, log_jacobian = locate(view.whitening, mode.draws)
         self.levels = mode.lp + log_jacobian + 0.5 * np.vecdot(self.typical, self.typical)
+        self.found, self.extreme = False, view.whitening.to_positions(mode.extreme)
+        self.is_bent = mode.spread > SMALL_SPREAD / 2
         top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
         self.top = top if np.isfinite(top) else mode.log_mass
         self.floor = self.top + np.log(LEAST_SHARE) - 3 * np.log(DISTANCES[-1])
 
     def run(self, patience: int) -> tuple[float, Floats]:
-        """First the seeds that stand highest above the mixture for their distance, and then the densest."""
-        view, seeds = self.view, self._first_seeds(patience)
-        for densest in (False, True):
-            failures = 0
-            while failures < patience and not view.prober.is_spent:
+        """First the seeds that stand highest above the mixture for their distance, and then the densest.
+
+        Draws from the widened mixture show the gaps between components, for as long as they find any.
+        """
+        view, seeds, densest = self.view, self._first_seeds(patience), False
+        while True:
+            failures, before = 0, len(view.components)
+            while failures < patience * (1 + self.found) and not view.prober.is_spent:
                 excess = seeds.excess + np.log(self.share) - self.top
                 seeds, excess = seeds.at(excess > np.log(COVERED)), excess[excess > np.log(COVERED)]
                 distances = np.sqrt(1 + np.vecdot(seeds.positions, seeds.positions))
                 ranks = seeds.heights + 3 * np.log(distances) - self.top if densest else excess / distances
+                # However wide a tail, it has no more volume than a ball that reaches so far.
+                ranks[seeds.heights + (view.dimension + 2) * np.log(distances) < self.top + np.log(LEAST_SHARE)] = -np.inf
                 if not ranks.max(initial=-np.inf) > np.log(LEAST_SHARE):
                     break
                 seed, seeds = seeds.at([ranks.argmax()]), seeds.at(np.arange(len(ranks)) != ranks.argmax())
                 mass, component, tests = self._component(seed)
                 if component is None:
                     offsets = seeds.positions - seed.positions
-                    seeds = seeds.at(
-                        np.vecdot(offsets, offsets) > np.vecdot(seed.positions, seed.positions) / 9
-                    )
+                    seeds = seeds.at(np.vecdot(offsets, offsets) > (distances[ranks.argmax()] / 5) ** 2)
                     failures += 1
                 elif len(view.components) >= MAX_COMPONENTS:
                     return self.share * mass, component.centre
                 else:
-                    seeds, failures = self._added(component, seeds.joined(tests)), 0
-        return 0.0, np.zeros(view.dimension)
+                    seeds, failures, self.found = self._added(component, seeds.joined(tests)), 0, True
+            if densest and len(view.components) == before:
+                return 0.0, np.zeros(view.dimension)
+            seeds, densest = seeds.joined(self._gaps()) if self.found or self.is_bent else seeds, True
+
+    def _gaps(self) -> Places:
+        view = self.view
+        own = [component for component in view.components if component.mode == view.mode]
+        count = -(-min(2 * PROBES, capacity(view.dimension)) // len(own))
+        wider = self.rng.standard_normal((len(own), count, view.dimension)) * (1 + 1.2 / np.sqrt(view.dimension))
+        return view.look(np.vstack([component.place(rows) for component, rows in zip(own, wider, strict=True)]))
 
     def _first_seeds(self, patience: int) -> Places:
         """At a wide probe, the gradient of the excess points along a tail, whatever the dimension."""
         view, count = self.view, min(PROBES * patience // 2, capacity(self.view.dimension)) // 2
         wide = np.geomspace(1.3, 6, count)[:, None] * self.rng.standard_normal((count, view.dimension))
-        probes = view.look(np.stack([wide, -wide], axis=1).reshape(-1, view.dimension))
+        probes = view.look(np.vstack([self.extreme, np.stack([wide, -wide], axis=1).reshape(-1, view.dimension)]))
         slopes = np.nan_to_num(probes.positions - probes.gradients, posinf=0.0, neginf=0.0).clip(
             -1e100, 1e100
         )
         distances = np.sqrt(1 + np.vecdot(probes.positions, probes.positions))
-        best = np.argsort(-(probes.excess - self.top) / distances)[: min(2 * patience, count // 4)]
+        best = np.argsort(-(probes.excess - self.top) / distances)[: min(3 * patience, count // 4)]
         # A probe in many dimensions is in many tails at once, if single coordinates have them.
         outward = (slopes * np.sign(probes.positions)).clip(0, DISTANCES[-1])
         axes = np.argsort(-(outward**2).sum(0))[: min(DIRECTIONS * patience // 2, count // 4 * 2)]
@@ -112,7 +127,7 @@ class _Search:
             if count < PROBES // 4
             else [np.vstack([*starts, probes.positions[best]])]
         ):
-            found = view.ridges(part, self.floor)
+            found = view.ridges(view.components[view.mode], part, self.floor)
             probes = probes.joined(found.at(found.excess > self.top - np.log(self.share)))
         return probes
 
@@ -142,7 +157,8 @@ class _Search:
         )
         masses = np.exp((heights + volumes + 0.5 * (self.typical[rows] ** 2).sum(1)).clip(max=100))
         missed = np.nan_to_num(masses * (1 - COVERED * np.exp(-excess) / self.share).clip(0))
-        best = int(np.sqrt(missed).mean(1).argmax())  # Its overlap with what is missed.
+        # The one that would cover most, with a weight that suits its usual draw.
+        best = int(np.minimum(missed, COVERED * np.median(masses, axis=1, keepdims=True)).mean(1).argmax())
         chosen, mass = tried[best], float(missed[best].mean())
         tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
         furthest = tests.positions[missed[best].argmax()]
@@ -158,9 +174,7 @@ class _Search:
         """The seeds under the new mixture, with more along the component's widest direction and outwards."""
         self.view.components.append(component)
         seeds = seeds._replace(covers=np.logaddexp(seeds.covers, component.log_density(seeds.positions)))
-        shape, centre = component.shape, component.centre
-        widest = np.argsort(-shape.stretch)[:2]
-        strides = np.vstack([shape.stretch[widest, None] * shape.directions[widest], centre / 4])
-        return seeds.joined(
-            self.view.ridges(np.vstack([centre + k * strides for k in (-3, -1.7, 1.7, 3)]), self.floor)
-        )
+        shape = component.shape
+        lines = np.vstack([shape.directions[np.argsort(-shape.stretch)[:1]], shape.apply(component.centre + 1e-9)])
+        starts = np.vstack([side * distance * unit_rows(lines) for distance in DISTANCES / 2 for side in (1, -1)])
+        return seeds.joined(self.view.ridges(component, starts, self.floor))
