@@ -117,10 +117,9 @@ def with_tails(
                 "not reach. The draws may leave it out, and understate the tails. Reparameterise so that the "
                 f"tail is shorter: sample asinh({name}), say, with its Jacobian."
             )
-    if kernel.excursion_share and len(kernel.components) > len(
-        modes
-    ):  # Where some were found, more may be missed.
-        kernel = replace(kernel, excursion_share=2.5 * EXCURSION_SHARE)
+    if kernel.excursion_share:  # Where some were found, more may be missed.
+        more = EXCURSION_SHARE * min(len(kernel.components) - len(modes), 4) / 2.5
+        kernel = replace(kernel, excursion_share=EXCURSION_SHARE / kernel.transitions_per_draw + more)
     return kernel, notes
 
 

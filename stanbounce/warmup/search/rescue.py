@@ -21,12 +21,15 @@ class Rescue:
 
     def __call__(self) -> bool:
         task, pilot = self.task, self.windows.pilot
-        if pilot.iterations < self.due or all(chain.tuning.spread < POOR_SPREAD for chain in pilot.chains):
+        # Chains that are still travelling may yet arrive, unless they have run into overflow.
+        worst = max(chain.tuning.spread * (not chain.tuning.whitening.outer) for chain in pilot.chains)
+        if (pilot.iterations if worst == np.inf else self.windows.age) < self.due or not worst > POOR_SPREAD:
             return False
         self.due = AGEING * pilot.iterations
         if not task.is_placed and task.target.dimension <= MAX_HESSIAN:
             known = list(map(mode_of, self.windows.groups))
-            best = max(more_modes(task, pilot, known, effort=4, thorough=False)[0], key=lambda mode: mode.log_mass)
+            found = more_modes(task, pilot, known, effort=4, thorough=False)[0]
+            best = max(found, key=lambda mode: (mode.spread < POOR_SPREAD, mode.log_mass))
             if best.log_mass > max(mode.log_mass for mode in known) + NEGLIGIBLE + task.target.dimension:
                 points = np.resize(best.draws[1:], (len(pilot.chains), task.target.dimension))
                 self.windows.start_again(Tuning(best.whitening), points)

@@ -28,7 +28,7 @@ LEAST_SHARE = (
     2e-4  # Of the probability, for a mode or a tail. Less would hold under one of the default draws.
 )
 MAX_MODES = 8  # Every transition maps its point through each of them.
-POOR_SPREAD = 3.0  # Of the log ratio, with which a fit may be of a place that the chains should have left.
+POOR_SPREAD = 5.0  # Of the log ratio, with which a fit may be of a place that the chains should have left.
 TYPICAL_DRAWS = 24  # That stand for a mode.
 
 
@@ -112,22 +112,22 @@ class FindSummits(Probing):
     def _starts(
         self, prober: Prober, frame: Whitening, modes: list[FittedMode], rng: np.random.Generator
     ) -> list[Floats]:
-        """Two of Stan's own, and the two densest of many scattered points.
+        """Four of Stan's own, and the two densest of many scattered points.
 
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
         scatters = not prober.handle.may_stall  # A small radius may be there to spare a solver.
         shrink = max(self.shrink, 1.0) if scatters else self.shrink
-        positions = np.array([prober.handle.initial_point(rng, None, shrink) for _ in range(2)])
+        positions = np.array([prober.handle.initial_point(rng, None, shrink) for _ in range(4)])
         points = positions = np.concatenate([positions, self._scattered(rng)]) if scatters else positions
         if frame.outer:
             positions[:, np.setdiff1d(np.arange(points.shape[1]), free_coordinates(frame))] = 0.0
             points = frame.to_points(positions)
         log_density = prober(points)[0]
         ratios = np.array([mode.log_ratio(points, log_density) / mode.tolerance for mode in modes])
-        usual = np.flatnonzero(~(np.abs(ratios[:, :2]) < 1).any(0) & np.isfinite(log_density[:2]))
+        usual = np.flatnonzero(~(np.abs(ratios[:, :4]) < 1).any(0) & np.isfinite(log_density[:4]))
         order = np.argsort(-log_density - (frame.locate(points)[1] if frame.outer else 0.0))
-        surprising = order[(order >= 2) & (ratios >= 1).all(0)[order] & np.isfinite(log_density[order])]
+        surprising = order[(order >= 4) & (ratios >= 1).all(0)[order] & np.isfinite(log_density[order])]
         return list(positions[[*usual, *surprising[:2]]])
 
     def _scattered(self, rng: np.random.Generator) -> Floats:

@@ -14,6 +14,7 @@ from stanbounce.geometry.mixture import Component, locate
 from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.assessment import SMALL_SPREAD
+from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN
 from stanbounce.warmup.chains import capacity
 from stanbounce.warmup.probing import Prober, Probing
 from stanbounce.warmup.search.coverage import DIRECTIONS, Coverage, Places, unit_rows
@@ -67,7 +68,10 @@ class _Search:
         self.is_bent = mode.spread > SMALL_SPREAD / 2
         top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
         self.top = top if np.isfinite(top) else mode.log_mass
-        self.floor = self.top + np.log(LEAST_SHARE) - 3 * np.log(DISTANCES[-1])
+        # Under a poor fit, every coordinate has a tail. Trajectories reach the small ones better than jumps do.
+        spread = np.nan_to_num(np.diff(np.quantile(self.levels, [0.16, 0.84]))[0] / 2)
+        self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 5) ** 3
+        self.floor = self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
 
     def run(self, patience: int) -> tuple[float, Floats]:
         """First the seeds that stand highest above the mixture for their distance, and then the densest.
@@ -83,8 +87,8 @@ class _Search:
                 distances = np.sqrt(1 + np.vecdot(seeds.positions, seeds.positions))
                 ranks = seeds.heights + 3 * np.log(distances) - self.top if densest else excess / distances
                 # However wide a tail, it has no more volume than a ball that reaches so far.
-                ranks[seeds.heights + (view.dimension + 2) * np.log(distances) < self.top + np.log(LEAST_SHARE)] = -np.inf
-                if not ranks.max(initial=-np.inf) > np.log(LEAST_SHARE):
+                ranks[seeds.heights + (view.dimension + 2) * np.log(distances) < self.top + np.log(self.least)] = -np.inf
+                if not ranks.max(initial=-np.inf) > np.log(self.least):
                     break
                 seed, seeds = seeds.at([ranks.argmax()]), seeds.at(np.arange(len(ranks)) != ranks.argmax())
                 mass, component, tests = self._component(seed)
@@ -121,12 +125,11 @@ class _Search:
         outward = (slopes * np.sign(probes.positions)).clip(0, DISTANCES[-1])
         axes = np.argsort(-(outward**2).sum(0))[: min(DIRECTIONS * patience // 2, count // 4 * 2)]
         lines = np.vstack([axes[:, None] == np.arange(view.dimension), unit_rows(slopes[best] + 1e-9)])
+        # A narrow mode shows only from close by, so the first lines have more seeds.
         starts = [side * distance * lines for distance in DISTANCES for side in (1, -1)]
-        for part in (
-            [*starts, probes.positions[best]]
-            if count < PROBES // 4
-            else [np.vstack([*starts, probes.positions[best]])]
-        ):
+        starts += [side * d * lines[: 4 * patience] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)]
+        starts.append(probes.positions[best])
+        for part in starts if count < PROBES // 4 else [np.vstack(starts)]:
             found = view.ridges(view.components[view.mode], part, self.floor)
             probes = probes.joined(found.at(found.excess > self.top - np.log(self.share)))
         return probes
@@ -163,7 +166,7 @@ class _Search:
         tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
         furthest = tests.positions[missed[best].argmax()]
         worth = np.clip(furthest @ furthest - view.dimension, 40, 900) / 40  # Far mass adds to the variance.
-        if not self.share * mass * worth > LEAST_SHARE / 2 or is_beyond_rounding(
+        if not self.share * mass * worth > self.least / 2 or is_beyond_rounding(
             view.prober, view.whitening, np.zeros(view.dimension), furthest
         ):
             return 0.0, None, seed
