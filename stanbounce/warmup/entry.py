@@ -20,7 +20,7 @@ from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, SPREAD_PE
 from stanbounce.warmup.chains import Tuning
 from stanbounce.warmup.impropriety import IMPROPER_STEPS, improper_note
 from stanbounce.warmup.pilot import PILOT, Pilot
-from stanbounce.warmup.score import Trial, adapted, measured, winner
+from stanbounce.warmup.score import adapted, measured, trial_of, winner
 from stanbounce.warmup.search import covering
 from stanbounce.warmup.search.rescue import Rescue
 from stanbounce.warmup.starts import start_chains
@@ -28,6 +28,7 @@ from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import MATURE, MAX_ITERATIONS, Windows, leader
 
 UNTUNED_STEP = 0.1  # Under `warmup=0`.
+MOST_TAILS = 16  # Components. With more, the places in two tails at once are too many to cover.
 
 
 def warm_up(task: Task, earlier: Sequence[Earlier] = ()) -> Tuned:
@@ -78,70 +79,69 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
 
 
 def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tuple[Tuned, bool]:
-    """Also returns whether a review could find a fault that warm-up does not know of."""
-    pilot, groups = windows.pilot, windows.groups
+    """Also returns whether a review could find a fault that warm-up does not know of. After one, it is `wary`."""
+    pilot, request = windows.pilot, task.request
     if note := improper_note(task.target, pilot):  # Draws that mean nothing are worth no search.
         kernels = [
-            new_kernel(task, open_dynamics(task.request, np.inf)[0], chain.tuning) for chain in pilot.chains
+            new_kernel(task, open_dynamics(request, np.inf)[0], chain.tuning) for chain in pilot.chains
         ]
         return pilot.finish(
-            [replace(with_rule(k, task.request), draw_budget=IMPROPER_STEPS) for k in kernels], [note]
+            [replace(with_rule(k, request), draw_budget=IMPROPER_STEPS) for k in kernels], [note]
         ), False
-    modes = list(map(covering.mode_of, groups))
-    order = np.argsort(-covering.shares_of(modes), kind="stable")
-    groups, modes, notes = [groups[i] for i in order], [modes[i] for i in order], list[str]()
+    pairs = sorted(
+        ((covering.mode_of(group), group) for group in windows.groups), key=lambda pair: -pair[0].log_mass
+    )
+    modes, groups, notes = [mode for mode, _ in pairs], [group for _, group in pairs], list[str]()
     if not (task.is_placed or wary):
         modes, notes = covering.more_modes(task, pilot, modes)
     shares = covering.shares_of(modes)
     if not jumps or (task.is_placed and len(groups) > 1):  # Chains that stayed apart are for R-hat to report.
-        chosen = pilot.each(groups, lambda g: with_acceptance(task.request, g, _kernel(task, g, g.tuning)))
+        chosen = pilot.each(
+            groups, lambda group: with_acceptance(request, group, _race(task, group, group.tuning))
+        )
         kernels = [
-            next(k for k, group in zip(chosen, groups, strict=True) if chain in group)
-            for chain in pilot.chains
+            next(k for k, group in zip(chosen, groups, strict=True) if c in group) for c in pilot.chains
         ]
         advice = "Leave out the options of the dynamics, so that warm-up can add jumps between the modes."
         return pilot.finish(
             kernels, covering.unreached(shares[len(groups) :], advice) + windows.notes()
         ), False
-    # All modes share the dynamics, so the hardest that matters chooses them.
-    tuning, others = (
-        groups[0][0].tuning,
-        [m for m, share in zip(modes[1:], shares[1:], strict=True) if share > 0.01],
+
+    components, more = covering.tails(task, pilot, modes, covering.cores(modes))
+    tails = len(components) - len(modes)
+    # All modes share the dynamics, so the hardest that matters chooses them. Many tails veto delayed turns.
+    major = [
+        mode for mode, share in zip(modes[1:], shares[1:], strict=True) if share > covering.REPORTED_SHARE / 2
+    ]
+    tuning = groups[0][0].tuning
+    spread = max(
+        [tuning.spread, NEARLY_GAUSSIAN * (wary or tails > MOST_TAILS), *(mode.spread for mode in major)]
     )
-    spread = max([tuning.spread, wary * NEARLY_GAUSSIAN, *(mode.spread for mode in others)])
-    tuning = tuning._replace(spread=spread, time=max([tuning.time, *(mode.time for mode in others)]))
-    (kernel,) = pilot.each(groups[:1], lambda group: _kernel(task, group, tuning))
-    paced = kernel.surrogate == "target" and not (task.request.step_size or task.request.travel_time)
-    kernel, more = covering.with_tails(task, pilot, covering.with_modes(kernel, modes, paced), modes)
+    tuning = tuning._replace(spread=spread, time=max([tuning.time, *(mode.time for mode in major)]))
+    (kernel,) = pilot.each(groups[:1], lambda group: _race(task, group, tuning))
+    kernel = covering.with_mixture(kernel, modes, components, request)
     if kernel.other_modes:
         notes = covering.spread_out(pilot, kernel, modes) or notes
     if windows.races and kernel.surrogate == "target":
-        plain = Trial(
-            kernel,
-            tuning.time,
-            kernel.no_u_turn * tuning.steps or max(1.0, kernel.travel_time / kernel.step_size),
-        )
-        if rival := with_clusters(replace(pilot, chains=groups[0]), plain):
-            plain = winner(plain, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
-            kernel, tuning = plain.thinned(spread), tuning._replace(time=plain.time)
-    tuned = pilot.finish(with_acceptance(task.request, pilot, kernel), more + notes + windows.notes())
-    is_exact = spread < SPREAD_PER_TURN and len(kernel.components) == 1
-    return tuned, len(
-        modes
-    ) == 1 and not is_exact and tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+        best = trial_of(kernel, tuning)
+        if rival := with_clusters(replace(pilot, chains=groups[0]), best):
+            best = winner(best, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
+            kernel, tuning = best.thinned(spread), tuning._replace(time=best.time)
+    tuned = pilot.finish(with_acceptance(request, pilot, kernel), more + notes + windows.notes())
+    is_brisk = tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+    return tuned, len(modes) == 1 and is_brisk and (spread > SPREAD_PER_TURN or tails > 0)
 
 
-def _kernel(task: Task, group: Pilot, tuning: Tuning) -> Kernel:
+def _race(task: Task, group: Pilot, tuning: Tuning) -> Kernel:
+    """The kernel for one mode. The last window was the leader's pilot."""
     if task.request.fixed_dynamics:
         return requested(task, group, tuning)
     if tuning.spread < NEARLY_GAUSSIAN:
         kernel = delayed(tuning, excursions=True)
-    elif (kernel := leader(tuning)).no_u_turn:
-        trees = Trial(kernel, tuning.time, tuning.steps)
-        rival = measured(group, adapted(group, hmc(tuning), PILOT // 3).kernel, PILOT)
-        kernel = winner(trees, rival, group.outline.work).thinned(tuning.spread)
-    else:  # The last window was its trial.
-        kernel = Trial(kernel, tuning.time, max(1.0, tuning.travel_time / tuning.step_size)).thinned(
-            tuning.spread
-        )
+    else:
+        best = trial_of(leader(tuning), tuning)
+        if best.kernel.no_u_turn:
+            rival = measured(group, adapted(group, hmc(tuning), PILOT // 3).kernel, PILOT)
+            best = winner(best, rival, group.outline.work)
+        kernel = best.thinned(tuning.spread)
     return replace(kernel, metric=metric_name(task.request, kernel.whitening))

@@ -11,7 +11,7 @@ from stanbounce.dynamics.chain import DIVERGENT, N_EVALUATIONS
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.geometry.moments import centred_rows, row_mean
 from stanbounce.geometry.selection import evaluation_cost
-from stanbounce.warmup.chains import QUARTER_TURN
+from stanbounce.warmup.chains import QUARTER_TURN, Tuning
 from stanbounce.warmup.pilot import Pilot, adaptation_for, adapted_step
 
 MAX_WATCHED = 256  # Coordinates of a large posterior. The widest are watched, since they are the slowest.
@@ -42,6 +42,15 @@ class Trial(NamedTuple):
         return replace(
             self.kernel, transitions_per_draw=max(1, round(min(wanted, MAX_STEPS / 4 / self.steps)))
         )
+
+
+def trial_of(kernel: Kernel, tuning: Tuning) -> Trial:
+    """From the last window. A set length is known better than that, which had the last fit's step."""
+    return Trial(
+        kernel,
+        tuning.time,
+        tuning.steps if kernel.no_u_turn else max(1.0, kernel.travel_time / kernel.step_size),
+    )
 
 
 def adapted(pilot: Pilot, kernel: Kernel, length: int, longest: float = QUARTER_TURN) -> Trial:

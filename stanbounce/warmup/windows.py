@@ -16,7 +16,7 @@ from stanbounce.warmup.candidates.trajectories import hmc
 from stanbounce.warmup.candidates.transports import AGEING, Structure, best_map
 from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, agreeing_groups, capacity
 from stanbounce.warmup.pilot import PILOT, Pilot, adaptation_for, adapted_step
-from stanbounce.warmup.score import Trial
+from stanbounce.warmup.score import trial_of
 from stanbounce.warmup.starts import climb_inside
 
 FIRST_WINDOW = 10  # Iterations. From a nearly Gaussian mode it is four times as long.
@@ -158,8 +158,7 @@ class Windows:
         tuning, kernel = group.tuning, leader(group.tuning)
         due = self.age >= AGEING * tuning.raced_at and (self.age >= MATURE or tuning.settled)
         if due and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel)):
-            steps = max(1.0, tuning.travel_time / tuning.step_size)
-            best = challenge(group, Trial(kernel, tuning.time, steps), window_cloud(group))
+            best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
             group.retune(raced_at=self.age)
             if best.kernel is not kernel:
                 won = Tuning(

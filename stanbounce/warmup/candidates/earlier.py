@@ -103,7 +103,7 @@ def _passes(task: Task, pilot: Pilot, kernels: list[Kernel]) -> bool:
     if len(found := covering.more_modes(task, pilot, modes, effort=1)[0]) > 1 and len(kernels) > 1:
         pilot.chains[-1].tuning = Tuning(found[1].whitening)  # Another search might not find it again.
         replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
-    return len(found) == 1 and len(covering.with_tails(task, pilot, kernel, modes, 1)[0].components) == len(
+    return len(found) == 1 and len(covering.tails(task, pilot, modes, kernel.components, 1)[0]) == len(
         kernel.components
     )
 

@@ -72,20 +72,30 @@ class Coverage:
             lengths[rows] = np.fmin(lengths[rows], 2 * reach)
             moved = starts[rows] - lengths[rows, None] * pulls[rows]
             trial = self.look(component.place(moved))
-            after, rose = _across(component.shape.apply(trial.gradients), directions[rows]), trial.heights > found.heights[rows]
+            after, rose = (
+                _across(component.shape.apply(trial.gradients), directions[rows]),
+                trial.heights > found.heights[rows],
+            )
             secants = np.vecdot(pulls[rows], pulls[rows]) / np.vecdot(pulls[rows], pulls[rows] - after)
-            lengths[rows] *= np.where(rose, np.where(secants > 0, secants, 4.0), np.fmin(np.fmax(secants, 0.1), 0.5))
+            lengths[rows] *= np.where(
+                rose, np.where(secants > 0, secants, 4.0), np.fmin(np.fmax(secants, 0.1), 0.5)
+            )
             for old, new in zip((*found, pulls, starts), (*trial, after, moved), strict=True):
                 old[rows[rose]] = new[rose]
         return found
 
     def curvature(
-        self, position: Floats, gradient: Floats, rng: np.random.Generator
+        self, position: Floats, gradient: Floats, step: float, rng: np.random.Generator
     ) -> tuple[Floats, Floats] | None:
         """Eigenvalues, and eigenvectors as rows, in the directions where it differs most from the fit's."""
 
         def times(basis: Floats) -> Floats:
-            return (self.look(position + 0.02 * basis, covered=False).gradients - gradient) / 0.02
+            if step < 0.1:
+                return (self.look(position + step * basis, covered=False).gradients - gradient) / step
+            ahead, behind = np.split(
+                self.look(position + step * np.vstack([basis, -basis]), covered=False).gradients, 2
+            )
+            return (ahead - behind) / (2 * step)
 
         if self.dimension <= 2 * DIRECTIONS:
             basis = np.eye(self.dimension)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stanbounce.dynamics.kernel import Kernel, Mode
+from stanbounce.dynamics.request import Request
 from stanbounce.geometry.mixture import Component, locate, log_densities
 from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
 from stanbounce.warmup.chains import Chain, Tuning
@@ -50,7 +51,10 @@ def more_modes(
     Once there is a second mode there may be many, so a `thorough` search then makes four times the effort.
     """
     ordered = tuple(sorted(known, key=lambda mode: -mode.log_mass))
-    summits, modes = pilot.ask(FindSummits, ordered, _budget(pilot), effort, effort * (4 if thorough else 0), task.shrink), list(known)
+    summits, modes = (
+        pilot.ask(FindSummits, ordered, _budget(pilot), effort, effort * (4 if thorough else 0), task.shrink),
+        list(known),
+    )
     for summit in sorted(summits.found, key=lambda mode: -mode.log_mass):
         matters = summit.log_mass > max(mode.log_mass for mode in modes) + math.log(LEAST_SHARE)
         if matters and not any(mode.explains(summit.draws[0], summit.lp[0]) for mode in modes[len(known) :]):
@@ -88,28 +92,23 @@ def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMod
     ][:1]
 
 
-def with_modes(kernel: Kernel, modes: list[FittedMode], paced: bool) -> Kernel:
-    """The kernel was tuned in the first. If `paced`, each other has its own step and travel time."""
-    others = (
-        Mode(m.whitening, (m if paced else kernel).step_size, (m if paced else kernel).travel_time)
-        for m in modes[1:]
-    )
+def cores(modes: list[FittedMode]) -> tuple[Component, ...]:
     weights = np.maximum(shares_of(modes), MAJOR_SHARE)
-    cores = (Component.core(i, float(w), len(kernel.blocks)) for i, w in enumerate(weights / weights.sum()))
-    return replace(kernel, other_modes=tuple(others), components=tuple(cores))
+    return tuple(
+        Component.core(i, float(w), modes[0].draws.shape[1]) for i, w in enumerate(weights / weights.sum())
+    )
 
 
-def with_tails(
-    task: Task, pilot: Pilot, kernel: Kernel, modes: list[FittedMode], effort: int = 2
-) -> tuple[Kernel, list[str]]:
-    notes, budget = [], _budget(pilot)
+def tails(
+    task: Task, pilot: Pilot, modes: list[FittedMode], components: tuple[Component, ...], effort: int = 2
+) -> tuple[tuple[Component, ...], list[str]]:
+    """The components, then those that cover each major mode's tails, and a note on any that is left."""
+    notes, budget, whitenings = [], _budget(pilot), tuple(mode.whitening for mode in modes)
     for number in np.flatnonzero(shares_of(modes) > MAJOR_SHARE).tolist():
-        mode = modes[number]
-        tails = pilot.ask(FindTails, kernel.whitenings, kernel.components, number, mode, budget, effort)
-        kernel = replace(kernel, components=tails.components)
-        if (
-            tails.missed > REPORTED_SHARE * max(1.0, mode.spread) ** 2
-        ):  # Under a poor fit, the estimate is noisy.
+        tails = pilot.ask(FindTails, whitenings, components, number, mode := modes[number], budget, effort)
+        components = tails.components
+        # Under a poor fit, the estimate is noisy.
+        if tails.missed > REPORTED_SHARE * max(1.0, mode.spread) ** 2:
             distances = np.abs(tails.place - mode.draws.mean(0)) / (mode.draws.std(0) + 1e-300)
             name = named(task.target, [int(np.nan_to_num(distances).argmax())])
             notes.append(
@@ -117,10 +116,21 @@ def with_tails(
                 "not reach. The draws may leave it out, and understate the tails. Reparameterise so that the "
                 f"tail is shorter: sample asinh({name}), say, with its Jacobian."
             )
-    if kernel.excursion_share:  # Where some were found, more may be missed.
-        more = EXCURSION_SHARE * min(len(kernel.components) - len(modes), 4) / 2.5
-        kernel = replace(kernel, excursion_share=EXCURSION_SHARE / kernel.transitions_per_draw + more)
-    return kernel, notes
+    return components, notes
+
+
+def with_mixture(
+    kernel: Kernel, modes: list[FittedMode], components: tuple[Component, ...], request: Request
+) -> Kernel:
+    """The kernel was tuned in the first mode. Under leapfrog each other has its own step and travel time."""
+    paced = kernel.surrogate == "target" and not (request.step_size or request.travel_time)
+    paces = [(mode if paced else kernel, mode.whitening) for mode in modes[1:]]
+    others = tuple(Mode(whitening, pace.step_size, pace.travel_time) for pace, whitening in paces)
+    # Where some tails were found, more may be missed.
+    more = bool(kernel.excursion_share) * EXCURSION_SHARE * min(len(components) - len(modes), 4) / 2.5
+    return replace(
+        kernel, other_modes=others, components=components, excursion_share=kernel.excursion_share + more
+    )
 
 
 def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> list[str]:

@@ -104,7 +104,9 @@ class FindSummits(Probing):
                 break
             frame, climber, quiet = frames[turn % len(frames)], climbers[turn % len(frames)], quiet + 1
             # Zero is where a prior's spike would be.
-            for start in [prober.approach(np.zeros(dimension))] * (turn == 0) + self._starts(prober, frame, modes, rng):
+            for start in [prober.approach(np.zeros(dimension))] * (turn == 0) + self._starts(
+                prober, frame, modes, rng
+            ):
                 if summit := self._summit(climber, frame, start, modes, rng):
                     modes, quiet = [*modes, summit], 0
         return Summits(self.state, tuple(modes[len(self.known) :]), complete or quiet >= self.rounds)

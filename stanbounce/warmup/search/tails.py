@@ -87,7 +87,9 @@ class _Search:
                 distances = np.sqrt(1 + np.vecdot(seeds.positions, seeds.positions))
                 ranks = seeds.heights + 3 * np.log(distances) - self.top if densest else excess / distances
                 # However wide a tail, it has no more volume than a ball that reaches so far.
-                ranks[seeds.heights + (view.dimension + 2) * np.log(distances) < self.top + np.log(self.least)] = -np.inf
+                ranks[
+                    seeds.heights + (view.dimension + 2) * np.log(distances) < self.top + np.log(self.least)
+                ] = -np.inf
                 if not ranks.max(initial=-np.inf) > np.log(self.least):
                     break
                 seed, seeds = seeds.at([ranks.argmax()]), seeds.at(np.arange(len(ranks)) != ranks.argmax())
@@ -108,14 +110,20 @@ class _Search:
         view = self.view
         own = [component for component in view.components if component.mode == view.mode]
         count = -(-min(2 * PROBES, capacity(view.dimension)) // len(own))
-        wider = self.rng.standard_normal((len(own), count, view.dimension)) * (1 + 1.2 / np.sqrt(view.dimension))
-        return view.look(np.vstack([component.place(rows) for component, rows in zip(own, wider, strict=True)]))
+        wider = self.rng.standard_normal((len(own), count, view.dimension)) * (
+            1 + 1.2 / np.sqrt(view.dimension)
+        )
+        return view.look(
+            np.vstack([component.place(rows) for component, rows in zip(own, wider, strict=True)])
+        )
 
     def _first_seeds(self, patience: int) -> Places:
         """At a wide probe, the gradient of the excess points along a tail, whatever the dimension."""
         view, count = self.view, min(PROBES * patience // 2, capacity(self.view.dimension)) // 2
         wide = np.geomspace(1.3, 6, count)[:, None] * self.rng.standard_normal((count, view.dimension))
-        probes = view.look(np.vstack([self.extreme, np.stack([wide, -wide], axis=1).reshape(-1, view.dimension)]))
+        probes = view.look(
+            np.vstack([self.extreme, np.stack([wide, -wide], axis=1).reshape(-1, view.dimension)])
+        )
         slopes = np.nan_to_num(probes.positions - probes.gradients, posinf=0.0, neginf=0.0).clip(
             -1e100, 1e100
         )
@@ -127,17 +135,19 @@ class _Search:
         lines = np.vstack([axes[:, None] == np.arange(view.dimension), unit_rows(slopes[best] + 1e-9)])
         # A narrow mode shows only from close by, so the first lines have more seeds.
         starts = [side * distance * lines for distance in DISTANCES for side in (1, -1)]
-        starts += [side * d * lines[: 4 * patience] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)]
+        starts += [
+            side * d * lines[: 4 * patience] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)
+        ]
         starts.append(probes.positions[best])
         for part in starts if count < PROBES // 4 else [np.vstack(starts)]:
             found = view.ridges(view.components[view.mode], part, self.floor)
             probes = probes.joined(found.at(found.excess > self.top - np.log(self.share)))
         return probes
 
-    def _component(self, seed: Places) -> tuple[float, Component | None, Places]:
+    def _component(self, seed: Places, step: float = 0.02) -> tuple[float, Component | None, Places]:
         """The uncovered mass near a seed, a component if that is worth one, and its test draws."""
         view, position, gradient = self.view, seed.positions[0], seed.gradients[0]
-        if (curvature := view.curvature(position, gradient, self.rng)) is None:
+        if (curvature := view.curvature(position, gradient, step, self.rng)) is None:
             return 0.0, None, seed
         (values, axes), distance, tried = curvature, max(2.0, float(np.linalg.norm(position))), []
         for widest, longest in TRUST:
@@ -162,6 +172,11 @@ class _Search:
         missed = np.nan_to_num(masses * (1 - COVERED * np.exp(-excess) / self.share).clip(0))
         # The one that would cover most, with a weight that suits its usual draw.
         best = int(np.minimum(missed, COVERED * np.median(masses, axis=1, keepdims=True)).mean(1).argmax())
+        expected = seed.heights[0] - self.top + volumes[0, 0]
+        if step < 0.1 and np.log(np.median(masses, axis=1).max()) + 5 < expected > np.log(self.least):
+            return self._component(
+                seed, 0.3
+            )  # Between cliffs, the curvature at a point says nothing of the width.
         chosen, mass = tried[best], float(missed[best].mean())
         tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
         furthest = tests.positions[missed[best].argmax()]
@@ -178,6 +193,10 @@ class _Search:
         self.view.components.append(component)
         seeds = seeds._replace(covers=np.logaddexp(seeds.covers, component.log_density(seeds.positions)))
         shape = component.shape
-        lines = np.vstack([shape.directions[np.argsort(-shape.stretch)[:1]], shape.apply(component.centre + 1e-9)])
-        starts = np.vstack([side * distance * unit_rows(lines) for distance in DISTANCES / 2 for side in (1, -1)])
+        lines = np.vstack(
+            [shape.directions[np.argsort(-shape.stretch)[:1]], shape.apply(component.centre + 1e-9)]
+        )
+        starts = np.vstack(
+            [side * distance * unit_rows(lines) for distance in DISTANCES / 2 for side in (1, -1)]
+        )
         return seeds.joined(self.view.ridges(component, starts, self.floor))
