@@ -24,7 +24,6 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce.cmdstan.folder import cmdstan_path
     from stanbounce.results.fit import Fit
     from stanbounce.results.loading import load
-    from stanbounce.resuming.api import resume
     from stanbounce.run.api import sample
     from stanbounce.run.bouncy_kernel import BouncyKernel
     from stanbounce.run.many import sample_many
@@ -35,6 +34,7 @@ if TYPE_CHECKING:  # For editors and type checkers, which cannot follow `__getat
     from stanbounce.targets.logistic import LogisticRegression
     from stanbounce.workflow.evidence import marginal_likelihood
     from stanbounce.workflow.generated import generate_quantities
+    from stanbounce.workflow.resuming import resume
 
 __version__ = "0.1.0"
 
@@ -44,7 +44,7 @@ _HOMES = {
     "Fit": "stanbounce.results.fit",
     "load": "stanbounce.results.loading",
     "sample": "stanbounce.run.api",
-    "resume": "stanbounce.resuming.api",
+    "resume": "stanbounce.workflow.resuming",
     "sample_many": "stanbounce.run.many",
     "TruncatedGaussian": "stanbounce.targets.gaussian",
     "LogisticRegression": "stanbounce.targets.logistic",

@@ -11,7 +11,7 @@ from scipy import stats
 from stanbounce.dynamics.chain import ChainState, save_stream
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.stan.model import Model
@@ -96,7 +96,7 @@ def rough_whitening(known):
     """Near the truth but not at it, with one stretched direction, so that the Gaussian surrogate bounces."""
     points = known.unconstrain(known.exact(np.random.default_rng(0), 50))
     direction = np.ones((1, points.shape[1])) / np.sqrt(points.shape[1])
-    return Whitening.of(Stretch(direction, np.array([1.5])), Diagonal(points.mean(0), 0.8 * points.std(0)))
+    return Whitening.of(LowRank(direction, np.array([1.5])), Diagonal(points.mean(0), 0.8 * points.std(0)))
 
 
 def kernel_for(dynamics, whitening, step_size=0.4, travel_time=1.6, **tuning):

@@ -6,10 +6,10 @@ import numpy as np
 
 from stanbounce import Model
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
+from stanbounce.files.records import from_arrays, to_arrays
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.map import Cloud, Density, Whitened
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.records import from_arrays, to_arrays
 from stanbounce.targets.stan import StanTarget
 
 # Skew, a funnel, correlation and a heavy tail, so that every kind of map has something to do.
@@ -118,7 +118,7 @@ def check_storage(fit):
 
 def check_the_fit_helps(fit):
     map_, cloud = fitted(fit)
-    assert map_.undo(cloud.points, -cloud.gradients).misfit < Whitening.unit(D).whiten(*cloud).misfit
+    assert map_.undo(cloud.points, -cloud.gradients).fisher < Whitening.unit(D).whiten(*cloud).fisher
 
 
 def check_recovery(fit):
@@ -135,8 +135,8 @@ def check_recovery(fit):
     cloud = Cloud(points, np.array([gradient(point) for point in points]))
     again = fit(Cloud(cloud.points[:400], cloud.gradients[:400]), density_of(gradient))
     unseen = Cloud(cloud.points[400:], cloud.gradients[400:])
-    before = Whitening.unit(D).whiten(*unseen).misfit
-    assert again.undo(unseen.points, -unseen.gradients).misfit < 0.02 * before
+    before = Whitening.unit(D).whiten(*unseen).fisher
+    assert again.undo(unseen.points, -unseen.gradients).fisher < 0.02 * before
 
 
 CHECKS = [

@@ -11,12 +11,12 @@ from scipy.sparse.linalg import aslinearoperator
 
 from stanbounce import FactorTarget, LogisticRegression, Model, TruncatedGaussian
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.request import Request
+from stanbounce.dynamics.settings import exact_kernel, with_times
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_target
-from stanbounce.dynamics.settings import exact_kernel, with_times
-from stanbounce.dynamics.request import Request
 
 MEAN = np.array([0.3, -0.2, 1.0])
 PRECISION = np.array([[2.0, -1.2, 0.0], [-1.2, 3.0, 0.9], [0.0, 0.9, 1.0]])
@@ -87,15 +87,15 @@ def _gaussian(target, lower=LOWER, upper=UPPER):
 
 
 def _logistic(design):
-    def misfit(beta):
+    def fisher(beta):
         return np.logaddexp(0, (1 - 2 * OUTCOMES) * (beta @ DESIGN.T)).sum(-1)
 
     def propose(rng, n):
         points = PRIOR_SCALE * rng.standard_normal((n, 2))
-        return points, np.exp(misfit(points).min() - misfit(points))
+        return points, np.exp(fisher(points).min() - fisher(points))
 
     target = LogisticRegression(design, OUTCOMES, prior_scale=PRIOR_SCALE)
-    return Small(target, lambda beta: misfit(beta) + 0.5 * ((beta / PRIOR_SCALE) ** 2).sum(-1), propose)
+    return Small(target, lambda beta: fisher(beta) + 0.5 * ((beta / PRIOR_SCALE) ** 2).sum(-1), propose)
 
 
 def _factors():

@@ -6,8 +6,8 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.run.options import available_cores
+from stanbounce.threads.blas import single_threaded_blas
 
 pytestmark = pytest.mark.skipif(available_cores() < 2, reason="BLAS has one thread anyway")
 

@@ -9,6 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = [
+    "threads",
+    "files",
     "compilation",
     "stan",
     "targets",
@@ -17,11 +19,10 @@ FOLDERS = [
     "warmup",
     "results",
     "run",
+    "gibbs",
     "approximations",
     "workflow",
     "cmdstan",
-    "gibbs",
-    "resuming",
     "benchmark",
     "cli",
 ]

@@ -12,15 +12,15 @@ from unittest.mock import patch
 
 import numba
 import numpy as np
+from stanbounce.warmup.stages import structure
 from threads import print_gain
 
 from stanbounce import Model
 from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
+from stanbounce.dynamics.request import Request
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.entry import warm_up
-from stanbounce.dynamics.request import Request
-from stanbounce.warmup.stages import structure
 
 PROGRAM = """
 parameters { real mu; real<lower=0> tau; vector[8] eta; }

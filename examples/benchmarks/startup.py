@@ -15,12 +15,12 @@ import numpy as np
 import stanli
 
 from stanbounce import Model, sample
-from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import advance
+from stanbounce.dynamics.request import Request
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
+from stanbounce.threads.blas import single_threaded_blas
 from stanbounce.warmup.entry import warm_up
-from stanbounce.dynamics.request import Request
 
 MODELS = Path(__file__).parents[2] / "stan_models"
 DEMO = [

@@ -19,10 +19,10 @@ from stanbounce.errors import OptionError
 from stanbounce.results.draws import Floats, MemoryDraws
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo
-from stanbounce.run import origin
 from stanbounce.run.api import report
 from stanbounce.run.inits import read_inits, read_radius
 from stanbounce.run.options import MOST_CHAINS, Options, parse, seed_or_random
+from stanbounce.run.stored import origin
 from stanbounce.stan.costs import Work
 from stanbounce.stan.model import Model
 from stanbounce.targets.stan import StanTarget

@@ -96,7 +96,7 @@ def resume(
     The draws are the very ones that an undisturbed run would have made.
     """
     arguments = dict(locals())
-    from stanbounce.resuming.api import restart
+    from stanbounce.workflow.resuming import restart
 
     run_and_show(restart, arguments, folder)
 

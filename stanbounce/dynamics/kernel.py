@@ -18,7 +18,7 @@ from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
-from stanbounce.dynamics.jumps import Mixture, new_mixture
+from stanbounce.dynamics.mixture_proposal import Mixture, new_mixture
 from stanbounce.dynamics.moves import Moves, is_excursion
 from stanbounce.dynamics.no_u_turn import MAX_DEPTH, new_tree
 from stanbounce.dynamics.noise import NUDGES
@@ -106,7 +106,7 @@ class Kernel:
             "metric": self.metric,
             "rank": smooth.rank,
             "warp": smooth.part(Warp) is not None,
-            "maps": " ".join(type(map_).__name__.lower() for map_ in maps),
+            "maps": " ".join(type(map_).__name__.lower().replace("lowrank", "low-rank") for map_ in maps),
             "step_size": float(self.step_size) if has_steps else None,
             "travel_time": "no-u-turn" if self.no_u_turn else float(self.travel_time),
             "transitions_per_draw": int(self.transitions_per_draw),

@@ -22,7 +22,15 @@ from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
 from stanbounce.dynamics.integrators import System, Traits
-from stanbounce.dynamics.jumps import Mixture, came_back, choose, potential_of, propose, share_of, survey
+from stanbounce.dynamics.mixture_proposal import (
+    Mixture,
+    came_back,
+    choose,
+    potential_of,
+    propose,
+    share_of,
+    survey,
+)
 from stanbounce.dynamics.no_u_turn import Tree, no_u_turn_transition
 from stanbounce.dynamics.noise import SUSPECT_GAIN, is_noise
 from stanbounce.dynamics.potential import (

@@ -134,9 +134,10 @@ def _leg(
 ) -> tuple[Path, bool, bool]:
     """Move the proposal by so many steps. An unstable leg becomes two with steps half as long, and so on.
 
-    So a stiff spot costs a few steps for each halving. The choice is reversible only if each leg that was split
-    is unstable on the way back too, so that is checked. The reverse then takes the very same steps in all, and
-    a budget stops both or neither. Also returns whether any was split, and whether those checks passed.
+    So a stiff spot costs a few steps for each halving. The choice is reversible only if each leg that was
+    split is unstable on the way back too, so that is checked. The reverse then takes the very same steps in
+    all, and a budget stops both or neither. Also returns whether any was split, and whether those checks
+    passed.
     """
     phase, ghost, level = space.proposal, space.ghost, system.inertia.level
     depth, index, taken, error, split, checking = 0, 0, 0, 0.0, False, False

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.geometry.low_rank import LowRank
+from stanbounce.geometry.mixture import Component
 
 ITERATIONS = 25
 # Each covariance is pulled towards a share of the points' own, as if by so many more points.
@@ -22,6 +24,16 @@ class Clusters(NamedTuple):
         standard = (points - self.centres[:, None]) @ np.linalg.inv(self.factors).mT
         heights = np.log(self.weights) - np.log(self.factors.diagonal(0, 1, 2)).sum(1)
         return heights[:, None] - 0.5 * np.vecdot(standard, standard)
+
+    def components(self, coordinates: Integers, dimension: int, weight: float) -> tuple[Component, ...]:
+        """Of the first mode, with that weight in all. They leave its other coordinates as they are."""
+        axes, widths, _ = np.linalg.svd(self.factors)
+        centres, directions = np.zeros((len(axes), dimension)), np.zeros((*widths.shape, dimension))
+        centres[:, coordinates], directions[:, :, coordinates] = self.centres, axes.mT
+        parts = zip(
+            weight * self.weights / self.weights.sum(), centres, map(LowRank, directions, widths), strict=True
+        )
+        return tuple(Component(0, float(share), centre, shape) for share, centre, shape in parts)
 
 
 def fit_clusters(points: Floats, count: int) -> Clusters:

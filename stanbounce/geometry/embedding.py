@@ -6,9 +6,9 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.map import Map
-from stanbounce.geometry.stretch import Stretch
-from stanbounce.geometry.warp.hubs import Layout
+from stanbounce.geometry.warp.parents import Layout
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
@@ -24,16 +24,16 @@ def embedded(whitening: Whitening, members: Integers, dimension: int) -> Whiteni
     def widened(map_: Map) -> Map:
         if isinstance(map_, Diagonal):
             return Diagonal(spread(map_.centre), spread(map_.scale, 1.0))
-        if isinstance(map_, Stretch):
+        if isinstance(map_, LowRank):
             return replace(map_, directions=spread(map_.directions))
         assert isinstance(map_, Warp)
         tables = map_.shift, map_.log_scale, map_.offset, map_.skew, map_.tail
         shift, log_scale, offset, skew, tail = map(spread, tables)
-        return Warp(members[map_.hubs], shift, log_scale, offset, skew, tail, map_.reach)
+        return Warp(members[map_.parents], shift, log_scale, offset, skew, tail, map_.reach)
 
     return Whitening(tuple(map(widened, whitening.maps)))
 
 
 def embedded_layout(layout: Layout, members: Integers) -> Layout:
-    hubs, pivots = (tuple(members[list(own)].tolist()) for own in (layout.hubs, layout.pivots))
-    return Layout(hubs, layout.funnel, pivots)
+    parents, pivots = (tuple(members[list(own)].tolist()) for own in (layout.parents, layout.pivots))
+    return Layout(parents, layout.funnel, pivots)

@@ -10,9 +10,9 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.diagonal import Diagonal, balanced_scale, usable_scale
+from stanbounce.geometry.low_rank import FULL_SEARCH, LowRank, fit_dense, fit_low_rank, search_width
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.moments import row_mean
-from stanbounce.geometry.stretch import FULL_SEARCH, Stretch, fit_dense, fit_low_rank, search_width
 from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_DIRECTIONS = 8  # Points, so that each half has a covariance.
@@ -20,8 +20,8 @@ LEAST_CURVATURE = 1e-8  # Of a Hessian with a unit diagonal. Finite differences 
 LEAST_LOG_STRETCH = 0.3  # In many dimensions, a first fit leaves out weaker directions than this.
 
 
-def misfit(whitening: Whitening, cloud: Cloud) -> float:
-    return whitening.whiten(*cloud).misfit
+def fisher(whitening: Whitening, cloud: Cloud) -> float:
+    return whitening.whiten(*cloud).fisher
 
 
 def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
@@ -32,19 +32,19 @@ def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
 
 
 def fit_gaussian(cloud: Cloud, previous: Whitening, metric: str = "low-rank") -> tuple[Whitening, float]:
-    """Fit the kind of metric that is named, and estimate its `misfit` on new points.
+    """Fit the kind of metric that is named, and estimate its `fisher` on new points.
 
     A low-rank fit keeps as many directions as help on held-out points, which may be none or all.
     """
     dimension = cloud.points.shape[1]
     if metric == "unit":
         unit = Whitening.diagonal(cloud.points.mean(0), np.ones(dimension))
-        return unit, misfit(unit, cloud)
+        return unit, fisher(unit, cloud)
     scale = balanced_scale(cloud.points, cloud.gradients, previous.scale)
     if metric != "low-rank" or len(cloud.points) < FEWEST_FOR_DIRECTIONS or dimension == 1:
         stretch = fit_dense(cloud, scale) if metric == "dense" else None
         best = Whitening.of(stretch, Diagonal(previous.centre, scale))
-        return centred(best, cloud), misfit(best, cloud)
+        return centred(best, cloud), fisher(best, cloud)
     width = search_width(dimension, previous.rank)
     stretch, loss = fit_low_rank(cloud, scale, width)
     best = Whitening.of(stretch, Diagonal(previous.centre, scale))
@@ -87,4 +87,4 @@ def laplace(point: Floats, gradient: Floats, probes: Cloud) -> Whitening:
     floor = max(LEAST_CURVATURE, -values.min(initial=0.0))
     stretch = np.maximum(np.abs(values), floor) ** -0.5
     kept = np.abs(np.log(stretch)) > (0.0 if len(point) <= FULL_SEARCH else LEAST_LOG_STRETCH)
-    return Whitening.of(Stretch(vectors.T[kept], stretch[kept]), Diagonal(point, scale))
+    return Whitening.of(LowRank(vectors.T[kept], stretch[kept]), Diagonal(point, scale))

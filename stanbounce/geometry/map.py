@@ -46,7 +46,7 @@ class Whitened(NamedTuple):
         return Cloud(self.positions, -self.gradients)
 
     @property
-    def misfit(self) -> float:
+    def fisher(self) -> float:
         """`sum(Var(z - g))`, which is zero for a Gaussian of unit variance. It is infinite if undefined."""
         total = float(row_variance(self.positions - self.gradients).sum())
         return total if math.isfinite(total) else np.inf

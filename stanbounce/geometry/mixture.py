@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.whitening import Whitening
 
 # A position that comes back from its point less closely than this has been lost to rounding.
@@ -26,11 +26,11 @@ class Component:
     mode: int
     weight: float  # Relative to the others.
     centre: Floats
-    shape: Stretch
+    shape: LowRank
 
     @classmethod
     def core(cls, mode: int, weight: float, dimension: int) -> "Component":
-        return cls(mode, weight, np.zeros(dimension), Stretch.none(dimension))
+        return cls(mode, weight, np.zeros(dimension), LowRank.none(dimension))
 
     def place(self, standard: Floats) -> Floats:
         return self.centre + self.shape.apply(standard)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from stanbounce.blas import limit_new_blas
 from stanbounce.geometry.conditional.transform import Conditional
 from stanbounce.geometry.diagonal import Diagonal, fit_diagonal
+from stanbounce.geometry.low_rank import LowRank, fit_stretch
 from stanbounce.geometry.map import Cloud, Density, Map
-from stanbounce.geometry.stretch import Stretch, fit_stretch
 from stanbounce.geometry.tabulated.transform import Tabulated
 from stanbounce.geometry.warp.fit import fit_warp
 from stanbounce.geometry.warp.transform import Warp
+from stanbounce.threads.blas import limit_new_blas
 
 # A fit returns the map that makes the cloud most nearly a standard Gaussian, or None if it can add nothing.
 Fit = Callable[[Cloud, Density], Map | None]
@@ -35,7 +35,7 @@ def fit_tabulated(cloud: Cloud, density: Density) -> Tabulated | None:
 
 MAPS: dict[type[Map], Fit] = {
     Diagonal: fit_diagonal,
-    Stretch: fit_stretch,
+    LowRank: fit_stretch,
     Warp: fit_warp,
     Conditional: fit_conditional,
     Tabulated: fit_tabulated,

@@ -15,8 +15,8 @@ from stanbounce.compilation.decorators import (
     compiled_entry,
 )
 from stanbounce.compilation.vectors import copy
-from stanbounce.crew import in_parts
 from stanbounce.targets.native import integers_at
+from stanbounce.threads.pool import in_parts
 
 
 class Pass(IntEnum):

@@ -1,4 +1,4 @@
-"""Choosing among a linear fit, warped fits and the previous one, by their misfit on new points."""
+"""Choosing among a linear fit, warped fits and the previous one, by their Fisher divergence on new points."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,34 +12,41 @@ from stanbounce.geometry.embedding import embedded, embedded_layout
 from stanbounce.geometry.gaussian import centred, fit_gaussian
 from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.warp.fit import fit_warped, with_true_pivots
-from stanbounce.geometry.warp.hubs import Layout, choose_layout
+from stanbounce.geometry.warp.parents import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
 FEWEST_FOR_WARP = 60
-NEGLIGIBLE_MISFIT = 0.02
+NEGLIGIBLE_FISHER = 0.02
 WORTH_WARPING = 0.003  # Even so slight a skew costs a few percent of the effective draws.
-EXACT = 1e-3  # The misfit of latent values that need no more fitting.
+EXACT = 1e-3  # The Fisher divergence of latent values that need no more fitting.
 FEW_GIVEN = 12  # With more, a warp is best built up from the last one, which needs all of the coordinates.
 # What an evaluation costs besides its data, in the same units: in all, and for each coordinate.
 CALL_WORK, COORDINATE_WORK, WARP_WORK = 700, 6, 4
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
-# to a map which leaves more than this misfit, and more than this share of what is left without it.
-UNSEEN_NECK, SLIGHT_MISFIT, SHARE_LEFT = 2.0, 3.0, 0.6
-HOPELESS = 1e4  # A map that leaves its latent values this many times the best misfit gets no fit inside it.
-BLEND = 0.6  # Takes a misfit plus a squared discrepancy back to the usual size of a misfit.
-EARLY_MISFIT = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
-FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5  # A first warp that leaves more of the misfit has a rival fitted.
+# to a map which leaves more than this Fisher divergence, and more than this share of what is left without it.
+UNSEEN_NECK, SLIGHT_FISHER, SHARE_LEFT = 2.0, 3.0, 0.6
+# A map that leaves its latent values this many times the best Fisher divergence gets no fit inside it.
+HOPELESS = 1e4
+BLEND = (
+    0.6  # Takes a Fisher divergence plus a squared discrepancy back to the usual size of a Fisher divergence.
+)
+EARLY_FISHER = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
+FUNNEL_SUCCESS, FRESH_SUCCESS = (
+    0.3,
+    0.5,
+)  # A first warp that leaves more of the Fisher divergence has a rival fitted.
 FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
 FEWEST_POINTS, USUAL_POINTS, MOST_POINTS, POINTS_PER_RANK = 128, 200, 500, 5
 QUICK_NUMBERS, MOST_NUMBERS = 200_000, 1_000_000  # In a cloud: for a fit in milliseconds, and for memory.
 RANK_WORK = 0.125  # For each direction and coordinate. The loop is vectorised.
-LOYALTY = 0.7  # The previous fit stays only if its misfit, from few points, is under this share of the best.
+# The previous fit stays only if its Fisher divergence, from few points, is under this share of the best.
+KEPT_FIT_RATIO = 0.7
 
 
 class Fitted(NamedTuple):
     whitening: Whitening
-    misfit: float
+    fisher: float
     layout: Layout | None  # Of the warp, if there is one.
 
 
@@ -62,40 +69,40 @@ def refit(cloud: Cloud | Draws, previous: Fitted, may_warp: bool) -> Fitted:
 def with_structure(draws: Draws, best: Fitted, outers: Sequence[LatentMap], work: int) -> Fitted:
     """The quickest of `best`, a fit inside each new latent map, and a fit with none.
 
-    Slight errors in many coordinates can all pull on one hub, which shows in the discrepancy and hardly in
-    the misfit. So both count.
+    Slight errors in many coordinates can all pull on one parent, which shows in the discrepancy and hardly in
+    the Fisher divergence. So both count.
     """
 
     def judged(candidate: Fitted) -> Fitted:
         spread = log_ratio_spread(draws.under(candidate.whitening), draws.lp)
-        return candidate._replace(misfit=BLEND * (candidate.misfit + spread**2))
+        return candidate._replace(fisher=BLEND * (candidate.fisher + spread**2))
 
     unit = Whitening.unit(draws.cloud.points.shape[1])
     starts = [Whitening.of(*unit.maps, outer) for outer in outers if _has_hope(draws, outer, best)]
-    starts += [unit] if best.whitening.outer and not best.misfit <= SLIGHT_MISFIT else []
+    starts += [unit] if best.whitening.outer and not best.fisher <= SLIGHT_FISHER else []
     if not starts:
         return best
     rivals = [best, *(refit(draws, Fitted(start, np.inf, None), may_warp=True) for start in starts)]
     scores = [judged(rival) for rival in rivals]
-    plain = min((c.misfit for c in scores if not c.whitening.outer), default=np.inf)
-    trusted = max(SLIGHT_MISFIT, SHARE_LEFT * plain)
+    plain = min((c.fisher for c in scores if not c.whitening.outer), default=np.inf)
+    trusted = max(SLIGHT_FISHER, SHARE_LEFT * plain)
     return rivals[int(np.argmin([_time_per_draw(score, work, trusted) for score in scores]))]
 
 
 def _has_hope(draws: Draws, outer: LatentMap, best: Fitted) -> bool:
     positions, gradients, _ = draws.inside(outer)
-    return bool((positions - gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.misfit + 1))
+    return bool((positions - gradients)[:, outer.latent].var(0).sum() < HOPELESS * (best.fisher + 1))
 
 
-def _time_per_draw(candidate: Fitted, work: int, trusted_misfit: float) -> float:
-    """In proportion. On multilevel models the evaluations grow about as the square root of the misfit.
+def _time_per_draw(candidate: Fitted, work: int, trusted_fisher: float) -> float:
+    """In proportion. On multilevel models the evaluations grow about as the square root of the Fisher divergence.
 
     They grow faster once it nears the dimension, when most coordinates are wrong in scale somewhere.
     """
-    whitening, misfit, dimension = candidate.whitening, candidate.misfit, len(candidate.whitening.scale)
+    whitening, fisher, dimension = candidate.whitening, candidate.fisher, len(candidate.whitening.scale)
     outer = whitening.outer
-    evaluations = math.sqrt(misfit + NEGLIGIBLE_MISFIT) * (1 + misfit / dimension)
-    neck = 1.0 if outer and misfit < trusted_misfit else UNSEEN_NECK
+    evaluations = math.sqrt(fisher + NEGLIGIBLE_FISHER) * (1 + fisher / dimension)
+    neck = 1.0 if outer and fisher < trusted_fisher else UNSEEN_NECK
     return evaluation_cost(whitening, work) * evaluations * neck
 
 
@@ -110,10 +117,10 @@ def _best_for_given(cloud: Cloud, outer: LatentMap, previous: Fitted, may_warp: 
     given, dimension = outer.given.astype(np.int64), cloud.points.shape[1]
     own = Cloud(cloud.points[:, given], cloud.gradients[:, given])
     start = Whitening.diagonal(previous.whitening.centre[given], previous.whitening.scale[given])
-    whitening, misfit, layout = _best(own, Fitted(start, np.inf, None), may_warp)
-    if misfit == np.inf or (previous.misfit <= LOYALTY * misfit and previous.whitening.part(Warp)):
+    whitening, fisher, layout = _best(own, Fitted(start, np.inf, None), may_warp)
+    if fisher == np.inf or (previous.fisher <= KEPT_FIT_RATIO * fisher and previous.whitening.part(Warp)):
         return previous
-    return Fitted(embedded(whitening, given, dimension), misfit, layout and embedded_layout(layout, given))
+    return Fitted(embedded(whitening, given, dimension), fisher, layout and embedded_layout(layout, given))
 
 
 def _best(cloud: Cloud, previous: Fitted, may_warp: bool) -> Fitted:
@@ -124,13 +131,13 @@ def _best(cloud: Cloud, previous: Fitted, may_warp: bool) -> Fitted:
         worthwhile = (
             WORTH_WARPING
             if len(cloud.points) >= 2 * FEWEST_FOR_WARP
-            else EARLY_MISFIT * len(linear.whitening.scale)
+            else EARLY_FISHER * len(linear.whitening.scale)
         )
-        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.misfit > worthwhile:
+        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.fisher > worthwhile:
             candidates.extend(_warped(cloud, linear, previous))
     best = min(candidates, key=_preference, default=previous)
-    if best.misfit * LOYALTY < previous.misfit or previous.misfit == np.inf:
-        return best if np.isfinite(best.misfit) else previous
+    if best.fisher * KEPT_FIT_RATIO < previous.fisher or previous.fisher == np.inf:
+        return best if np.isfinite(best.fisher) else previous
     return (
         previous
         if previous.whitening.part(Warp)
@@ -154,10 +161,10 @@ def _warped(cloud: Cloud, linear: Fitted, previous: Fitted) -> Iterator[Fitted]:
 
     layout = choose_layout(cloud, linear.whitening)
     yield (fresh := fit(layout))
-    if layout.funnel and linear.whitening.rank and fresh.misfit > FUNNEL_SUCCESS * linear.misfit:
-        yield fit(layout := Layout(layout.hubs))
-    if previous.layout and fresh.misfit > FRESH_SUCCESS * previous.misfit:
-        if not previous.layout.funnel and fresh.misfit < NEGLIGIBLE_MISFIT:
+    if layout.funnel and linear.whitening.rank and fresh.fisher > FUNNEL_SUCCESS * linear.fisher:
+        yield fit(layout := Layout(layout.parents))
+    if previous.layout and fresh.fisher > FRESH_SUCCESS * previous.fisher:
+        if not previous.layout.funnel and fresh.fisher < NEGLIGIBLE_FISHER:
             return
         # One strong effect hides weaker ones, until a warp has removed it.
         wider = previous.layout.extended(choose_layout(cloud, previous.whitening, previous.layout))
@@ -172,4 +179,4 @@ def _preference(candidate: Fitted) -> float:
     handicap = (
         1.0 if candidate.layout is None else FUNNEL_HANDICAP if candidate.layout.funnel else WARP_HANDICAP
     )
-    return handicap * candidate.misfit if np.isfinite(candidate.misfit) else np.inf
+    return handicap * candidate.fisher if np.isfinite(candidate.fisher) else np.inf

@@ -12,11 +12,11 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled
 from stanbounce.compilation.per_thread import once_per_thread
+from stanbounce.files.records import from_arrays, members_from_arrays
 from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.map import LatentMap, Map, Whitened
 from stanbounce.geometry.rows import Pass, apply_rows, count_links, invert_rows, run_pass, undo_rows
-from stanbounce.geometry.stretch import Stretch
-from stanbounce.records import from_arrays, members_from_arrays
 from stanbounce.targets.native import Table
 
 _Map = TypeVar("_Map", bound=Map)
@@ -65,8 +65,8 @@ class Whitening:
         return self._diagonal.scale
 
     @cached_property
-    def stretch(self) -> Stretch:
-        return self.part(Stretch) or Stretch.none(len(self.scale))
+    def stretch(self) -> LowRank:
+        return self.part(LowRank) or LowRank.none(len(self.scale))
 
     @property
     def rank(self) -> int:
@@ -150,7 +150,7 @@ class Whitening:
         if prefix + "centre" not in arrays:
             return cls(members_from_arrays(kinds.values(), arrays, prefix + "maps."))
         # Format 1 has the fields of a diagonal and a stretch, a warp that may be empty, and their order.
-        diagonal, stretch = (from_arrays(kind, arrays, prefix) for kind in (Diagonal, Stretch))
+        diagonal, stretch = (from_arrays(kind, arrays, prefix) for kind in (Diagonal, LowRank))
         warped = len(arrays.get(prefix + "warp.skew", ())) > 0
         warp = from_arrays(kinds["Warp"], arrays, prefix + "warp.") if warped else None
         inner = (stretch, warp) if arrays.get(prefix + "warps_last", False) else (warp, stretch)

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.request import Request
 from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
 from stanbounce.results.fit import Fit
 from stanbounce.results.storage.extras import stored_monitor
 from stanbounce.run.api import Setup, begin, first_info
-from stanbounce.run.checkpoint import STATES, Checkpoint, Plan, pack, unpack
 from stanbounce.run.driver import Driver, merge_settings
+from stanbounce.run.execution.workers import Job
 from stanbounce.run.options import Options
-from stanbounce.run.origin import GIBBS_SAMPLER
-from stanbounce.run.workers import Job
+from stanbounce.run.stored.checkpoint import STATES, Checkpoint, Plan, pack, unpack
+from stanbounce.run.stored.origin import GIBBS_SAMPLER
+from stanbounce.threads.blas import single_threaded_blas
 
 DATA = "data.npz"
 

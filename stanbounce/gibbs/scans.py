@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import open_stream, save_stream
 from stanbounce.gibbs.tuning import Stage
-from stanbounce.run.sampling import Stretch
+from stanbounce.run.execution.sampling import Stretch
 from stanbounce.stan.variables import Block, Variable
 from stanbounce.targets.base import HaltedError, Outputs
 

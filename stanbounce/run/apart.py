@@ -16,10 +16,10 @@ from stanbounce.results.draws import Floats
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, Status
 from stanbounce.run.api import open_workers, prepare, reopen
-from stanbounce.run.checkpoint import Checkpoint, read_plan
-from stanbounce.run.sinks import MemorySink
+from stanbounce.run.execution.workers import Threads
 from stanbounce.run.stan_driver import StanDriver
-from stanbounce.run.workers import Threads
+from stanbounce.run.stored.checkpoint import Checkpoint, read_plan
+from stanbounce.run.stored.sinks import MemorySink
 from stanbounce.stan.model import Model
 
 _INFO = "info.json"

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Never
 
 import numpy as np
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.chain import STATS
 from stanbounce.dynamics.request import Request
 from stanbounce.errors import OptionError, StorageError
@@ -21,23 +20,24 @@ from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, select
 from stanbounce.results.storage.reader import read_checkpoint, storage_errors
 from stanbounce.results.warnings import early_stop
-from stanbounce.run import origin
-from stanbounce.run.checkpoint import PLAN, Checkpoint, Plan, read_plan
 from stanbounce.run.driver import Driver
-from stanbounce.run.earlier import read_earlier
+from stanbounce.run.execution.supervisor import supervise
+from stanbounce.run.execution.workers import Threads, Workers
 from stanbounce.run.first_run import compile_on_spare_cores
 from stanbounce.run.inits import read_inits, read_radius
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
-from stanbounce.run.sinks import FolderSink, MemorySink, Sink
 from stanbounce.run.stan_driver import StanDriver
-from stanbounce.run.supervisor import supervise
-from stanbounce.run.workers import Threads, Workers
+from stanbounce.run.stored import origin
+from stanbounce.run.stored.checkpoint import PLAN, Checkpoint, Plan, read_plan
+from stanbounce.run.stored.earlier import read_earlier
+from stanbounce.run.stored.sinks import FolderSink, MemorySink, Sink
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.costs import Work
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Target
 from stanbounce.targets.view_choice import choose_mode, choose_target
 from stanbounce.targets.walls import WalledTarget
+from stanbounce.threads.blas import single_threaded_blas
 
 RESUME_OPTIONS = ("draws", "target_ess", "max_time", "cores", "progress", "executor")
 _log = logging.getLogger("stanbounce")
@@ -235,7 +235,7 @@ def restart(
 
 
 def _after_review(model: Model, setup: Setup, info: RunInfo, draws: Draws) -> tuple[Setup, RunInfo]:
-    from stanbounce.run.spoiled import SPOILED, is_spoiled, revalued
+    from stanbounce.run.stored.spoiled import SPOILED, is_spoiled, revalued
 
     states = () if isinstance(setup.target, WalledTarget) else setup.checkpoint.states
     if SPOILED not in info.notes and is_spoiled(model, info, draws, states):
@@ -296,7 +296,7 @@ def open_workers(setup: Setup, options: Options) -> Workers:
         if (cores := options.cores or max(1, available_cores() // threads)) > 1:
             compile_on_spare_cores(target)
         return Threads(target, cores)
-    from stanbounce.run.cluster import Cluster
+    from stanbounce.run.execution.cluster import Cluster
 
     return Cluster(target, options.executor)
 

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import STATS, Segment
 from stanbounce.dynamics.kernel import Kernel
@@ -22,15 +21,16 @@ from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
 from stanbounce.results.info import RunInfo, Status, column_numbers
 from stanbounce.results.monitor import Monitor
 from stanbounce.run import stopping
-from stanbounce.run.checkpoint import Checkpoint, pack, unpack
-from stanbounce.run.clock import Clock
-from stanbounce.run.sampling import InLegs, SamplingJob, Stretch
-from stanbounce.run.sinks import Sink
+from stanbounce.run.execution.clock import Clock
+from stanbounce.run.execution.sampling import InLegs, SamplingJob, Stretch
+from stanbounce.run.execution.workers import Job, Workers
+from stanbounce.run.stored.checkpoint import Checkpoint, pack, unpack
+from stanbounce.run.stored.sinks import Sink
 from stanbounce.run.warmup_draws import WarmupDraws
-from stanbounce.run.workers import Job, Workers
 from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import HaltedError
+from stanbounce.threads.blas import single_threaded_blas
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.probing import Outline, parameter_names
@@ -66,7 +66,7 @@ class Driver:
     def drive(self) -> Status:
         """How the run ended. Raises `HaltedError` after `stop`."""
         try:
-            with single_threaded_blas(), self.workers.crew.at_hand(), self.clock:
+            with single_threaded_blas(), self.workers.pool.at_hand(), self.clock:
                 if not self.checkpoint.states:
                     self._warm_up()
                 return self._sample()

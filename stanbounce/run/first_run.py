@@ -10,9 +10,9 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.compilation.disk_cache import compile_ahead
 from stanbounce.dynamics import chain
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.selection import Fitted, refit
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results import diagnostics, mixing_loops
 from stanbounce.run.options import available_cores
@@ -50,7 +50,7 @@ class _Halted(Handle):
 def rehearse_chain() -> None:
     """Stepped dynamics with a fixed travel time all share this code, and warm-up explores with it."""
     # Warm-up needs these sooner, and they share some of their code with the chain.
-    Map.apply(Stretch(np.ones((1, 1)), np.ones(1)), np.zeros(1))
+    Map.apply(LowRank(np.ones((1, 1)), np.ones(1)), np.zeros(1))
     kernel = Kernel(
         "target", "midpoint", "single", np.zeros(1, np.int64), "unit", Whitening.unit(1), 1.0, 1.0
     )

@@ -100,7 +100,7 @@ def _in_turn(tasks: list[_Task]) -> Iterator[tuple[int, Fit | StanBounceError]]:
 def _on_cluster(
     tasks: list[_Task], client: Any, max_time: float | None
 ) -> Iterator[tuple[int, Fit | StanBounceError]]:
-    from stanbounce.run.cluster import cluster_errors
+    from stanbounce.run.execution.cluster import cluster_errors
 
     executor, places = client.get_executor(pure=False), {}
     try:
@@ -122,7 +122,7 @@ def _outcomes(
     pending: set[Future[Fit | StanBounceError]], client: Any, max_time: float | None
 ) -> Iterator[tuple[Future[Any], Fit | StanBounceError]]:
     """A fit's `max_time` counts from its own start, so only the time with no workers is limited here."""
-    from stanbounce.run.cluster import cluster_errors
+    from stanbounce.run.execution.cluster import cluster_errors
 
     staffed = time.monotonic()
     while pending:

@@ -16,7 +16,7 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import Segment
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.run.driver import Driver
-from stanbounce.run.workers import Job
+from stanbounce.run.execution.workers import Job
 from stanbounce.stan.backends.direct import PLAIN
 from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Handle, Init, Part

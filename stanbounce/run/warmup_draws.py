@@ -9,7 +9,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import LP, STATS, Segment
 from stanbounce.results.info import RunInfo
-from stanbounce.run.workers import Workers
+from stanbounce.run.execution.workers import Workers
 from stanbounce.targets.base import Handle
 from stanbounce.warmup.candidates.exact import Unwalled
 from stanbounce.warmup.jobs import Explore, RunJobs

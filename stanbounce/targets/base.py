@@ -67,7 +67,7 @@ class Handle(ABC):
     structure_is_inferred: bool = False  # Whether it was found by probing, and so has to be checked.
     surrogate: "Handle | None" = None  # One that the user supplied.
     log_jacobian: Callable[[Floats], Floats] | None = None  # Turns the log density at points into `lp`.
-    # While its job runs alone, this is `crew.in_parts` for work that needs the handle of the thread doing it.
+    # While its job runs alone, this is `pool.in_parts` for work that needs the handle of the thread doing it.
     spread: Callable[[Part, int], list[Any]] | None = None
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from stanbounce.geometry.map import Cloud, Whitened
 from stanbounce.geometry.selection import FEWEST_FOR_WARP, Fitted, refit
 from stanbounce.warmup.baseline import low_rank_metric
 from stanbounce.warmup.candidates.trajectories import travel_time_for
-from stanbounce.warmup.candidates.transports import SMALL_MISFIT
+from stanbounce.warmup.candidates.transports import SMALL_FISHER
 from stanbounce.warmup.chains import QUARTER_TURN, cloud_of
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.score import slowest_time
@@ -35,7 +35,7 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     tuning, fenced, draws = group.tuning, walled > FENCED, Draws(window_cloud(group), lp)
     whitened, unseen = draws.under(tuning.whitening), np.arange(lp.size).reshape(lp.shape)[:, -fresh:].ravel()
     held_out = whitened if len(unseen) == lp.size else Whitened(*(part[unseen] for part in whitened))
-    new = old = Fitted(tuning.whitening, held_out.misfit, tuning.layout)
+    new = old = Fitted(tuning.whitening, held_out.fisher, tuning.layout)
     stale = math.inf if fenced else log_ratio_spread(held_out, lp[:, -fresh:])
     del held_out
     # A first warp gains something even on a very good fit.
@@ -50,11 +50,11 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     # The new fit flatters itself on its own points, and the old one had fewer to learn from.
     flattering = log_ratio_spread(whitened, lp)
     spread = math.inf if fenced else (flattering + min(max(stale, flattering), 3 * flattering)) / 2
-    learned, enough = old.misfit > 2 * new.misfit + SMALL_MISFIT, lp.size >= 2 * FEWEST_FOR_WARP
-    proven = spread < SMALL_SPREAD and new.misfit < SMALL_MISFIT and enough
-    needed = ENOUGH_DRAWS * min(1.0, 0.25 + 3 * new.misfit) * math.sqrt(len(chains) / 4)
+    learned, enough = old.fisher > 2 * new.fisher + SMALL_FISHER, lp.size >= 2 * FEWEST_FOR_WARP
+    proven = spread < SMALL_SPREAD and new.fisher < SMALL_FISHER and enough
+    needed = ENOUGH_DRAWS * min(1.0, 0.25 + 3 * new.fisher) * math.sqrt(len(chains) / 4)
     gain = (
-        min(16.0, (old.misfit + 1) / (new.misfit + 1)) if learned else 1.0
+        min(16.0, (old.fisher + 1) / (new.fisher + 1)) if learned else 1.0
     )  # A better fit allows a longer step.
     group.retune(
         whitening=new.whitening,

@@ -11,7 +11,7 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.moments import row_mean, row_variance
-from stanbounce.geometry.warp.hubs import Layout
+from stanbounce.geometry.warp.parents import Layout
 from stanbounce.geometry.whitening import Whitening
 
 QUARTER_TURN = math.pi / 2  # The time that takes a standard Gaussian to an independent draw.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from stanbounce.dynamics.chain import ChainState, Segment, StepAdaptation, advance
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.records import to_arrays
+from stanbounce.files.records import to_arrays
 from stanbounce.targets.base import Handle
 
 

@@ -6,8 +6,8 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.potential import Phase
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import laplace
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.map import Cloud, LatentMap
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.probing import Prober, unit_whitening
 
@@ -46,7 +46,7 @@ def fit_at(
     scale, directions = np.ones(dimension), np.zeros((fit.rank, dimension))
     scale[free], directions[:, free] = fit.scale, fit.stretch.directions
     return Whitening.of(
-        Stretch(directions, fit.stretch.stretch), Diagonal(phase.position.copy(), scale), frame.outer
+        LowRank(directions, fit.stretch.stretch), Diagonal(phase.position.copy(), scale), frame.outer
     )
 
 

@@ -77,8 +77,8 @@ class Start(Job):
     def _first_point(self, handle: Handle, rng: np.random.Generator) -> tuple[Prober, Phase]:
         """Stan's random starts, and then ones ever nearer to zero, where nothing overflows.
 
-        A start on the brink of overflow is taken only if all are as bad. One at which the model would stall is
-        drawn in towards zero.
+        A start on the brink of overflow is taken only if all are as bad. One at which the model would stall
+        is drawn in towards zero.
         """
         point = handle.initial_point(rng, self.init, self.shrink)
         prober, best = Prober(handle, len(point)), None

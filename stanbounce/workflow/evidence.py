@@ -17,9 +17,9 @@ from stanbounce.results.loading import as_fit
 from stanbounce.results.storage.reader import DATA
 from stanbounce.results.warnings import IMPROPER
 from stanbounce.run.api import sample_quietly
-from stanbounce.run.checkpoint import KERNELS
 from stanbounce.run.options import Options
-from stanbounce.run.origin import ORIGIN, PROGRAM, stored_backend, stored_seed
+from stanbounce.run.stored.checkpoint import KERNELS
+from stanbounce.run.stored.origin import ORIGIN, PROGRAM, stored_backend, stored_seed
 from stanbounce.stan.backends import stanc
 from stanbounce.stan.backends.bridgestan import captured_prints
 from stanbounce.stan.backends.rows import log_densities

@@ -17,12 +17,12 @@ from stanbounce.results.info import RunInfo, column_numbers, select
 from stanbounce.results.loading import as_fit
 from stanbounce.results.rounding import unrounded_columns
 from stanbounce.results.storage.reader import DATA, as_folder
-from stanbounce.run import origin
 from stanbounce.run.api import report
 from stanbounce.run.driver import output_seeds
+from stanbounce.run.execution.workers import Threads
 from stanbounce.run.options import Options, available_cores, parse, seed_or_random
-from stanbounce.run.sinks import MemorySink
-from stanbounce.run.workers import Threads
+from stanbounce.run.stored import origin
+from stanbounce.run.stored.sinks import MemorySink
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Handle, Outputs
 from stanbounce.targets.stan import StanTarget

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import ModelError, OptionError, SamplingError
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.draws import Floats
 from stanbounce.results.fit import Fit
-from stanbounce.run.checkpoint import KERNELS, pack, read_plan, unpack
+from stanbounce.run.stored.checkpoint import KERNELS, pack, read_plan, unpack
 from stanbounce.stan.backends.rows import log_densities
 from stanbounce.stan.model import Model
 from stanbounce.targets.walls import WalledTarget
+from stanbounce.threads.blas import single_threaded_blas
 from stanbounce.workflow.bridge import Bridge, bridge
 from stanbounce.workflow.proposal import Proposal, best_proposal
 from stanbounce.workflow.stored_draws import parameter_columns, points_at

@@ -13,10 +13,10 @@ from fits import CASES, assert_same, case, csv_values, hearing_ctrl_c
 
 import stanbounce
 from stanbounce.cli import run, runs
+from stanbounce.dynamics.request import Request
 from stanbounce.results.storage.reader import Manifest
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.options import Options
-from stanbounce.dynamics.request import Request
 
 
 def environment():

@@ -14,11 +14,11 @@ from stanbounce.dynamics.chain import DIVERGENT, ChainState, advance, save_strea
 from stanbounce.dynamics.discontinuous import Sweeps, sweep
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.potential import evaluate_at, new_phase
+from stanbounce.files.records import from_arrays, to_arrays
 from stanbounce.geometry.marginals import fit_marginals
 from stanbounce.geometry.regression import fit_regression
 from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.records import from_arrays, to_arrays
 from stanbounce.targets.native import call_density
 from stanbounce.targets.stan import StanTarget
 

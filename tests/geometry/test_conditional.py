@@ -29,7 +29,8 @@ transformed data {
   array[N] int g; array[N] int h;
   for (n in 1:N) { g[n] = 1 + (n - 1) %/% 6; h[n] = 1 + n % 7; }
 }"""
-# Parameters besides `a` and `sigma`, the mean of `y` with what else the model needs, and the number of hubs.
+# Parameters besides `a` and `sigma`, the mean of `y` with what else the model needs, and the number of
+# parents.
 MODELS = {
     "non-centred": ("real<lower=0> t; vector[G] z;", "t * z[g]", "z ~ std_normal();", 2),
     "log scale, wide prior": ("vector[G] z; real t;", "exp(t / 2) * z[g]", "z ~ normal(0, 3);", 2),
@@ -220,10 +221,10 @@ def fitted(parameters, statements, spreads=(0.4, 1.0), centres=(0.0, 0.0)):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_latent_values_become_standard_normal_whatever_the_hubs(name):
-    parameters, mean, priors, hubs = MODELS[name]
+def test_the_latent_values_become_standard_normal_whatever_the_parents(name):
+    parameters, mean, priors, parents = MODELS[name]
     found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); a ~ normal(0, 2); {priors}")
-    assert len(found.given) == hubs
+    assert len(found.given) == parents
     assert error < 2e-3
 
 
@@ -302,28 +303,28 @@ def test_each_step_inverts_and_has_the_jacobian_and_gradient_that_it_claims(name
 
 
 def test_columns_that_would_cost_too_much_become_given_coordinates(monkeypatch):
-    parameters, mean, priors, hubs = MODELS["crossed, one of each"]
+    parameters, mean, priors, parents = MODELS["crossed, one of each"]
     eliminate = conditional_fit.eliminate
     monkeypatch.setattr(conditional_fit, "eliminate", lambda pattern, _: eliminate(pattern, 200))
     found, error = fitted(parameters, f"y ~ normal(a + {mean}, sigma); {priors}")
-    assert len(found.given) > hubs
+    assert len(found.given) > parents
     assert error < 2e-3
 
 
-def test_a_positive_mean_and_a_poisson_intercept_are_not_hubs():
+def test_a_positive_mean_and_a_poisson_intercept_are_not_parents():
     statements = "b ~ normal(m, sigma); m ~ exponential(1); g ~ poisson_log(a + b[g]);"
     found, _ = fitted("real<lower=0> m; vector[G] b;", statements)
     assert found.given.tolist() == [12]
 
 
-def test_crossed_effects_in_a_logistic_model_are_latent_and_their_scales_are_hubs():
+def test_crossed_effects_in_a_logistic_model_are_latent_and_their_scales_are_parents():
     statements = """b ~ normal(0, t); c ~ normal(0, sigma);
     for (n in 1:N) (y[n] > 0) ~ bernoulli_logit(a + b[g[n]] + c[h[n]]);"""
     found, _ = fitted("vector[G] b; vector[7] c; real<lower=0, upper=100> t;", statements)
     assert found.given.tolist() == [18, 19]
 
 
-def test_a_vector_of_scales_is_all_hubs_though_a_factor_has_fewer_levels():
+def test_a_vector_of_scales_is_all_parents_though_a_factor_has_fewer_levels():
     statements = """b ~ normal(0, t[1]); c ~ normal(0, t[2]); e ~ normal(0, t[3]); a ~ normal(0, 2);
     y ~ normal(a + b[g] + c[h] + e[1] * x + e[2] * w, sigma);"""
     found, error = fitted("vector[G] b; vector[7] c; vector[2] e; vector<lower=0>[3] t;", statements)
@@ -341,7 +342,7 @@ def test_a_group_whose_outcomes_balance_does_not_hide_the_scale():
     assert found.given.tolist() == [13]
 
 
-def test_two_hubs_that_scale_one_factor_leave_the_precision_positive():
+def test_two_parents_that_scale_one_factor_leave_the_precision_positive():
     statements = "z ~ std_normal(); y ~ student_t(30, a + t * z[g], sigma * s); a ~ normal(0, 2);"
     found, _ = fitted("real<lower=0> t; vector[G] z; real<lower=0> s;", statements)
     corners = np.zeros((4, 14))
@@ -370,7 +371,7 @@ def test_the_tape_holds_only_what_the_map_reads():
     assert set(range(first, first + len(found.tape.ops))) <= {*found.nodes, *found.tape.sources}
 
 
-def test_a_small_model_with_no_hubs_gets_no_map():
+def test_a_small_model_with_no_parents_gets_no_map():
     assert fitted("vector[G] b;", "b ~ logistic(a, 1); a ~ std_normal(); sigma ~ gamma(2, 2);") == (
         None,
         None,

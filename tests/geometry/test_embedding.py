@@ -4,7 +4,7 @@ import numpy as np
 
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.embedding import embedded
-from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
@@ -12,11 +12,11 @@ from stanbounce.geometry.whitening import Whitening
 def test_positions_gradients_and_jacobians_are_those_of_the_few():
     rng, members = np.random.default_rng(1), np.array([1, 4, 6])
     tables = 0.3 * rng.standard_normal((3, 3, 3))
-    tables[:, 1:, 2] = 0.0  # The hub depends on no hub.
+    tables[:, 1:, 2] = 0.0  # The parent depends on no parent.
     warp = Warp(
         np.array([2]), *tables, np.array([0.3, -0.2, 0]), np.array([0, 0.5, 0.2]), np.array([[-2.0], [3]])
     )
-    stretch = Stretch(np.array([[0.6, 0, 0.8]]), np.array([2.0]))
+    stretch = LowRank(np.array([[0.6, 0, 0.8]]), np.array([2.0]))
     few = Whitening.of(warp, stretch, Diagonal(rng.standard_normal(3), np.array([1.0, 2, 3])))
     points, gradients = rng.standard_normal((2, 20, 8))
     expected = few.whiten(points[:, members], gradients[:, members])

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from stanbounce.warmup.mixing import slowest_time, watched_series
 
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import fit_gaussian, laplace
+from stanbounce.geometry.low_rank import LowRank, fit_dense
 from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.stretch import Stretch, fit_dense
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.warmup.mixing import slowest_time, watched_series
 
 
 def covariance_of(whitening):
@@ -41,7 +41,7 @@ def test_one_wide_direction_is_found_from_fewer_points_than_dimensions():
     direction = np.zeros((1, d))
     direction[0, :400] = rng.choice([-0.05, 0.05], 400)
     truth = Whitening.of(
-        Stretch(direction, np.array([8.0])), Diagonal(np.zeros(d), 10.0 ** rng.uniform(-4, 4, d))
+        LowRank(direction, np.array([8.0])), Diagonal(np.zeros(d), 10.0 ** rng.uniform(-4, 4, d))
     )
     positions = rng.standard_normal((300, d))
     gradients = -(positions + (positions @ direction.T * (1 / 8 - 1)) @ direction) / truth.scale

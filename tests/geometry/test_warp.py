@@ -6,26 +6,30 @@ from known import KNOWN, assert_matches, kernel_for, load, rough_whitening, stat
 
 from stanbounce.dynamics.chain import advance
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
-from stanbounce.geometry.gaussian import fit_gaussian, misfit
+from stanbounce.files.records import from_arrays, to_arrays
+from stanbounce.geometry.gaussian import fisher, fit_gaussian
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp import gauss_newton
 from stanbounce.geometry.warp.coefficients import Problem
 from stanbounce.geometry.warp.fit import fit_warped
-from stanbounce.geometry.warp.hubs import Layout, choose_layout
+from stanbounce.geometry.warp.parents import Layout, choose_layout
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.records import from_arrays, to_arrays
 
 either_order = pytest.mark.parametrize("warps_last", [False, True])
 
 
 def arbitrary_whitening(known, warps_last):
-    rng, d, hubs = np.random.default_rng(1), known.target.dimension, np.array([2, 0])
+    rng, d, parents = np.random.default_rng(1), known.target.dimension, np.array([2, 0])
     tables = 0.15 * rng.standard_normal((3, 5, d))
-    for k, hub in enumerate(hubs):
-        tables[:, 1 + 2 * k :, hub] = 0
+    for k, parent in enumerate(parents):
+        tables[:, 1 + 2 * k :, parent] = 0
     warp = Warp(
-        hubs, *tables, rng.uniform(-0.5, 0.5, d), 0.3 * (np.arange(d) % 2), np.array([[-0.7, -9], [9, 0.7]])
+        parents,
+        *tables,
+        rng.uniform(-0.5, 0.5, d),
+        0.3 * (np.arange(d) % 2),
+        np.array([[-0.7, -9], [9, 0.7]]),
     )
     stretch, diagonal = rough_whitening(known).maps
     return Whitening((stretch, warp, diagonal) if warps_last else (warp, stretch, diagonal))
@@ -111,20 +115,20 @@ def test_the_fit_finds_the_funnel_and_makes_it_gaussian():
     cloud = funnel_cloud(4)
     linear, _ = fit_gaussian(cloud, Whitening.unit(10))
     layout = choose_layout(cloud, linear)
-    assert layout.hubs[0] == 0 and layout.funnel
+    assert layout.parents[0] == 0 and layout.funnel
     warped, _ = fit_warped(cloud, linear, layout)
     unseen = funnel_cloud(5)
-    assert misfit(warped, unseen) < 0.01
-    assert misfit(linear, unseen) > 10
+    assert fisher(warped, unseen) < 0.01
+    assert fisher(linear, unseen) > 10
 
 
-def test_a_hub_that_repeats_another_is_not_chosen():
+def test_a_parent_that_repeats_another_is_not_chosen():
     rng = np.random.default_rng(10)
     points = rng.standard_normal((400, 12))
     points[:, 1] = points[:, 0] + 0.05 * points[:, 1]
     errors = np.hstack([np.zeros((400, 3)), 0.1 * np.tile(points[:, [0, 0, 2]], 3)]) * points
-    hubs = choose_layout(Cloud(points, -points - errors), Whitening.unit(12)).hubs
-    assert hubs in ((0, 2), (1, 2))
+    parents = choose_layout(Cloud(points, -points - errors), Whitening.unit(12)).parents
+    assert parents in ((0, 2), (1, 2))
 
 
 def group_cloud(seed, gap, log_scales):
@@ -174,7 +178,7 @@ def test_a_ridge_that_widens_is_followed_beyond_the_draws(funnel):
     assert np.abs(whitening.to_positions(np.array([[5.0, crest, crest]]))[0, 1:]).max() < 2
 
 
-def test_a_coordinate_that_bends_several_others_is_their_first_hub():
+def test_a_coordinate_that_bends_several_others_is_their_first_parent():
     """To first order each of them could set its scale instead, but that would be far off in the tails."""
     for seed in range(10):
         positions = np.random.default_rng(seed).standard_normal((400, 4))
@@ -182,4 +186,4 @@ def test_a_coordinate_that_bends_several_others_is_their_first_hub():
         points = np.hstack([parent, noise + 0.1 * parent**2])
         gradients = np.hstack([0.2 * parent * noise.sum(1, keepdims=True) - parent, -noise])
         cloud = Cloud(points, gradients)
-        assert choose_layout(cloud, fit_gaussian(cloud, Whitening.unit(4))[0]).hubs[0] == 0
+        assert choose_layout(cloud, fit_gaussian(cloud, Whitening.unit(4))[0]).parents[0] == 0

@@ -16,7 +16,7 @@ import stanbounce
 from stanbounce.gibbs import phylogenetic_probit, sparse_logistic
 from stanbounce.gibbs.logistic import sampler as logistic
 from stanbounce.results.storage.reader import Manifest
-from stanbounce.run import workers
+from stanbounce.run.execution import workers
 
 DATA = application_data.simulate_logistic(60, 3, 0.5, seed=2)
 SHORT = {"chains": 2, "draws": 12, "warmup": 10, "seed": 1}

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from stanbounce.run.options import Options
 from stanbounce.dynamics.request import Request
+from stanbounce.run.options import Options
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

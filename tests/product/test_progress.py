@@ -11,7 +11,7 @@ import pytest
 from fits import made_up
 from numba.core import event
 
-from stanbounce.run import progress
+from stanbounce.run.execution import progress
 
 
 class Terminal(io.StringIO):

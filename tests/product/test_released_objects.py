@@ -12,7 +12,7 @@ from fixtures.released_objects import targets
 
 import stanbounce
 from stanbounce.results.diagnostics import mcse_mean
-from stanbounce.run.target_content import content_hash
+from stanbounce.run.stored.target_content import content_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PICKLED = "dense_gaussian sparse_gaussian dense_logistic sparse_logistic built_in_factors stan_factors own"

@@ -14,10 +14,10 @@ from fits import forecast
 
 import stanbounce
 from stanbounce.cli.app import app
+from stanbounce.dynamics.request import Request
 from stanbounce.gibbs.options import RUN_OPTIONS
 from stanbounce.run.api import RESUME_OPTIONS
 from stanbounce.run.options import Options
-from stanbounce.dynamics.request import Request
 
 ROOT = Path(__file__).parents[2]
 ERRORS = """DataError InitializationError MissingDependencyError ModelError OptionError SamplingError

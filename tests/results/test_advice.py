@@ -6,12 +6,12 @@ from functools import cache
 
 import pytest
 from fits import CASES
+from stanbounce.warmup.stages import covering
 
 import stanbounce
 from stanbounce.results.diagnostics import ess_bulk
-from stanbounce.run import sinks
 from stanbounce.run.api import sample_quietly
-from stanbounce.warmup.stages import covering
+from stanbounce.run.stored import sinks
 
 NORMAL = "parameters { vector[2] x; } model { x ~ std_normal(); }"
 NARROW = "parameters { vector[3] x; } model { x ~ normal(0, 1e-5); }"

@@ -15,8 +15,10 @@ from pathlib import Path
 from fits import forecast
 
 from stanbounce.results.storage.reader import Manifest
-from stanbounce.run import driver, sinks, workers
+from stanbounce.run import driver
 from stanbounce.run.api import sample_quietly
+from stanbounce.run.execution import workers
+from stanbounce.run.stored import sinks
 
 # Many small writes, so that kills land inside them.
 sinks.CHECKPOINT_SECONDS, driver.JOURNAL_SECONDS, workers.Threads.round_seconds = 0.005, 0, 0.004

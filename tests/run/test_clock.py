@@ -1,7 +1,7 @@
 import numpy as np
 from numba.core import event
 
-from stanbounce.run import clock
+from stanbounce.run.execution import clock
 from stanbounce.targets.native import Table
 
 

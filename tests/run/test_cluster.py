@@ -7,8 +7,8 @@ from fits import FORECAST, assert_same, assert_starts_with, case, forecast
 
 import stanbounce
 from stanbounce.cli import run
-from stanbounce.run import cluster
 from stanbounce.run.api import sample_quietly
+from stanbounce.run.execution import cluster
 from stanbounce.targets.base import HaltedError
 from stanbounce.targets.stan import StanTarget
 

@@ -13,8 +13,10 @@ from fits import FORECAST, assert_same, assert_starts_with, csv_values, forecast
 import stanbounce
 from stanbounce.results.storage import writer
 from stanbounce.results.storage.reader import Manifest
-from stanbounce.run import driver, sinks, workers
+from stanbounce.run import driver
 from stanbounce.run.api import restart, sample_quietly
+from stanbounce.run.execution import workers
+from stanbounce.run.stored import sinks
 
 SMALL = {"seed": 1, "chains": 2, "warmup": 100}
 
@@ -45,7 +47,7 @@ def test_runs_killed_at_twenty_random_moments_resume_to_the_undisturbed_draws(tm
 def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, monkeypatch):
     expected = sample_quietly(forecast(), draws=3, **SMALL)
     monkeypatch.setattr(sinks, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("stanbounce.run.workers.Threads.round_seconds", 0)
+    monkeypatch.setattr("stanbounce.run.execution.workers.Threads.round_seconds", 0)
     for room in itertools.count():
         folder, writes = tmp_path / str(room), itertools.count()
 

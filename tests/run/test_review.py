@@ -68,7 +68,7 @@ def test_neither_the_cores_nor_what_is_kept_changes_them(model, options):
 
 def test_a_crash_at_any_commit_resumes_bit_for_bit(model, tmp_path, monkeypatch):
     expected, commit = sample_quietly(model, seed=1), writer.Writer.commit
-    monkeypatch.setattr("stanbounce.run.sinks.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("stanbounce.run.stored.sinks.CHECKPOINT_SECONDS", 0)
     for room, after in itertools.product(range(1, 100), (False, True)):
         folder, commits = tmp_path / f"{room}{after}", itertools.count()
 

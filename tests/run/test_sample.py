@@ -10,8 +10,9 @@ from known import assert_matches
 from scipy import stats
 
 import stanbounce
-from stanbounce.run import sinks, workers
 from stanbounce.run.api import sample_quietly
+from stanbounce.run.execution import workers
+from stanbounce.run.stored import sinks
 from stanbounce.stan.backends.pool import Pool
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup import probing
@@ -196,7 +197,7 @@ def test_rounds_in_legs_give_the_same_run(monkeypatch):
     generated quantities { real y = normal_rng(x, 1); if (x > 3) reject("far"); }"""
     model = stanbounce.Model.from_source(code, {})
     expected = stanbounce.sample(model, seed=1, chains=3, cores=1)
-    monkeypatch.setattr("stanbounce.run.workers._WORTH_LEGS", -1.0)
+    monkeypatch.setattr("stanbounce.run.execution.workers._WORTH_LEGS", -1.0)
     fit = stanbounce.sample(model, seed=1, chains=3, cores=2)
     assert_same(expected, fit)
     assert fit.warnings == expected.warnings != []

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import stanbounce
-from stanbounce.run.spoiled import SPOILED
+from stanbounce.run.stored.spoiled import SPOILED
 
 RUNS = Path(__file__).parents[1] / "fixtures" / "spoiled"
 

@@ -32,7 +32,7 @@ def workers_left():
 @pytest.mark.parametrize("streamed", [False, True])
 @hearing_ctrl_c()
 def test_ctrl_c_keeps_whole_draws_and_leaves_no_workers(monkeypatch, tmp_path, caplog, streamed):
-    monkeypatch.setattr("stanbounce.run.workers.Threads.round_seconds", 0.02)
+    monkeypatch.setattr("stanbounce.run.execution.workers.Threads.round_seconds", 0.02)
     with monkeypatch.context() as patch:
         press_ctrl_c_after(patch, "_record", 2)
         output = tmp_path if streamed else None
@@ -73,7 +73,7 @@ def test_target_ess_is_reached_at_a_length_that_the_seed_decides(monkeypatch, tm
     assert 3000 <= min(diagnostics.ess_bulk(values).min(), diagnostics.ess_tail(values).min()) < 12000
     assert diagnostics.rhat(values).max() <= 1.01
     assert fit.status == "finished"
-    monkeypatch.setattr("stanbounce.run.workers.Threads.round_seconds", 0.01)
+    monkeypatch.setattr("stanbounce.run.execution.workers.Threads.round_seconds", 0.01)
     sample_quietly(forecast(), seed=3, draws=100, output=tmp_path)
     assert_same(fit, stanbounce.resume(tmp_path, target_ess=3000))
     assert_same(fit, stanbounce.resume(tmp_path))

@@ -5,7 +5,7 @@ import pytest
 from fixtures.released_objects import Shifted, targets
 
 import stanbounce
-from stanbounce.run.target_content import content_hash
+from stanbounce.run.stored.target_content import content_hash
 
 STORED = {
     "dense_gaussian": "d4cfe6cc998f",

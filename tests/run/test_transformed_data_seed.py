@@ -9,7 +9,7 @@ import stanli
 
 import stanbounce
 from stanbounce import Model, OptionError
-from stanbounce.run import origin
+from stanbounce.run.stored import origin
 
 CODE = """transformed data { real c = normal_rng(0, 1); } parameters { real x; }
     model { x ~ normal(c, 1e-3); } generated quantities { real seen = c; }"""

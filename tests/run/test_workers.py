@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from stanbounce import TruncatedGaussian
-from stanbounce.run.workers import UNFINISHED, Threads
+from stanbounce.run.execution.workers import UNFINISHED, Threads
 
 PATIENCE = 60  # Seconds. It runs out only if the test fails.
 

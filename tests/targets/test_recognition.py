@@ -8,9 +8,9 @@ from small_targets import GAUSSIAN_DATA, GAUSSIAN_PROGRAM, LOWER, PRECISION, UPP
 from stan_programs import assert_moments
 
 from stanbounce import Model, load, resume, sample
+from stanbounce.dynamics.request import Request
 from stanbounce.stan.bounds import find_walls
 from stanbounce.targets.view_choice import choose_target
-from stanbounce.dynamics.request import Request
 
 inf = np.inf
 

@@ -11,7 +11,7 @@ from stanbounce.benchmark.measurement import Result, plain
 from stanbounce.benchmark.suite.definition import Task
 from stanbounce.benchmark.suite.isolation import Outcome
 from stanbounce.errors import StorageError
-from stanbounce.replacing import replace_file
+from stanbounce.files.replacing import replace_file
 
 FORMAT = "stanbounce bench"
 # Format 2 adds `fast_math` to results, and 3 `build_seconds` and `warmup_counted`.

@@ -1,6 +1,6 @@
 """The conditional map, which whitens a model's latent values given its hyperparameters, and its fit.
 
-Probes of the gradient find a model of this form, where `u` are the latent values and `t` the *hubs*:
+Probes of the gradient find a model of this form, where `u` are the latent values and `t` the *parents*:
 
     U(u | t) = sum(p * u^2) / 2 + sum over m of w[m](t) * (v' A[m] v / 2 - h[m]' v),    v = T(t) u
 

@@ -1,4 +1,4 @@
-"""The simple functions of a hub whose products weigh Gaussian factors: their values, and their nodes."""
+"""The simple functions of a parent whose products weigh Gaussian factors: their values, and their nodes."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -21,26 +21,29 @@ _FUNCTIONS = {
 
 
 class Atom(NamedTuple):
-    hub: int
+    parent: int
     function: str
     power: float
-    # The function is summed over so many coordinates before the hub too, as in an ordered vector.
+    # The function is summed over so many coordinates before the parent too, as in an ordered vector.
     earlier: int = 0
 
     @property
-    def hubs(self) -> range:
-        return range(self.hub - self.earlier, self.hub + 1)
+    def parents(self) -> range:
+        return range(self.parent - self.earlier, self.parent + 1)
 
 
-Product = tuple[Atom, ...]  # Of distinct hubs.
+Product = tuple[Atom, ...]  # Of distinct parents.
 
 
-def hubs_of(products: Iterable[Product]) -> list[int]:
-    return sorted({hub for product in products for atom in product for hub in atom.hubs})
+def parents_of(products: Iterable[Product]) -> list[int]:
+    return sorted({parent for product in products for atom in product for parent in atom.parents})
 
 
 def atom_values(atom: Atom, points: Floats) -> Floats:
-    return _FUNCTIONS[atom.function](points[:, atom.hub - atom.earlier : atom.hub + 1]).sum(1) ** atom.power
+    return (
+        _FUNCTIONS[atom.function](points[:, atom.parent - atom.earlier : atom.parent + 1]).sum(1)
+        ** atom.power
+    )
 
 
 def product_values(products: Sequence[Product], points: Floats) -> Floats:
@@ -58,19 +61,19 @@ def record_product(product: Product, recorder: Recorder) -> int:
 
 
 def _record(atom: Atom, recorder: Recorder) -> int:
-    hub, function, power, _ = atom
+    parent, function, power, _ = atom
     if function == "plain":
-        return hub if power == 1 else recorder.product(hub, hub)
+        return parent if power == 1 else recorder.product(parent, parent)
     if function == "logistic":
-        return recorder.apply(Op.EXP, {recorder.apply(Op.SOFTPLUS, {hub: -1.0}): -power})
+        return recorder.apply(Op.EXP, {recorder.apply(Op.SOFTPLUS, {parent: -1.0}): -power})
     if function == "exp":
-        log_sum = {atom.hubs[0]: 1.0}
-        for later in atom.hubs[1:]:
+        log_sum = {atom.parents[0]: 1.0}
+        for later in atom.parents[1:]:
             log_sum[recorder.apply(Op.SOFTPLUS, {later: 1.0} | dict.fromkeys(log_sum, -1.0))] = 1.0
         return recorder.apply(Op.EXP, dict.fromkeys(log_sum, power))
-    softplus = recorder.apply(Op.SOFTPLUS, {hub: 2.0})
-    cosh = recorder.apply(Op.EXP, {softplus: 1.0, hub: -1.0, recorder.one: -math.log(2)})
+    softplus = recorder.apply(Op.SOFTPLUS, {parent: 2.0})
+    cosh = recorder.apply(Op.EXP, {softplus: 1.0, parent: -1.0, recorder.one: -math.log(2)})
     if function == "cosh":
         return cosh
-    sinh = recorder.product(recorder.apply(Op.TANH, {hub: 1.0}), cosh)
+    sinh = recorder.product(recorder.apply(Op.TANH, {parent: 1.0}), cosh)
     return recorder.product(sinh, cosh if function == "sinh cosh" else sinh if power == 2 else recorder.one)

@@ -1,6 +1,6 @@
 """Removing negative curvature, which a likelihood has where two sets of effects multiply or one is a scale.
 
-The prior hides it at typical hubs. At larger scales a pivot would pass through zero, and the map blow up.
+The prior hides it at typical parents. At larger scales a pivot would pass through zero, and the map blow up.
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.decorators import Integers, as_floats
-from stanbounce.geometry.conditional.atoms import hubs_of
+from stanbounce.geometry.conditional.atoms import parents_of
 from stanbounce.geometry.conditional.blocks import within_blocks
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
@@ -22,7 +22,7 @@ from stanbounce.geometry.conditional.unscaling import unscaled
 from stanbounce.geometry.conditional.weights import find_weights
 from stanbounce.geometry.map import Cloud, Density
 
-FEWEST_WITHOUT_HUBS = 100  # In fewer dimensions a constant factor adds nothing to a dense metric.
+FEWEST_WITHOUT_PARENTS = 100  # In fewer dimensions a constant factor adds nothing to a dense metric.
 # The products that a factorisation may take, for each unit of `Density.work` and besides. Within this the map
 # costs at most a few gradients, and it commonly saves ten.
 PRODUCTS_PER_WORK, FREE_PRODUCTS = 40, 60_000
@@ -36,7 +36,7 @@ SURE_FLOOR = 1e-10  # For one that cannot be negative. A higher floor would cut 
 def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
     """The whole map if it is affordable, and then one in blocks if the whole is costly.
 
-    It evaluates the model a few hundred times, and about ten more for each hub. A dense model takes a few
+    It evaluates the model a few hundred times, and about ten more for each parent. A dense model takes a few
     evaluations for each latent value.
     """
     # Probes far from the draws can overflow, which defeats a factorisation.
@@ -49,8 +49,8 @@ def fit_conditionals(cloud: Cloud, density: Density) -> list[Conditional]:
 def _maps(form: Form) -> Iterator[Conditional]:
     frame, dimension = form.frame, form.draws.points.shape[1]
     weights = find_weights(frame, form.draws.points)
-    latent = np.setdiff1d(np.arange(dimension), [*form.hubs, *hubs_of(weights.exact + weights.rough)])
-    if not len(latent) or len(latent) == dimension < FEWEST_WITHOUT_HUBS:
+    latent = np.setdiff1d(np.arange(dimension), [*form.parents, *parents_of(weights.exact + weights.rough)])
+    if not len(latent) or len(latent) == dimension < FEWEST_WITHOUT_PARENTS:
         return
     most = FREE_PRODUCTS + PRODUCTS_PER_WORK * frame.density.work
     if (measured := measure(frame, form.draws, latent, weights, most)) is None:

@@ -1,4 +1,4 @@
-"""Peeling a model down to one that is Gaussian and sparse in its scaled effects, given the hubs."""
+"""Peeling a model down to one that is Gaussian and sparse in its scaled effects, given the parents."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Form(NamedTuple):
     recursion: Recursion
     soft_sum: SoftSum | None
     frame: Frame  # Of the model inside those three.
-    hubs: list[int]  # Those that the recursion and the scales read.
+    parents: list[int]  # Those that the recursion and the scales read.
     cloud: Cloud  # Inside the bounds and the recursion.
     draws: Cloud  # In the frame, and with the gradients of the potential.
     recorder: Recorder
@@ -38,17 +38,19 @@ def find_form(cloud: Cloud, density: Density) -> Form | None:
     bounds = find_bounds(cloud, density)
     if len(bounds.members):
         cloud, density = without_bounds(bounds, cloud, density)
-    recursion, hubs = find_local_scales(cloud, density, recorder)
+    recursion, parents = find_local_scales(cloud, density, recorder)
     if not len(recursion.members):
         soft_sum, frame, draws = _framed(cloud, density, recorder)
-        recursion, hubs = find_recursion(frame, draws.points, recorder)
+        recursion, parents = find_recursion(frame, draws.points, recorder)
     if len(recursion.members):
         step = Conditional.of_steps(dimension, recorder.tape(), recursion=recursion)
         cloud, density = _inside(step, cloud, density)
         soft_sum, frame, draws = _framed(cloud, density, recorder)
     if not all(np.isfinite(part).all() for part in draws):
         return None
-    return Form(bounds, recursion, soft_sum, frame, [*hubs, *frame.scaling.hubs], cloud, draws, recorder)
+    return Form(
+        bounds, recursion, soft_sum, frame, [*parents, *frame.scaling.parents], cloud, draws, recorder
+    )
 
 
 def _inside(step: Conditional, cloud: Cloud, density: Density) -> tuple[Cloud, Density]:

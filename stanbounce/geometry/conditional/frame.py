@@ -13,7 +13,7 @@ from stanbounce.geometry.map import Cloud, Density
 
 
 class Frame:
-    """Its methods take rows. A coordinate that is not scaled, such as a hub, is the same as in a point."""
+    """Its methods take rows. A coordinate that is not scaled, such as a parent, is the same as in a point."""
 
     def __init__(self, scaling: Scaling, tape: Tape, density: Density, prior: Matrix) -> None:
         """`prior` is the precision of the non-centred effects."""

@@ -1,4 +1,4 @@
-"""Measuring `A` and `h` for each weight, in the frame, from Hessians at as many values of the hubs."""
+"""Measuring `A` and `h` for each weight, in the frame, from Hessians at as many values of the parents."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.atoms import Atom, Product, hubs_of, product_values, record_product
+from stanbounce.geometry.conditional.atoms import Atom, Product, parents_of, product_values, record_product
 from stanbounce.geometry.conditional.blocks import strong_pattern
 from stanbounce.geometry.conditional.convexity import convexified, plainly_convex
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
@@ -16,8 +16,8 @@ from stanbounce.geometry.conditional.tape import Recorder
 from stanbounce.geometry.conditional.weights import Weights, scattered
 from stanbounce.geometry.map import Cloud
 
-# Of the hubs, between the places where curvatures are measured. An approximate weight is best measured among
-# the draws. An exact one must hold far down a funnel's neck, and so is measured where it dominates.
+# Of the parents, between the places where curvatures are measured. An approximate weight is best measured
+# among the draws. An exact one must hold far down a funnel's neck, and so is measured where it dominates.
 LEAST_REACH, MOST_REACH, EXACT_REACH = 0.2, 1.0, 2.5
 NEGLIGIBLE = 1e-9  # A weight's share of an entry that is only rounding.
 MOST_PROBES = 30_000  # Of a dense model, for all of its weights.
@@ -61,10 +61,10 @@ def measure(frame: Frame, draws: Cloud, latent: Integers, weights: Weights, most
         pattern = strong_pattern(frame.gradients, centre, latent, scale, spread)
     if pattern is None:
         return None
-    hessians, hubs = Hessians(pattern, latent, scale, whole), hubs_of(products)
-    near = np.clip(2 * spread[hubs], LEAST_REACH, MOST_REACH)
-    reach = np.where(np.isin(hubs, hubs_of(weights.rough)), near, EXACT_REACH)
-    places = scattered(centre, hubs, 4 * len(products), reach)
+    hessians, parents = Hessians(pattern, latent, scale, whole), parents_of(products)
+    near = np.clip(2 * spread[parents], LEAST_REACH, MOST_REACH)
+    reach = np.where(np.isin(parents, parents_of(weights.rough)), near, EXACT_REACH)
+    places = scattered(centre, parents, 4 * len(products), reach)
     design = product_values(products, places)
     sizes = np.abs(design).max(0)
     if not np.isfinite(design / sizes).all():
@@ -86,16 +86,16 @@ def _closes(frame: Frame, centre: Floats, latent: Integers, product: Product) ->
     """A prior that is not Gaussian has a slope among the draws, which would misplace its funnel's neck."""
     probes = np.tile(centre, (4, 1))
     probes[2:, latent] = 0.0
-    probes[1::2, hubs_of([product])] += MOST_REACH
+    probes[1::2, parents_of([product])] += MOST_REACH
     usual, closed = np.abs(np.diff(frame.gradients(probes)[:, latent], axis=0)[::2])
     return bool(np.median(closed[usual > 0]) <= NEGLIGIBLE * np.median(usual[usual > 0]))
 
 
 def _can_vanish(products: list[Product]) -> bool:
-    """Whether these weights are all exponential in hubs that they can be made small by together."""
-    signs = {(atom.hub, atom.power > 0) for own in products for atom in own if _is_scale(atom)}
-    one_way = {hub for hub, sign in signs if (hub, not sign) not in signs}
-    return all(any(_is_scale(atom) and atom.hub in one_way for atom in own) for own in products)
+    """Whether these weights are all exponential in parents that they can be made small by together."""
+    signs = {(atom.parent, atom.power > 0) for own in products for atom in own if _is_scale(atom)}
+    one_way = {parent for parent, sign in signs if (parent, not sign) not in signs}
+    return all(any(_is_scale(atom) and atom.parent in one_way for atom in own) for own in products)
 
 
 def _is_scale(atom: Atom) -> bool:

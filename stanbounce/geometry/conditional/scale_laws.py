@@ -1,7 +1,7 @@
-"""How the scale of a non-centred effect depends on its hubs, from exact values at some samples.
+"""How the scale of a non-centred effect depends on its parents, from exact values at some samples.
 
 The log scale is linear for a positive standard deviation, variance or precision. It has a softplus for a
-bounded one or a proportion, `exp(2 hub)` for the spectrum of a squared-exponential kernel, and a tangent
+bounded one or a proportion, `exp(2 parent)` for the spectrum of a squared-exponential kernel, and a tangent
 for a half-Cauchy scale that is written as an angle. It saturates under a regularised horseshoe. Any other
 law is approximated near the draws.
 """
@@ -27,7 +27,7 @@ Law = dict[int, float]  # The log scale, as a linear combination of nodes.
 
 
 class _Form(NamedTuple):
-    """`line @ x + weights @ op(bends @ x)`, where `x` is the values of some hubs and then 1."""
+    """`line @ x + weights @ op(bends @ x)`, where `x` is the values of some parents and then 1."""
 
     line: Floats
     op: Op
@@ -37,8 +37,8 @@ class _Form(NamedTuple):
     def at(self, inputs: Floats) -> Floats:
         return inputs @ self.line + _bent(inputs @ self.bends.T, self.op) @ self.weights
 
-    def record(self, hubs: Sequence[int], recorder: Recorder, constant: float = 0.0) -> int:
-        inputs = *hubs, recorder.one
+    def record(self, parents: Sequence[int], recorder: Recorder, constant: float = 0.0) -> int:
+        inputs = *parents, recorder.one
         bends = [recorder.apply(self.op, _law(inputs, bend.tolist())) for bend in self.bends]
         *slopes, own = self.line.tolist()
         law = _law((*bends, *inputs), [*self.weights.tolist(), *slopes, own + constant])
@@ -50,9 +50,9 @@ def record_scales(
 ) -> Integers:
     """The node of each coordinate. `logs` is (sample, coordinate), and the first half are near the draws."""
     sharing = defaultdict(list)
-    for member, hubs in enumerate(parents):
-        if hubs:
-            sharing[tuple(hubs), (logs[:, member].round(7) + 0.0).tobytes()].append(member)
+    for member, own_parents in enumerate(parents):
+        if own_parents:
+            sharing[tuple(own_parents), (logs[:, member].round(7) + 0.0).tobytes()].append(member)
     by_count = defaultdict(list)
     for (own, _), members in sharing.items():
         by_count[len(own)].append((own, members))

@@ -1,8 +1,8 @@
-"""Finding non-centred effects: latent values `u` that reach the rest of the model only as `v = T(hubs) u`.
+"""Finding non-centred effects: latent values `u` that reach the rest of the model only as `v = T(parents) u`.
 
-At `u = 0` their gradient is `T' r`, for an `r` that the hubs do not change. So one probe there shows what a
-hub scales, or which pairs it correlates. A second probe, elsewhere, checks that dividing `u` by that scale
-leaves the rest of the model as it was.
+At `u = 0` their gradient is `T' r`, for an `r` that the parents do not change. So one probe there shows what
+a parent scales, or which pairs it correlates. A second probe, elsewhere, checks that dividing `u` by that
+scale leaves the rest of the model as it was.
 """
 
 import math
@@ -19,34 +19,35 @@ from stanbounce.geometry.conditional.scale_laws import record_scales
 from stanbounce.geometry.conditional.tape import Op, Recorder
 from stanbounce.geometry.map import Cloud, Density
 
-MOVE = 0.7  # Of a hub in a probe. The identities hold for any, and this is clear of rounding and overflow.
+MOVE = 0.7  # Of a parent in a probe. The identities hold for any, and this is clear of rounding and overflow.
 EXACT = 1e-6  # The relative error within which an identity holds.
 SHRINKS = (1.0, 1e-2, 1e-4)  # Of effects, which may be far too large for a density while their scale is 1.
 FAINT = 1e-9  # The least share of its curvature that the likelihood must give a much shrunken effect.
 ROUNDING = 1e-11
 CANCELLED = 1e-3  # A balanced group's gradient is all rounding, as of terms this share of the usual size.
 LEAST_EFFECT = 1e-3  # Of a probe on a log scale. With less, the identities would hold for any coordinate.
-SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a hub.
-# A hub may also set the noise, as a log standard deviation or a log variance. `r` then has these exponents.
+SAMPLED_MEMBERS = 3  # A longer variable is tested further only if one of this many members is a parent.
+# A parent may also set the noise, as a log standard deviation or a log variance. `r` then has these
+# exponents.
 NOISE_EXPONENTS = (-2.0, -1.0)
 CORRELATION_RATES = (1.0, 0.5)  # For a correlation matrix, and for a number between two bounds.
-MAX_PARENTS = 64  # Hubs of one effect's scale. Fitting its law takes memory that grows as their cube.
-MAX_MEMBERS = 4000  # Of a variable of hubs. Each takes several probes,
+MAX_PARENTS = 64  # Parents of one effect's scale. Fitting its law takes memory that grows as their cube.
+MAX_MEMBERS = 4000  # Of a variable of parents. Each takes several probes,
 FEWEST_ALIKE = 32  # unless there are this many, and the sampled ones each scale their own member of another.
 MOST = 0.7  # Of the members of a variable.
 SAMPLES_PER_PARENT, FEWEST_SAMPLES = 4, 12  # Of each kind, near the draws and far from them.
-FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the hubs of those samples.
+FAR_SPREAD, NEAR_SPREAD = 2.0, 0.3  # Added to the parents of those samples.
 
 
 class Scale(NamedTuple):
     members: Integers
     prior: float  # The members' prior precision, or its average if they are not independent and alike.
     noise_exponent: float
-    factors: Floats | None = None  # In that case, how a probe's move of the hub scales each member.
+    factors: Floats | None = None  # In that case, how a probe's move of the parent scales each member.
 
 
 class Correlation(NamedTuple):
-    """A partial correlation `tanh(rate * hub)`, which mixes each of `earlier` into one of `later`."""
+    """A partial correlation `tanh(rate * parent)`, which mixes each of `earlier` into one of `later`."""
 
     later: Integers
     earlier: Integers
@@ -59,7 +60,7 @@ class Roles:
     correlations: dict[int, Correlation] = field(default_factory=dict)
 
     @property
-    def hubs(self) -> list[int]:
+    def parents(self) -> list[int]:
         return sorted([*self.scales, *self.correlations])
 
     @property
@@ -84,9 +85,9 @@ class Scaling(NamedTuple):
     columns: Integers
     nodes: Integers
     priors: Floats
-    hubs: list[int]
-    noise_hubs: list[int]  # Those that have another role too.
-    reaches: dict[int, Integers]  # What each scale's hub acts on.
+    parents: list[int]
+    noise_parents: list[int]  # Those that have another role too.
+    reaches: dict[int, Integers]  # What each scale's parent acts on.
     # Members whose prior is not independent, each time with a function that multiplies rows by its precision.
     structured: list[tuple[Integers, Gradients]]
 
@@ -98,13 +99,13 @@ def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
     roles = prober.roles(density.variables)
     if roles.scales:
         # With every vector at zero, some of `r` may be zero by symmetry, which hides those members.
-        priors, hubs = roles.priors(len(point)), roles.hubs
+        priors, parents = roles.priors(len(point)), roles.parents
         found = [members for members in vectors if priors[members].any()]
         prober = _Prober(density, point, [*found, np.array(list(roles.correlations), np.int64)], roles.scales)
         # With its local scales at zero, a horseshoe's slab may have had too little effect to show.
         local = any(len(scale.members) == 1 for scale in roles.scales.values())
-        is_hub = np.bincount(hubs, minlength=len(point)) > 0
-        own = [members[is_hub[members] | (local and len(members) == 1)] for members in density.variables]
+        is_parent = np.bincount(parents, minlength=len(point)) > 0
+        own = [members[is_parent[members] | (local and len(members) == 1)] for members in density.variables]
         roles = prober.roles(
             [part for all_ in own for part in ([all_] if len(all_) >= FEWEST_ALIKE else all_[:, None])]
         )
@@ -112,10 +113,12 @@ def find_scaling(cloud: Cloud, density: Density, recorder: Recorder) -> Scaling:
         roles = Roles()
     scales = _scales(cloud, prober, roles, recorder) if roles.scales else np.full(len(point), recorder.one)
     roles = roles if roles.scales else Roles()
-    noise_hubs = [hub for hub, scale in roles.scales.items() if scale.noise_exponent]
-    reaches = {hub: scale.members for hub, scale in roles.scales.items()}
+    noise_parents = [parent for parent, scale in roles.scales.items() if scale.noise_exponent]
+    reaches = {parent: scale.members for parent, scale in roles.scales.items()}
     entries, priors = _entries(scales, roles, recorder), roles.priors(len(point))
-    return Scaling(*entries, priors, roles.hubs, noise_hubs, reaches, prober.structured() if reaches else [])
+    return Scaling(
+        *entries, priors, roles.parents, noise_parents, reaches, prober.structured() if reaches else []
+    )
 
 
 def passing(variables: Sequence[Integers], test: Callable[[int], bool]) -> Iterator[int]:
@@ -144,7 +147,7 @@ class _Prober:
     def __init__(
         self, density: Density, point: Floats, zeroed: Sequence[Integers], known: Collection[int] = ()
     ) -> None:
-        """`known` are hubs that have proved to be scales, perhaps where they were larger than here."""
+        """`known` are parents that have proved to be scales, perhaps where they were larger than here."""
         self.gradient, self.point, self.known = density.gradient, point, known
         self.owners = owners_of(density.variables, len(point))
         self.zeroed = owners_of(zeroed, len(point)) >= 0
@@ -170,71 +173,76 @@ class _Prober:
 
     def structured(self) -> list[tuple[Integers, Gradients]]:
         found: list[tuple[Integers, Gradients]] = []
-        for hub, scale in self.found.scales.items():
+        for parent, scale in self.found.scales.items():
             if scale.factors is not None and not any(np.isin(scale.members, own).any() for own, _ in found):
-                found.append((scale.members, partial(self._times_prior, hub, scale.members, scale.factors)))
+                found.append(
+                    (scale.members, partial(self._times_prior, parent, scale.members, scale.factors))
+                )
         return found
 
-    def _times_prior(self, hub: int, members: Integers, factors: Floats, effects: Floats) -> Floats:
+    def _times_prior(self, parent: int, members: Integers, factors: Floats, effects: Floats) -> Floats:
         """Undoing a scale leaves the rest of the model as it was, so the difference is the prior's."""
         probes = np.tile(self.base, (2, len(effects), 1))
         probes[0][:, members], probes[1][:, members] = effects, effects / factors
-        probes[1, :, hub] += MOVE
+        probes[1, :, parent] += MOVE
         unmoved, undone = self.gradient(probes)[..., members]
         return (undone / factors - unmoved) / (1 - factors**-2)
 
-    def _scale_alike(self, hubs: Integers) -> bool:
+    def _scale_alike(self, parents: Integers) -> bool:
         """Whether these are local scales, in the order of their effects. Fitting the laws tests the rest."""
-        few = _few(hubs)
-        if len(hubs) < FEWEST_ALIKE or not all(self._scales(hub) for hub in few):
+        few = _few(parents)
+        if len(parents) < FEWEST_ALIKE or not all(self._scales(parent) for parent in few):
             return False
-        scales = [self.found.scales[hub] for hub in few]
-        offsets = {tuple(scale.members - hub) for hub, scale in zip(few, scales, strict=True)}
+        scales = [self.found.scales[parent] for parent in few]
+        offsets = {tuple(scale.members - parent) for parent, scale in zip(few, scales, strict=True)}
         if len(offsets) > 1 or len(offset := offsets.pop()) > 1 or np.ptp([s.prior for s in scales]) > EXACT:
             return False
-        for hub in hubs[self.at_base[hubs + offset] != 0].tolist():
-            self.found.scales[hub] = scales[0]._replace(members=np.add(hub, offset))
+        for parent in parents[self.at_base[parents + offset] != 0].tolist():
+            self.found.scales[parent] = scales[0]._replace(members=np.add(parent, offset))
         return True
 
-    def _moved(self, hub: int, value: float) -> Floats:
+    def _moved(self, parent: int, value: float) -> Floats:
         moved = self.base.copy()
-        moved[hub] = value
+        moved[parent] = value
         return self.gradient(moved)
 
-    def _changed(self, hub: int, before: Floats, after: Floats) -> Integers:
+    def _changed(self, parent: int, before: Floats, after: Floats) -> Integers:
         sizes = np.abs(before) + CANCELLED * np.abs(before[self.zeroed]).mean()
         differs = ~(np.abs(after - before) <= ROUNDING * sizes)
-        return np.flatnonzero(differs & self.zeroed & (self.owners != self.owners[hub]))
+        return np.flatnonzero(differs & self.zeroed & (self.owners != self.owners[parent]))
 
-    def _correlates(self, hub: int) -> bool:
-        before, after = self._moved(hub, 0.0) if self.base[hub] else self.at_base, self._moved(hub, MOVE)
-        changed = self._changed(hub, before, after)
+    def _correlates(self, parent: int) -> bool:
+        before, after = (
+            self._moved(parent, 0.0) if self.base[parent] else self.at_base,
+            self._moved(parent, MOVE),
+        )
+        changed = self._changed(parent, before, after)
         for rate in CORRELATION_RATES if len(changed) else ():
             errors = np.abs(after[changed] * math.cosh(rate * MOVE) - before[changed])
             shrank = errors < EXACT * np.abs(before[changed])
             later, earlier = changed[shrank], changed[~shrank]
             mixed = math.tanh(rate * MOVE) * before[later]
             if len(later) == len(earlier) and _agree(after[earlier] - before[earlier], mixed):
-                self.found.correlations[hub] = Correlation(later, earlier, rate)
+                self.found.correlations[parent] = Correlation(later, earlier, rate)
                 return True
         return False
 
-    def _scales(self, hub: int, noise_exponent: float = 0.0) -> bool:
+    def _scales(self, parent: int, noise_exponent: float = 0.0) -> bool:
         moves = np.array([MOVE, -MOVE])
-        noises, up = np.exp(noise_exponent * moves), self._moved(hub, self.base[hub] + MOVE)
-        members = self._changed(hub, self.at_base, up)
+        noises, up = np.exp(noise_exponent * moves), self._moved(parent, self.base[parent] + MOVE)
+        members = self._changed(parent, self.at_base, up)
         if noise_exponent:
-            members = np.intersect1d(members, self._changed(hub, noises[0] * self.at_base, up))
+            members = np.intersect1d(members, self._changed(parent, noises[0] * self.at_base, up))
         if not len(members):
             return False
-        after = np.array([up, self._moved(hub, self.base[hub] - MOVE)])
+        after = np.array([up, self._moved(parent, self.base[parent] - MOVE)])
         factors = after[:, members] / self.at_base[members] / noises[:, None]
         if not np.all((factors > 0) & (factors < np.inf)) or _agree(factors[0] - 1, 1 - factors[1]):
             return False
         if np.abs(np.log(factors)).max() < LEAST_EFFECT:
             return False
         probes = np.tile(self.base, (3, 1))
-        probes[1:, hub] += moves
+        probes[1:, parent] += moves
         for shrink in SHRINKS:
             effects = shrink * self.point[members]
             probes[:, members] = [effects, *(effects / factors)]
@@ -242,7 +250,7 @@ class _Prober:
             if np.isfinite([unmoved, *undone]).all():
                 break
         pull, unit = undone / factors - noises[:, None] * unmoved, effects * (noises[:, None] - factors**-2)
-        if noise_exponent:  # Another hub has shown the prior, which may cancel here.
+        if noise_exponent:  # Another parent has shown the prior, which may cancel here.
             prior = float(self.found.priors(len(self.point))[members].max())
             holds = _agree(pull + effects, prior * unit + effects)
             pushes = prior * effects
@@ -251,13 +259,14 @@ class _Prober:
             pushes = (pull * growths).sum(0) / (growths**2).sum(0)  # The prior's gradient at `effects`.
             holds = prior > 0 and _agree(pull, pushes * growths)
         independent = noise_exponent or _agree(pull, prior * unit)
-        # A hub that only moves the mean of a Gaussian passes too, but then the prior is all of its curvature.
+        # A parent that only moves the mean of a Gaussian passes too, but then the prior is all of its
+        # curvature.
         all_prior = _agree(self.at_base[members] - unmoved, pushes, FAINT if independent else EXACT)
-        if not holds or (all_prior and not (independent and hub in self.known)):
+        if not holds or (all_prior and not (independent and parent in self.known)):
             return False
         if not (independent or _alike_within(factors[0], self.owners[members])):
             return False
-        self.found.scales[hub] = Scale(members, prior, noise_exponent, None if independent else factors[0])
+        self.found.scales[parent] = Scale(members, prior, noise_exponent, None if independent else factors[0])
         return True
 
 
@@ -274,25 +283,25 @@ def _agree(found: Floats, expected: Floats, error: float = EXACT) -> bool:
 
 def _scales(cloud: Cloud, prober: _Prober, roles: Roles, recorder: Recorder) -> Integers:
     """The node of each coordinate's scale, which is 1 at the mean of the draws."""
-    rng, hubs = np.random.default_rng(0), list(roles.scales)
+    rng, all_parents = np.random.default_rng(0), list(roles.scales)
     parents: list[list[int]] = [[] for _ in prober.point]
-    for hub, scale in roles.scales.items():
+    for parent, scale in roles.scales.items():
         for member in _with_faint(scale.members, prober.owners).tolist():
-            parents[member].append(hub)
+            parents[member].append(parent)
     count = max(FEWEST_SAMPLES, SAMPLES_PER_PARENT * roles.most_parents)
     spreads = np.repeat([NEAR_SPREAD, FAR_SPREAD], count)[:, None]
     samples = np.tile(prober.base, (2 * count, 1))
-    samples[:, hubs] = rng.choice(cloud.points[:, hubs], 2 * count)
-    samples[:, hubs] += spreads * rng.standard_normal((2 * count, len(hubs)))
-    samples[0, hubs] = cloud.points[:, hubs].mean(0)
+    samples[:, all_parents] = rng.choice(cloud.points[:, all_parents], 2 * count)
+    samples[:, all_parents] += spreads * rng.standard_normal((2 * count, len(all_parents)))
+    samples[0, all_parents] = cloud.points[:, all_parents].mean(0)
     logs = np.log(np.abs(prober.gradient(samples)))
-    for hub, scale in roles.scales.items():
-        logs[:, scale.members] -= scale.noise_exponent * samples[:, [hub]]
+    for parent, scale in roles.scales.items():
+        logs[:, scale.members] -= scale.noise_exponent * samples[:, [parent]]
     return record_scales(samples, logs - logs[0], parents, recorder)
 
 
 def _with_faint(members: Integers, owners: Integers) -> Integers:
-    """A hub that scales most of a variable may act on the rest too, by less than a probe could show."""
+    """A parent that scales most of a variable may act on the rest too, by less than a probe could show."""
     if len(members) < FEWEST_ALIKE:
         return members
     sizes = np.bincount(owners)
@@ -303,9 +312,12 @@ def _with_faint(members: Integers, owners: Integers) -> Integers:
 def _entries(scales: Integers, roles: Roles, recorder: Recorder) -> tuple[Integers, Integers, Integers]:
     """A row takes `tanh` of what is left of it for each of its correlations in turn, and leaves `sech`."""
     left, parts = scales.copy(), []
-    for hub, (later, earlier, rate) in sorted(roles.correlations.items()):
-        tanh, softplus = recorder.apply(Op.TANH, {hub: rate}), recorder.apply(Op.SOFTPLUS, {hub: 2 * rate})
-        sech = recorder.apply(Op.EXP, {hub: rate, softplus: -1.0, recorder.one: math.log(2)})
+    for parent, (later, earlier, rate) in sorted(roles.correlations.items()):
+        tanh, softplus = (
+            recorder.apply(Op.TANH, {parent: rate}),
+            recorder.apply(Op.SOFTPLUS, {parent: 2 * rate}),
+        )
+        sech = recorder.apply(Op.EXP, {parent: rate, softplus: -1.0, recorder.one: math.log(2)})
         parts.append((later, earlier, recorder.products(left[later], np.full(len(later), tanh))))
         left[later] = recorder.products(left[later], np.full(len(later), sech))
     every = np.arange(len(scales))

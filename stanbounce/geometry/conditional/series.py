@@ -21,9 +21,9 @@ SHORTEST = 24  # A shorter series can afford to be dense.
 MAX_ORDER = 12  # A year of months.
 GAP = 2  # The likelihood may tie a state to this many before it.
 SPARE_ROWS = 3  # Equations beyond the unknowns, which show that a recursion is exact.
-MOST_CANDIDATES = 40  # Coordinates that are tried as hubs of the coefficients.
+MOST_CANDIDATES = 40  # Coordinates that are tried as parents of the coefficients.
 EXACT, ROUNDING = 1e-6, 1e-8
-SAMPLES, SPREAD = 16, 0.7  # Of the hubs, for the laws of the coefficients.
+SAMPLES, SPREAD = 16, 0.7  # Of the parents, for the laws of the coefficients.
 
 
 class _Shape(NamedTuple):
@@ -32,26 +32,31 @@ class _Shape(NamedTuple):
 
 
 def find_recursion(frame: Frame, draws: Floats, recorder: Recorder) -> tuple[Recursion, list[int]]:
-    """The step, and the hubs that it reads. `draws` are in the frame."""
+    """The step, and the parents that it reads. `draws` are in the frame."""
     scaling, variables = frame.scaling, frame.density.variables
     short = [own[scaling.priors[own] == 0] for own in variables if len(own) < SHORTEST]
-    candidates = np.setdiff1d(np.concatenate([np.empty(0, np.int64), *short]), scaling.hubs)[:MOST_CANDIDATES]
-    parts, hubs = [], []
+    candidates = np.setdiff1d(np.concatenate([np.empty(0, np.int64), *short]), scaling.parents)[
+        :MOST_CANDIDATES
+    ]
+    parts, parents = [], []
     for members, scale in _alike(frame):
         # A walk may be anchored at its end. Read the wrong way, it can pass for one of a higher order.
         both_ways = (_Prober(frame, draws, own) for own in (members, members[::-1]))
         order, prober = min(((p.order(), p) for p in both_ways), key=lambda pair: pair[0] or np.inf)
         if not order:
             continue
-        own = [hub for hub in candidates.tolist() if prober.depends_on(hub, order)]
+        own = [parent for parent in candidates.tolist() if prober.depends_on(parent, order)]
         if found := _laws(prober, own, order, recorder):
             parts.append(_terms(prober.members.reshape(-1, prober.length), scale, *found, recorder))
-            hubs += [*own, *(hub for hub, reach in scaling.reaches.items() if np.isin(members[-1], reach))]
-    if not parts or any(np.isin(hubs, part[0]).any() for part in parts):
+            parents += [
+                *own,
+                *(parent for parent, reach in scaling.reaches.items() if np.isin(members[-1], reach)),
+            ]
+    if not parts or any(np.isin(parents, part[0]).any() for part in parts):
         return recursion.NONE, []
     *indices, coefficients = map(np.concatenate, zip(*parts, strict=True))
     fields: Any = [*map(narrow, indices), coefficients]
-    return Recursion(*fields), hubs
+    return Recursion(*fields), parents
 
 
 def _alike(frame: Frame) -> Iterator[tuple[Integers, int]]:
@@ -101,24 +106,26 @@ class _Prober:
         clear = abs(expected) > EXACT * np.abs(changes).max() and changes[0] * expected > 0
         return _Shape(as_floats(coefficients), float(changes[0] / expected) if clear else 1.0)
 
-    def depends_on(self, hub: int, order: int) -> bool:
+    def depends_on(self, parent: int, order: int) -> bool:
         moved = self.point.copy()
-        moved[hub] += SPREAD
+        moved[parent] += SPREAD
         shapes = self.shape(order, self.point), self.shape(order, moved)
         return all(shapes) and not np.allclose(*(np.append(*shape) for shape in shapes), atol=10 * EXACT)  # type: ignore[misc]
 
 
-def _laws(prober: _Prober, hubs: list[int], order: int, recorder: Recorder) -> tuple[list[Law], int] | None:
+def _laws(
+    prober: _Prober, parents: list[int], order: int, recorder: Recorder
+) -> tuple[list[Law], int] | None:
     """Each coefficient as a combination of nodes, and the node of the first innovation's extra scale."""
-    samples = np.tile(prober.point, (SAMPLES + 4 * len(hubs) if hubs else 2, 1))
-    samples[:, hubs] += SPREAD * np.random.default_rng(0).standard_normal((len(samples), len(hubs)))
+    samples = np.tile(prober.point, (SAMPLES + 4 * len(parents) if parents else 2, 1))
+    samples[:, parents] += SPREAD * np.random.default_rng(0).standard_normal((len(samples), len(parents)))
     shapes = [prober.shape(order, sample) for sample in samples]
     usable = [shape for shape in shapes if shape]
     samples = samples[[shape is not None for shape in shapes]]
     if len(usable) <= len(shapes) / 2:
         return None
     # A coefficient has no bound, two bounds or one.
-    values = samples[:, hubs]
+    values = samples[:, parents]
     design = np.column_stack([np.ones(len(values)), values, np.tanh(values / 2), np.exp(values)])
     coefficients = np.array([shape.coefficients for shape in usable])
     fitted = np.linalg.lstsq(design, coefficients)[0]
@@ -126,15 +133,15 @@ def _laws(prober: _Prober, hubs: list[int], order: int, recorder: Recorder) -> t
         return None
     nodes = [
         recorder.one,
-        *hubs,
-        *(recorder.apply(Op.TANH, {hub: 0.5}) for hub in hubs),
-        *(recorder.apply(Op.EXP, {hub: 1.0}) for hub in hubs),
+        *parents,
+        *(recorder.apply(Op.TANH, {parent: 0.5}) for parent in parents),
+        *(recorder.apply(Op.EXP, {parent: 1.0}) for parent in parents),
     ]
     laws = [{node: c for node, c in zip(nodes, own, strict=True) if c} for own in _rounded(fitted.T).tolist()]
     logs = np.log([[shape.first] for shape in usable])
     if np.ptp(logs) < 100 * EXACT:
         return laws, recorder.apply(Op.EXP, {recorder.one: float(_rounded(logs.mean(0))[0])})
-    return laws, int(record_scales(samples, logs, [hubs], recorder)[0])
+    return laws, int(record_scales(samples, logs, [parents], recorder)[0])
 
 
 def _rounded(values: Floats) -> Floats:

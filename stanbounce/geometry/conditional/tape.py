@@ -1,4 +1,4 @@
-"""Functions of the hubs, as a list of simple operations that compiled code can run and differentiate.
+"""Functions of the parents, as a list of simple operations that compiled code can run and differentiate.
 
 The nodes are the coordinates, then the constant 1, and then one node for each operation.
 """

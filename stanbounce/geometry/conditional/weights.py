@@ -1,9 +1,9 @@
-"""Finding the hubs of Gaussian factors, and the functions of them that weigh those factors.
+"""Finding the parents of Gaussian factors, and the functions of them that weigh those factors.
 
-A centred prior, or Gaussian noise, adds `w(hubs)` times a quadratic in the latent values. On Stan's
+A centred prior, or Gaussian noise, adds `w(parents)` times a quadratic in the latent values. On Stan's
 unconstrained scale `w` is a short sum of products of simple *atoms*: exponentials for scales and
 correlations, powers for a covariance's factor, and powers of the logistic function for a bounded
-autoregression. Each hub's atoms are found alone, and then their products one hub at a time.
+autoregression. Each parent's atoms are found alone, and then their products one parent at a time.
 """
 
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
-from stanbounce.geometry.conditional.atoms import Atom, Product, atom_values, hubs_of, product_values
+from stanbounce.geometry.conditional.atoms import Atom, Product, atom_values, parents_of, product_values
 from stanbounce.geometry.conditional.frame import Frame
 from stanbounce.geometry.conditional.scaling import owners_of, passing
 
-MAX_HUBS = 40  # Their products take a number of probes that grows as the square of this.
+MAX_PARENTS = 40  # Their products take a number of probes that grows as the square of this.
 MAX_PRODUCTS = 96  # Each needs its own probes of the curvature.
-MAX_ATOMS = 4  # Of one hub. A partial correlation needs as many.
-MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a hub, to find its atoms.
+MAX_ATOMS = 4  # Of one parent. A partial correlation needs as many.
+MOVES = np.array([0.0, -1.0, 1.0, -0.55, 0.45, -1.5, 1.4])  # Of a parent, to find its atoms.
 EXACT = 1e-7  # The relative error within which an identity holds.
 ROUNDING, CLEARLY_BETTER = 1e-13, 100.0  # Of such errors. A small scale's weight is nearly `sinh^2` too.
 MOST_BEND, EXPONENT_TOLERANCE = 0.3, 0.8  # Within these, a factor that is not Gaussian is treated as one.
@@ -42,10 +42,10 @@ class Weights(NamedTuple):
     rough: list[Product]
 
 
-def scattered(centre: Floats, hubs: Sequence[int], count: int, reach: Floats | float = 1.0) -> Floats:
-    """Copies of a point, with the hubs moved so that their products can be told apart."""
+def scattered(centre: Floats, parents: Sequence[int], count: int, reach: Floats | float = 1.0) -> Floats:
+    """Copies of a point, with the parents moved so that their products can be told apart."""
     points = np.tile(centre, (count, 1))
-    points[:, hubs] += reach * np.random.default_rng(0).uniform(-1, 1, (count, len(hubs)))
+    points[:, parents] += reach * np.random.default_rng(0).uniform(-1, 1, (count, len(parents)))
     return points
 
 
@@ -53,70 +53,81 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     """`draws` are in the frame."""
     scaling, variables, point = frame.scaling, frame.density.variables, draws[-1]
     latent = np.ones(len(point), bool)
-    latent[scaling.hubs] = False
+    latent[scaling.parents] = False
     free = latent & (scaling.priors == 0)
-    free[scaling.noise_hubs] = True
+    free[scaling.noise_parents] = True
     owners, at_point = owners_of(variables, len(point)), frame.gradients(point[None])
     sizes = np.bincount(owners[latent], minlength=len(variables))
     bends: dict[int, float] = {}
 
-    def weighs(hub: int, size: int | None = None) -> bool:
-        """Only a larger variable counts, or else each of two that multiply would be the other's hub."""
-        larger = latent & (sizes[owners] > (size or sizes[owners[hub]])) & (owners != owners[hub])
-        bends[hub] = _bend(frame, draws, at_point, hub, np.where(larger, owners, -1))
-        return bends[hub] < 100 * EXACT
+    def weighs(parent: int, size: int | None = None) -> bool:
+        """Only a larger variable counts, or else each of two that multiply would be the other's parent."""
+        larger = latent & (sizes[owners] > (size or sizes[owners[parent]])) & (owners != owners[parent])
+        bends[parent] = _bend(frame, draws, at_point, parent, np.where(larger, owners, -1))
+        return bends[parent] < 100 * EXACT
 
-    short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_HUBS + 1)]
+    short = [own[free[own]] for own in variables if 0 < free[own].sum() < min(sizes.max(), MAX_PARENTS + 1)]
     exact = list(passing(sorted(short, key=len), weighs))
     # In a vector of scales, some may belong to factors with fewer levels than it has members.
-    others = [hub for own in short if np.isin(own, exact).any() for hub in np.setdiff1d(own, exact).tolist()]
-    exact = [*exact, *(hub for hub in others if bends.get(hub) == np.inf and weighs(hub, 1))][:MAX_HUBS]
+    others = [
+        parent for own in short if np.isin(own, exact).any() for parent in np.setdiff1d(own, exact).tolist()
+    ]
+    exact = [*exact, *(parent for parent in others if bends.get(parent) == np.inf and weighs(parent, 1))][
+        :MAX_PARENTS
+    ]
     latent[exact] = False
-    spans = {hub: _Spans(_shapes(frame, point, at_point, hub, latent), point, hub) for hub in exact}
+    spans = {
+        parent: _Spans(_shapes(frame, point, at_point, parent, latent), point, parent) for parent in exact
+    }
     products, last = _products(frame, point, [], latent), None
     # Near a distant bound, several atoms of another family can stand in for one, but only near the draws.
     for families in ((HYPERBOLIC, GENERAL, BOUNDED), (HYPERBOLIC, BOUNDED, GENERAL), (HYPERBOLIC, GENERAL)):
-        atoms = [own for hub in exact if (own := _fewest_atoms(spans[hub], families))]
+        atoms = [own for parent in exact if (own := _fewest_atoms(spans[parent], families))]
         atoms += _ordered(variables, exact, atoms)
-        if atoms != last and len(hubs_of(products)) < len(exact):
+        if atoms != last and len(parents_of(products)) < len(exact):
             products = max(
-                products, _products(frame, point, atoms, latent), key=lambda own: len(hubs_of(own))
+                products, _products(frame, point, atoms, latent), key=lambda own: len(parents_of(own))
             )
         last = atoms
 
-    return Weights([*products], _rough(frame, draws, bends, exact, hubs_of(products), latent))
+    return Weights([*products], _rough(frame, draws, bends, exact, parents_of(products), latent))
 
 
 def _rough(
     frame: Frame, draws: Floats, bends: dict[int, float], exact: list[int], known: list[int], latent: Integers
 ) -> list[Product]:
-    """An exponential for each hub that has no exact atoms, and yet acts much as a scale does.
+    """An exponential for each parent that has no exact atoms, and yet acts much as a scale does.
 
     Only a scalar, or one of a few, is taken for the noise. Effects on the noise act alike, but are latent.
     """
     owners = owners_of(frame.density.variables, len(latent))
     sizes = np.bincount(owners[latent], minlength=len(frame.density.variables))
     found: list[tuple[float, Atom]] = []
-    for hub, bend in bends.items():
-        if hub not in known and bend < MOST_BEND and (hub in exact or sizes[owners[hub]] <= MOST_NOISES):
-            exponent = _exponent(frame, draws, hub, latent & (owners != owners[hub]))
-            if hub in exact and abs(exponent) > LEAST_EXPONENT:
-                found.append((0.0, Atom(hub, "exp", exponent)))
+    for parent, bend in bends.items():
+        if (
+            parent not in known
+            and bend < MOST_BEND
+            and (parent in exact or sizes[owners[parent]] <= MOST_NOISES)
+        ):
+            exponent = _exponent(frame, draws, parent, latent & (owners != owners[parent]))
+            if parent in exact and abs(exponent) > LEAST_EXPONENT:
+                found.append((0.0, Atom(parent, "exp", exponent)))
             elif (error := abs(exponent - NOISE_EXPONENT)) < EXPONENT_TOLERANCE:
-                found.append((error, Atom(hub, "exp", NOISE_EXPONENT)))
-    # Weights are added. Those of two hubs that scale the same factor would cancel, and could turn negative.
-    rows = latent & ~np.isin(np.arange(len(latent)), [atom.hub for _, atom in found])
+                found.append((error, Atom(parent, "exp", NOISE_EXPONENT)))
+    # Weights are added. Those of two parents that scale the same factor would cancel, and could turn
+    # negative.
+    rows = latent & ~np.isin(np.arange(len(latent)), [atom.parent for _, atom in found])
     kept: list[Product] = []
     for _, atom in sorted(found):
-        if all(_add(frame, draws, atom.hub, other, rows) for other in [*known, *hubs_of(kept)]):
+        if all(_add(frame, draws, atom.parent, other, rows) for other in [*known, *parents_of(kept)]):
             kept.append((atom,))
     return kept
 
 
-def _add(frame: Frame, draws: Floats, hub: int, other: int, rows: Integers) -> bool:
-    """Whether the two hubs' effects on those rows of the gradient nearly add."""
+def _add(frame: Frame, draws: Floats, parent: int, other: int, rows: Integers) -> bool:
+    """Whether the two parents' effects on those rows of the gradient nearly add."""
     probes = np.tile(draws[-1], (4, 1))
-    probes[1::2, hub] += MOVES[4]
+    probes[1::2, parent] += MOVES[4]
     probes[2:, other] += MOVES[4]
     neither, first, second, both = frame.gradients(probes)[:, rows] * draws[:, rows].std(0)
     least = min(np.linalg.norm(first - neither), np.linalg.norm(second - neither))
@@ -134,11 +145,11 @@ def _products(
 
 def _ordered(variables: Sequence[Integers], exact: list[int], found: list[list[Atom]]) -> list[list[Atom]]:
     """The atoms of each variable that may be an ordered vector of scales: its first member has no others."""
-    explained = {own[0].hub for own in found}
+    explained = {own[0].parent for own in found}
     return [
         [
-            Atom(hub, "exp", power, earlier)
-            for earlier, hub in enumerate(members.tolist())
+            Atom(parent, "exp", power, earlier)
+            for earlier, parent in enumerate(members.tolist())
             for power in ORDERED_POWERS
         ]
         for members in variables
@@ -146,9 +157,9 @@ def _ordered(variables: Sequence[Integers], exact: list[int], found: list[list[A
     ]
 
 
-def _along(point: Floats, hub: int, moves: Floats) -> Floats:
+def _along(point: Floats, parent: int, moves: Floats) -> Floats:
     points = np.tile(point, (len(moves), 1))
-    points[:, hub] += moves
+    points[:, parent] += moves
     return points
 
 
@@ -160,10 +171,10 @@ def _relative_changes(gradients: Floats) -> Floats:
     return changes[:, changed] / sizes[changed]
 
 
-def _shapes(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integers) -> Floats:
-    """(move, shape): what spans the dependence of those rows of the gradient on the hub."""
+def _shapes(frame: Frame, point: Floats, at_point: Floats, parent: int, rows: Integers) -> Floats:
+    """(move, shape): what spans the dependence of those rows of the gradient on the parent."""
     changes = _relative_changes(
-        np.vstack([at_point, frame.gradients(_along(point, hub, MOVES[1:]))])[:, rows]
+        np.vstack([at_point, frame.gradients(_along(point, parent, MOVES[1:]))])[:, rows]
     )
     if not (changes.size and np.isfinite(changes).all()):
         return np.empty((len(changes), 0))
@@ -172,16 +183,16 @@ def _shapes(frame: Frame, point: Floats, at_point: Floats, hub: int, rows: Integ
 
 
 class _Spans:
-    """How well a few atoms of a family span a hub's shapes. Each answer is worked out once."""
+    """How well a few atoms of a family span a parent's shapes. Each answer is worked out once."""
 
-    def __init__(self, shapes: Floats, point: Floats, hub: int) -> None:
-        self.shapes, self._hub, self._probes = shapes, hub, _along(point, hub, MOVES)
+    def __init__(self, shapes: Floats, point: Floats, parent: int) -> None:
+        self.shapes, self._parent, self._probes = shapes, parent, _along(point, parent, MOVES)
         self._found: dict[tuple[Family, int], tuple[float, list[Atom]]] = {}
 
     def best(self, family: Family, count: int) -> tuple[float, list[Atom]]:
         """The least error, and the atoms that have it."""
         if (family, count) not in self._found:
-            atoms = [Atom(self._hub, *kind) for kind in family]
+            atoms = [Atom(self._parent, *kind) for kind in family]
             values = np.array([atom_values(atom, self._probes) for atom in atoms]).T
             values = values[1:] - values[0]
             values[~np.isfinite(values)] = 0.0
@@ -207,21 +218,21 @@ def _fewest_atoms(spans: _Spans, families: Sequence[Family]) -> list[Atom]:
     return []
 
 
-def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integers) -> float:
-    """How far the hub's effect on a variable's gradient is from linear in it. Infinite if constant.
+def _bend(frame: Frame, draws: Floats, at_point: Floats, parent: int, owners: Integers) -> float:
+    """How far the parent's effect on a variable's gradient is from linear in it. Infinite if constant.
 
     The variable is the one with the most members that it acts on, or any of several that tie: a scale reaches
     the terms that are correlated with its own. Coordinates with no owner do not count.
     """
     point, other = draws[-1], draws.mean(0) + draws.std(0) * np.cos(np.arange(len(owners)))
-    (first,) = frame.gradients(_along(point, hub, MOVES[4:5])) - at_point
+    (first,) = frame.gradients(_along(point, parent, MOVES[4:5])) - at_point
     reached = owners[(np.abs(first) > EXACT * np.abs(at_point[0])) & (owners >= 0)]
     counts = np.bincount(reached)
     for owner in np.flatnonzero(counts == counts.max()) if len(reached) else ():
         members = owners == owner
         line = np.linspace(point, np.where(members, other, point), 3)[1:]
         moved = line.copy()
-        moved[:, hub] += MOVES[4]
+        moved[:, parent] += MOVES[4]
         found = frame.gradients(np.concatenate([moved, line]))[:, members]
         middle, last = found[:2] - found[2:]
         slope, bend = (
@@ -233,24 +244,24 @@ def _bend(frame: Frame, draws: Floats, at_point: Floats, hub: int, owners: Integ
     return np.inf
 
 
-def _exponent(frame: Frame, draws: Floats, hub: int, latent: Integers) -> float:
-    """Of the exponential that is most like the hub's weight. A log standard deviation's is near -2."""
-    step = draws[:, hub].std()
-    below, middle, above = frame.gradients(_along(draws[-1], hub, step * np.arange(-1, 2)))[:, latent]
+def _exponent(frame: Frame, draws: Floats, parent: int, latent: Integers) -> float:
+    """Of the exponential that is most like the parent's weight. A log standard deviation's is near -2."""
+    step = draws[:, parent].std()
+    below, middle, above = frame.gradients(_along(draws[-1], parent, step * np.arange(-1, 2)))[:, latent]
     return float(np.log((above - middle) @ (middle - below) / ((middle - below) @ (middle - below))) / step)
 
 
 def _extended(
     frame: Frame, point: Floats, products: dict[Product, Integers], atoms: list[Atom], latent: Integers
 ) -> dict[Product, Integers]:
-    """Those needed once these atoms' hubs move too, each with the rows that it acts on."""
-    before, after = frame.gradients(_along(point, atoms[0].hub, MOVES[:2]))
+    """Those needed once these atoms' parents move too, each with the rows that it acts on."""
+    before, after = frame.gradients(_along(point, atoms[0].parent, MOVES[:2]))
     reached = (np.abs(after - before) > EXACT * np.abs(before)) & latent
     meeting = [product for product, rows in products.items() if reached[rows].any() or not product]
     candidates = [*products, *((*product, atom) for product in meeting for atom in atoms)]
     if len(candidates) > 3 * MAX_PRODUCTS:
         return products
-    probes = scattered(point, hubs_of(candidates), len(candidates) + len(candidates) // 4 + 2)
+    probes = scattered(point, parents_of(candidates), len(candidates) + len(candidates) // 4 + 2)
     design, gradients = product_values(candidates, probes), frame.gradients(probes)[:, latent]
     design, gradients = design / np.abs(design).max(0), gradients / (np.abs(gradients).max(0) + 1e-300)
     if not (np.isfinite(design).all() and np.isfinite(gradients).all()):

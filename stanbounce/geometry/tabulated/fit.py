@@ -9,8 +9,8 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.map import Cloud, Density
-from stanbounce.geometry.tabulated.hubs import choose_hubs
 from stanbounce.geometry.tabulated.newton import conditional_modes, factorise, pivots
+from stanbounce.geometry.tabulated.parents import choose_parents
 from stanbounce.geometry.tabulated.polynomials import Basis
 from stanbounce.geometry.tabulated.transform import Tabulated
 
@@ -25,20 +25,20 @@ NEGLIGIBLE = 0.02  # An entry of the factor, times the spread of its column.
 
 
 def fit_tabulated(cloud: Cloud, density: Density) -> Tabulated | None:
-    """It takes 200 evaluations to see if there are hubs, and then about 100 for each probe of a Hessian."""
+    """It takes 200 evaluations to see if there are parents, and then about 100 for each probe of a Hessian."""
     if len(cloud.points) < FEWEST_DRAWS:
         return None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        if (gains := choose_hubs(cloud, density)) and (layout := _layout(cloud, density, list(gains))):
+        if (gains := choose_parents(cloud, density)) and (layout := _layout(cloud, density, list(gains))):
             return _tabulate(cloud, density, gains, *layout)
     return None
 
 
-def _layout(cloud: Cloud, density: Density, hubs: list[int]) -> tuple[Hessians, Elimination] | None:
+def _layout(cloud: Cloud, density: Density, parents: list[int]) -> tuple[Hessians, Elimination] | None:
     """Both have the latent values in the order of elimination."""
-    latent, scale = np.setdiff1d(np.arange(cloud.points.shape[1]), hubs), 1 / cloud.gradients.std(0)
-    # An entry can be all but zero at one end of a hub's range.
-    ends = cloud.points[[cloud.points[:, hubs[0]].argmin(), cloud.points[:, hubs[0]].argmax()]]
+    latent, scale = np.setdiff1d(np.arange(cloud.points.shape[1]), parents), 1 / cloud.gradients.std(0)
+    # An entry can be all but zero at one end of a parent's range.
+    ends = cloud.points[[cloud.points[:, parents[0]].argmin(), cloud.points[:, parents[0]].argmax()]]
     low, high = (find_pattern(density.gradient, end, latent, scale, MOST_ENTRIES) for end in ends)
     if low is None or high is None:
         return None
@@ -54,14 +54,14 @@ def _layout(cloud: Cloud, density: Density, hubs: list[int]) -> tuple[Hessians, 
 def _tabulate(
     cloud: Cloud, density: Density, gains: dict[int, float], hessians: Hessians, elimination: Elimination
 ) -> Tabulated | None:
-    latent, hubs, basis = hessians.latent, np.array(list(gains)), Basis.for_gains(list(gains.values()))
-    centre, spread = cloud.points[:, hubs].mean(0), cloud.points[:, hubs].std(0)
-    standard = (cloud.points[:, hubs] - centre) / spread
+    latent, parents, basis = hessians.latent, np.array(list(gains)), Basis.for_gains(list(gains.values()))
+    centre, spread = cloud.points[:, parents].mean(0), cloud.points[:, parents].std(0)
+    standard = (cloud.points[:, parents] - centre) / spread
     chosen = _far_apart(standard, int(PLACES_PER_MONOMIAL * len(basis.earlier)))
     if len(chosen) * hessians.colours.max() > MOST_PROBES:
         return None
     places = cloud.points[chosen]
-    places[:, hubs] = centre + WIDER * spread * standard[chosen]
+    places[:, parents] = centre + WIDER * spread * standard[chosen]
     modes, entries, found = conditional_modes(
         places, hessians, 1 / cloud.gradients[:, latent].std(0), density
     )
@@ -71,8 +71,8 @@ def _tabulate(
     coefficients = basis.regression(WIDER * standard[chosen][found]) @ np.hstack(
         [modes[found, ::-1], numbers]
     )
-    inputs = (np.tile(values, 2) for values in (hubs, centre, spread))
-    return Tabulated(np.sort(hubs), latent[::-1], starts, columns, coefficients, *basis, *inputs)
+    inputs = (np.tile(values, 2) for values in (parents, centre, spread))
+    return Tabulated(np.sort(parents), latent[::-1], starts, columns, coefficients, *basis, *inputs)
 
 
 def _far_apart(points: Floats, count: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Newton's method for the latent values' mode given the hubs, at many places at once."""
+"""Newton's method for the latent values' mode given the parents, at many places at once."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The monomials in which the tabulated map depends on its hubs."""
+"""The monomials in which the tabulated map depends on its parents."""
 
 import heapq
 import math
@@ -9,15 +9,15 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, as_floats
 
-SIZES = (7, 21, 38, 36, 36, 36)  # The monomials for one hub, for two, and so on.
+SIZES = (7, 21, 38, 36, 36, 36)  # The monomials for one parent, for two, and so on.
 # In standard deviations. Higher powers extrapolate badly, so their inputs level off early.
 CURVED_REACH, STRAIGHT_REACH = 3.0, 12.0
-EVEN_COST = 1.2  # Of each power of a hub, to which a hub adds more, the less that it matters.
+EVEN_COST = 1.2  # Of each power of a parent, to which a parent adds more, the less that it matters.
 RIDGE = 3e-3  # On each monomial, times the square of its degree.
 
 
 class Basis(NamedTuple):
-    """Each hub gives two inputs, `x / sqrt(1 + (x / reach)^2)`: the curved ones, and then the straight."""
+    """Each parent gives two inputs, `x / sqrt(1 + (x / reach)^2)`: the curved ones, and then the straight."""
 
     # The first monomial is 1. Each other is an earlier one times an input.
     earlier: Integers
@@ -26,15 +26,15 @@ class Basis(NamedTuple):
 
     @classmethod
     def for_gains(cls, gains: Sequence[float]) -> "Basis":
-        """A hub that explains more has higher powers."""
+        """A parent that explains more has higher powers."""
         costs, count = [EVEN_COST + 0.5 * math.log(max(gains) / gain) for gain in gains], len(gains)
-        waiting = sorted((cost, 0, hub) for hub, cost in enumerate(costs))
-        pairs = [(0, 0), *((0, count + hub) for hub in range(count))]
+        waiting = sorted((cost, 0, parent) for parent, cost in enumerate(costs))
+        pairs = [(0, 0), *((0, count + parent) for parent in range(count))]
         while len(pairs) < SIZES[count - 1] + count:
-            cost, earlier, hub = heapq.heappop(waiting)
-            for later in range(hub, count):
+            cost, earlier, parent = heapq.heappop(waiting)
+            for later in range(parent, count):
                 heapq.heappush(waiting, (cost + costs[later], len(pairs), later))
-            pairs.append((earlier, hub))
+            pairs.append((earlier, parent))
         earlier_ones, factors = np.array(pairs).T.copy()
         return cls(earlier_ones, factors, np.repeat([CURVED_REACH, STRAIGHT_REACH], count))
 

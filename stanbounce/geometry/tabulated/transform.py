@@ -1,7 +1,7 @@
 """The tabulated map: `u = m + exp(s) w`, where `(I + N) w = z` for a strictly lower triangular `N`.
 
-`m`, `s` and the entries of `N` are polynomials in the hubs, which pass through unchanged. Each hub is first
-standardised and squashed, so that the map levels off far from the places where it was measured.
+`m`, `s` and the entries of `N` are polynomials in the parents, which pass through unchanged. Each parent is
+first standardised and squashed, so that the map levels off far from the places where it was measured.
 """
 
 import math
@@ -28,15 +28,15 @@ _ENTRY_WORK, _PRODUCT_WORK = 1.0, 0.1  # For an entry of `N`, and for each numbe
 
 @compiled
 def _look_up(table: Any, vector: Floats) -> None:
-    """Find the monomials and then the polynomials. The slopes of the squashed hubs are kept too."""
-    count, hubs = table[9], integers_at(table[0], table[1])
-    centre, spread = floats_at(table[2], len(hubs)), floats_at(table[4], len(hubs))
-    reach = floats_at(table[4], table[5])[len(hubs) :]
+    """Find the monomials and then the polynomials. The slopes of the squashed parents are kept too."""
+    count, parents = table[9], integers_at(table[0], table[1])
+    centre, spread = floats_at(table[2], len(parents)), floats_at(table[4], len(parents))
+    reach = floats_at(table[4], table[5])[len(parents) :]
     earlier, factors = integers_at(table[6], count), integers_at(table[8], count)
     values, monomials = floats_at(table[18], table[19]), floats_at(table[22], count)
-    own, coefficients = matrix_at(table[24], 2, len(hubs)), matrix_at(table[16], count, len(values))
-    for h in range(len(hubs)):
-        standard = (vector[hubs[h]] - centre[h]) / spread[h]
+    own, coefficients = matrix_at(table[24], 2, len(parents)), matrix_at(table[16], count, len(values))
+    for h in range(len(parents)):
+        standard = (vector[parents[h]] - centre[h]) / spread[h]
         shrink = 1.0 / math.sqrt(1.0 + (standard / reach[h]) ** 2)
         own[0, h], own[1, h] = standard * shrink, shrink**3 / spread[h]
     monomials[0] = 1.0
@@ -47,17 +47,17 @@ def _look_up(table: Any, vector: Floats) -> None:
 
 
 @compiled
-def _pull_on_hubs(table: Any, gradient: Floats) -> None:
-    count, hubs = table[9], integers_at(table[0], table[1])
+def _pull_on_parents(table: Any, gradient: Floats) -> None:
+    count, parents = table[9], integers_at(table[0], table[1])
     earlier, factors = integers_at(table[6], count), integers_at(table[8], count)
     pulls, monomials = floats_at(table[20], table[21]), floats_at(table[22], count)
-    own, coefficients = matrix_at(table[24], 2, len(hubs)), matrix_at(table[16], count, len(pulls))
+    own, coefficients = matrix_at(table[24], 2, len(parents)), matrix_at(table[16], count, len(pulls))
     by_monomial = floats_at(table[26], count)
     fill(by_monomial, 0.0)
     for j in range(count - 1, 0, -1):
         pull = by_monomial[j] + dot(coefficients[j], pulls)
         by_monomial[earlier[j]] += pull * own[0, factors[j]]
-        gradient[hubs[factors[j]]] += pull * monomials[earlier[j]] * own[1, factors[j]]
+        gradient[parents[factors[j]]] += pull * monomials[earlier[j]] * own[1, factors[j]]
 
 
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
@@ -77,7 +77,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
             for e in range(starts[i], starts[i + 1]):
                 w_pulls[columns[e]] -= entries[e] * pull
                 entry_pulls[e] = -pull * w[columns[e]]
-        _pull_on_hubs(table, result)
+        _pull_on_parents(table, result)
         return 0.0
     _look_up(table, result)
     for i in range(count):
@@ -95,7 +95,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
 
 @dataclass(frozen=True)
 class Tabulated(LatentMap):
-    given: Integers  # The hubs.
+    given: Integers  # The parents.
     latent: Integers  # The coordinate of each row.
     starts: Integers  # Of the rows of `N`, and the end of the last.
     columns: Integers
@@ -104,7 +104,7 @@ class Tabulated(LatentMap):
     earlier: Integers
     factors: Integers
     reach: Floats
-    # Of each input: its hub, and how that is standardised.
+    # Of each input: its parent, and how that is standardised.
     inputs: Integers
     centre: Floats
     spread: Floats
@@ -115,8 +115,8 @@ class Tabulated(LatentMap):
         return _ENTRY_WORK * len(self.columns) + _PRODUCT_WORK * self.coefficients.size + 4 * len(self.latent)
 
     def arrays(self) -> list[Any]:
-        (monomials, polynomials), hubs = self.coefficients.shape, len(self.inputs)
-        sizes = polynomials, polynomials, monomials, 2 * hubs, monomials, 3 * len(self.latent)
+        (monomials, polynomials), parents = self.coefficients.shape, len(self.inputs)
+        sizes = polynomials, polynomials, monomials, 2 * parents, monomials, 3 * len(self.latent)
         return [
             *(as_integers(self.inputs), as_floats(self.centre), as_floats([self.spread, self.reach])),
             *map(as_integers, (self.earlier, self.factors, self.latent)),

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.geometry.warp.hubs import Layout
+from stanbounce.geometry.warp.parents import Layout
 from stanbounce.geometry.warp.transform import Warp, features_of
 from stanbounce.geometry.whitening import Whitening
 
@@ -21,12 +21,12 @@ LEAST_TAPER = 4.0  # A coordinate is in a funnel if its scale varies by this fac
 
 def anchored(warp: Warp, outer: Whitening, warped: Floats, layout: Layout) -> tuple[Warp, NDArray[np.bool_]]:
     """The warp with such shifts where they are near the fitted ones, and the coordinates that have them."""
-    features = features_of(warped[:, warp.hubs])
+    features = features_of(warped[:, warp.parents])
     scale = np.exp(features @ warp.log_scale)
     guesses = np.array([_shift_onto(pivot, outer, layout) for pivot in (None, *layout.pivots)])
     errors = np.array([np.abs(features @ (warp.shift - guess) / scale).max(0) for guess in guesses])
-    allowed = np.ones(warp.shift.shape, bool)  # A hub depends on earlier hubs only.
-    allowed[:, warp.hubs] = np.arange(len(allowed))[:, None] <= 2 * np.arange(len(warp.hubs))
+    allowed = np.ones(warp.shift.shape, bool)  # A parent depends on earlier parents only.
+    allowed[:, warp.parents] = np.arange(len(allowed))[:, None] <= 2 * np.arange(len(warp.parents))
     errors[np.any((guesses != 0) & ~allowed, axis=1)] = np.inf
     held = (errors.min(0) < NEAR) & (scale.max(0) > LEAST_TAPER * scale.min(0))
     shift = np.where(held, guesses[errors.argmin(0), :, np.arange(len(held))].T, warp.shift)
@@ -36,9 +36,9 @@ def anchored(warp: Warp, outer: Whitening, warped: Floats, layout: Layout) -> tu
 
 def _shift_onto(pivot: int | None, outer: Whitening, layout: Layout) -> Floats:
     """The shift that puts every coordinate of a point at the pivot's value, or at zero."""
-    shift = np.zeros((1 + 2 * len(layout.hubs), len(outer.scale)))
+    shift = np.zeros((1 + 2 * len(layout.parents), len(outer.scale)))
     shift[0] = -outer.centre
     if pivot is not None:
         shift[0] += outer.centre[pivot]
-        shift[1 + 2 * layout.hubs.index(pivot)] = outer.scale[pivot]
+        shift[1 + 2 * layout.parents.index(pivot)] = outer.scale[pivot]
     return shift / outer.scale

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats, private_zeros
 from stanbounce.compilation.lanes import padded
 from stanbounce.compilation.per_thread import for_each_thread
-from stanbounce.crew import in_parts
 from stanbounce.geometry.map import Whitened, undo_by
 from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.warp.gauss_newton import LEAST_TAIL, Design, improve
-from stanbounce.geometry.warp.hubs import Layout
+from stanbounce.geometry.warp.parents import Layout
 from stanbounce.geometry.warp.sensitivities import KINDS, KNOWN
 from stanbounce.geometry.warp.transform import Warp, features_of
+from stanbounce.threads.pool import in_parts
 
 MAX_ITERATIONS = 10
 LEAST_PROGRESS, EXACT = 0.9, 1e-6  # They end at a step that leaves this share of the loss, or at this loss.
@@ -78,17 +78,17 @@ class Problem:
     """The coefficients of a warp as one array (coordinate, coefficient).
 
     They are, in order, those of the shift, the log scale and the offset, the skew, and the tail squared.
-    Hubs move the others through their offsets, where an error shrinks with the scale. An error in a shift
+    Parents move the others through their offsets, where an error shrinks with the scale. An error in a shift
     would be enormous in the neck of a funnel, so only pivots act there.
     """
 
     def __init__(self, warped: Floats, layout: Layout) -> None:
-        hubs = np.array(layout.hubs, np.int64)
-        pivots = [1 + 2 * layout.hubs.index(pivot) for pivot in layout.pivots]
-        self.warped, self.hubs, self.features = warped, hubs, features_of(warped[:, hubs])
+        parents = np.array(layout.parents, np.int64)
+        pivots = [1 + 2 * layout.parents.index(pivot) for pivot in layout.pivots]
+        self.warped, self.parents, self.features = warped, parents, features_of(warped[:, parents])
         every = list(range(self.features.shape[1]))
         # The features that each kind of coefficient multiplies.
-        self.rows = [[0, *pivots], every, every if len(hubs) else [], [0], [0]]
+        self.rows = [[0, *pivots], every, every if len(parents) else [], [0], [0]]
         ends = accumulate(len(rows) for rows in self.rows)
         self.places = [slice(end - len(rows), end) for end, rows in zip(ends, self.rows, strict=True)]
         # Of each coefficient, and then of the residual.
@@ -97,19 +97,19 @@ class Problem:
         ).T.copy()
         feature = self._multiplied[:-1]
         self._in_tables = self._kinds[:-3], feature[:-2]
-        self._reach = np.array([[-np.inf] * len(hubs), [np.inf] * len(hubs)])
+        self._reach = np.array([[-np.inf] * len(parents), [np.inf] * len(parents)])
         self.free = np.ones((warped.shape[1], len(feature)), bool)
-        for k, hub in enumerate(hubs):
-            self.free[hub] = feature <= 2 * k
+        for k, parent in enumerate(parents):
+            self.free[parent] = feature <= 2 * k
         # A prior pulls curvature and skew towards none, as strongly as the residual is noisy.
         self.prior = PRIOR * (feature % 2 == 0)
         self.prior[[self.places[0].start, self.places[1].start]] = 0
-        if len(hubs):
+        if len(parents):
             self.prior[self.places[2].start] = 1.0  # Until scales vary, it is the same thing as the shift.
 
     def first_guess(self, warped: Floats) -> Floats:
         fitted = np.linalg.lstsq(self.features, warped)[0].T
-        fitted[self.hubs] = 0
+        fitted[self.parents] = 0
         coefficients = np.zeros(self.free.shape)
         coefficients[:, self.places[0]] = fitted[:, self.rows[0]]
         fitted[:, self.rows[0]] = 0
@@ -127,11 +127,11 @@ class Problem:
         shift = np.linalg.solve(normal, ((means * weights).T @ outside)[:, :, None])[:, :, 0]
         offset = projection @ ((means - outside @ shift.T) * per_scale)
         coefficients = np.hstack([shift, log_scale.T, offset.T, np.zeros((len(shift), 2))])
-        coefficients[self.hubs] = 0  # A hub's gradient is mostly the pull of the others.
+        coefficients[self.parents] = 0  # A parent's gradient is mostly the pull of the others.
         return coefficients
 
     def coefficients_of(self, warp: Warp) -> Floats:
-        """Those of a warp that has the first few of these hubs."""
+        """Those of a warp that has the first few of these parents."""
         tables = np.zeros((3, self.features.shape[1], len(warp.skew)))
         tables[:, : len(warp.shift)] = warp.shift, warp.log_scale, warp.offset
         return np.vstack([tables[self._in_tables], warp.skew, warp.tail**2]).T
@@ -140,7 +140,7 @@ class Problem:
         shift, log_scale, offset = tables = np.zeros((3, self.features.shape[1], len(coefficients)))
         tables[self._in_tables] = coefficients[:, :-2].T
         skew, tail = coefficients[:, -2].copy(), np.sqrt(coefficients[:, -1])
-        return Warp(self.hubs, shift, log_scale, offset, skew, tail * (tail > LEAST_TAIL), self._reach)
+        return Warp(self.parents, shift, log_scale, offset, skew, tail * (tail > LEAST_TAIL), self._reach)
 
     def design(self) -> Design:
         points, columns = len(self.warped), len(self._kinds)

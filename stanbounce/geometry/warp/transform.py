@@ -1,13 +1,14 @@
 """A learned change of variables that straightens funnels and bananas, and evens out skew and heavy tails.
 
-A few coordinates are hubs, typically log scales. Each coordinate `i` of a position `z` becomes
+A few coordinates are parents, typically log scales. Each coordinate `i` of a position `z` becomes
 
     w[i] = shift + exp(log_scale) * (offset + shape(z[i]))
     shape(z) = sinh(tail * (z + skew * bend(z))) / tail
 
-where `shift`, `log_scale` and `offset` are each linear in the features: 1, and then `w[hub]` and
-`bend(w[hub])` for each hub. A hub depends on earlier hubs only, so the Jacobian is triangular. Partial
-non-centring of a hierarchical model is a special case. A `tail` of 0 stands for the limit, with no sinh.
+where `shift`, `log_scale` and `offset` are each linear in the features: 1, and then `w[parent]` and
+`bend(w[parent])` for each parent. A parent depends on earlier parents only, so the Jacobian is triangular.
+Partial non-centring of a hierarchical model is a special case. A `tail` of 0 stands for the limit, with no
+sinh.
 """
 
 import math
@@ -32,12 +33,14 @@ from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
-HUB_RADIUS = 1.0  # The same, for the features.
+PARENT_RADIUS = 1.0  # The same, for the features.
 
 # The rows of `NativeWarp.work`. _SPREAD is `w - shift`, and _PULL is the gradient with respect to `shape(z)`.
 # _SCALE holds its logarithm while that is added up, and _CURVE is the derivative of the log of _SLOPE.
 _WORK_ROWS = 10
-_SPREAD, _SCALE, _PULL, _SHIFT, _SLOPE, _CURVE, _GRADIENT, _LEVER, _HUB_VALUE, _HUB_SLOPE = range(_WORK_ROWS)
+_SPREAD, _SCALE, _PULL, _SHIFT, _SLOPE, _CURVE, _GRADIENT, _LEVER, _PARENT_VALUE, _PARENT_SLOPE = range(
+    _WORK_ROWS
+)
 # The rows of `NativeWarp.shapes`. _PLAIN is 1 where there is no tail, and _HALF_WIDTH is 0 there.
 _SHAPE_ROWS = 4
 _SKEW, _TAIL, _HALF_WIDTH, _PLAIN = range(_SHAPE_ROWS)
@@ -47,10 +50,10 @@ def bend(values: Floats, radius: float) -> Floats:
     return np.sqrt(values * values + radius**2) - radius
 
 
-def features_of(hub_values: Floats) -> Floats:
-    """(..., hub) to (..., 1 + 2 * hub)."""
-    features = np.ones((*hub_values.shape[:-1], 1 + 2 * hub_values.shape[-1]))
-    features[..., 1::2], features[..., 2::2] = hub_values, bend(hub_values, HUB_RADIUS)
+def features_of(parent_values: Floats) -> Floats:
+    """(..., parent) to (..., 1 + 2 * parent)."""
+    features = np.ones((*parent_values.shape[:-1], 1 + 2 * parent_values.shape[-1]))
+    features[..., 1::2], features[..., 2::2] = parent_values, bend(parent_values, PARENT_RADIUS)
     return features
 
 
@@ -58,7 +61,7 @@ def features_of(hub_values: Floats) -> Floats:
 class NativeWarp(NamedTuple):
     """Every matrix but `reach` is padded with coordinates that the warp leaves at 0."""
 
-    hubs: Integers
+    parents: Integers
     shift: Floats
     log_scale: Floats
     offset: Floats
@@ -70,10 +73,10 @@ class NativeWarp(NamedTuple):
 
 
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    hubs = integers_at(table[0], table[1])
-    features, width = 1 + 2 * len(hubs), table[9] // _SHAPE_ROWS
+    parents = integers_at(table[0], table[1])
+    features, width = 1 + 2 * len(parents), table[9] // _SHAPE_ROWS
     record = NativeWarp(
-        hubs,
+        parents,
         matrix_at(table[2], features, width),
         matrix_at(table[4], features, width),
         matrix_at(table[6], features, width),
@@ -81,7 +84,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         matrix_at(table[10], _WORK_ROWS, width),
         floats_at(table[12], size),
         floats_at(table[14], size),
-        matrix_at(table[16], 2, len(hubs)),
+        matrix_at(table[16], 2, len(parents)),
     )
     warp, given, result = borrowed(record), floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
@@ -95,13 +98,13 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
 
 @dataclass(frozen=True)
 class Warp(Map):
-    hubs: Integers
+    parents: Integers
     shift: Floats  # (feature, dimension)
     log_scale: Floats
     offset: Floats
     skew: Floats  # Each within (-1, 1).
     tail: Floats  # Each 0 or more.
-    reach: Floats  # (2, hub): below and above these values, a hub's features stay as they are.
+    reach: Floats  # (2, parent): below and above these values, a parent's features stay as they are.
 
     passes = _passes
 
@@ -111,12 +114,14 @@ class Warp(Map):
         shift, log_scale, offset = block[: 3 * features].reshape(3, features, -1)
         shapes, work = block[3 * features : -_WORK_ROWS], block[-_WORK_ROWS:]
         skew, tail, reach = shapes[_SKEW, :size], shapes[_TAIL, :size], as_floats(self.reach)
-        native = NativeWarp(as_integers(self.hubs), shift, log_scale, offset, shapes, work, skew, tail, reach)
+        native = NativeWarp(
+            as_integers(self.parents), shift, log_scale, offset, shapes, work, skew, tail, reach
+        )
         self.write_to(native)
         return native
 
     def write_to(self, native: NativeWarp) -> None:
-        """Put these coefficients in the arrays of a warp with the same hubs and reach."""
+        """Put these coefficients in the arrays of a warp with the same parents and reach."""
         size, shapes = len(self.skew), native.shapes
         native.shift[:, :size], native.log_scale[:, :size] = self.shift, self.log_scale
         native.offset[:, :size], native.skew[:], native.tail[:] = self.offset, self.skew, self.tail
@@ -148,13 +153,13 @@ def _shape(warp: NativeWarp, position: Floats) -> None:
 
 
 @compiled
-def _add_hub(warp: NativeWarp, k: int, warped: float, size: int) -> None:
-    """Add a hub's features to the linear functions, given its warped value."""
+def _add_parent(warp: NativeWarp, k: int, warped: float, size: int) -> None:
+    """Add a parent's features to the linear functions, given its warped value."""
     work, line, curve = warp.work, 1 + 2 * k, 2 + 2 * k
     low, high = warp.reach[0, k], warp.reach[1, k]
     value = low if warped < low else high if warped > high else warped
-    root = math.sqrt(value * value + HUB_RADIUS * HUB_RADIUS)
-    work[_HUB_VALUE, k], work[_HUB_SLOPE, k], bent = warped, value / root, root - HUB_RADIUS
+    root = math.sqrt(value * value + PARENT_RADIUS * PARENT_RADIUS)
+    work[_PARENT_VALUE, k], work[_PARENT_SLOPE, k], bent = warped, value / root, root - PARENT_RADIUS
     for i in range(0, size, LANES):
         shift = load(work, _SHIFT, i) + value * load(warp.shift, line, i)
         log_scale = load(work, _SCALE, i) + value * load(warp.log_scale, line, i)
@@ -170,9 +175,9 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
     work, size, log_scales = warp.work, len(position), repeated(0.0)
     _shape(warp, position)
     log_slopes = log_product(work[_SLOPE][:size])
-    for k in range(len(warp.hubs)):
-        hub = np.uint64(warp.hubs[k])
-        _add_hub(warp, k, work[_SHIFT, hub] + exp(work[_SCALE, hub]) * work[_SPREAD, hub], size)
+    for k in range(len(warp.parents)):
+        parent = np.uint64(warp.parents[k])
+        _add_parent(warp, k, work[_SHIFT, parent] + exp(work[_SCALE, parent]) * work[_SPREAD, parent], size)
     for i in range(0, size, LANES):
         log_scales += load(work, _SCALE, i)
         scale = exp(load(work, _SCALE, i))
@@ -184,7 +189,7 @@ def warp_position(warp: NativeWarp, position: Floats, warped: Floats) -> float:
 
 
 @compiled
-def _pull_on_hub(warp: NativeWarp, k: int, size: int) -> float:
+def _pull_on_parent(warp: NativeWarp, k: int, size: int) -> float:
     work, line, curve = warp.work, 1 + 2 * k, 2 + 2 * k
     by_line = by_curve = repeated(0.0)
     for i in range(0, size, LANES):
@@ -199,7 +204,7 @@ def _pull_on_hub(warp: NativeWarp, k: int, size: int) -> float:
             + lever * load(warp.log_scale, curve, i)
             + pull * load(warp.offset, curve, i)
         )
-    return add_up(by_line + work[_HUB_SLOPE, k] * by_curve)
+    return add_up(by_line + work[_PARENT_SLOPE, k] * by_curve)
 
 
 @compiled
@@ -211,11 +216,14 @@ def warp_gradient(warp: NativeWarp, given: Floats, out: Floats) -> None:
         store(work, _GRADIENT, i, gradient)
         store(work, _LEVER, i, gradient * load(work, _SPREAD, i) - 1.0)
         store(work, _PULL, i, gradient * load(work, _SCALE, i))
-    for k in range(len(warp.hubs) - 1, -1, -1):
-        if warp.reach[0, k] <= work[_HUB_VALUE, k] <= warp.reach[1, k]:
-            hub = np.uint64(warp.hubs[k])
-            work[_GRADIENT, hub] = total = work[_GRADIENT, hub] + _pull_on_hub(warp, k, size)
-            work[_LEVER, hub], work[_PULL, hub] = total * work[_SPREAD, hub] - 1.0, total * work[_SCALE, hub]
+    for k in range(len(warp.parents) - 1, -1, -1):
+        if warp.reach[0, k] <= work[_PARENT_VALUE, k] <= warp.reach[1, k]:
+            parent = np.uint64(warp.parents[k])
+            work[_GRADIENT, parent] = total = work[_GRADIENT, parent] + _pull_on_parent(warp, k, size)
+            work[_LEVER, parent], work[_PULL, parent] = (
+                total * work[_SPREAD, parent] - 1.0,
+                total * work[_SCALE, parent],
+            )
     for i in range(0, size, LANES):
         put(out, i, load(work, _PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
 
@@ -228,8 +236,8 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
         store(work, _SPREAD, i, load(warp.offset, 0, i))
         store(work, _SCALE, i, load(warp.log_scale, 0, i))
         store(work, _SHIFT, i, load(warp.shift, 0, i))
-    for k in range(len(warp.hubs)):
-        _add_hub(warp, k, warped[warp.hubs[k]], size)
+    for k in range(len(warp.parents)):
+        _add_parent(warp, k, warped[warp.parents[k]], size)
     for i in range(0, size, LANES):
         scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, _SCALE, i))
         store(work, _SPREAD, i, scaled - load(work, _SPREAD, i))

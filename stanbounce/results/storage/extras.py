@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stanbounce.records import from_arrays
+from stanbounce.files.records import from_arrays
 from stanbounce.results.draws import STORED_FLOAT, Floats
 from stanbounce.results.info import RunInfo
 from stanbounce.results.monitor import Monitor

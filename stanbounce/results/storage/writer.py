@@ -19,7 +19,7 @@ import numpy as np
 from filelock import BaseFileLock, FileLock, Timeout
 
 from stanbounce.errors import StorageError
-from stanbounce.replacing import replace_file
+from stanbounce.files.replacing import replace_file
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Draws, FileDraws, Floats
 from stanbounce.results.info import RunInfo
 from stanbounce.results.storage import reader, stan_csv

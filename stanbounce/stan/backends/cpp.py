@@ -14,7 +14,7 @@ from pathlib import Path
 import platformdirs
 
 from stanbounce.errors import ModelError
-from stanbounce.replacing import replace_file
+from stanbounce.files.replacing import replace_file
 from stanbounce.stan.backends.bridgestan import Build, open_library, show
 from stanbounce.stan.backends.toolchain import BRIDGE, Toolchain, find_toolchain, installed
 from stanbounce.stan.source import Source

@@ -10,8 +10,6 @@ import numpy as np
 
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.clusters import fit_clusters
-from stanbounce.geometry.mixture import Component
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.warmup.candidates.trajectories import travel_time_for
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.score import Trial, autocorrelations, standardised
@@ -36,17 +34,9 @@ def with_clusters(group: Pilot, leader: Trial) -> Kernel | None:
     explained[slow] = 0.0
     order = np.argsort(-explained)[: MOST_SLOW - len(slow)]
     slow = np.append(slow, order[explained[order] > 0.04 + 3 * len(slow) / len(rows)])
-    components = list(kernel.components)
-    for weight, mean, factor in zip(
-        *fit_clusters(positions[:, slow], min(MAX_MODES, len(rows) // 80)), strict=True
-    ):
-        (axes, widths, _), centre = np.linalg.svd(factor), np.zeros(rows.shape[1])
-        directions = np.zeros((len(slow), len(centre)))
-        centre[slow], directions[:, slow] = mean, axes.T
-        components.append(
-            Component(0, 4 * float(weight) * components[0].weight, centre, Stretch(directions, widths))
-        )
+    clusters = fit_clusters(positions[:, slow], min(MAX_MODES, len(rows) // 80))
+    components = kernel.components + clusters.components(slow, rows.shape[1], 4 * kernel.components[0].weight)
     positions[:, slow] = 0.0  # Trajectories need no longer cross them.
     time = travel_time_for(kernel.whitening, positions)
     jumps = int(np.clip(leader.steps / 2, 2, MOST_SLOW))
-    return replace(kernel, components=tuple(components), jumps=jumps, travel_time=time)
+    return replace(kernel, components=components, jumps=jumps, travel_time=time)

@@ -22,7 +22,7 @@ from stanbounce.warmup.probing import Outline, Prober, Probing
 
 # Fisher divergences: one that leaves next to nothing to learn, one that prompts an early look for a
 # conditional map, and one that may repay a table's many evaluations.
-SMALL_MISFIT, POOR_MISFIT, TABULATED_MISFIT = 0.1, 0.6, 2.5
+SMALL_FISHER, POOR_FISHER, TABULATED_FISHER = 0.1, 0.6, 2.5
 AGEING = 4  # A look or a race is repeated once the draws are this many times as old.
 PLACING_DRAWS = 200  # From which a latent map is fitted.
 
@@ -71,10 +71,10 @@ def best_map(
         shared[:] = shared if shared and not late else [find(False)]
         best = with_structure(draws, best, shared[0].maps, group.outline.work)
         group.retune(looked_at=age)
-    if kinds > 2 and age >= max(PILOT, AGEING * tuning.tabulated_at) and best.misfit > TABULATED_MISFIT:
+    if kinds > 2 and age >= max(PILOT, AGEING * tuning.tabulated_at) and best.fisher > TABULATED_FISHER:
         # What a map leaves that is exact at most draws is a wall, which a table could not follow either.
         outer = best.whitening.outer
-        if not (outer and np.median((_errors(group, outer) ** 2).sum(1)) < SMALL_MISFIT**2):
+        if not (outer and np.median((_errors(group, outer) ** 2).sum(1)) < SMALL_FISHER**2):
             best = with_structure(draws, best, find(True).maps, group.outline.work)
             group.retune(tabulated_at=age)
     return best
@@ -82,10 +82,10 @@ def best_map(
 
 def _wants_conditional(group: Pilot, best: Fitted, late: bool) -> bool:
     """One that is in use is fitted again only if it is inexact, and the maps inside it have not mended that."""
-    misfit = math.inf if best.layout and best.layout.funnel else best.misfit
+    fisher = math.inf if best.layout and best.layout.funnel else best.fisher
     if not (outer := best.whitening.outer):
-        return misfit > (SMALL_MISFIT if late else POOR_MISFIT)
-    return bool(misfit > POOR_MISFIT / 2 and _errors(group, outer).var(0).sum() > SMALL_MISFIT**2)
+        return fisher > (SMALL_FISHER if late else POOR_FISHER)
+    return bool(fisher > POOR_FISHER / 2 and _errors(group, outer).var(0).sum() > SMALL_FISHER**2)
 
 
 def _errors(group: Pilot, outer: LatentMap) -> Floats:

@@ -10,8 +10,8 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.mixture import Component, locate
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.assessment import SMALL_SPREAD
 from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN
@@ -27,7 +27,8 @@ DISTANCES = np.array([3.0, 4.5, 7.0])  # Of the seeds on a line, in standard dev
 # longest Newton step, in widths. The first suits a tail that bends, and the last one that is Gaussian.
 TRUST = ((0.25, 1.0), (0.5, 1.5), (8.0, 30.0))
 TESTS = 12  # Draws from each of those.
-# Of a component, beside the core's. Too much only wastes a few evaluations, and too little makes chains stick.
+# Of a component, beside the core's. Too much only wastes a few evaluations, and too little makes chains
+# stick.
 LEAST_WEIGHT = 0.02
 MAX_COMPONENTS = 40
 
@@ -68,7 +69,8 @@ class _Search:
         self.is_bent = mode.spread > SMALL_SPREAD / 2
         top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
         self.top = top if np.isfinite(top) else mode.log_mass
-        # Under a poor fit, every coordinate has a tail. Trajectories reach the small ones better than jumps do.
+        # Under a poor fit, every coordinate has a tail. Trajectories reach the small ones better than jumps
+        # do.
         spread = np.nan_to_num(np.diff(np.quantile(self.levels, [0.16, 0.84]))[0] / 2)
         self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 5) ** 3
         self.floor = self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
@@ -160,7 +162,7 @@ class _Search:
             )
             kept = np.abs(np.log(widths)) > 0.2
             tried.append(
-                Component(view.mode, 1.0, centre, Stretch(np.ascontiguousarray(axes[kept]), widths[kept]))
+                Component(view.mode, 1.0, centre, LowRank(np.ascontiguousarray(axes[kept]), widths[kept]))
             )
         rows = self.rng.permutation(len(self.typical))[:TESTS]
         tests = view.look(np.vstack([c.place(self.typical[rows]) for c in tried]))

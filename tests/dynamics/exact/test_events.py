@@ -13,7 +13,7 @@ from stanbounce import BouncyKernel, FactorTarget, Model, SamplingError, Truncat
 from stanbounce.dynamics.one_transition import trace
 from stanbounce.dynamics.potential import Tally, new_phase
 from stanbounce.geometry.diagonal import Diagonal
-from stanbounce.geometry.stretch import Stretch
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.whitening import Whitening
 
 every_case = pytest.mark.parametrize("case", EXACT + GUIDED, ids="-".join)
@@ -156,7 +156,7 @@ def test_volume_is_preserved_across_a_bounce(case):
 def test_the_root_finder_agrees_with_the_closed_form_under_a_dense_metric():
     """A stretch of 1 changes nothing but the route."""
     paths, rng = Paths(("untruncated", "single")), np.random.default_rng(3)
-    whitening = Whitening.of(Stretch(np.eye(3), np.ones(3)), *paths.kernel.whitening.maps)
+    whitening = Whitening.of(LowRank(np.eye(3), np.ones(3)), *paths.kernel.whitening.maps)
     solved = Paths(("untruncated", "single"), whitening=whitening)
     assert type(solved.system.events) is not type(paths.system.events)
     for start in [paths.start(rng) for _ in range(20)]:
@@ -246,7 +246,7 @@ def test_singleton_inertia_at_unit_speed_is_the_hamiltonian_zigzag(storage, iner
 
 def test_a_surrogate_equal_to_the_target_never_bounces():
     curvatures, axes = np.linalg.eigh(PRECISION)
-    whitening = Whitening.of(Stretch(axes.T, curvatures**-0.5), Diagonal(MEAN, np.ones(3)))
+    whitening = Whitening.of(LowRank(axes.T, curvatures**-0.5), Diagonal(MEAN, np.ones(3)))
     paths, rng = Paths(("untruncated", "single", "gaussian"), whitening=whitening), np.random.default_rng(7)
     for start in [paths.start(rng) for _ in range(20)]:
         end = paths.run(start, 5.0)

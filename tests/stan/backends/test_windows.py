@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from stan_programs import load
 
-from stanbounce import ModelError, replacing
+from stanbounce import ModelError
+from stanbounce.files import replacing
 from stanbounce.stan.backends import cpp
 
 WINDOWS = SimpleNamespace(platform="win32")

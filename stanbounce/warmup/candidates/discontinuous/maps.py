@@ -20,7 +20,7 @@ from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.candidates.discontinuous.detection import Jumps
 from stanbounce.warmup.candidates.trajectories import travel_time_for
-from stanbounce.warmup.candidates.transports import PLACING_DRAWS, POOR_MISFIT, Structure
+from stanbounce.warmup.candidates.transports import PLACING_DRAWS, POOR_FISHER, Structure
 from stanbounce.warmup.chains import QUARTER_TURN
 from stanbounce.warmup.pilot import Pilot, Seen
 from stanbounce.warmup.probing import Outline, Prober, Probing
@@ -77,8 +77,8 @@ class Maps:
         found = outer.whiten(points, gradients)
         lp = seen.lp.ravel() + found.log_jacobian + 0.5 * (found.positions[:, rough] ** 2).sum(1)
         draws = Draws(Cloud(*(part[:, self.smooth] for part in found.cloud)), lp)
-        inner = refit(draws, self.inner._replace(misfit=draws.under(self.inner.whitening).misfit), True)
-        if outline and (inner.misfit > POOR_MISFIT or (inner.layout and inner.layout.funnel)):
+        inner = refit(draws, self.inner._replace(fisher=draws.under(self.inner.whitening).fisher), True)
+        if outline and (inner.fisher > POOR_FISHER or (inner.layout and inner.layout.funnel)):
             latent = pilot.ask(
                 FindLatent, outer, self.smooth, draws.cloud.thinned(PLACING_DRAWS).points, outline
             )

@@ -6,7 +6,7 @@ from typing import Any
 
 from stanbounce.results.fit import Fit
 from stanbounce.run import api
-from stanbounce.run.checkpoint import Plan
+from stanbounce.run.stored.checkpoint import Plan
 
 
 def resume(folder: str | os.PathLike[str], program: Any = None, data: Any = None, **options: Any) -> Fit:

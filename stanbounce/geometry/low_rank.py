@@ -29,10 +29,12 @@ SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank o
 POWER_ITERATIONS = 3
 FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
-ROUNDING = 1e-15  # Of a misfit. A remainder below this share of it is only rounding.
+ROUNDING = 1e-15  # Of a Fisher divergence. A remainder below this share of it is only rounding.
 NARROW = 16  # In so few dimensions a fit costs less than its calls, so all three fits share those calls.
 WELL_SPREAD = 1e-8  # The least eigenvalue, over the largest, from which square roots are accurate.
-LEAST_GAIN = 0.01  # A direction must remove this share of the misfit that remains, to be worth its time.
+LEAST_GAIN = (
+    0.01  # A direction must remove this share of the Fisher divergence that remains, to be worth its time.
+)
 
 
 def _in_whole_lanes(rows: Floats) -> Floats:
@@ -98,7 +100,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
 
 
 @dataclass(frozen=True)
-class Stretch(Map):
+class LowRank(Map):
     """A symmetric matrix with eigenvalues `stretch` along `directions`, and 1 along all others."""
 
     directions: Floats  # (rank, dimension)
@@ -144,8 +146,8 @@ class _Directions(NamedTuple):
     vectors: Floats  # (rank, dimension), the most useful first
     variance: Floats
 
-    def leading(self, rank: int) -> Stretch:
-        return Stretch(self.vectors[:rank], np.sqrt(self.variance[:rank]))
+    def leading(self, rank: int) -> LowRank:
+        return LowRank(self.vectors[:rank], np.sqrt(self.variance[:rank]))
 
 
 def search_width(dimension: int, last_rank: int) -> int:
@@ -155,17 +157,17 @@ def search_width(dimension: int, last_rank: int) -> int:
     return min(dimension, MAX_RANK, 2 * last_rank + SPARE_DIRECTIONS)
 
 
-def fit_stretch(cloud: Cloud, density: Density) -> Stretch | None:
+def fit_stretch(cloud: Cloud, density: Density) -> LowRank | None:
     return fit_low_rank(cloud, 1.0, search_width(cloud.points.shape[1], 0))[0] or None
 
 
-def fit_dense(cloud: Cloud, scale: Floats) -> Stretch:
+def fit_dense(cloud: Cloud, scale: Floats) -> LowRank:
     """What is left to do after dividing the points by `scale`."""
     return _directions([_standardised(cloud, scale)], len(scale))[0].leading(len(scale))
 
 
-def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stretch, float]:
-    """As many directions as help when fitted on one half and judged on the other, and that misfit."""
+def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[LowRank, float]:
+    """As many directions as help when fitted on one half and judged on the other, and that Fisher divergence."""
     pair = _standardised(cloud, scale)
     halves = pair[:, : pair.shape[1] // 2], pair[:, pair.shape[1] // 2 :]
     fits = _directions([*map(centred_rows, halves), *[pair] * (pair.shape[2] <= NARROW)], width)
@@ -179,7 +181,7 @@ def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[Stret
     losses = np.maximum(total - gain.cumsum(), ROUNDING * total)
     rank = int((losses + LEAST_GAIN * losses.min() * np.arange(width + 1)).argmin())
     if not rank:
-        return Stretch.none(pair.shape[2]), float(losses[0])
+        return LowRank.none(pair.shape[2]), float(losses[0])
     return (fits[2:] or _directions([pair], width))[0].leading(rank), float(losses[rank])
 
 

@@ -118,12 +118,12 @@ def _fingerprint(source: Source) -> dict[str, str]:
     """A target may offer its own, as a `Model` does."""
     if (own := getattr(source, "fingerprint", None)) is not None:
         return dict(own)
-    from stanbounce.run.target_content import content_hash  # It imports every built-in target.
+    from stanbounce.run.stored.target_content import content_hash  # It imports every built-in target.
 
     return {"target": content_hash(source)}
 
 
 def _is_known_by_its_pickle(source: Source, stored: Mapping[str, str]) -> bool:
-    from stanbounce.run.target_pickle import had_pickle_hash
+    from stanbounce.run.stored.target_pickle import had_pickle_hash
 
     return isinstance(source, Target) and had_pickle_hash(source, stored["target"])

@@ -11,10 +11,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from stanbounce.blas import single_threaded_blas
 from stanbounce.errors import OptionError, SamplingError, StanBounceError
-from stanbounce.run.workers import Job, OnDone, Workers
+from stanbounce.run.execution.workers import Job, OnDone, Workers
 from stanbounce.targets.base import HaltedError, Handle, Target
+from stanbounce.threads.blas import single_threaded_blas
 
 _MOST_RESIDENTS = 8  # A client that dies cannot evict its target, so a worker keeps only the latest few.
 

@@ -27,8 +27,8 @@ from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, padded, put_whole, take, take_whole
 from stanbounce.compilation.vectors import add_scaled, copy, dot
 from stanbounce.dynamics.potential import Phase, Potential, evaluate_density
+from stanbounce.geometry.low_rank import stretch_vector
 from stanbounce.geometry.mixture import ROUND_TRIP, Component
-from stanbounce.geometry.stretch import stretch_vector
 from stanbounce.geometry.whitening import NativeWhitening, Whitening, to_point, to_position
 from stanbounce.targets.native import Table, floats_at, integers_at
 
@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
     weights: Floats
     log_heights: Floats  # The weights over the volumes.
     centres: Floats  # Padded to whole lanes, as `standardised` is.
-    starts: Integers  # Of its rows of the next three, which are as in `Stretch.arrays`.
+    starts: Integers  # Of its rows of the next three, which are as in `LowRank.arrays`.
     directions: Floats
     gains: Floats
     inverse_gains: Floats

@@ -9,9 +9,9 @@ from stanbounce.dynamics.kernel import Kernel
 from stanbounce.errors import OptionError
 from stanbounce.results.loading import as_fit
 from stanbounce.results.warnings import IMPROPER
-from stanbounce.run.checkpoint import KERNELS, STATES, Plan, read_plan, unpack
 from stanbounce.run.options import Options
-from stanbounce.run.origin import ORIGIN
+from stanbounce.run.stored.checkpoint import KERNELS, STATES, Plan, read_plan, unpack
+from stanbounce.run.stored.origin import ORIGIN
 from stanbounce.targets.base import Target
 from stanbounce.warmup.candidates.earlier import Earlier
 

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 from typing import Any
 
 from stanbounce.results.summary import counted
-from stanbounce.run.clock import Clock
 from stanbounce.run.driver import Driver
+from stanbounce.run.execution.clock import Clock
 
 _LOG_SECONDS = 10.0
 _NOTICEABLE_SECONDS = 2.0

@@ -9,7 +9,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState, Segment, advance
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.run.workers import UNFINISHED
+from stanbounce.run.execution.workers import UNFINISHED
 from stanbounce.targets.base import Handle, Outputs
 
 _LONG_ROUND = 50  # Iterations, beside which one more gradient costs little.

@@ -5,14 +5,17 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.map import Cloud, Density
 
-LONGEST_VARIABLE, MOST_HUBS = 8, 6  # Hubs are members of short variables.
+LONGEST_VARIABLE, MOST_PARENTS = 8, 6  # Parents are members of short variables.
 DRAWS, FEW_DRAWS, STEP = 100, 34, 1e-3
-MOST_OTHERS, LEAST_TWIST = 16, 0.1  # A coordinate can also be a hub by how it multiplies the latent values.
-LEAST_GAIN = 0.008  # The share of the curvature's changes that a hub must explain,
+MOST_OTHERS, LEAST_TWIST = (
+    16,
+    0.1,
+)  # A coordinate can also be a parent by how it multiplies the latent values.
+LEAST_GAIN = 0.008  # The share of the curvature's changes that a parent must explain,
 LEAST_EXPLAINED = 0.5  # and that they all must.
 
 
-def choose_hubs(cloud: Cloud, density: Density) -> dict[int, float]:
+def choose_parents(cloud: Cloud, density: Density) -> dict[int, float]:
     """Greedily, those that best predict the curvature at the draws, each with the share that it adds.
 
     There are none if they would leave much unexplained.
@@ -26,7 +29,7 @@ def choose_hubs(cloud: Cloud, density: Density) -> dict[int, float]:
     values = cloud.points[:, candidates] - cloud.points[:, candidates].mean(0)
     values /= values.std(0)
     gains: dict[int, float] = {}
-    while np.isfinite(changes).all() and len(gains) < min(MOST_HUBS, len(candidates)):
+    while np.isfinite(changes).all() and len(gains) < min(MOST_PARENTS, len(candidates)):
         others = [k for k in range(len(candidates)) if k not in gains]
         share, best = max((_explained(changes, values[:, [*gains, k]]), k) for k in others)
         if not (gain := share - sum(gains.values())) > LEAST_GAIN:
@@ -37,12 +40,12 @@ def choose_hubs(cloud: Cloud, density: Density) -> dict[int, float]:
     few, basis = cloud.thinned(FEW_DRAWS), _basis(values[:: -(-len(values) // FEW_DRAWS), list(gains)])
     others = [k for k in range(len(candidates)) if k not in gains][:MOST_OTHERS]
     twists = sorted(((_twist(few, density, candidates[k], latent, basis), k) for k in others), reverse=True)
-    gains |= {k: LEAST_GAIN for twist, k in twists[: MOST_HUBS - len(gains)] if twist > LEAST_TWIST}
+    gains |= {k: LEAST_GAIN for twist, k in twists[: MOST_PARENTS - len(gains)] if twist > LEAST_TWIST}
     return {int(candidates[k]): gain for k, gain in gains.items()}
 
 
 def _twist(cloud: Cloud, density: Density, candidate: int, latent: Integers, basis: Floats) -> float:
-    """Roughly the misfit from its coupling to the latent values, where that changes but not with the hubs."""
+    """Roughly the Fisher divergence from its coupling to the latent values, where that changes but not with the parents."""
     probes = cloud.points.copy()
     probes[:, candidate] += STEP / cloud.gradients[:, candidate].std()
     couplings = (density.gradient(probes) - cloud.gradients)[:, latent] / cloud.gradients[:, latent].std(0)
@@ -51,7 +54,7 @@ def _twist(cloud: Cloud, density: Density, candidate: int, latent: Integers, bas
 
 
 def _basis(values: Floats) -> Floats:
-    """Orthonormal, for a parabola in each hub."""
+    """Orthonormal, for a parabola in each parent."""
     return np.linalg.qr(np.hstack([np.ones((len(values), 1)), values, values**2]))[0]
 
 

@@ -7,18 +7,18 @@ import pytest
 from invariance import assert_long_run_matches, assert_stays_exact
 from known import KNOWN, assert_matches, kernel_for, rough_whitening, states_at
 from scipy import stats
+from stanbounce.dynamics.hops import Hops
 
 from stanbounce import TruncatedGaussian
 from stanbounce.compilation.vectors import SHORT
 from stanbounce.dynamics.chain import LOG_RATIO, LP, ChainState, advance, save_stream
-from stanbounce.dynamics.hops import Hops
 from stanbounce.dynamics.kernel import Kernel, Mode
+from stanbounce.files.records import from_arrays, to_arrays
 from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.mixture import Component, locate, log_mixture
-from stanbounce.geometry.stretch import Stretch
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.records import from_arrays, to_arrays
 
 MOVES = ["excursions", "tails", "modes", "hops", "all"]
 DYNAMICS = [("gaussian", "delayed", "single"), ("target", "midpoint", "single")]
@@ -42,7 +42,7 @@ def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
             kernel, hops=Hops(3, np.array([d - 1, 0]), np.array([0.5, 0.2, 0.6]), centres, factors)
         )
     if moves in ("tails", "all"):
-        shape = Stretch(np.eye(d)[:2], np.array([3.0, 0.4]))
+        shape = LowRank(np.eye(d)[:2], np.array([3.0, 0.4]))
         components.append(Component(len(components) - 1, 0.4, np.linspace(-1.5, 0.5, d), shape))
     return replace(kernel, components=tuple(components))
 
@@ -106,8 +106,8 @@ def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
 def test_stretches_of_any_length_agree_with_numpy_and_jumps_keep_the_target(d):
     rng = np.random.default_rng(d)
     turned, other = (np.linalg.qr(rng.standard_normal((d, 2)))[0].T for _ in "12")
-    whitening = Whitening.of(Stretch(turned, np.array([1.2, 0.9])), Diagonal(np.zeros(d), np.ones(d)))
-    tail = Component(0, 0.8, 0.5 * other[0], Stretch(other, np.array([2.0, 0.7])))
+    whitening = Whitening.of(LowRank(turned, np.array([1.2, 0.9])), Diagonal(np.zeros(d), np.ones(d)))
+    tail = Component(0, 0.8, 0.5 * other[0], LowRank(other, np.array([2.0, 0.7])))
     kernel = replace(kernel_for(DYNAMICS[0], whitening), components=(Component.core(0, 1.0, d), tail))
     handle, start = TruncatedGaussian(0.0, np.eye(d)).open(), np.zeros(d)
     segment = advance(handle, kernel, ChainState(start, start, start, 0.0, save_stream(rng), 0), 8000)

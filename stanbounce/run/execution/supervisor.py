@@ -11,7 +11,7 @@ from dataclasses import replace
 from stanbounce.errors import SamplingError, StanBounceError, StorageError
 from stanbounce.results.info import RunInfo, Status
 from stanbounce.run.driver import Driver
-from stanbounce.run.progress import Display, open_display
+from stanbounce.run.execution.progress import Display, open_display
 from stanbounce.targets.base import HaltedError
 
 _TICK_SECONDS = 0.1

@@ -11,11 +11,12 @@ import numpy as np
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.request import Request
-from stanbounce.records import from_arrays, to_arrays
+from stanbounce.files.records import to_arrays
 from stanbounce.results.draws import STORED_FLOAT, Floats
 from stanbounce.results.info import RunInfo
 from stanbounce.results.monitor import Monitor
 from stanbounce.results.storage.extras import MONITOR, WARMUP, stored_monitor, stored_warmup
+from stanbounce.run.stored.migration import read_record
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.targets.base import Init, Target
@@ -110,7 +111,7 @@ def unpack(kind: type[_Record], content: bytes) -> list[_Record]:
         for key in arrays:
             number, _, name = key.partition(".")
             by_record.setdefault(int(number), {})[name] = arrays[key]
-    return [from_arrays(kind, by_record[number]) for number in sorted(by_record)]
+    return [read_record(kind, by_record[number]) for number in sorted(by_record)]
 
 
 def _inits_json(inits: Sequence[Init | None]) -> bytes:

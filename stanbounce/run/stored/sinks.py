@@ -13,7 +13,7 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import OptionError
 from stanbounce.results.draws import STORED_FLOAT, Draws, MemoryDraws
 from stanbounce.results.info import RunInfo
-from stanbounce.run.checkpoint import Checkpoint
+from stanbounce.run.stored.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     from stanbounce.results.storage.writer import Writer

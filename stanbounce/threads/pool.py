@@ -14,7 +14,7 @@ from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from stanbounce import placement
+from stanbounce.threads import placement
 
 _Result = TypeVar("_Result")
 
@@ -28,7 +28,7 @@ TIMED_PART = 50  # One in so many of the items is timed.
 class _Batch:
     def __init__(self, calls: Sequence[Callable[[], Any]], threads: int) -> None:
         self.calls, self.threads = calls, threads
-        self.context = copy_context()  # It holds NumPy's error state, and the crew.
+        self.context = copy_context()  # It holds NumPy's error state, and the pool.
         self.depth = _depth.get() + 1
         self.taken = self.ended = 0
         self.results: list[Any] = [None] * len(calls)
@@ -43,7 +43,7 @@ class _Batch:
 
 
 class _Hand:
-    """A thread that looks for work until the batch that it awaits has ended, or else the crew closes."""
+    """A thread that looks for work until the batch that it awaits has ended, or else the pool closes."""
 
     def __init__(self, number: int, awaited: _Batch | None) -> None:
         self.number, self.awaited, self.thread = number, awaited, threading.current_thread()
@@ -55,7 +55,7 @@ class _Hand:
         return batch is self.awaited or (smaller and self.number < batch.threads)
 
 
-class Crew:
+class ThreadPool:
     """The thread that owns it is number 0. Helpers are started when there is first work for them."""
 
     def __init__(self, size: int) -> None:
@@ -74,11 +74,11 @@ class Crew:
     @contextmanager
     def at_hand(self) -> Iterator[None]:
         """Within this, `in_parts` uses these helpers."""
-        token = _crew.set(self)
+        token = _pool.set(self)
         try:
             yield
         finally:
-            _crew.reset(token)
+            _pool.reset(token)
 
     def share(self, calls: Sequence[Callable[[], _Result]], threads: int | None = None) -> list[_Result]:
         """The results in order, or once all have ended, the first call's error. A call may share in turn.
@@ -148,7 +148,7 @@ class Crew:
         hand.alarm.put(processors)
 
 
-_crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+_pool: ContextVar[ThreadPool | None] = ContextVar("pool", default=None)
 _depth = ContextVar("depth", default=0)  # The batches that the running call lies within.
 
 
@@ -158,7 +158,7 @@ def in_parts(work: Callable[[slice], _Result], length: int, threads: int = MOST_
     It times a first slice, and shares out the rest if that was slow. Only compiled work gains: threads that
     make many calls to NumPy lose as much in waiting for the GIL.
     """
-    if length < 3 or not (crew := _crew.get()) or not (spare := crew.spare):
+    if length < 3 or not (pool := _pool.get()) or not (spare := pool.spare):
         return [work(slice(0, length))]
     first, started = 1 + length // TIMED_PART, time.perf_counter()
     results, ends = [work(slice(0, first))], [first]
@@ -167,4 +167,4 @@ def in_parts(work: Callable[[slice], _Result], length: int, threads: int = MOST_
     taken = TAPER / min(spare + 1, threads)
     while (left := length - ends[-1]) >= 2 * least:  # Ever shorter, so that the threads end together.
         ends.append(ends[-1] + max(least, int(left * taken)))
-    return results + crew.share([partial(work, slice(*pair)) for pair in pairwise([*ends, length])], threads)
+    return results + pool.share([partial(work, slice(*pair)) for pair in pairwise([*ends, length])], threads)

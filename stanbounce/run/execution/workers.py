@@ -8,8 +8,8 @@ from functools import partial
 from queue import Empty, PriorityQueue
 from typing import Any
 
-from stanbounce.crew import Crew, in_parts
 from stanbounce.targets.base import HaltedError, Handle, Part, Target
+from stanbounce.threads.pool import ThreadPool, in_parts
 
 Job = Callable[[Any], Any]  # It is given what the target's `open` returns.
 OnDone = Callable[[int, Any, float], None]  # A job's place in its round, its result, and its seconds.
@@ -26,7 +26,7 @@ class Workers(ABC):
     round_seconds: float  # How long a round of sampling should take.
     shares_memory = False  # Whether a job can write to the caller's arrays.
     halted = False
-    crew = Crew(1)  # For what the caller itself computes between rounds.
+    pool = ThreadPool(1)  # For what the caller itself computes between rounds.
 
     @abstractmethod
     def run(self, jobs: Sequence[Job], on_done: OnDone | None = None, *, long: bool = False) -> list[Any]:
@@ -68,7 +68,7 @@ class Threads(Workers):
     shares_memory = True
 
     def __init__(self, target: Target, cores: int) -> None:
-        self._target, self.crew = target, Crew(cores)
+        self._target, self.pool = target, ThreadPool(cores)
         self._threads = cores if target.concurrent else 1  # That may call the model.
         if self._threads > 1:  # A thread idles at the end of each round.
             self.round_seconds *= 2
@@ -85,7 +85,7 @@ class Threads(Workers):
                 break
         threads = min(self._threads, round_.waiting.qsize())
         self._in_use = max(self._in_use, threads)
-        self.crew.share([partial(self._take_all, round_)] * threads, self._in_use)
+        self.pool.share([partial(self._take_all, round_)] * threads, self._in_use)
         if round_.errors:
             # One job's failure halts the others. It is the cause that should be reported.
             errors = [round_.errors[place] for place in sorted(round_.errors)]
@@ -102,7 +102,7 @@ class Threads(Workers):
             handle.halt[0] = 1
 
     def close(self) -> None:
-        self.crew.close()
+        self.pool.close()
         self._handles.clear()
 
     def _take_all(self, round_: _Round) -> None:

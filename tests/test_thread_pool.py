@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stanbounce import crew
-from stanbounce.crew import Crew, in_parts
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Fitted, refit
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.threads import pool
+from stanbounce.threads.pool import ThreadPool, in_parts
 
 PATIENCE = 60  # Seconds. Only a fault makes a test wait.
 
 
 @pytest.fixture
 def eager(monkeypatch):
-    monkeypatch.setattr(crew, "LEAST_SHARE", 0.0)
+    monkeypatch.setattr(pool, "LEAST_SHARE", 0.0)
 
 
 def meeting(size):
@@ -36,7 +36,7 @@ def test_calls_that_share_in_turn_give_their_results_in_order(size):
         found = hands.share([partial(leaves, (*path, branch)) for branch in range(3)])
         return [leaf for some in found for leaf in some]
 
-    with closing(Crew(size)) as hands:
+    with closing(ThreadPool(size)) as hands:
         for _ in range(30):
             assert leaves(()) == list(np.ndindex(3, 3, 3, 3))
     assert not [thread for thread in threading.enumerate() if thread.name == "stanbounce-helper"]
@@ -44,13 +44,13 @@ def test_calls_that_share_in_turn_give_their_results_in_order(size):
 
 def test_a_thread_that_waits_helps_the_one_that_it_waits_for():
     first, _ = meeting(2)
-    with closing(Crew(2)) as hands:
+    with closing(ThreadPool(2)) as hands:
         own, both = hands.share([first, lambda: (first(), hands.share(meeting(2)))[1]])
     assert own in both and len(set(both)) == 2
 
 
 def test_a_narrow_batch_keeps_to_the_same_few_threads():
-    with closing(Crew(6)) as hands:
+    with closing(ThreadPool(6)) as hands:
         few = set(hands.share(meeting(3), 3))
         assert len(set(hands.share(meeting(6)))) == 6
         for _ in range(20):
@@ -65,7 +65,7 @@ def test_the_first_error_is_raised_once_every_call_has_ended():
         if number in (3, 6):
             raise ValueError(number)
 
-    with closing(Crew(3)) as hands:
+    with closing(ThreadPool(3)) as hands:
         with pytest.raises(ValueError, match="3"):
             hands.share([partial(call, number) for number in range(9)])
         assert sorted(ended) == list(range(9))
@@ -74,13 +74,13 @@ def test_the_first_error_is_raised_once_every_call_has_ended():
 
 def test_helpers_ignore_the_overflows_that_their_caller_ignores():
     calls = [lambda call=call: (call(), np.geterr()["over"])[1] for call in meeting(2)]
-    with closing(Crew(2)) as hands, np.errstate(over="ignore"):
+    with closing(ThreadPool(2)) as hands, np.errstate(over="ignore"):
         assert hands.share(calls) == ["ignore"] * 2
 
 
 @pytest.mark.parametrize("length", [0, 1, 3, 4, 50, 1001])
 def test_parts_cover_their_range_once(eager, length):
-    with closing(Crew(3)) as hands, hands.at_hand():
+    with closing(ThreadPool(3)) as hands, hands.at_hand():
         parts = in_parts(lambda part: range(length)[part], length)
     assert [item for part in parts for item in part] == list(range(length))
     assert (len(parts) > 1) == (length >= 3)
@@ -104,7 +104,7 @@ def test_a_fit_is_the_same_to_the_last_bit_with_helpers(eager):
         return *found, whitening.to_points(found.positions), whitening.to_positions(cloud.points)
 
     expected = fitted()
-    with closing(Crew(4)) as hands, hands.at_hand():
+    with closing(ThreadPool(4)) as hands, hands.at_hand():
         for _ in range(3):
             np.testing.assert_equal(fitted(), expected)
         assert len(hands._helpers) == 3

@@ -1,0 +1,1 @@
+"""Records as arrays that a file can hold, and putting one file in the place of another."""

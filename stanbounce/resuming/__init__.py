@@ -1,1 +1,0 @@
-"""Continuing a stored run, whichever sampler made it."""

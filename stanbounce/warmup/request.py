@@ -1,0 +1,3 @@
+"""Where a released pickle of a `BouncyKernel` looks for its options."""
+
+from stanbounce.dynamics.request import Request as Request
