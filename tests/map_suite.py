@@ -1,4 +1,4 @@
-"""The checks that every map must pass. Each takes a fit, as `geometry.registry` holds them."""
+"""The checks that every map must pass. Each takes a fit, as `MAPS` holds them."""
 
 from functools import cache, reduce
 
@@ -7,8 +7,15 @@ import numpy as np
 from stanbounce import Model
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 from stanbounce.files.records import from_arrays, to_arrays
-from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.conditional.transform import Conditional
+from stanbounce.geometry.diagonal import Diagonal, balanced_scale
+from stanbounce.geometry.latent import fit_conditionals, fit_tabulated
+from stanbounce.geometry.low_rank import LowRank, fit_low_rank
 from stanbounce.geometry.map import Cloud, Density, Whitened
+from stanbounce.geometry.tabulated.transform import Tabulated
+from stanbounce.geometry.warp.coefficients import fit_coefficients
+from stanbounce.geometry.warp.parents import choose_layout
+from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.stan import StanTarget
 
@@ -24,6 +31,24 @@ model {
 """
 D = 11
 VARIABLES = [np.arange(1), np.arange(1, 2), np.arange(2, D)]
+
+
+def fit_diagonal(cloud, density):
+    scale = balanced_scale(*cloud, 1.0)
+    return Diagonal(cloud.points.mean(0) + scale**2 * cloud.gradients.mean(0), scale)
+
+
+def fit_warp(cloud, density):
+    return fit_coefficients(cloud.points, -cloud.gradients, choose_layout(cloud, Whitening.unit(D)), None)[0]
+
+
+MAPS = {
+    Diagonal: fit_diagonal,
+    LowRank: lambda cloud, density: fit_low_rank(cloud, 1.0, D)[0],
+    Warp: fit_warp,
+    Conditional: lambda cloud, density: fit_conditionals(cloud, density)[0],
+    Tabulated: fit_tabulated,
+}
 
 
 @cache

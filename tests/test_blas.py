@@ -14,17 +14,16 @@ pytestmark = pytest.mark.skipif(available_cores() < 2, reason="BLAS has one thre
 SCRIPT = """
 import stanbounce
 from threadpoolctl import threadpool_info
-from stanbounce.warmup.stages import exploration
+from stanbounce.warmup import windows
 
 def threads():
     return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
 
 def watched(*arguments):
-    region = assess(*arguments)
+    assess(*arguments)
     seen.append(threads())
-    return region
 
-assess, exploration.assess, seen = exploration.assess, watched, []
+assess, windows.assess, seen = windows.assess, watched, []
 code = "parameters { real v; vector[9] x; } model { v ~ normal(0, 3); x ~ normal(0, exp(v / 2)); }"
 stanbounce.sample(stanbounce.Model.from_source(code, {}), seed=1, draws=10)
 print(seen[-1], threads())

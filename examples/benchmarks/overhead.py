@@ -12,7 +12,6 @@ from unittest.mock import patch
 
 import numba
 import numpy as np
-from stanbounce.warmup.stages import structure
 from threads import print_gain
 
 from stanbounce import Model
@@ -20,7 +19,9 @@ from stanbounce.compilation.decorators import call_c
 from stanbounce.dynamics.chain import N_EVALUATIONS, advance
 from stanbounce.dynamics.request import Request
 from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup.candidates import transports
 from stanbounce.warmup.entry import warm_up
+from stanbounce.warmup.task import Task
 
 PROGRAM = """
 parameters { real mu; real<lower=0> tau; vector[8] eta; }
@@ -60,7 +61,9 @@ def timed(function, *arguments, **options):
 def microseconds(target, options, repeats):
     """For each evaluation: the model alone at the chain's own points, and what the chain adds."""
     handle, seeds = target.open(), np.random.SeedSequence(1).spawn(4)
-    tuned = warm_up(target, Request(**options), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs])
+    tuned = warm_up(
+        Task(target, Request(**options), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs])
+    )
     kernel, rows = replace(tuned.kernels[0], transitions_per_draw=1), []
     for _ in range(repeats + 1):
         whole, segment = timed(advance, handle, kernel, tuned.states[0], 30_000)
@@ -80,7 +83,9 @@ def main():
         model = Model(Path(folder) / "groups.stan")
     for name, options in REQUESTS.items():
         # Where the conditional map is not looked for, the warp has to follow the funnel.
-        with patch.object(structure, "FIRST_AGE", 10**9 if options else structure.FIRST_AGE):
+        with patch.object(
+            transports, "fit_conditionals", (lambda *_: []) if options else transports.fit_conditionals
+        ):
             bare, added = microseconds(StanTarget(model), options, given.repeats)
         print(f"{name}: the model takes {bare:.2f} µs, and the driver adds {added:.2f} µs")
     print_gain("groups", model, given.repeats, given.thin)

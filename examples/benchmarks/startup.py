@@ -21,6 +21,7 @@ from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
 from stanbounce.threads.blas import single_threaded_blas
 from stanbounce.warmup.entry import warm_up
+from stanbounce.warmup.task import Task
 
 MODELS = Path(__file__).parents[2] / "stan_models"
 DEMO = [
@@ -70,7 +71,7 @@ def bare_run(model):
     target = StanTarget(model)
     handle, columns = target.open(), np.arange(sum(variable.n_columns for variable in model.variables))
     seeds = [np.random.SeedSequence(1, spawn_key=(0, chain)) for chain in range(4)]
-    tuned = warm_up(target, Request(), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs])
+    tuned = warm_up(Task(target, Request(), [None] * 4, seeds, lambda jobs: [job(handle) for job in jobs]))
     for kernel, state in zip(tuned.kernels, tuned.states, strict=True):
         handle.outputs(advance(handle, kernel, state, 1000).points, columns, 1, 0)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, as_floats
-from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.geometry.map import Map, Pass, Whitened
 from stanbounce.geometry.moments import row_variance
 from stanbounce.targets.native import floats_at
 
@@ -50,11 +50,6 @@ class Diagonal(Map):
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         return Whitened(self.invert(points), self.scale * gradients, np.zeros(points.shape[:-1]))
-
-
-def fit_diagonal(cloud: Cloud, density: Density) -> Diagonal:
-    scale = balanced_scale(*cloud, 1.0)
-    return Diagonal(cloud.points.mean(0) + scale**2 * cloud.gradients.mean(0), scale)
 
 
 def usable_scale(scale: Floats, fallback: Floats | float) -> Floats:

@@ -19,7 +19,7 @@ from stanbounce.compilation.lanes import (
     take_whole,
 )
 from stanbounce.compilation.vectors import SHORT, copy
-from stanbounce.geometry.map import Cloud, Density, Map, Pass, Whitened
+from stanbounce.geometry.map import Cloud, Map, Pass, Whitened
 from stanbounce.geometry.moments import centred_rows
 from stanbounce.targets.native import floats_at, matrix_at
 
@@ -155,10 +155,6 @@ def search_width(dimension: int, last_rank: int) -> int:
     if dimension <= FULL_SEARCH:
         return dimension
     return min(dimension, MAX_RANK, 2 * last_rank + SPARE_DIRECTIONS)
-
-
-def fit_stretch(cloud: Cloud, density: Density) -> LowRank | None:
-    return fit_low_rank(cloud, 1.0, search_width(cloud.points.shape[1], 0))[0] or None
 
 
 def fit_dense(cloud: Cloud, scale: Floats) -> LowRank:

@@ -112,12 +112,11 @@ class Pilot:
         )
         return Seen(np.array(points), np.array(gradients), np.array(stats), thin)
 
-    def relocate(self, points: Sequence[Floats]) -> bool:
+    def relocate(self, points: Sequence[Floats] | Floats) -> bool:
         """Whether each has a density. A chain whose point has none stays where it is."""
         found = self.ask(Evaluate, np.array(points))
-        for chain, *place in zip(self.chains, points, found.gradients, found.log_densities, strict=True):
-            if np.isfinite(place[-1]):
-                chain.move_to(*place)
+        for i in np.flatnonzero(np.isfinite(found.log_densities)):
+            self.chains[i].move_to(points[i], found.gradients[i], found.log_densities[i])
         return bool(np.isfinite(found.log_densities).all())
 
     def finish(self, kernels: Kernel | Sequence[Kernel], notes: Sequence[str] = ()) -> Tuned:

@@ -19,6 +19,7 @@ from stanbounce.dynamics.potential import (
     new_potential,
     raise_if_stopped,
 )
+from stanbounce.geometry.map import Density
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Target
 from stanbounce.warmup.jobs import Job
@@ -141,6 +142,10 @@ class Prober:
         before = (helper := self._helpers[handle]).evaluations
         helper._fill(*(array[part] for array in arrays))
         return helper.evaluations - before
+
+    def density(self, outline: Outline) -> Density:
+        variables = [np.flatnonzero(outline.owners == owner) for owner in np.unique(outline.owners)]
+        return Density(lambda points: self(points)[1], variables, outline.work)
 
     def forgive(self) -> None:
         if isinstance(self.handle.fatal_error, Exception) and not self.handle.halt[0]:

@@ -105,7 +105,7 @@ def autocorrelations(series: Floats) -> tuple[Floats, int]:
 
 def slowest_time(positions: Floats, lp: Floats) -> float:
     """The longest autocorrelation time, in draws, of a coordinate, its distance from its mean, or `lp`."""
-    if lp.shape[1] < 4 or not np.ptp(lp):
+    if lp.shape[1] < 4 or not np.ptp(positions[:, :, 0]):
         return math.inf
     if positions.shape[2] > MAX_WATCHED:
         positions = positions[:, :, np.argsort(-positions.var((0, 1)))[:MAX_WATCHED]]

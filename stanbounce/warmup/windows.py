@@ -28,10 +28,18 @@ KEPT_SHARE = 0.75  # Of a chain's draws in the bulk, the latest, which a fit use
 PATIENCE = 3  # Windows that a chain may spend in a negligible region, before it is moved.
 
 
-def leader(tuning: Tuning, budget: int = MAX_STEPS) -> Kernel:
+def leader(tuning: Tuning) -> Kernel:
     """The baseline, unless another map fits better or the metric leaves the posterior close to Gaussian."""
     plain = all(map_.linear for map_ in tuning.whitening.maps) and tuning.spread > 1
-    return nuts(tuning.whitening, tuning.step_size, budget) if plain else hmc(tuning, budget)
+    return nuts(tuning.whitening, tuning.step_size) if plain else hmc(tuning)
+
+
+def _limited(tuning: Tuning, steps: int) -> Kernel:
+    """A tree has room to double, and a trajectory to halve its steps."""
+    kernel = leader(tuning)
+    return replace(
+        kernel, max_steps=steps, draw_budget=min(MAX_STEPS, steps * 3 // 2 if kernel.no_u_turn else 8 * steps)
+    )
 
 
 class Windows:
@@ -60,7 +68,7 @@ class Windows:
                 return
 
     def start_again(self, tuning: Tuning, points: Floats) -> None:
-        self.pilot.relocate(list(points))
+        self.pilot.relocate(points)
         self.groups, self.age, self._length = [self.pilot.chains], 0, FIRST_WINDOW
         for chain in self.pilot.chains:
             chain.tuning, chain.behind = tuning, 0
@@ -120,11 +128,8 @@ class Windows:
             self.pilot.chains,
             min(MAX_STEPS, FIRST_WINDOW + self.age // 3 + self.pilot.iterations // 10),
         )
-        kernels = {id(c.tuning): leader(c.tuning, min(8 * steps, MAX_STEPS)) for c in chains}
-        limits = {True: "draw_budget", False: "max_steps"}
         kernels = {
-            key: replace(k, **{limits[k.no_u_turn]: steps + k.no_u_turn * steps // 2})
-            for key, k in kernels.items()
+            key: _limited(tuning, steps) for key, tuning in {id(c.tuning): c.tuning for c in chains}.items()
         }
         segments, thin = self.pilot.advance(
             [kernels[id(c.tuning)] for c in chains], length, adaptation_for(length)
@@ -168,7 +173,9 @@ class Windows:
 
     def _rescue_stragglers(self) -> None:
         """Move a chain that stays where there is almost no probability to a draw of the leading group."""
-        masses = [np.mean([c.log_mass() for c in group]) if self.groups[1:] else 0.0 for group in self.groups]
+        masses = [
+            float(np.mean([c.log_mass() for c in group])) if self.groups[1:] else 0.0 for group in self.groups
+        ]
         leaders = self.groups[int(np.argmax(masses))]
         # A good fit's error in the mass is small.
         margin = (

@@ -49,6 +49,15 @@ def test_halving_the_step_leaves_draws_exact(dynamics):
     assert_long_run_matches(known, kernel)
 
 
+@pytest.mark.parametrize("dynamics", [d for d in DYNAMICS if d[1:] == ("midpoint", "single")], ids="-".join)
+def test_a_budget_that_often_runs_out_is_kept_and_leaves_draws_exact(dynamics):
+    known = KNOWN["skewed"]
+    kernel = kernel_for(dynamics, rough_whitening(known), 1.2, 2.4, energy_tolerance=0.1, draw_budget=12)
+    stats = assert_stays_exact(known, kernel, 8000)
+    assert stats[:, DIVERGENT].mean() > 0.03
+    assert dynamics[0] != "target" or stats[:, N_EVALUATIONS].max() == 12
+
+
 def test_a_step_that_no_halving_rescues_is_divergent():
     known = KNOWN["correlated"]
     kernel = kernel_for(DYNAMICS[-1], Whitening.diagonal(np.zeros(5), np.full(5, 1000.0)))

@@ -1,4 +1,4 @@
-"""Excursions, jumps, hops and the choice of a mode leave the target as it is, however poor the mixture."""
+"""Excursions, jumps and the choice of a mode leave the target as it is, however poor the mixture."""
 
 from dataclasses import replace
 
@@ -7,24 +7,24 @@ import pytest
 from invariance import assert_long_run_matches, assert_stays_exact
 from known import KNOWN, assert_matches, kernel_for, rough_whitening, states_at
 from scipy import stats
-from stanbounce.dynamics.hops import Hops
 
 from stanbounce import TruncatedGaussian
 from stanbounce.compilation.vectors import SHORT
 from stanbounce.dynamics.chain import LOG_RATIO, LP, ChainState, advance, save_stream
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.files.records import from_arrays, to_arrays
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.mixture import Component, locate, log_mixture
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
 
-MOVES = ["excursions", "tails", "modes", "hops", "all"]
+MOVES = ["excursions", "tails", "modes", "clusters", "all"]
 DYNAMICS = [("gaussian", "delayed", "single"), ("target", "midpoint", "single")]
 
 
-def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
+def kernel_with(known, moves, dynamics=DYNAMICS[0]):
     whitening, d = rough_whitening(known), known.target.dimension
     kernel, components = kernel_for(dynamics, whitening), [Component.core(0, 0.5, d)]
     if moves in ("excursions", "all"):
@@ -35,12 +35,13 @@ def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
         other = Whitening.of(warp, Diagonal(whitening.centre + whitening.scale, 0.5 * whitening.scale))
         kernel = replace(kernel, other_modes=(Mode(other, 0.9, 0.9),))
         components.append(Component.core(1, 0.7, d))
-    if moves == "hops":
+    if moves == "clusters":
         factors = np.array([[[0.5, 0.0], [0.3, 1.2]], [[1.5, 0.0], [-0.6, 0.7]], [[1.0, 0.0], [0.0, 1.0]]])
         centres = np.array([[-1.0, 0.4], [0.8, -0.5], [0.2, 1.0]])
-        kernel = replace(
-            kernel, hops=Hops(3, np.array([d - 1, 0]), np.array([0.5, 0.2, 0.6]), centres, factors)
+        components += Clusters(np.array([0.5, 0.2, 0.6]), centres, factors).components(
+            np.array([d - 1, 0]), d, 2.0
         )
+        kernel = replace(kernel, jumps=3)
     if moves in ("tails", "all"):
         shape = LowRank(np.eye(d)[:2], np.array([3.0, 0.4]))
         components.append(Component(len(components) - 1, 0.4, np.linspace(-1.5, 0.5, d), shape))
@@ -50,14 +51,14 @@ def roaming_kernel(known, moves, dynamics=DYNAMICS[0]):
 @pytest.mark.parametrize("name", ["skewed", "heavy-tailed"])
 @pytest.mark.parametrize("moves", MOVES)
 def test_one_transition_from_exact_draws_leaves_them_exact(name, moves):
-    assert_stays_exact(KNOWN[name], roaming_kernel(KNOWN[name], moves))
+    assert_stays_exact(KNOWN[name], kernel_with(KNOWN[name], moves))
 
 
 @pytest.mark.parametrize("name", KNOWN)
 @pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
 @pytest.mark.parametrize("moves", MOVES)
 def test_moments_and_tail_quantiles(name, dynamics, moves):
-    assert_long_run_matches(KNOWN[name], roaming_kernel(KNOWN[name], moves, dynamics))
+    assert_long_run_matches(KNOWN[name], kernel_with(KNOWN[name], moves, dynamics))
 
 
 @pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
@@ -80,7 +81,7 @@ def test_no_jump_lands_where_rounding_has_flattened_the_other_modes_map(dynamics
 @pytest.mark.parametrize("dynamics", DYNAMICS, ids="-".join)
 def test_chains_that_take_turns_with_a_kernel_leave_no_trace_on_each_other(dynamics):
     known, rng = KNOWN["constrained"], np.random.default_rng(2)
-    kernel, handle = roaming_kernel(known, "all", dynamics), known.target.open()
+    kernel, handle = kernel_with(known, "all", dynamics), known.target.open()
     for state in states_at(known, known.unconstrain(known.exact(rng, 5)), kernel.whitening, rng):
         shared, alone = (advance(handle, own, state, 30) for own in (kernel, replace(kernel)))
         np.testing.assert_array_equal(shared.points, alone.points)
@@ -91,7 +92,7 @@ def test_chains_that_take_turns_with_a_kernel_leave_no_trace_on_each_other(dynam
 @pytest.mark.parametrize("moves", MOVES)
 def test_the_log_ratio_is_the_mixtures_and_a_stored_kernel_goes_on_alike(moves):
     known, rng = KNOWN["constrained"], np.random.default_rng(1)
-    kernel, handle = roaming_kernel(known, moves), known.target.open()
+    kernel, handle = kernel_with(known, moves), known.target.open()
     (state,) = states_at(known, known.unconstrain(known.exact(rng, 1)), kernel.whitening, rng)
     whole = advance(handle, kernel, state, 60)
     views = [locate(whitening, whole.points) for whitening in kernel.whitenings]
@@ -115,3 +116,10 @@ def test_stretches_of_any_length_agree_with_numpy_and_jumps_keep_the_target(d):
     assert np.ptp(segment.stats[:, LP] - fitted - segment.stats[:, LOG_RATIO]) < 1e-9
     along = segment.points @ np.vstack([turned, other]).T
     assert_matches(along.reshape(4, -1, 4), [stats.norm()] * 4)
+
+
+@pytest.mark.parametrize("name", ["skewed", "heavy-tailed"])
+def test_the_no_u_turn_rule_takes_the_same_moves(name):
+    kernel = replace(kernel_with(KNOWN[name], "all", DYNAMICS[1]), no_u_turn=True, excursion_share=0.0)
+    assert_stays_exact(KNOWN[name], kernel)
+    assert_long_run_matches(KNOWN[name], kernel)

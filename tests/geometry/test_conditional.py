@@ -8,8 +8,8 @@ from scipy import sparse
 from stanbounce import Model
 from stanbounce.geometry.conditional import fit as conditional_fit
 from stanbounce.geometry.conditional.curvature import Hessians, find_pattern
+from stanbounce.geometry.latent import fit_conditionals
 from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.registry import fit_conditional
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.probing import Outline, Prober
 
@@ -210,7 +210,9 @@ def fitted(parameters, statements, spreads=(0.4, 1.0), centres=(0.0, 0.0)):
     )
     seen[:, 1] += centres[0]  # The first of the model's own parameters.
     unseen[:, 1] += centres[1]
-    found = fit_conditional(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))
+    found = next(
+        iter(fit_conditionals(Cloud(seen, prober(seen)[1]), prober.density(Outline.of(target)))), None
+    )
     if found is None:
         return None, None
     whitened = found.undo(unseen, -prober(unseen)[1])

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from stanbounce.warmup.mixing import slowest_time, watched_series
 
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import fit_gaussian, laplace
 from stanbounce.geometry.low_rank import LowRank, fit_dense
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.score import slowest_time
 
 
 def covariance_of(whitening):
@@ -62,7 +62,7 @@ def test_the_slowest_time_of_an_autoregression(decay):
     draws = np.random.default_rng(5).standard_normal((4, 5000, 3))
     for i in range(1, 5000):
         draws[:, i, 0] = decay * draws[:, i - 1, 0] + np.sqrt(1 - decay**2) * draws[:, i, 0]
-    time = slowest_time(watched_series(draws, np.zeros((4, 5000))))
+    time = slowest_time(draws, np.zeros((4, 5000)))
     assert time == pytest.approx((1 + decay) / (1 - decay), rel=0.15)
 
 

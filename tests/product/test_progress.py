@@ -23,9 +23,7 @@ class Terminal(io.StringIO):
 def driver():
     checkpoint = SimpleNamespace(states=[], plan=SimpleNamespace(goal=10_000_000))
     info, sink = SimpleNamespace(chains=128), SimpleNamespace(count=0)
-    return SimpleNamespace(
-        checkpoint=checkpoint, info=info, sink=sink, warmup_evaluations=1234, relearning=False
-    )
+    return SimpleNamespace(checkpoint=checkpoint, info=info, sink=sink, warmup_evaluations=1234)
 
 
 def watch(driver, wanted=None):

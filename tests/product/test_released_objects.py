@@ -33,7 +33,7 @@ def assert_goes_on(folder, target):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, target, draws=1000)
     assert (before.draws, after.draws, after.dynamics) == (12, 1000, before.dynamics)
-    assert json.loads((folder / "run.json").read_text())["version"] == 6
+    assert json.loads((folder / "run.json").read_text())["version"] == 7
     assert_starts_with(after, before)
     np.testing.assert_array_equal(after.columns()[1], csv_values(folder, 2))
     assert_standard_normal(after)
@@ -87,3 +87,12 @@ def test_a_pickled_fit_has_the_summary_that_it_had():
     assert list(now) == list(then) == ["lp__", "x[1]", "x[2]"]
     for row in then:
         assert now[row] == pytest.approx(then[row])
+
+
+def test_a_pickled_kernel_still_moves():
+    target = stanbounce.TruncatedGaussian(np.zeros(2), np.eye(2), lower=0)
+    moves = [
+        kernel.transition(target, np.ones(2), np.random.default_rng(1)).position
+        for kernel in (unpickled("kernel"), stanbounce.BouncyKernel(1.5))
+    ]
+    np.testing.assert_array_equal(*moves)

@@ -6,12 +6,12 @@ from functools import cache
 
 import pytest
 from fits import CASES
-from stanbounce.warmup.stages import covering
 
 import stanbounce
 from stanbounce.results.diagnostics import ess_bulk
 from stanbounce.run.api import sample_quietly
 from stanbounce.run.stored import sinks
+from stanbounce.warmup.search import covering
 
 NORMAL = "parameters { vector[2] x; } model { x ~ std_normal(); }"
 NARROW = "parameters { vector[3] x; } model { x ~ normal(0, 1e-5); }"
@@ -32,6 +32,7 @@ SEPARATED = """transformed data { vector[20] x = linspaced_vector(20, -1, 1); ar
   for (i in 1:20) y[i] = i > 13; }
 parameters { real a; real b; }
 model { a ~ cauchy(0, 10); b ~ cauchy(0, 2.5); y ~ bernoulli_logit(a + b * x); }"""
+STIFF = "parameters { vector[2] x; } model { x ~ std_normal(); target += -exp(40 * (x[1] * x[2] - 1)); }"
 BY_HAND = (CASES / "nan_region" / "model.stan").read_text()
 ON_LOG_SCALE = BY_HAND.replace("log(p)", "log_inv_logit(q * x)").replace(
     "log(1 - p)", "log1m_inv_logit(q * x)"
@@ -53,8 +54,8 @@ ADVICE = [
     (
         "a divergence",
         "missing. Set target_accept=0.99",
-        (SEPARATED, {}),
-        (SEPARATED, {"target_accept": 0.99}),
+        (STIFF, {}),
+        (STIFF, {"target_accept": 0.99}),
     ),
     ("a divergence", "missing. Leave out metric,", (FUNNEL, {"metric": "unit", "draws": 400}), (FUNNEL, {})),
     (
@@ -106,14 +107,15 @@ def test_the_first_advice_helps(words, advice, before, after):
 
 
 def test_a_tail_that_the_search_missed_is_sampled_by_the_target_surrogate(monkeypatch):
-    monkeypatch.setattr(covering, "with_tails", lambda kernel, *_: (replace(kernel, excursion_share=0.5), []))
-    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "")
+    monkeypatch.setattr(covering, "tails", lambda task, pilot, modes, components: (components, []))
+    monkeypatch.setattr("stanbounce.warmup.candidates.trajectories.EXCURSION_SHARE", 0.5)
+    monkeypatch.setattr("stanbounce.warmup.review.contradiction", lambda *_: "")
     before, after = ((CONTAMINATED, {"draws": 4000} | more) for more in ({}, {"surrogate": "target"}))
     check("more density", "wrong. Set surrogate='target'", before, after)
 
 
 def test_a_tail_that_cannot_be_covered_is_shortened(monkeypatch):
-    monkeypatch.setattr("stanbounce.warmup.stages.tails.view.View.full", True)
+    monkeypatch.setattr("stanbounce.warmup.search.tails.MAX_COMPONENTS", 1)
     shortened = (
         f"parameters {{ real w; }} model {{ real q = sinh(w); target += {WIDE_TAIL} + log(cosh(w)); }}"
     )

@@ -9,6 +9,7 @@ import pytest
 from fits import assert_starts_with, csv_values
 
 import stanbounce
+from stanbounce.results.diagnostics import mcse_mean
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "format_1"
 
@@ -36,8 +37,17 @@ def test_it_can_be_extended(folder):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, draws=200)
     assert_starts_with(after, before)
-    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 6)
+    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 7)
     assert after.evaluations > before.evaluations
     rate, effect = after["rate"], after["effect"]
     np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
     np.testing.assert_array_equal(after.columns()[1], csv_values(folder, 2))
+
+
+def test_the_hops_of_format_6_go_on_as_mixture_components(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("format_6"), tmp_path / "run")
+    before, after = stanbounce.load(folder), stanbounce.resume(folder, draws=1500)
+    assert_starts_with(after, before)
+    assert before.dynamics["hops"] > 1 and before.dynamics["warp"]
+    errors = (after["first"] < 0) - np.array([0.2, 0.4, 0.6])
+    assert (np.abs(errors.mean((0, 1))) < 4 * mcse_mean(errors)).all() and mcse_mean(errors).max() < 0.025

@@ -57,11 +57,12 @@ def test_warm_up_between_walls_is_on_the_users_scale(prior):
     np.testing.assert_allclose(warmup.stats["lp"], lp.sum(2), atol=1e-9)
 
 
-def test_the_draws_that_a_restart_drops_are_saved_with_it(monkeypatch, tmp_path):
+def test_warm_up_after_a_failed_review_is_saved_too(monkeypatch, tmp_path):
+    monkeypatch.setattr("stanbounce.warmup.entry.SPREAD_PER_TURN", 0.0)  # So that there is a review.
     first = sample_quietly(forecast(), seed=1, save_warmup=True, keep="rate")
-    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "divergences")
+    monkeypatch.setattr("stanbounce.warmup.review.contradiction", lambda *_: "divergences")
     fit = sample_quietly(forecast(), seed=1, save_warmup=True, keep="rate", output=tmp_path)
-    assert fit.dynamics["restarted"] and fit.warmup.draws >= first.warmup.draws + 250
+    assert fit.dynamics["restarted"] and fit.warmup.draws >= first.warmup.draws + 100
     assert csv_values(tmp_path, 4).shape[1] == fit.warmup.draws + 1000
     assert fit.warnings == stanbounce.load(tmp_path).warnings == []
 

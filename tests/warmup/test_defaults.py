@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import stanbounce
 from stanbounce.warmup import chains as window
-from stanbounce.warmup.stages import exploration
+from stanbounce.warmup import windows
 
 
 def sample_code(tmp_path, code, **options):
@@ -122,8 +122,8 @@ def test_warm_up_with_a_thinned_window_is_right_and_ends_on_a_full_round(monkeyp
     """As in many dimensions. 103 iterations end on a round that the thinning does not divide."""
     monkeypatch.setattr(window, "MAX_STORED", 0)
     monkeypatch.setattr(window, "FEWEST_STORED", 16)
-    fresh_draws, assess = [], exploration.assess
-    monkeypatch.setattr(exploration, "assess", lambda *given: fresh_draws.append(given[1]) or assess(*given))
+    fresh_draws, assess = [], windows.assess
+    monkeypatch.setattr(windows, "assess", lambda *given: fresh_draws.append(given[1]) or assess(*given))
     fit = stanbounce.sample(KNOWN["skewed"].target.model, seed=1, warmup=137, draws=4000)
     assert_matches(fit["x"], KNOWN["skewed"].marginals)
     assert 10 <= min(fresh_draws) <= max(fresh_draws) <= 16

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from stanbounce.run.api import sample_quietly
-from stanbounce.warmup.stages.impropriety import lines_to_follow
+from stanbounce.warmup.chains import Chain
+from stanbounce.warmup.impropriety import improper_note
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "benchmarks" / "improper.py"))
 load, named = SCRIPT["load"], SCRIPT["named"]
@@ -24,11 +25,12 @@ def test_an_improper_posterior_is_named_first(name):
     ("name", "point"), [("separation", [3e6, np.inf]), ("collinear", np.array([-0.3, 1, -2]) * 1.1e11 + 0.4)]
 )
 def test_chains_at_the_limits_of_floating_point(name, point, monkeypatch):
-    def from_there(target, outline, states):
-        (job,) = lines_to_follow(target, outline, [replace(states[0], point=np.array(point))])
-        return [replace(job, state=states[0])]
+    def from_there(target, pilot):
+        return improper_note(
+            target, replace(pilot, chains=[Chain(replace(pilot.states[0], point=np.array(point)))])
+        )
 
-    monkeypatch.setattr("stanbounce.warmup.stepped.lines_to_follow", from_there)
+    monkeypatch.setattr("stanbounce.warmup.entry.improper_note", from_there)
     parameters, model, culprits = SCRIPT["IMPROPER"][name]
     assert named(load(parameters, model), [1], culprits) == 1
 

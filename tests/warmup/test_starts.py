@@ -8,9 +8,11 @@ from stan_programs import CASES, load
 
 import stanbounce
 from stanbounce import DataError, InitializationError
+from stanbounce.dynamics.request import Request
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.targets.stan import StanTarget
-from stanbounce.warmup.stages.approach import HOPELESS, Approach, common_mode, first_stream
+from stanbounce.warmup.starts import HOPELESS, Start, first_stream, start_chains
+from stanbounce.warmup.task import Task
 
 UNSCALED = CASES / "init_unscaled"
 
@@ -21,7 +23,7 @@ def unscaled(units):
 
 
 def start(model, seed=1, init=None):
-    job = Approach(0, first_stream(np.random.SeedSequence(seed)), False, init)
+    job = Start(0, first_stream(np.random.SeedSequence(seed)), False, init)
     return job(StanTarget(model).open()).state
 
 
@@ -93,8 +95,15 @@ def test_chains_share_a_first_fit_only_at_one_gaussian_mode(places, common):
     code = """parameters { real x; }
     model { target += x > 20 ? -30 * abs(x - 30) : log_sum_exp(-(x - 6)^2 / 2, -(x + 6)^2 / 2); }"""
     target = StanTarget(load(code, {}))
-    stream, handle = first_stream(np.random.SeedSequence(1)), target.open()
-    mode = common_mode([Approach(0, stream, True, target.read_init({"x": x}))(handle) for x in places])
-    assert (mode is not None) == common
-    if mode:
-        np.testing.assert_allclose([mode.centre, mode.scale], [[6], [1]], atol=0.05)
+    inits, seeds, handle = (
+        [target.read_init({"x": x}) for x in places],
+        np.random.SeedSequence(1).spawn(2),
+        target.open(),
+    )
+    first, second = start_chains(
+        Task(target, Request(), inits, seeds, lambda jobs: [job(handle) for job in jobs]), True
+    ).chains
+    assert (first.tuning is second.tuning) == common
+    np.testing.assert_allclose(
+        [first.tuning.whitening.centre, first.tuning.whitening.scale], [[6], [1]], atol=0.05
+    )

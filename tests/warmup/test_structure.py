@@ -10,8 +10,8 @@ from scipy import stats
 import stanbounce
 from stanbounce.results.diagnostics import mixing
 from stanbounce.run import driver
-from stanbounce.warmup import stepped
-from stanbounce.warmup.stages import fallback, hopping
+from stanbounce.warmup.candidates import clusters
+from stanbounce.warmup.search import covering
 
 GRID = np.linspace(-1, 1, 161)
 
@@ -64,8 +64,8 @@ def test_a_centred_horseshoe_matches_quadrature():
     assert fit.stats["n_evaluations"].mean() < 20 and fit.warnings == []
 
 
-# Too many coordinates for the search for modes. The first three are each in two minds.
-TWO_MINDS = """
+# The first three coordinates are each bimodal.
+BIMODAL = """
 parameters { vector[140] x; }
 model {
   for (k in 1:3) target += log_mix(0.2 * k, normal_lpdf(x[k] | -2.8, 1), normal_lpdf(x[k] | 2.8, 1));
@@ -73,8 +73,8 @@ model {
 }"""
 
 
-def test_coordinates_in_two_minds_get_hops_and_their_true_shares(monkeypatch):
-    fit = sample(TWO_MINDS, {})
+def test_bimodal_coordinates_get_jumps_and_their_true_shares(monkeypatch):
+    fit = sample(BIMODAL, {})
     assert fit.dynamics["hops"] > 0 and fit.warnings == []
     edges = np.linspace(-9, 9, 1801)
     truths = [
@@ -84,33 +84,24 @@ def test_coordinates_in_two_minds_get_hops_and_their_true_shares(monkeypatch):
     assert_matches(
         fit["x"][..., :5], [*(stats.rv_histogram((own, edges)) for own in truths), *[stats.logistic()] * 2]
     )
-    monkeypatch.setattr(hopping, "SLOW", np.inf)
-    costs = [own.evaluations / mixing(own["x"]).ess_bulk.min() for own in (fit, sample(TWO_MINDS, {}))]
+    monkeypatch.setattr(clusters, "SLOW", np.inf)
+    costs = [own.evaluations / mixing(own["x"]).ess_bulk.min() for own in (fit, sample(BIMODAL, {}))]
     assert costs[0] < costs[1] / 2
 
 
 def test_a_run_with_hops_replays_its_warmup_and_resumes_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "JOURNAL_SECONDS", 0.0)
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="killed"):
-        patch.setattr(stepped, "find_modes", Mock(side_effect=RuntimeError("killed")))
-        sample(TWO_MINDS, {}, draws=20, output=tmp_path)
+        patch.setattr(covering, "tails", Mock(side_effect=RuntimeError("killed")))
+        sample(BIMODAL, {}, draws=20, output=tmp_path)
     assert stanbounce.resume(tmp_path).dynamics["hops"] > 0
     np.testing.assert_array_equal(
-        stanbounce.resume(tmp_path, draws=50)["x"], sample(TWO_MINDS, {}, draws=50)["x"]
+        stanbounce.resume(tmp_path, draws=50)["x"], sample(BIMODAL, {}, draws=50)["x"]
     )
 
 
 def test_there_are_no_hops_where_the_user_fixed_the_step():
-    assert "hops" not in sample(TWO_MINDS, {}, step_size=0.3, draws=20).dynamics
-
-
-@pytest.mark.parametrize(("saving", "warp"), [(0.0, True), (np.inf, False)])
-def test_the_linear_metric_takes_over_only_if_it_wins_its_trial(monkeypatch, saving, warp):
-    for name, value in {"SAVING": saving, "FAR_FROM_GAUSSIAN": 0.0, "FIRST_AGE": 40}.items():
-        monkeypatch.setattr(fallback, name, value)
-    fit = sample("parameters { vector[20] x; } model { x ~ gumbel(0, 1); }", {}, draws=2000)
-    assert fit.dynamics["warp"] == warp
-    assert_matches(fit["x"][..., :6], [stats.gumbel_r()] * 6)
+    assert "hops" not in sample(BIMODAL, {}, step_size=0.3, draws=20).dynamics
 
 
 def test_chains_that_start_far_down_a_funnel_take_a_shortcut():

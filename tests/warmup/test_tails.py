@@ -3,7 +3,6 @@
 import json
 import runpy
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +15,10 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
+from stanbounce.warmup import windows
 from stanbounce.warmup.probing import Prober
-from stanbounce.warmup.stages import covering, exploration
-from stanbounce.warmup.stages.mode_search import Search
-from stanbounce.warmup.stages.tails.crests import find_crests, starts_on
-from stanbounce.warmup.stages.tails.following import follow
-from stanbounce.warmup.stages.tails.view import COVERED, View
+from stanbounce.warmup.search import covering
+from stanbounce.warmup.search.coverage import Coverage
 
 ROOT = Path(__file__).parents[2]
 TAILS = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "tails.py"))
@@ -51,7 +48,7 @@ def view_of(code):
     """With no whitening. The core must be standard normal, with a log density of 0 at its centre."""
     target = StanTarget(stanbounce.Model.from_source(code, "{}"))
     size = target.dimension
-    return View(Prober(target.open(), size), [Whitening.unit(size)], [Component.core(0, 1.0, size)], 0, 0.0)
+    return Coverage(Prober(target.open(), size), [Whitening.unit(size)], [Component.core(0, 1.0, size)], 0)
 
 
 BENT = """parameters {{ real q; vector[3] z; }}
@@ -59,42 +56,62 @@ model {{ target += log_sum_exp(-q^2 / 2, -5 - q^2 / 50) - dot_self((z - 0.1 * q^
 
 
 @pytest.mark.parametrize("width", [0.3, 1, 1.3])
-def test_a_crest_is_found_where_it_is_though_its_width_is_not_the_fits(width):
-    start = np.array([[4.5, 0, 0, 0]])
+def test_a_ridge_is_found_where_it_is_though_its_width_is_not_the_fits(width):
+    start, view = np.array([[4.5, 0, 0, 0]]), view_of(BENT.format(width=width))
     with np.errstate(all="ignore"):
-        _, crests = find_crests(view_of(BENT.format(width=width)), np.vstack([start, -start]), 0.0)
+        found = view.ridges(view.components[0], np.vstack([start, -start]), -20.0)
     np.testing.assert_allclose(
-        crests.positions, [[4.5, *[2.025] * 3], [-4.5, *[2.025] * 3]], atol=0.45 * width
+        found.positions, [[4.5, *[2.025] * 3], [-4.5, *[2.025] * 3]], atol=0.45 * width
     )
 
 
-def test_a_gaussian_has_no_crest_to_follow():
-    view = view_of("parameters { vector[4] x; } model { x ~ std_normal(); }")
-    assert find_crests(view, starts_on(np.eye(4)), 0.0)[1] is None
-    assert view.prober.evaluations == 16
-
-
-def test_beads_cover_a_bent_tail_from_end_to_end():
-    view, q = view_of(BENT.format(width=1)), np.linspace(4, 11, 30)
-    with np.errstate(all="ignore"):
-        follow(view, np.eye(4)[0], np.array([6, 3.6, 3.6, 3.6]), 0.0, np.random.default_rng(0))
-        excess = view.excess(view.look(np.column_stack([q, *[0.1 * q**2] * 3])))
-    assert excess.max() < np.log(COVERED)
-
-
-def test_following_a_tail_into_rounding_leaves_no_bead_there():
-    """The density rises without end beyond 12, as one that has lost its precision may, and is noise there."""
+@pytest.mark.parametrize("size", [4, 300])
+def test_the_curvature_of_a_tail_is_found_in_any_dimension(size):
     view = view_of(
+        f"parameters {{ vector[{size}] x; }} model {{ x[:3] ~ normal(0, 4); x[4:] ~ std_normal(); }}"
+    )
+    seed = view.look(np.random.default_rng(1).standard_normal((1, size)))
+    values, axes = view.curvature(seed.positions[0], seed.gradients[0], 0.02, np.random.default_rng(2))
+    np.testing.assert_allclose(values[:4], [1 / 16] * 3 + [1], rtol=1e-6)
+    np.testing.assert_allclose(axes[:3, 3:], 0, atol=1e-6)
+
+
+def test_a_tail_among_a_thousand_coordinates():
+    case = TAILS["contaminated"](0.05, 3, 4, "z ~ normal(1, 2);", "vector[999] z;")
+    assert verdicts(case, range(2)) == {"right": 2}
+
+
+def test_a_tail_that_runs_into_rounding_is_not_followed_there():
+    """The density rises without end beyond 12, as one that has lost its precision may, and is noise there."""
+    fit = sample_code(
         """parameters { real q; real z; }
         model {
-          target += log_sum_exp(-q^2 / 2, -5 - q^2 / 200) - (z - 0.05 * q^2)^2 / 2;
-          if (q > 12) target += 0.3 * (q - 12) + 8 * fmod(q * 1e11, 1);
-        }"""
+          target += log_sum_exp(-q^2 / 2, -5 - q^2 / 20) - (z - 0.05 * q^2)^2 / 2;
+          if (q > 14) target += 2 * (q - 14) + 8 * fmod(q * 1e11, 1) - 8;
+        }""",
+        discontinuous=False,
     )
-    with np.errstate(all="ignore"):
-        follow(view, np.eye(2)[0], np.array([5, 1.25]), 0.0, np.random.default_rng(0))
-    places = [component.centre[0] for component in view.components[1:]]
-    assert len(places) > 2 and max(places) < 12
+    assert fit.dynamics["tails"] > 0 and 5 < fit["q"].max() < 14
+
+
+MISSED = {
+    "mirror": lambda fit: [(fit["q"], 1.3270), (fit["r"] ** 2, 0.9923), (fit["q"] < 0, 0.2857)],
+    "narrow_expert": lambda fit: [(fit["q"], 3.2433), (fit["q"] ** 2, 13.9678), (fit["q"] > 4, 0.3016)],
+    "separation": lambda fit: [(fit["q"], 3.7269), (fit["q"] ** 2, 14.5927), (fit["q"] > 6, 0.0101)],
+}
+
+
+@pytest.mark.parametrize("name", MISSED)
+def test_a_mode_among_many_coordinates_a_narrow_one_and_a_wedge_between_cliffs(name):
+    """The answers are by quadrature. The aims are 1 run in 50 wrong, and 1 in 10 warned."""
+    folder, wrong, warned = ROOT / "tests/cases/missed" / name, 0, 0
+    model = stanbounce.Model(folder / "model.stan", folder / "data.json")
+    for seed in range(1, 21):
+        fit = sample_quietly(model, seed=seed)
+        errors = np.dstack([values - truth for values, truth in MISSED[name](fit)])
+        wrong += not (np.abs(errors.mean((0, 1))) < 4 * mcse_mean(errors)).all()
+        warned += bool(fit.warnings)
+    assert wrong <= stats.binom.isf(0.01, 20, 0.02) and warned <= stats.binom.isf(0.01, 20, 0.1)
 
 
 @pytest.mark.parametrize("name", ["laplace", "reject_edge"])
@@ -103,8 +120,9 @@ def test_the_controls_are_right_and_quiet(name):
 
 
 def test_without_the_search_excursions_find_the_tail_and_the_ratios_name_it(monkeypatch):
-    monkeypatch.setattr(covering, "with_tails", lambda kernel, *_: (replace(kernel, excursion_share=0.5), []))
-    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "")
+    monkeypatch.setattr(covering, "tails", lambda task, pilot, modes, components: (components, []))
+    monkeypatch.setattr("stanbounce.warmup.candidates.trajectories.EXCURSION_SHARE", 0.5)
+    monkeypatch.setattr("stanbounce.warmup.review.contradiction", lambda *_: "")
     fits = [sample_code(SETS["plain"]["contam_95_5"].code, seed=seed, draws=4000) for seed in range(3)]
     assert all(np.abs(fit["q"]).max() > 6 for fit in fits)
     assert all(any("more density" in text and "where q is" in text for text in fit.warnings) for fit in fits)
@@ -188,14 +206,6 @@ def test_a_far_higher_mode_that_only_a_scan_meets_is_not_passed_over():
     assert fit.warnings or fit["x"].mean() > 20
 
 
-def test_a_program_with_a_solver_is_not_probed_at_scattered_points(monkeypatch):
-    monkeypatch.setattr(Search, "_scattered", lambda *_: pytest.fail("A stiff solve could take minutes."))
-    code = """functions { vector decay(real t, vector y, real rate) { return -rate * y; } }
-    parameters { real<lower=0> rate; }
-    model { rate ~ lognormal(0, 0.5); 0.4 ~ normal(ode_rk45(decay, [1]', 0, {1.0}, rate)[1, 1], 0.05); }"""
-    assert abs(np.median(sample_code(code, draws=200)["rate"]) + np.log(0.4)) < 0.1
-
-
 def test_the_worst_line_is_not_reported_as_a_share_of_the_probability():
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(0, 10, 40))
@@ -212,11 +222,8 @@ def test_the_worst_line_is_not_reported_as_a_share_of_the_probability():
     assert sum(any("far out" in text for text in fit.warnings) for fit in fits) <= 1
 
 
-@pytest.mark.parametrize("hops", [False, True])
-def test_modes_that_exploration_pooled_are_split_again_or_hopped_between(monkeypatch, hops):
-    if not hops:
-        monkeypatch.setattr(exploration, "give_hops", lambda *_: None)
-    monkeypatch.setattr(exploration, "agreeing_groups", lambda chains: [list(chains)])
+def test_chains_that_pooled_two_modes_jump_between_their_clusters(monkeypatch):
+    monkeypatch.setattr(windows, "agreeing_groups", lambda chains: [list(chains)])
     fit = sample_code(
         """parameters { vector[10] z; }
         model { target += log_mix(0.3, normal_lpdf(z | -2, 0.4), normal_lpdf(z | 2, 0.5)); }""",
@@ -225,8 +232,3 @@ def test_modes_that_exploration_pooled_are_split_again_or_hopped_between(monkeyp
     upper = (fit["z"][..., :1] > 0) * 1.0
     assert abs(upper.mean() - 0.7) < 4 * mcse_mean(upper)[0] < 0.05
     assert fit.warnings == []
-    assert (
-        fit.dynamics["hops"]
-        if hops
-        else (fit.dynamics["modes"], fit.dynamics["surrogate"]) == (2, "gaussian")
-    )

@@ -8,11 +8,11 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.gaussian import fit_gaussian
 from stanbounce.geometry.low_rank import LowRank, fit_low_rank, search_width
-from stanbounce.geometry.map import Cloud, Density, Map
+from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.moments import row_mean, row_variance
 from stanbounce.geometry.warp.anchors import anchored
 from stanbounce.geometry.warp.coefficients import Problem, fit_coefficients
-from stanbounce.geometry.warp.parents import Layout, choose_layout, standardised
+from stanbounce.geometry.warp.parents import Layout, standardised
 from stanbounce.geometry.warp.transform import Warp, features_of
 from stanbounce.geometry.whitening import Whitening
 
@@ -28,12 +28,6 @@ ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draw
 OPTIMISM = (
     3.0  # The Fisher divergence on new points exceeds the fitted one by this, times coefficients over points.
 )
-
-
-def fit_warp(cloud: Cloud, density: Density) -> Warp:
-    """The warp alone, for points that are roughly standardised already."""
-    layout = choose_layout(cloud, Whitening.unit(cloud.points.shape[1]))
-    return fit_coefficients(cloud.points, -cloud.gradients, layout, None)[0]
 
 
 def fit_warped(

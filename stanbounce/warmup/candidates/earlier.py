@@ -61,7 +61,7 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
     change = np.mean((before - after) ** 2) if walls is None else np.mean(after**2) / 32
     near = (
         placed
-        and change < FAR**2 * max(1.0, np.mean(before**2))
+        and change < FAR**2 * max(1.0, float(np.mean(before**2)))
         and not (old.has_sweeps or task.request.discontinuous)
     )
     # The modes that a kernel jumps to were placed for the old data.

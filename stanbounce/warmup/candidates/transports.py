@@ -12,8 +12,8 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.draws import Draws
-from stanbounce.geometry.map import Cloud, Density, LatentMap
-from stanbounce.geometry.registry import fit_conditionals, fit_tabulated
+from stanbounce.geometry.latent import fit_conditionals, fit_tabulated
+from stanbounce.geometry.map import Cloud, LatentMap
 from stanbounce.geometry.selection import Fitted, refit, with_structure
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.chains import capacity, cloud_of
@@ -47,9 +47,7 @@ class FindStructure(Probing):
     result = Structure
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Structure:
-        cloud, owners = Cloud(self.points, self.gradients), self.outline.owners
-        variables = [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
-        density = Density(lambda points: prober(points)[1], variables, self.outline.work)
+        cloud, density = Cloud(self.points, self.gradients), prober.density(self.outline)
         found = [fit_tabulated(cloud, density)] if self.tabulates else fit_conditionals(cloud, density)
         return Structure(self.state, Whitening.of(*found))
 

@@ -129,7 +129,7 @@ class FindSummits(Probing):
         ratios = np.array([mode.log_ratio(points, log_density) / mode.tolerance for mode in modes])
         usual = np.flatnonzero(~(np.abs(ratios[:, :4]) < 1).any(0) & np.isfinite(log_density[:4]))
         order = np.argsort(-log_density - (frame.locate(points)[1] if frame.outer else 0.0))
-        surprising = order[(order >= 4) & (ratios >= 1).all(0)[order] & np.isfinite(log_density[order])]
+        surprising = order[(order >= 4) & (ratios[:, order] >= 1).all(0) & np.isfinite(log_density[order])]
         return list(positions[[*usual, *surprising[:2]]])
 
     def _scattered(self, rng: np.random.Generator) -> Floats:

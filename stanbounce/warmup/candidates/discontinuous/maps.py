@@ -11,9 +11,9 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.draws import Draws
+from stanbounce.geometry.latent import fit_conditionals
 from stanbounce.geometry.map import Cloud, Density, Map
 from stanbounce.geometry.marginals import fit_marginals
-from stanbounce.geometry.registry import fit_conditionals
 from stanbounce.geometry.regression import Regression, fit_regression
 from stanbounce.geometry.selection import Fitted, refit, with_structure
 from stanbounce.geometry.subspace import Subspace

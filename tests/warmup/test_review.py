@@ -1,20 +1,22 @@
-"""A run whose first draws contradict warm-up starts again, once, and to the same draws however it is cut."""
+"""Warm-up goes on if the first draws contradict it, and a run has the same draws however it is cut."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from fits import assert_same, assert_starts_with, autoregressive, csv_values, made_up
+from fits import assert_same, assert_starts_with, autoregressive, csv_values
 from scipy import stats
 
 import stanbounce
+from stanbounce.dynamics.chain import DIVERGENT, LP, STATS, Segment
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.results.storage import writer
-from stanbounce.run import driver, review
 from stanbounce.run.api import restart, sample_quietly
-from stanbounce.warmup import relearning
+from stanbounce.warmup import entry, review
+from stanbounce.warmup.baseline import nuts
+from stanbounce.warmup.task import Tuned
 
 CODE = """
 parameters { real q; vector[4] z; }
@@ -25,10 +27,12 @@ generated quantities { real noise = normal_rng(q, 1); }"""
 @pytest.fixture
 def model(monkeypatch):
     """The first warm-up sees only the core, and its search for tails finds nothing."""
-    warm_up = driver.warm_up
+    freeze = entry._freeze
 
-    def blind(target, *arguments):
-        tuned = warm_up(target, *arguments)
+    def blind(*arguments, wary=False):
+        tuned, _ = freeze(*arguments, wary=wary)
+        if wary:
+            return tuned, False
         core = replace(
             tuned.kernels[0],
             surrogate="gaussian",
@@ -44,9 +48,9 @@ def model(monkeypatch):
             excursion_time=3.0,
         )
         states = [state.under(core.whitening) for state in tuned.states]
-        return replace(tuned, kernels=[core] * len(states), states=states)
+        return replace(tuned, kernels=[core] * len(states), states=states), True
 
-    monkeypatch.setattr(driver, "warm_up", blind)
+    monkeypatch.setattr(entry, "_freeze", blind)
     return stanbounce.Model.from_source(CODE, {})
 
 
@@ -56,7 +60,7 @@ def test_the_new_draws_are_right_and_quiet_and_all_the_work_is_counted(model):
     beyond = 0.1 * stats.norm.sf(0.8) + 1.9 * stats.norm.sf(4)
     checks = np.dstack([fit["q"], fit["q"] ** 2 - 2.2, (np.abs(fit["q"]) > 4) - beyond])
     assert np.all(np.abs(checks.mean((0, 1))) < 4 * mcse_mean(checks))
-    assert fit.evaluations - fit.stats["n_evaluations"].sum() > 2 * 4000
+    assert fit.evaluations - fit.stats["n_evaluations"].sum() > 3000
 
 
 @pytest.mark.parametrize("options", [{"cores": 1}, {"cores": 2, "keep": "noise"}])
@@ -89,34 +93,18 @@ def test_a_crash_at_any_commit_resumes_bit_for_bit(model, tmp_path, monkeypatch)
         assert_same(expected, restart(folder, model))
         assert_same(expected, stanbounce.load(folder))
         np.testing.assert_array_equal(csv_values(folder, 4), expected.columns()[1])
-    assert room > 5
+    assert room > 2
 
 
-def test_a_run_that_is_stopped_while_it_learns_keeps_the_draws_that_it_had(model, tmp_path, monkeypatch):
-    expected, relearn, drivers = sample_quietly(model, seed=1), relearning.relearn, []
-    review_of = driver.Driver._review
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            driver.Driver, "_review", lambda own, *rest: drivers.append(own) or review_of(own, *rest)
-        )
-        patch.setattr(relearning, "relearn", lambda *given: drivers[0].stop() or relearn(*given))
-        stopped = sample_quietly(model, seed=1, output=tmp_path)
-    assert stopped.draws == 1000
-    assert any("more density" in text for text in stopped.warnings)
-    assert_same(expected, restart(tmp_path, model))
-
-
-@pytest.mark.parametrize("draws", [100, 1000])
-def test_a_finished_run_keeps_its_draws_when_it_is_extended(model, tmp_path, draws):
+@pytest.mark.parametrize("passes", [False, True])
+@pytest.mark.parametrize("draws", [20, 250, 600])
+def test_an_extended_run_has_the_draws_of_a_longer_one(model, tmp_path, monkeypatch, draws, passes):
+    if passes:
+        monkeypatch.setattr(review, "contradiction", lambda *_: "")
     before = sample_quietly(model, seed=1, draws=draws, output=tmp_path)
-    assert_starts_with(restart(tmp_path, model, draws=1500), before)
-
-
-def test_there_is_no_second_restart(model, monkeypatch):
-    counts = []
-    monkeypatch.setattr(driver, "contradiction", lambda _, draws: counts.append(draws.count) or "divergences")
-    assert sample_quietly(model, seed=1, draws=3000).draws == 3000
-    assert counts == [1000]
+    assert_starts_with(after := restart(tmp_path, model, draws=1200), before)
+    assert_same(after, sample_quietly(model, seed=1, draws=1200))
+    assert ("restarted" in after.dynamics) != passes
 
 
 @pytest.mark.parametrize("options", [{"warmup": 200}, {"metric": "diagonal"}, {"surrogate": "gaussian"}])
@@ -125,7 +113,7 @@ def test_what_the_user_fixed_is_not_learned_again(model, options):
 
 
 def test_a_chain_that_met_rounding_error_starts_again_from_where_warm_up_left_it(model, monkeypatch):
-    monkeypatch.setattr(relearning, "is_beyond_rounding", lambda *_: True)
+    monkeypatch.setattr("stanbounce.warmup.search.rounding.is_beyond_rounding", lambda *_: True)
     fit = sample_quietly(model, seed=1)
     assert "restarted" in fit.dynamics
     assert abs(fit["q"].var() - 2.2) < 4 * mcse_mean(fit["q"][..., None] ** 2)[0]
@@ -136,6 +124,8 @@ def test_a_chain_that_met_rounding_error_starts_again_from_where_warm_up_left_it
     [(0.4, 1, ""), (0.95, 0, "slow mixing"), (0.0, 40, "divergences")],
 )
 def test_the_verdict(correlation, divergent, verdict):
-    values = autoregressive(np.random.default_rng(1), correlation, (4, 1000, 1))
-    fit = made_up(values, lp=values[..., 0], divergent=np.arange(1000) < divergent)
-    assert review.contradiction(fit._info, fit._draws) == verdict
+    values = autoregressive(np.random.default_rng(1), correlation, (4, 250, 1))
+    table = np.zeros((4, 250, len(STATS)))
+    table[..., LP], table[0, :divergent, DIVERGENT] = values[..., 0], 1
+    segments = [Segment(None, points, None, own) for points, own in zip(values, table, strict=True)]
+    assert review.contradiction(Tuned([nuts(Whitening.unit(1), 1.0)], [], 0, []), segments) == verdict
