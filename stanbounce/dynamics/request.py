@@ -57,9 +57,10 @@ class Request:
         return self.discontinuous != () and self.warmup != 0 and not self.fixed_dynamics
 
     @property
-    def is_variant(self) -> bool:
-        """Whether the inertia is refreshed, or the surrogate is a program."""
-        return self.refresh_interval is not None or self.surrogate_program is not None
+    def may_jump(self) -> bool:
+        """Whether the kernel may have a mixture proposal, which needs the fitted Gaussian to be the metric."""
+        is_whole = self.step_size and self.travel_time  # Whoever fixes both has specified the trajectory.
+        return not (self.metric or is_whole or self.refresh_interval is not None or self.surrogate_program)
 
     @property
     def fixed_dynamics(self) -> list[str]:

@@ -38,7 +38,7 @@ def warm_up(task: Task, earlier: Sequence[Earlier] = ()) -> Tuned:
     def afresh(task: Task) -> Tuned:
         if task.request.is_exact or task.target.walls is not None:
             return warm_up_exact(task, lambda plain: _warm_up(plain, jumps=False))
-        return _warm_up(task, jumps=not (task.request.metric or task.request.is_variant))
+        return _warm_up(task, jumps=task.request.may_jump)
 
     with np.errstate(
         all="ignore"
@@ -128,7 +128,7 @@ def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tu
             best = winner(best, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
             kernel, tuning = best.thinned(spread), tuning._replace(time=best.time)
     tuned = pilot.finish(with_acceptance(request, pilot, kernel), more + notes + windows.notes())
-    is_brisk = tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+    is_brisk = kernel.integrator == "delayed" or tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
     return tuned, len(modes) == 1 and is_brisk and (spread > SPREAD_PER_TURN or tails > 0)
 
 

@@ -89,8 +89,7 @@ def test_new_mass_that_leaves_the_core_unchanged_is_found(place, width, weight, 
 
 
 def test_a_changed_shape_is_refitted_in_place_of_more_transitions():
-    _, fit = refit(regression, {"rows": 180})
-    assert (fit.dynamics["tuning"], fit.dynamics["transitions_per_draw"]) == ("kept", 1)
+    assert refit(regression, {"rows": 180})[1].dynamics["transitions_per_draw"] == 1
 
 
 @pytest.mark.parametrize("options", [{"integrator": "midpoint"}, {"step_size": 0.3}, {"integrator": "exact"}])

@@ -149,5 +149,7 @@ def with_acceptance(request: Request, group: Pilot, kernel: Kernel) -> Kernel:
         kernel = replace(kernel, other_modes=tuple(modes))
         if 0.85 < kernel.step_size / before < 1.18:
             break
-    shortest = QUARTER_TURN / 2 * math.sqrt(refusals / (1 - ACCEPTANCE))
-    return replace(kernel, excursion_step=min(kernel.excursion_step, shortest))
+    care = (1 - ACCEPTANCE) / refusals  # The mean says little of rare stiff spots, or of excursions.
+    excursion_step = min(kernel.excursion_step, QUARTER_TURN / 2 / math.sqrt(care))
+    budget = min(round(kernel.draw_budget * max(1.0, care)), Kernel.draw_budget)
+    return replace(kernel, excursion_step=excursion_step, draw_budget=budget)

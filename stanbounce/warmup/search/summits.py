@@ -114,22 +114,23 @@ class FindSummits(Probing):
     def _starts(
         self, prober: Prober, frame: Whitening, modes: list[FittedMode], rng: np.random.Generator
     ) -> list[Floats]:
-        """Four of Stan's own, and the two densest of many scattered points.
+        """Some of Stan's own, and the two densest of many scattered points.
 
         One evaluation rules out a point that has just the density that a known mode gives it.
         """
+        own = 2 * min(self.rounds, 2)
         scatters = not prober.handle.may_stall  # A small radius may be there to spare a solver.
         shrink = max(self.shrink, 1.0) if scatters else self.shrink
-        positions = np.array([prober.handle.initial_point(rng, None, shrink) for _ in range(4)])
+        positions = np.array([prober.handle.initial_point(rng, None, shrink) for _ in range(own)])
         points = positions = np.concatenate([positions, self._scattered(rng)]) if scatters else positions
         if frame.outer:
             positions[:, np.setdiff1d(np.arange(points.shape[1]), free_coordinates(frame))] = 0.0
             points = frame.to_points(positions)
         log_density = prober(points)[0]
         ratios = np.array([mode.log_ratio(points, log_density) / mode.tolerance for mode in modes])
-        usual = np.flatnonzero(~(np.abs(ratios[:, :4]) < 1).any(0) & np.isfinite(log_density[:4]))
+        usual = np.flatnonzero(~(np.abs(ratios[:, :own]) < 1).any(0) & np.isfinite(log_density[:own]))
         order = np.argsort(-log_density - (frame.locate(points)[1] if frame.outer else 0.0))
-        surprising = order[(order >= 4) & (ratios[:, order] >= 1).all(0) & np.isfinite(log_density[order])]
+        surprising = order[(order >= own) & (ratios[:, order] >= 1).all(0) & np.isfinite(log_density[order])]
         return list(positions[[*usual, *surprising[:2]]])
 
     def _scattered(self, rng: np.random.Generator) -> Floats:
@@ -138,7 +139,7 @@ class FindSummits(Probing):
         The nearest come first, in case time runs out.
         """
         point = self.state.point
-        shape = (min(PROBES, capacity(len(point))) // 4, len(point))
+        shape = (min(PROBES * min(self.rounds, 2) // 2, capacity(len(point))) // 4, len(point))
         radii = np.geomspace(*RADII, shape[0])[:, None] * rng.uniform(0.8, 1.25, (shape[0], 1))
         kinds = [
             radii * rng.uniform(-1, 1, shape),

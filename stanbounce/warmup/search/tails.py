@@ -72,7 +72,7 @@ class _Search:
         # Under a poor fit, every coordinate has a tail. Trajectories reach the small ones better than jumps
         # do.
         spread = np.nan_to_num(np.diff(np.quantile(self.levels, [0.16, 0.84]))[0] / 2)
-        self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 5) ** 3
+        self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 3.5) ** 4
         self.floor = self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
 
     def run(self, patience: int) -> tuple[float, Floats]:
@@ -133,12 +133,12 @@ class _Search:
         best = np.argsort(-(probes.excess - self.top) / distances)[: min(3 * patience, count // 4)]
         # A probe in many dimensions is in many tails at once, if single coordinates have them.
         outward = (slopes * np.sign(probes.positions)).clip(0, DISTANCES[-1])
-        axes = np.argsort(-(outward**2).sum(0))[: min(DIRECTIONS * patience // 2, count // 4 * 2)]
+        axes = np.argsort(-(outward**2).sum(0))[: min(DIRECTIONS * patience**2 // 4, count // 4 * 2)]
         lines = np.vstack([axes[:, None] == np.arange(view.dimension), unit_rows(slopes[best] + 1e-9)])
         # A narrow mode shows only from close by, so the first lines have more seeds.
         starts = [side * distance * lines for distance in DISTANCES for side in (1, -1)]
         starts += [
-            side * d * lines[: 4 * patience] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)
+            side * d * lines[: 8 * (patience - 1)] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)
         ]
         starts.append(probes.positions[best])
         for part in starts if count < PROBES // 4 else [np.vstack(starts)]:
@@ -183,7 +183,7 @@ class _Search:
         tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
         furthest = tests.positions[missed[best].argmax()]
         worth = np.clip(furthest @ furthest - view.dimension, 40, 900) / 40  # Far mass adds to the variance.
-        if not self.share * mass * worth > self.least / 2 or is_beyond_rounding(
+        if not self.share * mass > self.least / 2 / max(1.0, worth * LEAST_SHARE / self.least) or is_beyond_rounding(
             view.prober, view.whitening, np.zeros(view.dimension), furthest
         ):
             return 0.0, None, seed
