@@ -180,5 +180,7 @@ def _step(system: System, phase: Phase, time: float, resumed: bool, rng: np.rand
         moved = midpoint_step(system, phase, time)
     if not moved:
         negate(phase.velocity)
-        system.potential.tally[Tally.TURNED_BACK.value] += 1
+        # A leap that overflows an exponential is no sign of a wall.
+        is_near = dot(system.trial.point, system.trial.point) < 4.0 * dot(phase.point, phase.point) + 300.0**2
+        system.potential.tally[Tally.TURNED_BACK.value] += is_near
     return moved

@@ -63,8 +63,8 @@ class Kernel:
     step_jitter: float = 0.0  # Each transition scales the step by a uniform factor within this of 1.
     time_jitter: float = 0.0  # The same for the travel time.
     transitions_per_draw: int = 1
-    max_halvings: int = 5  # Of a step that is unstable.
-    energy_tolerance: float = 5.0  # The range of the energy beyond which a leg is unstable.
+    max_halvings: int = 5  # Of the step, in a trajectory that is unstable.
+    energy_tolerance: float = 5.0  # The range of the energy beyond which a trajectory is unstable.
     max_steps: int = 2**40  # Before any halving.
     no_u_turn: bool = False  # Whether that rule ends each trajectory, in place of `travel_time`.
     refresh_steps: int = 0  # Inertia is drawn afresh after every so many steps; never if 0.
@@ -182,7 +182,7 @@ class Kernel:
         if self.no_u_turn and not isinstance(system, System):
             return new_tree(dimension, blocks)
         proposal, ghost, saved = new_phases(3, dimension)
-        workspace = Workspace(proposal, ghost, private_zeros(blocks))
+        workspace = Workspace(proposal, ghost, *private_zeros(2, blocks))
         if self.has_sweeps:
             return new_sweeping(workspace, self.sweeps)
         if not isinstance(system, System):

@@ -17,6 +17,8 @@ from stanbounce.dynamics.integrators import AnySystem, energy, step
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, stopped
 
 EXACT_ENERGY = 1e-4  # Exact dynamics may change the energy by this much through rounding and root finding.
+# A step that changes the energy by less than this is calm. A failure within so many steps of one is at a cliff.
+CALM, SUDDEN = 3e-3, 4
 
 
 class Travel(NamedTuple):
@@ -36,8 +38,9 @@ class Travel(NamedTuple):
 @by_address
 class Workspace(NamedTuple):
     proposal: Phase
-    ghost: Phase  # The proposal before the leg in hand.
-    saved_inertia: Floats
+    ghost: Phase  # Retraces a refined trajectory with coarser steps.
+    first_inertia: Floats
+    last_inertia: Floats
 
 
 class Path(NamedTuple):
@@ -47,6 +50,7 @@ class Path(NamedTuple):
     energy_error: float
     moved: float  # The share of its steps that did not turn back.
     steps: int  # That it took.
+    at_cliff: bool  # It failed suddenly, where the density falls.
 
 
 class Outcome(NamedTuple):
@@ -63,26 +67,27 @@ def with_step_size(travel: Travel, step_size: float) -> Travel:
 
 @compiled
 def follow(
-    system: AnySystem, refresh_steps: int, tolerance: float, phase: Phase, time: float, steps: int, rng: Any
+    system: AnySystem, travel: Travel, phase: Phase, time: float, steps: int, rng: np.random.Generator
 ) -> Path:
     """Take steps from an evaluated phase, stopping early once the energy has ranged beyond the tolerance."""
     first = lowest = highest = last = energy(system, phase)
-    moves = 0
+    moves, calm_at = 0, -SUDDEN
     for taken in range(1, steps + 1):
-        redraw_if_due(system.inertia, taken - 1, refresh_steps, rng)
+        redraw_if_due(system.inertia, taken - 1, travel.refresh_steps, rng)
         moves += step(system, phase, time, taken > 1, rng)
         if stopped(system.potential):
-            return Path(True, math.inf, 0.0, taken)
+            return Path(True, math.inf, 0.0, taken, False)
         if not system.traits.evaluates_ends:
             if taken < steps:
                 continue
             if not evaluate(system.potential, phase):
-                return Path(True, math.inf, 0.0, taken)  # Outside the support. Smaller steps are no help.
-        last = energy(system, phase)
+                return Path(True, math.inf, 0.0, taken, False)  # Outside the support.
+        before, last = last, energy(system, phase)
+        calm_at = taken if abs(last - before) < CALM else calm_at
         lowest, highest = min(lowest, last), max(highest, last)
-        if not (highest - lowest <= tolerance and math.isfinite(last)):
-            return Path(False, last - first, 0.0, taken)
-    return Path(True, last - first, moves / steps, steps)
+        if not (highest - lowest <= travel.energy_tolerance and math.isfinite(last)):
+            return Path(False, last - first, 0.0, taken, taken - calm_at <= SUDDEN and last > first)
+    return Path(True, last - first, moves / steps, steps, False)
 
 
 @compiled
@@ -129,79 +134,64 @@ def transition(
 
 
 @compiled
-def _leg(
-    space: Workspace, system: AnySystem, travel: Travel, time: float, steps: int, rng: np.random.Generator
-) -> tuple[Path, bool, bool]:
-    """Move the proposal by so many steps. An unstable leg becomes two with steps half as long, and so on.
-
-    So a stiff spot costs a few steps for each halving. The choice is reversible only if each leg that was
-    split is unstable on the way back too, so that is checked. The reverse then takes the very same steps in
-    all, and a budget stops both or neither. Also returns whether any was split, and whether those checks
-    passed.
-    """
-    phase, ghost, level = space.proposal, space.ghost, system.inertia.level
-    depth, index, taken, error, split, checking = 0, 0, 0, 0.0, False, False
-    while True:
-        if travel.max_halvings:
-            copy_phase(ghost, phase)
-            copy(space.saved_inertia, level)
-        if checking:
-            negate(phase.velocity)
-        # Errors add up over the parts.
-        tolerance = travel.energy_tolerance * max(0.5**depth, 0.1)
-        path = follow(system, travel.refresh_steps, tolerance, phase, time / (1 << depth), steps, rng)
-        taken += path.steps
-        if checking and (path.stable or taken > travel.step_budget):
-            return Path(True, error, 0.0, taken), True, False
-        if path.stable and (depth == 0 or path.energy_error == math.inf):
-            return Path(True, path.energy_error, path.moved, taken), split, True
-        if path.stable:
-            error += path.energy_error
-        elif checking or (depth < travel.max_halvings and taken + steps <= travel.step_budget):
-            copy_phase(phase, ghost)
-            copy(level, space.saved_inertia)
-        else:
-            return Path(False, path.energy_error, 0.0, taken), split, True
-        if not (path.stable or checking):
-            depth, index, split = depth + 1, 2 * index, True
-        elif depth == 0:
-            return Path(True, error, 0.0, taken), True, True
-        elif taken + steps > travel.step_budget:
-            return Path(False, error, 0.0, taken), True, True
-        else:  # After a second half, the whole is checked.
-            checking = index % 2 == 1
-            depth, index = (depth - 1, index // 2) if checking else (depth, index + 1)
-
-
-@compiled
 def timed_transition(
     space: Workspace, system: AnySystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
-    """Travel for a time that is chosen beforehand. It is divergent if some leg has no step that is fine enough.
+    """Travel for a time that is chosen beforehand.
 
-    Each leapfrog step is a leg. Other integrators know their energy only at the end, so they have one.
+    An unstable trajectory is taken again with half the step, until it is stable. That choice is reversible
+    only if the way back is unstable at each of the coarser steps too, so that is checked. The transition is
+    divergent if no step is fine enough within its budget. The reverse transition takes the very same steps in
+    all, so the budget stops both or neither.
+
+    A fine step that runs into a cliff is no divergence, as one into a wall is not. Beyond it there is no
+    probability to miss, whereas in a funnel's neck the errors grow from step to step.
     """
-    refresh(system, current, system.inertia.level, rng)
+    refresh(system, current, space.first_inertia, rng)
     duration = travel.travel_time * (1.0 + travel.time_jitter * (2.0 * draw_uniform(rng) - 1.0))
-    whole = max(1, travel.refresh_steps)  # So that the way back is refreshed at the same places.
-    count = min(duration / (whole * travel.step_size) + draw_uniform(rng), travel.max_steps)
-    steps = whole * max(1, int(count))
+    leg = max(1, travel.refresh_steps)  # In whole legs, the way back is refreshed at the same places.
+    steps = leg * max(1, int(min(duration / (leg * travel.step_size) + draw_uniform(rng), travel.max_steps)))
     time = travel.step_size * (1.0 + travel.step_jitter * (2.0 * draw_uniform(rng) - 1.0))
-    threshold, legs = draw_exponential(rng), 1 if system.traits.bounces else steps
-    copy_phase(space.proposal, current)
-    error, moved, room, refined = 0.0, 0.0, max(travel.step_budget, steps), False
-    for leg in range(legs):
-        own = Travel(*travel[:-1], room - (legs - leg - 1))
-        path, split, reversible = _leg(space, system, own, time, steps // legs, rng)
-        error, moved, room = error + path.energy_error, moved + path.moved / legs, room - path.steps
-        refined |= split
-        if system.traits.exact:
-            return settle_exact(system, current, space.proposal, error, threshold)
-        if not (path.stable and reversible and error < math.inf):
-            return Outcome(0.0, error if reversible and not path.stable else 0.0, not path.stable, 0.0)
-    if not system.traits.corrected or error < threshold:
+    threshold = draw_exponential(rng)
+
+    path, halvings, room = Path(False, 0.0, 0.0, 0, False), -1, max(travel.step_budget, steps)
+    while not path.stable and halvings < travel.max_halvings and steps << (halvings + 1) <= room:
+        halvings += 1
+        copy_phase(space.proposal, current)
+        copy(system.inertia.level, space.first_inertia)
+        path = follow(system, travel, space.proposal, time / (1 << halvings), steps << halvings, rng)
+        room -= path.steps
+    if system.traits.exact:
+        return settle_exact(system, current, space.proposal, path.energy_error, threshold)
+    if not path.stable:
+        at_cliff = path.at_cliff
+        if (
+            path.steps < SUDDEN and room > 0 and not system.traits.bounces
+        ):  # The calm step may lie behind the start.
+            copy_phase(space.ghost, current)
+            negate(space.ghost.velocity)
+            at_cliff |= (
+                abs(follow(system, travel, space.ghost, time / (1 << halvings), 1, rng).energy_error) < CALM
+            )
+        return Outcome(0.0, path.energy_error, not (at_cliff and halvings > 2), 0.0)
+    if path.energy_error == math.inf:
+        return Outcome(0.0, 0.0, False, 0.0)
+
+    accepted = not system.traits.corrected or path.energy_error < threshold
+    copy(space.last_inertia, system.inertia.level)
+    for coarser in range(halvings):
+        affordable = min(steps << coarser, room)
+        accepted &= affordable > 0 and (system.traits.evaluates_ends or affordable == steps << coarser)
+        if accepted:
+            copy_phase(space.ghost, space.proposal)
+            negate(space.ghost.velocity)
+            copy(system.inertia.level, space.last_inertia)
+            back = follow(system, travel, space.ghost, time / (1 << coarser), affordable, rng)
+            accepted, room = not back.stable, room - back.steps
+    if accepted:
         copy_phase(current, space.proposal)
-    return Outcome(0.0 if refined else moved * exp(min(0.0, -error)), error, False, 0.0)
+    chance = path.moved * exp(min(0.0, -path.energy_error))
+    return Outcome(chance if halvings == 0 else 0.0, path.energy_error, False, 0.0)
 
 
 @implements(transition, Workspace)

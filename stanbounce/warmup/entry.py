@@ -28,7 +28,6 @@ from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import MATURE, MAX_ITERATIONS, Windows, leader
 
 UNTUNED_STEP = 0.1  # Under `warmup=0`.
-MOST_TAILS = 16  # Components. With more, the places in two tails at once are too many to cover.
 
 
 def warm_up(task: Task, earlier: Sequence[Earlier] = ()) -> Tuned:
@@ -75,6 +74,11 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
         return replace(tuned, first_draws=draws)
     review.adopt(pilot, draws)
     windows.go_on(MATURE)
+    for chain in pilot.chains if reason != "missed probability" else ():
+        # Whatever warm-up missed once is rare, so that no window can time the visits to it.
+        chain.tuning = chain.tuning._replace(
+            time=2 * max(chain.tuning.time, tuned.kernels[0].transitions_per_draw)
+        )
     return replace(_freeze(task, windows, jumps, wary=True)[0], history={"restarted": reason})
 
 
@@ -115,7 +119,11 @@ def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tu
     ]
     tuning = groups[0][0].tuning
     spread = max(
-        [tuning.spread, NEARLY_GAUSSIAN * (wary or tails > MOST_TAILS), *(mode.spread for mode in major)]
+        [
+            tuning.spread,
+            NEARLY_GAUSSIAN * (wary or tails > review.MOST_TAILS),
+            *(mode.spread for mode in major),
+        ]
     )
     tuning = tuning._replace(spread=spread, time=max([tuning.time, *(mode.time for mode in major)]))
     (kernel,) = pilot.each(groups[:1], lambda group: _race(task, group, tuning))
@@ -128,7 +136,9 @@ def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tu
             best = winner(best, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
             kernel, tuning = best.thinned(spread), tuning._replace(time=best.time)
     tuned = pilot.finish(with_acceptance(request, pilot, kernel), more + notes + windows.notes())
-    is_brisk = kernel.integrator == "delayed" or tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+    is_brisk = (
+        kernel.integrator == "delayed" or tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw
+    )
     return tuned, len(modes) == 1 and is_brisk and (spread > SPREAD_PER_TURN or tails > 0)
 
 

@@ -21,6 +21,7 @@ from stanbounce.warmup.task import Tuned
 REVIEWED = 250  # Draws of each chain.
 RARE = 0.002  # The share of those that may diverge, or have far more density than the fit.
 HIGH_RATIO = 40.0  # Of that density, for each delayed turn in a draw.
+MOST_TAILS = 16  # Components. More show a fit that has not seen its tails, which the draws now have.
 SLOWEST = 6.0  # An autocorrelation time, in draws.
 
 
@@ -38,7 +39,8 @@ def contradiction(tuned: Tuned, segments: list[Segment]) -> str:
     if stats[:, :, DIVERGENT].sum() >= most:
         return "divergences"
     high = ratios > np.median(ratios) + math.log(HIGH_RATIO * kernel.transitions_per_draw)
-    if kernel.integrator == "delayed" and high.sum() >= most:
+    is_patchy = kernel.jumps == 1 and len(kernel.components) > 1 + MOST_TAILS
+    if is_patchy or (kernel.integrator == "delayed" and high.sum() >= most):
         return "missed probability"
     time = max(
         slowest_time(np.array([s.points for s in segments]), stats[:, :, LP]), tail_time(stats[:, :, [LP]])

@@ -35,7 +35,11 @@ class Trial(NamedTuple):
 
         Far from Gaussian, the slowest moves are rare visits to a tail that no pilot can time. A tree lengthens itself there.
         """
-        doubt = 0.0 if self.kernel.no_u_turn else 2 * spread / math.sqrt(max(1.0, len(self.kernel.blocks) / MAX_WATCHED))
+        doubt = (
+            0.0
+            if self.kernel.no_u_turn
+            else 2 * spread / math.sqrt(max(1.0, len(self.kernel.blocks) / MAX_WATCHED))
+        )
         wanted = max(
             self.time / TIME_PER_DRAW if self.time < math.inf else 1.0, min(MOST_FOR_DOUBT, 1 + doubt)
         )

@@ -115,11 +115,21 @@ def _climbed(prober: Prober, bulk: Phase, rng: np.random.Generator) -> tuple[Pha
     scale, frame = np.ones(dimension), unit_whitening(dimension)
     climber.climb(bulk, scale, BULK_GAIN * dimension, MAX_CLIMB)
     mode, mode_scale = Phase(*(array.copy() for array in bulk)), scale.copy()
-    if climber.climb(mode, mode_scale, MODE_GAIN * dimension, MAX_CLIMB // 2):
+    if climber.climb(mode, mode_scale, MODE_GAIN * dimension, MAX_CLIMB // 2) and not _has_overshot(
+        prober, bulk, mode
+    ):
         fit = fit_at(prober, frame, mode, mode_scale, rng)
         if checked_draw(prober, fit, mode.log_density[0], rng):
             return mode, fit, True
     return bulk, fit_at(prober, frame, bulk, scale, rng), False
+
+
+def _has_overshot(prober: Prober, start: Phase, end: Phase) -> bool:
+    """Whether a log scale was driven far down, and left on a slope with no curvature that leads back."""
+    signs = np.sign(end.gradient) * ((end.point - start.point) * np.sign(end.gradient) > 10)
+    if not signs.any():
+        return False
+    return bool(np.any((np.abs(prober(end.point - signs)[1] / end.point_gradient - 1) < 0.01)[signs != 0]))
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,7 @@ class Windows:
             chain.tuning = chain.tuning._replace(
                 step_size=adapted_step(segment.stats),
                 steps=max(1.0, segment.stats[:, N_EVALUATIONS].sum() / length),
-                walled=segment.turned_back / length,
+                walled=min(1.0, segment.turned_back / length),
                 looked_at=0 if forgets else chain.tuning.looked_at,
             )
         return fresh, thin

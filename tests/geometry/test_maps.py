@@ -1,6 +1,5 @@
 """Every map passes the same checks."""
 
-
 import pytest
 from map_suite import CHECKS, MAPS, fitted
 

@@ -23,14 +23,14 @@ EXCURSION_SHARE = 0.08  # Of delayed draws, which include a leapfrog trajectory.
 
 
 def hmc(tuning: Tuning, budget: int = MAX_STEPS) -> Kernel:
-    """An unstable step is halved for as long as the budget allows."""
+    """An unstable trajectory halves its step for as long as the budget allows."""
     return replace(
         nuts(tuning.whitening, tuning.step_size, budget),
         no_u_turn=False,
         step_size=tuning.step_size,
         travel_time=tuning.travel_time,
         time_jitter=TIME_JITTER,
-        max_halvings=3 * MAX_DEPTH,
+        max_halvings=2 * MAX_DEPTH,
     )
 
 

@@ -138,7 +138,9 @@ class _Search:
         # A narrow mode shows only from close by, so the first lines have more seeds.
         starts = [side * distance * lines for distance in DISTANCES for side in (1, -1)]
         starts += [
-            side * d * lines[: 8 * (patience - 1)] for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5) for side in (1, -1)
+            side * d * lines[: 8 * (patience - 1)]
+            for d in (3.75, 5.3, 6.1, 8.2, 9.6, 11.5)
+            for side in (1, -1)
         ]
         starts.append(probes.positions[best])
         for part in starts if count < PROBES // 4 else [np.vstack(starts)]:
@@ -183,9 +185,9 @@ class _Search:
         tests = tests.at(slice(best * len(rows), (best + 1) * len(rows)))
         furthest = tests.positions[missed[best].argmax()]
         worth = np.clip(furthest @ furthest - view.dimension, 40, 900) / 40  # Far mass adds to the variance.
-        if not self.share * mass > self.least / 2 / max(1.0, worth * LEAST_SHARE / self.least) or is_beyond_rounding(
-            view.prober, view.whitening, np.zeros(view.dimension), furthest
-        ):
+        if not self.share * mass > self.least / 2 / max(
+            1.0, worth * LEAST_SHARE / self.least
+        ) or is_beyond_rounding(view.prober, view.whitening, np.zeros(view.dimension), furthest):
             return 0.0, None, seed
         weight = self.share * float(np.clip(COVERED * mass, LEAST_WEIGHT, 10))
         return mass / (1 + mass), Component(view.mode, weight, chosen.centre, chosen.shape), tests

@@ -126,7 +126,11 @@ class _Lines:
         return nodes, False
 
     def _edge(self, inside: Node, outside: Node) -> Node:
-        for _ in range(WALL_BISECTIONS):
+        """Bisections count once the inner end has moved. From far too long a step, overflow looks like a wall."""
+        first, left = inside, WALL_BISECTIONS
+        for _ in range(8 * WALL_BISECTIONS):
+            if not (left := left - (inside is not first)):
+                break
             middle = self._at((inside.distance + outside.distance) / 2)
             inside, outside = (middle, outside) if math.isfinite(middle.log_density) else (inside, middle)
         return inside
