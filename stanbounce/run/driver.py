@@ -31,12 +31,14 @@ from stanbounce.stan.data.inits import INIT_RADIUS
 from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import HaltedError
 from stanbounce.threads.blas import single_threaded_blas
+from stanbounce.threads.heap import release_freed_memory
 from stanbounce.warmup.entry import warm_up
 from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.probing import Outline, parameter_names
 from stanbounce.warmup.task import Task, Tuned
 
 JOURNAL_SECONDS = 0.02  # A quicker piece of warm-up is cheaper to repeat than to store.
+_LARGE = 20_000  # Coordinates, with which the memory that threads have freed is worth handing back.
 _LAST_ROUND = 2.5  # It may be this many times as long as planned, to save another.
 _FIRST_ROUND = 16  # Iterations: enough to time a quick model, so that its second round is its last.
 
@@ -154,9 +156,15 @@ class Driver:
         return described | ({"target_accept": float(aim)} if aim else {})
 
     def _run_warmup_jobs(self, jobs: Sequence[Any]) -> list[Any]:
+        self._tidy()
         segments = self.workers.run(jobs) if self.sink.writer is None else self._run_journalled(jobs)
+        self._tidy()
         self.warmup_evaluations = max(self.warmup_evaluations, sum(s.state.evaluations for s in segments))
         return segments
+
+    def _tidy(self) -> None:
+        if self.info.dimension > _LARGE:
+            release_freed_memory()
 
     def _run_journalled(self, jobs: Sequence[Any]) -> list[Any]:
         """Warm-up is deterministic, so a resumed one asks for the same jobs, and is handed their results."""
@@ -189,6 +197,7 @@ class Driver:
             length = max(1, min(length, left, WINDOW_BYTES // bytes_per_draw))
             length = len(self._first_draws[0].stats) if self._first_draws else length
             started = time.perf_counter()
+            self._tidy()
             try:
                 goal = self.checkpoint.plan.goal
                 rows = np.empty((length, info.chains, width)) if info.unkept else sink.room(length, goal)

@@ -1,1 +1,1 @@
-"""The pool of threads that a run shares, and the limit on those of BLAS."""
+"""The pool of threads that a run shares, their heaps, and the limit on the threads of BLAS."""

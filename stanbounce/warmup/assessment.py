@@ -12,7 +12,7 @@ from stanbounce.geometry.selection import FEWEST_FOR_WARP, Fitted, refit
 from stanbounce.warmup.baseline import low_rank_metric
 from stanbounce.warmup.candidates.trajectories import travel_time_for
 from stanbounce.warmup.candidates.transports import SMALL_FISHER
-from stanbounce.warmup.chains import QUARTER_TURN, cloud_of
+from stanbounce.warmup.chains import QUARTER_TURN, capacity, cloud_of
 from stanbounce.warmup.pilot import Pilot
 from stanbounce.warmup.score import slowest_time
 
@@ -38,8 +38,9 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     new = old = Fitted(tuning.whitening, held_out.fisher, tuning.layout)
     stale = math.inf if fenced else log_ratio_spread(held_out, lp[:, -fresh:])
     del held_out
+    most = len(chains) * capacity(len(group.outline.owners))
     # A first warp gains something even on a very good fit.
-    if not (stale < SMALL_SPREAD / (1 if old.layout else 3) and len(unseen) > FEWEST_FOR_WARP):
+    if not (stale < SMALL_SPREAD / (1 if old.layout else 3) and len(unseen) > min(FEWEST_FOR_WARP, most - 1)):
         del whitened
         new = refit(draws, old, may_warp=False) if fenced or tuning.linear else best_map(group, draws, old)
         whitened = draws.under(new.whitening)
@@ -50,7 +51,7 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     # The new fit flatters itself on its own points, and the old one had fewer to learn from.
     flattering = log_ratio_spread(whitened, lp)
     spread = math.inf if fenced else (flattering + min(max(stale, flattering), 3 * flattering)) / 2
-    learned, enough = old.fisher > 2 * new.fisher + SMALL_FISHER, lp.size >= 2 * FEWEST_FOR_WARP
+    learned, enough = old.fisher > 2 * new.fisher + SMALL_FISHER, lp.size >= min(2 * FEWEST_FOR_WARP, most)
     proven = spread < SMALL_SPREAD and new.fisher < SMALL_FISHER and enough
     needed = ENOUGH_DRAWS * min(1.0, 0.25 + 3 * new.fisher) * math.sqrt(len(chains) / 4)
     gain = (

@@ -15,7 +15,7 @@ from stanbounce.geometry.warp.parents import Layout
 from stanbounce.geometry.whitening import Whitening
 
 QUARTER_TURN = math.pi / 2  # The time that takes a standard Gaussian to an independent draw.
-MAX_STORED, FEWEST_STORED = 500_000, 16  # Numbers in a chain's window, unless that is fewer draws than this.
+MAX_STORED, FEWEST_STORED = 500_000, 8  # Numbers in a chain's window, unless that is fewer draws than this.
 NEGLIGIBLE = 20.0  # The log probability by which a region must trail, for no error of a fit to explain it.
 APART = 6.0  # Standard deviations between the means of chains that are not pooled.
 

@@ -12,7 +12,7 @@ from stanbounce.dynamics.chain import LP, N_EVALUATIONS
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.warmup.assessment import assess, window_cloud
 from stanbounce.warmup.baseline import challenge, nuts
-from stanbounce.warmup.candidates.trajectories import hmc
+from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, hmc
 from stanbounce.warmup.candidates.transports import AGEING, Structure, best_map
 from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, agreeing_groups, capacity
 from stanbounce.warmup.pilot import PILOT, Pilot, adaptation_for, adapted_step
@@ -162,7 +162,7 @@ class Windows:
         """A short run need not go down a funnel, so the baseline is not tried against a warp that follows one."""
         tuning, kernel = group.tuning, leader(group.tuning)
         due = self.age >= AGEING * tuning.raced_at and (self.age >= MATURE or tuning.settled)
-        if due and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel)):
+        if due and tuning.spread > NEARLY_GAUSSIAN and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel)):
             best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
             group.retune(raced_at=self.age)
             if best.kernel is not kernel:

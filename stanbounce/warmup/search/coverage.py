@@ -8,6 +8,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.mixture import ROUND_TRIP, Component, Located, locate, log_mixture
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.warmup.chains import capacity
 from stanbounce.warmup.probing import Prober
 from stanbounce.warmup.starts import ROUGH_GAIN
 
@@ -100,7 +101,7 @@ class Coverage:
         if self.dimension <= 2 * DIRECTIONS:
             basis = np.eye(self.dimension)
         else:
-            tried = unit_rows(np.vstack([position, rng.standard_normal((DIRECTIONS - 3, self.dimension))]))
+            tried = unit_rows(np.vstack([position, rng.standard_normal((min(DIRECTIONS, capacity(self.dimension)) - 3, self.dimension))]))
             differences = np.nan_to_num(times(tried) - tried, posinf=0.0, neginf=0.0)
             basis = np.linalg.qr(np.vstack([position, position - gradient, differences]).T)[0].T
         if not np.isfinite(hessian := times(basis) @ basis.T).all():

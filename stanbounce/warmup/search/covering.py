@@ -9,7 +9,7 @@ from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.dynamics.request import Request
 from stanbounce.geometry.mixture import Component, locate, log_densities
 from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
-from stanbounce.warmup.chains import Chain, Tuning
+from stanbounce.warmup.chains import Chain, Tuning, capacity
 from stanbounce.warmup.impropriety import named
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, FindSummits, FittedMode
@@ -29,8 +29,8 @@ _ADVICE = (
 
 
 def mode_of(chains: list[Chain]) -> FittedMode:
-    tuning, lp = chains[0].tuning, np.concatenate([chain.lp[-PILOT:] for chain in chains])
-    points = np.concatenate([chain.points[-PILOT:] for chain in chains])
+    tuning, last = chains[0].tuning, min(PILOT, capacity(chains[0].points.shape[1]) // 2)
+    lp, points = (np.concatenate(own) for own in zip(*((c.lp[-last:], c.points[-last:]) for c in chains), strict=True))
     return FittedMode.of(tuning.whitening, points, lp, tuning.step_size, tuning.travel_time, tuning.time)
 
 

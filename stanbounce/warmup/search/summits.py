@@ -46,7 +46,7 @@ class FittedMode:
 
     @classmethod
     def of(cls, whitening: Whitening, draws: Floats, lp: Floats, *tuning: float) -> "FittedMode":
-        rows = np.linspace(0, len(lp) - 1, TYPICAL_DRAWS, dtype=int)
+        rows = np.linspace(0, len(lp) - 1, min(TYPICAL_DRAWS, capacity(draws.shape[1])), dtype=int)
         mode = cls(whitening, 0.0, math.inf, draws[rows], lp[rows], draws[:0], *tuning)
         ratios = mode.log_ratio(draws, lp)
         mode = replace(mode, extreme=draws[np.argsort(-ratios)[:4]])
@@ -177,7 +177,7 @@ class FindSummits(Probing):
         ):
             return None
         draws = np.vstack(
-            [phase.point, whitening.to_points(rng.standard_normal((TYPICAL_DRAWS, len(start))))]
+            [phase.point, whitening.to_points(rng.standard_normal((len(modes[0].lp), len(start))))]
         )
         mode = FittedMode(whitening, log_mass, 0.0, draws, prober(draws)[0], draws[:0])
         return replace(mode, spread=float(np.nan_to_num(mode.log_ratio(draws, mode.lp).std(), nan=np.inf)))

@@ -145,7 +145,8 @@ class _Search:
         starts.append(probes.positions[best])
         for part in starts if count < PROBES // 4 else [np.vstack(starts)]:
             found = view.ridges(view.components[view.mode], part, self.floor)
-            probes = probes.joined(found.at(found.excess > self.top - np.log(self.share)))
+            probes = probes.joined(found)
+            probes = probes.at(np.argsort(-probes.excess)[: 2 * capacity(view.dimension)])
         return probes
 
     def _component(self, seed: Places, step: float = 0.02) -> tuple[float, Component | None, Places]:
@@ -166,7 +167,7 @@ class _Search:
             tried.append(
                 Component(view.mode, 1.0, centre, LowRank(np.ascontiguousarray(axes[kept]), widths[kept]))
             )
-        rows = self.rng.permutation(len(self.typical))[:TESTS]
+        rows = self.rng.permutation(len(self.typical))[: min(TESTS, capacity(view.dimension) // 2)]
         tests = view.look(np.vstack([c.place(self.typical[rows]) for c in tried]))
         volumes = np.array([[c.shape.log_volume()] for c in tried])
         heights, excess = (
