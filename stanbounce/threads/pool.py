@@ -14,8 +14,6 @@ from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from stanbounce.threads import placement
-
 _Result = TypeVar("_Result")
 
 LEAST_SHARE = 1.5e-4  # Seconds. Waking a thread for less costs more than it saves.
@@ -46,8 +44,8 @@ class _Hand:
     """A thread that looks for work until the batch that it awaits has ended, or else the pool closes."""
 
     def __init__(self, number: int, awaited: _Batch | None) -> None:
-        self.number, self.awaited, self.thread = number, awaited, threading.current_thread()
-        self.alarm: SimpleQueue[set[int] | None] = SimpleQueue()
+        self.number, self.awaited = number, awaited
+        self.alarm: SimpleQueue[None] = SimpleQueue()
 
     def may_join(self, batch: _Batch) -> bool:
         """While it waits for others, it takes on only smaller work, which may be part of theirs."""
@@ -108,7 +106,7 @@ class ThreadPool:
     def _call_for_help(self, batch: _Batch) -> None:
         woken = [hand for hand in self._asleep if hand.may_join(batch)][: len(batch.calls) - 1]
         for hand in woken:
-            self._wake(hand, placement.send_elsewhere(hand.thread))
+            self._wake(hand)
         for number in range(len(self._helpers) + 1, batch.threads)[: len(batch.calls) - 1 - len(woken)]:
             helper = threading.Thread(target=self._work, args=[number], name="stanbounce-helper", daemon=True)
             helper.start()
@@ -129,7 +127,7 @@ class ThreadPool:
                 if not (task := next(map(self._take, filter(hand.may_join, self._open)), None)):
                     self._asleep.append(hand)
             if not task:
-                placement.release(hand.alarm.get())
+                hand.alarm.get()
 
     def _take(self, batch: _Batch) -> tuple[_Batch, int]:
         batch.taken += 1
@@ -143,9 +141,9 @@ class ThreadPool:
             for hand in [hand for hand in self._asleep if hand.awaited is batch]:
                 self._wake(hand)
 
-    def _wake(self, hand: _Hand, processors: set[int] | None = None) -> None:
+    def _wake(self, hand: _Hand) -> None:
         self._asleep.remove(hand)
-        hand.alarm.put(processors)
+        hand.alarm.put(None)
 
 
 _pool: ContextVar[ThreadPool | None] = ContextVar("pool", default=None)

@@ -162,7 +162,11 @@ class Windows:
         """A short run need not go down a funnel, so the baseline is not tried against a warp that follows one."""
         tuning, kernel = group.tuning, leader(group.tuning)
         due = self.age >= AGEING * tuning.raced_at and (self.age >= MATURE or tuning.settled)
-        if due and tuning.spread > NEARLY_GAUSSIAN and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel)):
+        if (
+            due
+            and tuning.spread > NEARLY_GAUSSIAN
+            and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel))
+        ):
             best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
             group.retune(raced_at=self.age)
             if best.kernel is not kernel:

@@ -101,7 +101,14 @@ class Coverage:
         if self.dimension <= 2 * DIRECTIONS:
             basis = np.eye(self.dimension)
         else:
-            tried = unit_rows(np.vstack([position, rng.standard_normal((min(DIRECTIONS, capacity(self.dimension)) - 3, self.dimension))]))
+            tried = unit_rows(
+                np.vstack(
+                    [
+                        position,
+                        rng.standard_normal((min(DIRECTIONS, capacity(self.dimension)) - 3, self.dimension)),
+                    ]
+                )
+            )
             differences = np.nan_to_num(times(tried) - tried, posinf=0.0, neginf=0.0)
             basis = np.linalg.qr(np.vstack([position, position - gradient, differences]).T)[0].T
         if not np.isfinite(hessian := times(basis) @ basis.T).all():

@@ -30,7 +30,9 @@ _ADVICE = (
 
 def mode_of(chains: list[Chain]) -> FittedMode:
     tuning, last = chains[0].tuning, min(PILOT, capacity(chains[0].points.shape[1]) // 2)
-    lp, points = (np.concatenate(own) for own in zip(*((c.lp[-last:], c.points[-last:]) for c in chains), strict=True))
+    lp, points = (
+        np.concatenate(own) for own in zip(*((c.lp[-last:], c.points[-last:]) for c in chains), strict=True)
+    )
     return FittedMode.of(tuning.whitening, points, lp, tuning.step_size, tuning.travel_time, tuning.time)
 
 

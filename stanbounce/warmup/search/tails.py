@@ -69,9 +69,11 @@ class _Search:
         self.is_bent = mode.spread > SMALL_SPREAD / 2
         top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
         self.top = top if np.isfinite(top) else mode.log_mass
-        # Under a poor fit, every coordinate has a tail. Trajectories reach the small ones better than jumps
-        # do.
-        spread = np.nan_to_num(np.diff(np.quantile(self.levels, [0.16, 0.84]))[0] / 2)
+        # Under a poor fit to many coordinates, each has a tail. Trajectories reach the small ones well enough.
+        usual = np.nan_to_num(
+            np.diff(np.quantile(self.levels, [0.07, 0.93]))[0] / 2
+        )  # Not a rare draw's doing.
+        spread = min(mode.spread, usual) * (view.dimension > DIRECTIONS)
         self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 3.5) ** 4
         self.floor = self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
 
