@@ -42,7 +42,7 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     # A first warp gains something even on a very good fit.
     if not (stale < SMALL_SPREAD / (1 if old.layout else 3) and len(unseen) > min(FEWEST_FOR_WARP, most - 1)):
         del whitened
-        new = refit(draws, old, may_warp=False) if fenced or tuning.linear else best_map(group, draws, old)
+        new = refit(draws, old, may_warp=False) if fenced else best_map(group, draws, old)
         whitened = draws.under(new.whitening)
         if new.whitening.outer and not np.abs(whitened.positions).max() < 1e6:  # Lost to rounding, in a neck.
             whitened = draws.under((new := low_rank_metric(draws.cloud)).whitening)

@@ -46,8 +46,21 @@ def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
     affordable = Trial(kernel, 1.0, 1.0).score(work) / (CLEAR_WIN * leader.score(work) + 1e-300)
     if affordable < FEWEST_STEPS:
         return leader
-    budget = int(min(2 * affordable, MAX_STEPS))
+    # The race may cost as much as all that went before it.
+    budget = int(
+        min(2 * affordable, MAX_STEPS, np.mean([state.evaluations for state in pilot.states]) / PILOT)
+    )
     first = adapted(pilot, replace(kernel, draw_budget=budget), PILOT // 4, LONGEST_TREE_STEP)
     if first.steps > affordable * 2 / 3:
         return leader
-    return winner(leader, measured(pilot, replace(first.kernel, draw_budget=MAX_STEPS), PILOT), work)
+    rival = measured(pilot, first.kernel, PILOT)
+    if winner(leader, rival, work) is leader:
+        return leader
+    # The leader's window ran under its last fit, and perhaps with chains that had only just met.
+    return winner(
+        measured(
+            pilot, adapted(pilot, replace(leader.kernel, draw_budget=2 * budget), PILOT // 4).kernel, PILOT
+        ),
+        rival,
+        work,
+    )

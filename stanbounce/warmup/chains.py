@@ -32,7 +32,6 @@ class Tuning(NamedTuple):
     steps: float = 1.0  # The mean evaluations in a transition.
     walled: float = 0.0  # The steps in a transition that met a place with no density.
     settled: bool = False
-    linear: bool = False  # Whether the baseline has beaten the other maps in a race.
     # The age of the draws at the last look for a conditional map, for a table, and at the last race.
     looked_at: int = 0
     tabulated_at: int = 0

@@ -129,12 +129,13 @@ def _freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tu
     (kernel,) = pilot.each(groups[:1], lambda group: _race(task, group, tuning))
     kernel = covering.with_mixture(kernel, modes, components, request)
     if kernel.other_modes:
-        notes = covering.spread_out(pilot, kernel, modes) or notes
+        kernel, neglected = covering.spread_out(pilot, kernel, modes)
+        notes = neglected or notes
     if windows.races and kernel.surrogate == "target":
         best = trial_of(kernel, tuning)
         if rival := with_clusters(replace(pilot, chains=groups[0]), best):
-            best = winner(best, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
-            kernel, tuning = best.thinned(spread), tuning._replace(time=best.time)
+            if (best := winner(best, measured(pilot, rival, 2 * PILOT), pilot.outline.work)).kernel is rival:
+                kernel, tuning = best.thinned(spread), tuning._replace(time=best.time)
     tuned = pilot.finish(with_acceptance(request, pilot, kernel), more + notes + windows.notes())
     is_brisk = (
         kernel.integrator == "delayed" or tuning.time < review.SLOWEST / 2 * kernel.transitions_per_draw

@@ -78,12 +78,9 @@ def measured(pilot: Pilot, kernel: Kernel, length: int) -> Trial:
 
 
 def winner(leader: Trial, rival: Trial, work: int) -> Trial:
-    """A rival must win clearly, and is vetoed by divergences that the leader did not have."""
-    return (
-        rival
-        if rival.score(work) > CLEAR_WIN * leader.score(work) and rival.diverged <= leader.diverged
-        else leader
-    )
+    """A rival must win clearly. Divergences that the leader did not have veto all but an overwhelming win."""
+    margin = CLEAR_WIN ** (4 if rival.diverged > leader.diverged else 1)
+    return rival if rival.score(work) > margin * leader.score(work) else leader
 
 
 def standardised(series: Floats) -> Floats:

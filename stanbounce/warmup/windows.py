@@ -91,8 +91,8 @@ class Windows:
         self.groups = agreeing_groups(self.pilot.chains)
         self.pilot.each(self.groups, lambda group: assess(group, fresh, thin, maps))
         self._rescue_stragglers()
-        if self.races:
-            self.pilot.each(self.groups, self._race)
+        if self.races:  # A race is extra to the windows' iterations. Stragglers get none.
+            self._race(replace(self.pilot, chains=max(self.groups, key=len)))
 
     def notes(self) -> list[str]:
         note = (
@@ -161,19 +161,20 @@ class Windows:
     def _race(self, group: Pilot) -> None:
         """A short run need not go down a funnel, so the baseline is not tried against a warp that follows one."""
         tuning, kernel = group.tuning, leader(group.tuning)
-        due = self.age >= AGEING * tuning.raced_at and (self.age >= MATURE or tuning.settled)
+        if self.age < AGEING * tuning.raced_at or not (self.age >= MATURE or tuning.settled):
+            return
+        is_plain = kernel.no_u_turn or tuning.spread < NEARLY_GAUSSIAN
         if (
-            due
-            and tuning.spread > NEARLY_GAUSSIAN
-            and not (kernel.no_u_turn or (tuning.layout and tuning.layout.funnel))
+            is_plain
+            or (tuning.layout and tuning.layout.funnel)
+            or 2 * len(group.chains) <= len(self.pilot.chains)
         ):
-            best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
-            group.retune(raced_at=self.age)
-            if best.kernel is not kernel:
-                won = Tuning(
-                    best.kernel.whitening, step_size=best.kernel.step_size, time=best.time, steps=best.steps
-                )
-                group.retune(**won._replace(linear=True)._asdict())
+            return
+        best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
+        group.retune(raced_at=self.age)
+        if best.kernel.no_u_turn:  # After the next window, the maps try again with more draws.
+            won = Tuning(best.kernel.whitening, None, best.kernel.step_size, time=best.time, steps=best.steps)
+            group.retune(**won._replace(settled=tuning.settled, tabulated_at=tuning.tabulated_at)._asdict())
 
     def _rescue_stragglers(self) -> None:
         """Move a chain that stays where there is almost no probability to a draw of the leading group."""

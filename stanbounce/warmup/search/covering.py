@@ -135,8 +135,11 @@ def with_mixture(
     )
 
 
-def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> list[str]:
-    """Let the chains spread over the modes. There is a note if they neglect one."""
+def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> tuple[Kernel, list[str]]:
+    """Let the chains spread over the modes. There is a note if they neglect one.
+
+    If they cannot jump, R-hat will say so, and long draws would be a waste.
+    """
     unlimited = replace(pilot, limit=None)
     points = np.concatenate(
         unlimited.run(replace(kernel, transitions_per_draw=1), unlimited.length(2 * PILOT)).points
@@ -144,7 +147,12 @@ def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> list[st
     views = [locate(whitening, points) for whitening in kernel.whitenings]
     nearest = np.array([c.mode for c in kernel.components])[log_densities(kernel.components, views).argmax(0)]
     visits, shares = np.bincount(nearest, minlength=len(views)) / len(nearest), shares_of(modes)
-    return unreached(shares[visits < shares / 10])
+    if (
+        shares.max() < 1 - REPORTED_SHARE
+        and np.count_nonzero(np.ptp(nearest.reshape(len(pilot.chains), -1), axis=1)) < len(pilot.chains) / 2
+    ):
+        kernel = replace(kernel, transitions_per_draw=1)
+    return kernel, unreached(shares[visits < shares / 10])
 
 
 def unreached(shares: np.ndarray, advice: str = _ADVICE) -> list[str]:

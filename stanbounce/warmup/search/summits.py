@@ -99,7 +99,8 @@ class FindSummits(Probing):
         frames = [frame_of(outer, dimension) for outer in outers]
         climbers = [Climber(prober, prober.potential_under(frame)) for frame in frames]
         for turn in count():
-            complete = quiet >= (self.more_rounds if modes[1:] else self.rounds) and turn >= self.rounds
+            several = any(mode.spread < 10 * POOR_SPREAD for mode in modes[1:])  # Any other is likely a neck.
+            complete = quiet >= (self.more_rounds if several else self.rounds) and turn >= self.rounds
             if complete or prober.is_spent or len(modes) > MAX_MODES:
                 break
             frame, climber, quiet = frames[turn % len(frames)], climbers[turn % len(frames)], quiet + 1
