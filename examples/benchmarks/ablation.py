@@ -1,4 +1,4 @@
-"""What each of warm-up's mechanisms earns: it is switched off, on a posterior of the kind that it is there for.
+"""What each of warm-up's mechanisms earns: it is switched off on a posterior that is meant to need it.
 
     python examples/benchmarks/ablation.py path/to/posteriordb [--seeds 6] [--time-limit 30] [MECHANISM ...]
 
@@ -43,7 +43,7 @@ MECHANISMS = {
     "conditional map": ("candidates.transports.fit_conditionals", returning([]), "seeds_data-seeds_model"),
     "table": ("candidates.transports.fit_tabulated", returning(None), "gp_pois_regr-gp_pois_regr"),
     "HMC": ("windows.hmc", lambda tuning: nuts(tuning.whitening, tuning.step_size), "Mh_data-Mh_model"),
-    "delayed turns": ("entry.NEARLY_GAUSSIAN", 0.0, "wells_data-wells_dae_model"),
+    "delayed turns": ("freezing.NEARLY_GAUSSIAN", 0.0, "wells_data-wells_dae_model"),
     "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, ("ridges", "decay")),
     "race with the baseline": ("windows.challenge", lambda _, leader, __: leader, "mcycle_gp-accel_gp"),
     "moving stragglers": ("windows.PATIENCE", 10**9, "hudson_lynx_hare-lotka_volterra"),
@@ -54,7 +54,7 @@ MECHANISMS = {
         ("modes", "7, narrow minor"),
     ),
     "search for tails": ("search.covering.tails", lambda *given: (given[3], []), ("bent", "in 20")),
-    "clusters": ("entry.with_clusters", returning(None), BIMODAL),
+    "clusters": ("freezing.with_clusters", returning(None), BIMODAL),
     "review": ("review.contradiction", returning(""), ("shapes", "ten tails")),
 }
 

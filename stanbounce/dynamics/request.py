@@ -58,7 +58,7 @@ class Request:
 
     @property
     def may_jump(self) -> bool:
-        """Whether the kernel may have a mixture proposal, which needs the fitted Gaussian to be the metric."""
+        """Whether the kernel may have a mixture proposal, whose core must be the metric."""
         is_whole = self.step_size and self.travel_time  # Whoever fixes both has specified the trajectory.
         return not (self.metric or is_whole or self.refresh_interval is not None or self.surrogate_program)
 

@@ -17,7 +17,8 @@ from stanbounce.dynamics.integrators import AnySystem, energy, step
 from stanbounce.dynamics.potential import Phase, copy_phase, evaluate, stopped
 
 EXACT_ENERGY = 1e-4  # Exact dynamics may change the energy by this much through rounding and root finding.
-# A step that changes the energy by less than this is calm. A failure within so many steps of one is at a cliff.
+# A step that changes the energy by less than this is calm. A failure within so many steps of one is at a
+# cliff.
 CALM, SUDDEN = 3e-3, 4
 
 
@@ -165,9 +166,8 @@ def timed_transition(
         return settle_exact(system, current, space.proposal, path.energy_error, threshold)
     if not path.stable:
         at_cliff = path.at_cliff
-        if (
-            path.steps < SUDDEN and room > 0 and not system.traits.bounces
-        ):  # The calm step may lie behind the start.
+        # The calm step may lie behind the start.
+        if path.steps < SUDDEN and room > 0 and not system.traits.bounces:
             copy_phase(space.ghost, current)
             negate(space.ghost.velocity)
             at_cliff |= (

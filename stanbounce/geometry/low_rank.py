@@ -163,7 +163,7 @@ def fit_dense(cloud: Cloud, scale: Floats) -> LowRank:
 
 
 def fit_low_rank(cloud: Cloud, scale: Floats | float, width: int) -> tuple[LowRank, float]:
-    """As many directions as help when fitted on one half and judged on the other, and that Fisher divergence."""
+    """As many directions as help on held-out halves, and the Fisher divergence there."""
     pair = _standardised(cloud, scale)
     halves = pair[:, : pair.shape[1] // 2], pair[:, pair.shape[1] // 2 :]
     fits = _directions([*map(centred_rows, halves), *[pair] * (pair.shape[2] <= NARROW)], width)

@@ -95,7 +95,7 @@ def _has_hope(draws: Draws, outer: LatentMap, best: Fitted) -> bool:
 
 
 def _time_per_draw(candidate: Fitted, work: int, trusted_fisher: float) -> float:
-    """In proportion. On multilevel models the evaluations grow about as the square root of the Fisher divergence.
+    """In proportion. On multilevel models the evaluations grow as the root of the Fisher divergence.
 
     They grow faster once it nears the dimension, when most coordinates are wrong in scale somewhere.
     """

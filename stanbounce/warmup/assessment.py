@@ -54,9 +54,8 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
     learned, enough = old.fisher > 2 * new.fisher + SMALL_FISHER, lp.size >= min(2 * FEWEST_FOR_WARP, most)
     proven = spread < SMALL_SPREAD and new.fisher < SMALL_FISHER and enough
     needed = ENOUGH_DRAWS * min(1.0, 0.25 + 3 * new.fisher) * math.sqrt(len(chains) / 4)
-    gain = (
-        min(16.0, (old.fisher + 1) / (new.fisher + 1)) if learned else 1.0
-    )  # A better fit allows a longer step.
+    # A better fit allows a longer step.
+    gain = min(16.0, (old.fisher + 1) / (new.fisher + 1)) if learned else 1.0
     group.retune(
         whitening=new.whitening,
         layout=new.layout,

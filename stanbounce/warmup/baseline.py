@@ -38,7 +38,7 @@ def low_rank_metric(cloud: Cloud) -> Fitted:
 
 
 def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
-    """The leader, or the baseline if that beats it. It gets no long pilot if one transition costs too much."""
+    """The leader, or the baseline if that beats it. It gets no pilot if one transition costs too much."""
     work = pilot.outline.work
     if leader.time * leader.steps < CLEAR_WIN * FEWEST_STEPS:
         return leader

@@ -1,4 +1,4 @@
-"""Laplace approximations, in the model's own coordinates or inside a latent map, where funnels have no neck."""
+"""Laplace approximations, in the model's coordinates or inside a latent map, where funnels have no neck."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def free_coordinates(whitening: Whitening) -> Integers:
 def fit_at(
     prober: Prober, frame: Whitening, phase: Phase, scale: Floats, rng: np.random.Generator
 ) -> Whitening:
-    """From the curvature in the free coordinates. Among many, a few rounds of random probes balance the scales."""
+    """From the curvature in the free coordinates. Among many, random probes give the scales alone."""
     free, dimension = free_coordinates(frame), len(scale)
     many, own = len(free) > MAX_HESSIAN, scale[free]
     for _ in range(3 if many else 1):
@@ -51,7 +51,7 @@ def fit_at(
 
 
 def checked_draw(prober: Prober, fit: Whitening, top: float, rng: np.random.Generator) -> Cloud | None:
-    """A draw from the fit at a mode of height `top`, if the density falls as it should at a few. In a neck it does not."""
+    """Draws from the fit at a mode of height `top`, if the density falls as it should, unlike in a neck."""
     positions = rng.standard_normal((3, len(fit.scale)))
     log_densities, gradients = prober(points := fit.to_points(positions))
     errors = top - log_densities - fit.locate(points)[1] - 0.5 * np.vecdot(positions, positions)

@@ -41,7 +41,7 @@ def adaptation_for(length: int, longest: float = QUARTER_TURN) -> StepAdaptation
 
 
 def adapted_step(stats: Floats) -> float:
-    """From (..., draw, statistic). Adaptation lengthens a step slowly, so one that is hardly refused jumps on."""
+    """From (..., draw, statistic). Adaptation lengthens a step slowly, so one hardly refused is stretched."""
     late = stats[..., stats.shape[-2] // 2 :, :]
     refused, step = max(1 - late[..., ACCEPT_STAT].mean(), 0.0), math.exp(np.log(late[..., STEP_SIZE]).mean())
     # Refusals grow as the square of the step.

@@ -65,7 +65,7 @@ class Prober:
         self._helpers: dict[Handle, Prober] = {}
 
     def limit(self, evaluations: float, typical: Floats, floor: float = -math.inf) -> None:
-        """Set a budget, beside the time taken at some typical points. Once its time is spent, no point has a density.
+        """Set a budget, beside the time that typical points take. Once that is spent, no point has a density.
 
         Where the model may stall, nor has one that lies beyond a log density of `floor`.
         """
@@ -93,7 +93,7 @@ class Prober:
         home, distance = reached, float(np.abs((point - reached) / strides).max())
         while step < distance:
             log_density, seconds = self._tried(place := home + step / distance * (point - home))
-            stalls = seconds > SLOWDOWN * self.usual_seconds + SPARE_SECONDS / 100
+            stalls = seconds > SLOWDOWN * self.usual_seconds + SPARE_SECONDS / 20
             if stalls or log_density < floor or step > 1e4 or self.seconds_left <= 0:
                 return reached
             reached, step = place, max(step + 1, 1.25 * step)
@@ -166,7 +166,7 @@ class Probing(Job):
     def __call__(self, handle: Handle) -> Any:
         prober, stream = Prober(handle, len(self.state.point)), self.state.stream
         with np.errstate(all="ignore"):
-            found = self.probe(prober, open_stream(stream + np.uint64(2 * self.state.evaluations + 2)))
+            found = self.probe(prober, open_stream(stream + np.uint64(2)))
         prober.forgive()
         spent = self.state.evaluations + prober.evaluations
         return replace(found, state=replace(found.state, stream=stream, evaluations=spent))

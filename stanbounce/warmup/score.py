@@ -1,4 +1,4 @@
-"""The score of a kernel: the least effective draws, over the coordinates and `lp`, for the work of a pilot."""
+"""The score of a kernel: the least effective draws, of any coordinate or `lp`, for the work of a pilot."""
 
 import math
 from dataclasses import replace
@@ -33,7 +33,8 @@ class Trial(NamedTuple):
     def thinned(self, spread: float = 0.0) -> Kernel:
         """With transitions enough that most draws are new ones, in a quarter of the budget of a draw.
 
-        Far from Gaussian, the slowest moves are rare visits to a tail that no pilot can time. A tree lengthens itself there.
+        Far from Gaussian, the slowest moves are rare visits to a tail that no pilot can time. A tree
+        lengthens itself there.
         """
         doubt = (
             0.0
@@ -91,7 +92,7 @@ def standardised(series: Floats) -> Floats:
 
 
 def autocorrelations(series: Floats) -> tuple[Floats, int]:
-    """Of standardised series, at the first lag where all have clearly decayed or the run allows no longer one.
+    """Of standardised series, at the first lag where all have clearly decayed, or else the longest.
 
     They come from jumps against the variance of all chains, so that chains which differ count as slow.
     """
@@ -118,7 +119,7 @@ def slowest_time(positions: Floats, lp: Floats) -> float:
 
 
 def tail_time(points: Floats) -> float:
-    """The same for the indicators of quantiles, by batch means. It shows a rare place in which a chain sticks."""
+    """The same for the indicators of quantiles, by batch means. It shows where a chain rarely sticks."""
     chains, draws, count = points.shape
     length, levels = max(1, draws * chains // 48), np.array([0.05, 0.5, 0.95])[:, None]
     batches = points[:, draws % min(length, draws) :].reshape(-1, min(length, draws), count)

@@ -134,7 +134,7 @@ def _has_overshot(prober: Prober, start: Phase, end: Phase) -> bool:
 
 @dataclass(frozen=True)
 class ClimbInside(Probing):
-    """The first climb stopped short for fear of a funnel. Inside a latent map there is none, so it can go on."""
+    """The first climb stopped short for fear of a funnel. Inside a latent map there is none to fear."""
 
     frame: Whitening
 

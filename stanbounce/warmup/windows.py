@@ -1,4 +1,4 @@
-"""Windows of growing length. The leader makes the draws, and after each window the candidates may displace it."""
+"""Windows of growing length. The leader makes the draws, and after each the candidates may displace it."""
 
 import math
 from collections.abc import Callable
@@ -21,9 +21,7 @@ from stanbounce.warmup.starts import climb_inside
 
 FIRST_WINDOW = 10  # Iterations. From a nearly Gaussian mode it is four times as long.
 MAX_ITERATIONS = 1000  # As in Stan's warm-up.
-MATURE = (
-    160  # Iterations in the bulk, after which slow mixing or disagreement is not the fault of an early fit.
-)
+MATURE = 160  # Iterations in the bulk, after which slow mixing is not the fault of an early fit.
 KEPT_SHARE = 0.75  # Of a chain's draws in the bulk, the latest, which a fit uses.
 PATIENCE = 3  # Windows that a chain may spend in a negligible region, before it is moved.
 
@@ -37,22 +35,17 @@ def leader(tuning: Tuning) -> Kernel:
 def _limited(tuning: Tuning, steps: int) -> Kernel:
     """A tree has room to double, and a trajectory to halve its steps."""
     kernel = leader(tuning)
-    return replace(
-        kernel, max_steps=steps, draw_budget=min(MAX_STEPS, steps * 3 // 2 if kernel.no_u_turn else 8 * steps)
-    )
+    budget = min(MAX_STEPS, steps * 3 // 2 if kernel.no_u_turn else 8 * steps)
+    return replace(kernel, max_steps=steps, draw_budget=budget)
 
 
 class Windows:
-    def __init__(
-        self, pilot: Pilot, latent: bool = True, races: bool = False, scouting: bool = False
-    ) -> None:
+    def __init__(self, pilot: Pilot, latent: bool, races: bool = False, scouting: bool = False) -> None:
         self.pilot, self.latent, self.races, self.scouting = pilot, latent, races, scouting
         self.groups = [pilot.chains]
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
-        self._climbed: dict[
-            Chain, int
-        ] = {}  # The number of parents in the latent map that each last climbed in.
+        self._climbed: dict[Chain, int] = {}  # The parents of the latent map that each last climbed in.
         self._moves = self._rose_at = self._length = 0
 
     def run(self, most: int, to_the_end: bool = False, until: Callable[[], bool] = lambda: False) -> None:
@@ -106,14 +99,10 @@ class Windows:
     @property
     def settled(self) -> bool:
         together = len(self.groups) == 1 or self.pilot.iterations > MATURE
-        return (
-            together and self.age > FIRST_WINDOW and all(chain.tuning.settled for chain in self.pilot.chains)
-        )
+        return together and self.age > FIRST_WINDOW and all(c.tuning.settled for c in self.pilot.chains)
 
     def _climb(self) -> None:
-        forms = {
-            chain: len(outer.given) for chain in self.pilot.chains if (outer := chain.tuning.whitening.outer)
-        }
+        forms = {c: len(outer.given) for c in self.pilot.chains if (outer := c.tuning.whitening.outer)}
         new = [chain for chain, form in forms.items() if self._climbed.get(chain) != form]
         self._climbed |= forms
         if 0 < self.age <= PILOT and not self.scouting and climb_inside(self.pilot, new):
@@ -124,28 +113,19 @@ class Windows:
 
     def _advance(self, length: int) -> tuple[int, int]:
         """Long trajectories are wasted under a fit that is about to change, so their limit grows slowly."""
-        chains, steps = (
-            self.pilot.chains,
-            min(MAX_STEPS, FIRST_WINDOW + self.age // 3 + self.pilot.iterations // 10),
-        )
-        kernels = {
-            key: _limited(tuning, steps) for key, tuning in {id(c.tuning): c.tuning for c in chains}.items()
-        }
-        segments, thin = self.pilot.advance(
-            [kernels[id(c.tuning)] for c in chains], length, adaptation_for(length)
-        )
+        chains, iterations = self.pilot.chains, self.pilot.iterations
+        steps = min(MAX_STEPS, FIRST_WINDOW + self.age // 3 + iterations // 10)
+        shared = {id(chain.tuning): _limited(chain.tuning, steps) for chain in chains}
+        kernels = [shared[id(chain.tuning)] for chain in chains]
+        segments, thin = self.pilot.advance(kernels, length, adaptation_for(length))
         fresh, dimension = len(segments[0].stats), len(self.pilot.outline.owners)
-        rises = [
-            s.stats[fresh // 2 :, LP].mean() - c.lp.mean()
-            for c, s in zip(chains, segments, strict=True)
-            if len(c.lp)
-        ]
-        travelling = sum(rise > 5 + 4 * math.sqrt(dimension / 2) for rise in rises) >= len(chains) / 2
+        pairs = zip(chains, (segment.stats[fresh // 2 :, LP].mean() for segment in segments), strict=True)
+        risen = sum(lp - c.lp.mean() > 5 + 4 * math.sqrt(dimension / 2) for c, lp in pairs if len(c.lp))
+        travelling = risen >= len(chains) / 2
         self.age = length if travelling else self.age + length
-        forgets = travelling and self.pilot.iterations >= AGEING * max(self._rose_at, FIRST_WINDOW)
-        self._rose_at = (
-            self.pilot.iterations if forgets else self._rose_at
-        )  # What hid a structure may be behind them.
+        # What hid a structure may now be behind them.
+        if forgets := travelling and self.pilot.iterations >= AGEING * max(self._rose_at, FIRST_WINDOW):
+            self._rose_at = self.pilot.iterations
         window = min(capacity(dimension), max(length, int(KEPT_SHARE * self.age)) // thin)
         for chain in chains:
             segment = segments.pop(0)
@@ -159,16 +139,13 @@ class Windows:
         return fresh, thin
 
     def _race(self, group: Pilot) -> None:
-        """A short run need not go down a funnel, so the baseline is not tried against a warp that follows one."""
+        """A pilot need not go down a funnel, so the baseline is not tried against a warp of one."""
         tuning, kernel = group.tuning, leader(group.tuning)
         if self.age < AGEING * tuning.raced_at or not (self.age >= MATURE or tuning.settled):
             return
         is_plain = kernel.no_u_turn or tuning.spread < NEARLY_GAUSSIAN
-        if (
-            is_plain
-            or (tuning.layout and tuning.layout.funnel)
-            or 2 * len(group.chains) <= len(self.pilot.chains)
-        ):
+        is_funnel = tuning.layout and tuning.layout.funnel
+        if is_plain or is_funnel or 2 * len(group.chains) <= len(self.pilot.chains):
             return
         best = challenge(group, trial_of(kernel, tuning), window_cloud(group))
         group.retune(raced_at=self.age)
@@ -178,16 +155,11 @@ class Windows:
 
     def _rescue_stragglers(self) -> None:
         """Move a chain that stays where there is almost no probability to a draw of the leading group."""
-        masses = [
-            float(np.mean([c.log_mass() for c in group])) if self.groups[1:] else 0.0 for group in self.groups
-        ]
+        masses = np.array([np.mean([c.log_mass() for c in g]) if self.groups[1:] else 0 for g in self.groups])
         leaders = self.groups[int(np.argmax(masses))]
         # A good fit's error in the mass is small.
-        margin = (
-            min(NEGLIGIBLE, NEGLIGIBLE / 2 + leaders[0].tuning.spread ** 2)
-            if self.age > PILOT
-            else NEGLIGIBLE
-        )
+        doubt = leaders[0].tuning.spread ** 2 if self.age > PILOT else math.inf
+        margin = min(NEGLIGIBLE, NEGLIGIBLE / 2 + doubt)
         floor = max(masses) - margin - len(self.pilot.outline.owners) / 10
         for group, mass in zip(self.groups, masses, strict=True):
             for chain in list(group):

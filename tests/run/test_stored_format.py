@@ -10,8 +10,8 @@ from fits import assert_starts_with, csv_values
 
 import stanbounce
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.run.stored.checkpoint import unpack
 from stanbounce.results.diagnostics import mcse_mean
+from stanbounce.run.stored.checkpoint import unpack
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "format_1"
 

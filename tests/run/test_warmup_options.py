@@ -58,7 +58,7 @@ def test_warm_up_between_walls_is_on_the_users_scale(prior):
 
 
 def test_warm_up_after_a_failed_review_is_saved_too(monkeypatch, tmp_path):
-    monkeypatch.setattr("stanbounce.warmup.entry.SPREAD_PER_TURN", 0.0)  # So that there is a review.
+    monkeypatch.setattr("stanbounce.warmup.freezing.SPREAD_PER_TURN", 0.0)  # So that there is a review.
     first = sample_quietly(forecast(), seed=1, save_warmup=True, keep="rate")
     monkeypatch.setattr("stanbounce.warmup.review.contradiction", lambda *_: "divergences")
     fit = sample_quietly(forecast(), seed=1, save_warmup=True, keep="rate", output=tmp_path)

@@ -38,7 +38,7 @@ def test_the_baseline_displaces_a_map_that_makes_the_posterior_harder(monkeypatc
 
 def test_the_baseline_alone_is_right(monkeypatch):
     monkeypatch.setattr(windows, "best_map", lambda group, draws, old, **_: refit(draws, old, False))
-    monkeypatch.setattr("stanbounce.warmup.entry.winner", lambda leader, *_: leader)
+    monkeypatch.setattr("stanbounce.warmup.freezing.winner", lambda leader, *_: leader)
     fit = sample_quietly(model("parameters { vector<lower=0>[30] x; } model { x ~ gamma(1, 1); }"), seed=1)
     assert fit.dynamics["travel_time"] == "no-u-turn"
     assert_matches(fit["x"][..., :8], [stats.expon()] * 8)

@@ -30,7 +30,7 @@ def test_chains_at_the_limits_of_floating_point(name, point, monkeypatch):
             target, replace(pilot, chains=[Chain(replace(pilot.states[0], point=np.array(point)))])
         )
 
-    monkeypatch.setattr("stanbounce.warmup.entry.improper_note", from_there)
+    monkeypatch.setattr("stanbounce.warmup.freezing.improper_note", from_there)
     parameters, model, culprits = SCRIPT["IMPROPER"][name]
     assert named(load(parameters, model), [1], culprits) == 1
 

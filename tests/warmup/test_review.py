@@ -27,7 +27,7 @@ generated quantities { real noise = normal_rng(q, 1); }"""
 @pytest.fixture
 def model(monkeypatch):
     """The first warm-up sees only the core, and its search for tails finds nothing."""
-    freeze = entry._freeze
+    freeze = entry.freeze
 
     def blind(*arguments, wary=False):
         tuned, _ = freeze(*arguments, wary=wary)
@@ -50,7 +50,7 @@ def model(monkeypatch):
         states = [state.under(core.whitening) for state in tuned.states]
         return replace(tuned, kernels=[core] * len(states), states=states), True
 
-    monkeypatch.setattr(entry, "_freeze", blind)
+    monkeypatch.setattr(entry, "freeze", blind)
     return stanbounce.Model.from_source(CODE, {})
 
 

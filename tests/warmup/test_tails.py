@@ -48,7 +48,13 @@ def view_of(code):
     """With no whitening. The core must be standard normal, with a log density of 0 at its centre."""
     target = StanTarget(stanbounce.Model.from_source(code, "{}"))
     size = target.dimension
-    return Coverage(Prober(target.open(), size), [Whitening.unit(size)], [Component.core(0, 1.0, size)], 0)
+    return Coverage(
+        Prober(target.open(), size),
+        [Whitening.unit(size)],
+        [Component.core(0, 1.0, size)],
+        0,
+        np.random.default_rng(2),
+    )
 
 
 BENT = """parameters {{ real q; vector[3] z; }}
@@ -71,7 +77,7 @@ def test_the_curvature_of_a_tail_is_found_in_any_dimension(size):
         f"parameters {{ vector[{size}] x; }} model {{ x[:3] ~ normal(0, 4); x[4:] ~ std_normal(); }}"
     )
     seed = view.look(np.random.default_rng(1).standard_normal((1, size)))
-    values, axes = view.curvature(seed.positions[0], seed.gradients[0], 0.02, np.random.default_rng(2))
+    values, axes = view.curvature(seed.positions[0], seed.gradients[0], 0.02)
     np.testing.assert_allclose(values[:4], [1 / 16] * 3 + [1], rtol=1e-6)
     np.testing.assert_allclose(axes[:3, 3:], 0, atol=1e-6)
 

@@ -53,7 +53,7 @@ def find_local_scales(cloud: Cloud, density: Density, recorder: Recorder) -> tup
 def _pair(
     point: Floats, gradient: Floats, density: Density, effects: Integers, parents: Integers
 ) -> _Pair | None:
-    """The prior's push on an effect must be exponential in its own parent, and in proportion to the effect."""
+    """The prior's push on an effect must be exponential in its own parent, and proportional to the effect."""
     probes = np.tile(point, (5, 1))
     probes[0, parents] += MOVE
     probes[1, parents] -= MOVE

@@ -25,7 +25,7 @@ NEGLIGIBLE = 0.02  # An entry of the factor, times the spread of its column.
 
 
 def fit_tabulated(cloud: Cloud, density: Density) -> Tabulated | None:
-    """It takes 200 evaluations to see if there are parents, and then about 100 for each probe of a Hessian."""
+    """It takes 200 evaluations to see if there are parents, and about 100 for each probe of a Hessian."""
     if len(cloud.points) < FEWEST_DRAWS:
         return None
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):

@@ -45,7 +45,7 @@ def choose_parents(cloud: Cloud, density: Density) -> dict[int, float]:
 
 
 def _twist(cloud: Cloud, density: Density, candidate: int, latent: Integers, basis: Floats) -> float:
-    """Roughly the Fisher divergence from its coupling to the latent values, where that changes but not with the parents."""
+    """Roughly the Fisher divergence from changes in its coupling that the parents do not explain."""
     probes = cloud.points.copy()
     probes[:, candidate] += STEP / cloud.gradients[:, candidate].std()
     couplings = (density.gradient(probes) - cloud.gradients)[:, latent] / cloud.gradients[:, latent].std(0)

@@ -33,7 +33,7 @@ OPTIMISM = (
 def fit_warped(
     cloud: Cloud, linear: Whitening, layout: Layout, start: Whitening | None = None
 ) -> tuple[Whitening, float]:
-    """A warped whitening that builds on a linear fit to the same points, and its Fisher divergence on new ones.
+    """A warped whitening that builds on a linear fit to the same points, and its held-out Fisher divergence.
 
     Warping before the stretch lets correlated coordinates scale together. But in the neck of a funnel the
     stretch would then leak wide coordinates into narrow ones, so there the warp comes last. Such a
@@ -108,7 +108,7 @@ def _limit_growth(warp: Warp, parent_values: Floats, layout: Layout, loss: float
 
 
 def _linear_given_parents(cloud: Cloud, linear: Whitening, parents: Integers) -> Whitening:
-    """Standardises each parent by itself, and whitens what the parents do not explain of the other coordinates."""
+    """Standardises each parent by itself, and whitens what they do not explain of the other coordinates."""
     centre, scale = row_mean(cloud.points), np.sqrt(row_variance(cloud.points))
     rest = np.ones(len(scale), bool)
     rest[parents] = False

@@ -15,7 +15,7 @@ _Record = TypeVar("_Record")
 
 
 def read_record(kind: type[_Record], stored: Mapping[str, Any]) -> _Record:
-    """A warp's `parents` were its `hubs`, `LowRank` was `Stretch`, and clusters had a proposal of their own."""
+    """A warp's `parents` were its `hubs`, `LowRank` was `Stretch`, and clusters had their own proposal."""
     arrays = {
         key.replace(".hubs", ".parents"): np.array("LowRank")
         if key.endswith(".kind") and value == "Stretch"

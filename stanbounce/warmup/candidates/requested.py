@@ -59,6 +59,10 @@ def new_kernel(task: Task, dynamics: Dynamics, tuning: Tuning) -> Kernel:
     return _obedient(kernel, request)
 
 
+def untuned_kernel(task: Task, tuning: Tuning) -> Kernel:
+    return new_kernel(task, open_dynamics(task.request, math.inf)[0], tuning)
+
+
 def _obedient(kernel: Kernel, request: Request) -> Kernel:
     """A whole number of steps makes up a travel time that the user fixed."""
     if request.step_size:
@@ -110,9 +114,7 @@ def requested(task: Task, group: Pilot, tuning: Tuning) -> Kernel:
 def _trial(
     task: Task, group: Pilot, dynamics: Dynamics, tuning: Tuning, positions: np.ndarray, length: int
 ) -> Trial:
-    if (
-        task.request.metric == "unit" and dynamics[0] != "gaussian"
-    ):  # Time is in the target's units, not radians.
+    if task.request.metric == "unit" and dynamics[0] != "gaussian":  # Time is not then in radians.
         time = longest = QUARTER_TURN * (float(positions.std(0).max()) or 1.0)
     else:
         time, longest = travel_time_for(tuning.whitening, positions), QUARTER_TURN

@@ -68,7 +68,7 @@ def travel_time_for(whitening: Whitening, positions: Floats) -> float:
 
 
 def principal_variance(fitted: Floats, held: Floats) -> float:
-    """Of some centred rows, along the leading component of others. Along their own it would be mostly noise."""
+    """Of some centred rows, along the leading component of others. Along their own it would be noise."""
     direction = fitted[0]
     for _ in range(8):
         direction = fitted @ direction @ fitted

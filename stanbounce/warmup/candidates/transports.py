@@ -79,7 +79,7 @@ def best_map(
 
 
 def _wants_conditional(group: Pilot, best: Fitted, late: bool) -> bool:
-    """One that is in use is fitted again only if it is inexact, and the maps inside it have not mended that."""
+    """One that is in use is fitted again only if it is inexact, even with the maps inside it."""
     fisher = math.inf if best.layout and best.layout.funnel else best.fisher
     if not (outer := best.whitening.outer):
         return fisher > (SMALL_FISHER if late else POOR_FISHER)

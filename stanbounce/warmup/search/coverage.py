@@ -26,6 +26,15 @@ class Places(NamedTuple):
     def excess(self) -> Floats:
         return np.fmax(self.heights - self.covers, -np.inf)
 
+    @property
+    def distances(self) -> Floats:
+        """From the centre, but no less than 1."""
+        return np.hypot(1, lengths(self.positions))
+
+    def under(self, component: Component) -> "Places":
+        """Once the mixture has that too."""
+        return self._replace(covers=np.logaddexp(self.covers, component.log_density(self.positions)))
+
     def at(self, rows: np.ndarray | slice | list[int]) -> "Places":
         return Places(*(part[rows] for part in self))
 
@@ -35,11 +44,15 @@ class Places(NamedTuple):
 
 class Coverage:
     def __init__(
-        self, prober: Prober, whitenings: Sequence[Whitening], components: Sequence[Component], mode: int
+        self,
+        prober: Prober,
+        whitenings: Sequence[Whitening],
+        components: Sequence[Component],
+        mode: int,
+        rng: np.random.Generator,
     ) -> None:
         self.prober, self.whitenings, self.components, self.mode = prober, whitenings, list(components), mode
-        self.whitening = whitenings[mode]
-        self.dimension = len(self.whitening.scale)
+        self.whitening, self.dimension, self.rng = whitenings[mode], len(whitenings[mode].scale), rng
 
     def look(self, positions: Floats, covered: bool = True) -> Places:
         """A position that rounding keeps from coming back from its point has no density."""
@@ -64,51 +77,38 @@ class Coverage:
         """
         directions, starts, found = unit_rows(starts), starts.copy(), self.look(component.place(starts))
         pulls = _across(component.shape.apply(found.gradients), directions)
-        lengths = np.ones(len(starts))
+        steps = np.ones(len(starts))
         for _ in range(CLIMBING_STEPS):
-            gains = 0.5 * lengths * np.vecdot(pulls, pulls)
+            gains = 0.5 * steps * np.vecdot(pulls, pulls)
             if not len(rows := np.flatnonzero((gains > ROUGH_GAIN) & (found.heights + 2 * gains > floor))):
                 break
-            reach = np.sqrt(np.vecdot(starts[rows], starts[rows]) / np.vecdot(pulls[rows], pulls[rows]))
-            lengths[rows] = np.fmin(lengths[rows], 2 * reach)
-            moved = starts[rows] - lengths[rows, None] * pulls[rows]
-            trial = self.look(component.place(moved))
-            after, rose = (
-                _across(component.shape.apply(trial.gradients), directions[rows]),
-                trial.heights > found.heights[rows],
-            )
-            secants = np.vecdot(pulls[rows], pulls[rows]) / np.vecdot(pulls[rows], pulls[rows] - after)
-            lengths[rows] *= np.where(
-                rose, np.where(secants > 0, secants, 4.0), np.fmin(np.fmax(secants, 0.1), 0.5)
-            )
+            before = pulls[rows]
+            steps[rows] = np.fmin(steps[rows], 2 * lengths(starts[rows]) / lengths(before))
+            trial = self.look(component.place(moved := starts[rows] - steps[rows, None] * before))
+            after = _across(component.shape.apply(trial.gradients), directions[rows])
+            rose = trial.heights > found.heights[rows]
+            secants = np.vecdot(before, before) / np.vecdot(before, before - after)
+            shorter = np.fmin(np.fmax(secants, 0.1), 0.5)
+            steps[rows] *= np.where(rose, np.where(secants > 0, secants, 4.0), shorter)
             for old, new in zip((*found, pulls, starts), (*trial, after, moved), strict=True):
                 old[rows[rose]] = new[rose]
         return found
 
-    def curvature(
-        self, position: Floats, gradient: Floats, step: float, rng: np.random.Generator
-    ) -> tuple[Floats, Floats] | None:
+    def curvature(self, position: Floats, gradient: Floats, step: float) -> tuple[Floats, Floats] | None:
         """Eigenvalues, and eigenvectors as rows, in the directions where it differs most from the fit's."""
 
         def times(basis: Floats) -> Floats:
             if step < 0.1:
                 return (self.look(position + step * basis, covered=False).gradients - gradient) / step
-            ahead, behind = np.split(
-                self.look(position + step * np.vstack([basis, -basis]), covered=False).gradients, 2
-            )
+            ends = self.look(position + step * np.vstack([basis, -basis]), covered=False)
+            ahead, behind = np.split(ends.gradients, 2)
             return (ahead - behind) / (2 * step)
 
         if self.dimension <= 2 * DIRECTIONS:
             basis = np.eye(self.dimension)
         else:
-            tried = unit_rows(
-                np.vstack(
-                    [
-                        position,
-                        rng.standard_normal((min(DIRECTIONS, capacity(self.dimension)) - 3, self.dimension)),
-                    ]
-                )
-            )
+            count = min(DIRECTIONS, capacity(self.dimension)) - 3
+            tried = unit_rows(np.vstack([position, self.rng.standard_normal((count, self.dimension))]))
             differences = np.nan_to_num(times(tried) - tried, posinf=0.0, neginf=0.0)
             basis = np.linalg.qr(np.vstack([position, position - gradient, differences]).T)[0].T
         if not np.isfinite(hessian := times(basis) @ basis.T).all():
@@ -117,8 +117,12 @@ class Coverage:
         return values, vectors.T @ basis
 
 
+def lengths(vectors: Floats) -> Floats:
+    return np.sqrt(np.vecdot(vectors, vectors))
+
+
 def unit_rows(vectors: Floats) -> Floats:
-    return vectors / np.sqrt(np.vecdot(vectors, vectors))[:, None]
+    return vectors / lengths(vectors)[:, None]
 
 
 def _across(gradients: Floats, directions: Floats) -> Floats:

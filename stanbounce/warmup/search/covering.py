@@ -77,7 +77,7 @@ def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMod
         ).mean()
 
     payer = pilot.chains[0]
-    streams = (payer.state.stream + np.uint64(4 * payer.state.evaluations + 2 * i) for i in (1, 2))
+    streams = (payer.state.stream + np.uint64(offset) for offset in (4, 6))
     scouts = [
         Chain(replace(payer.state, stream=stream, evaluations=0), Tuning(summit.whitening))
         for stream in streams
@@ -114,9 +114,9 @@ def tails(
             distances = np.abs(tails.place - mode.draws.mean(0)) / (mode.draws.std(0) + 1e-300)
             name = named(task.target, [int(np.nan_to_num(distances).argmax())])
             notes.append(
-                f"Warm-up found roughly {tails.missed:.0%} of the probability far out in {name}, where its fit does "
-                "not reach. The draws may leave it out, and understate the tails. Reparameterise so that the "
-                f"tail is shorter: sample asinh({name}), say, with its Jacobian."
+                f"Warm-up found roughly {tails.missed:.0%} of the probability far out in {name}, where its "
+                "fit does not reach. The draws may leave it out, and understate the tails. Reparameterise so "
+                f"that the tail is shorter: sample asinh({name}), say, with its Jacobian."
             )
     return components, notes
 

@@ -90,7 +90,7 @@ class FindSummits(Probing):
     result = Summits
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Summits:
-        """Every other round goes without the latent map if it can, as the latent values may have modes too."""
+        """Every other round goes without the latent map if it can, as latent values may have modes too."""
         prober.limit(self.budget, self.known[0].draws)
         dimension, modes, quiet = len(self.state.point), list(self.known), 0
         outers = [modes[0].whitening.outer] + [None] * (

@@ -126,7 +126,7 @@ class _Lines:
         return nodes, False
 
     def _edge(self, inside: Node, outside: Node) -> Node:
-        """Bisections count once the inner end has moved. From far too long a step, overflow looks like a wall."""
+        """Bisections count once the inner end has moved. From afar, overflow looks like a wall."""
         first, left = inside, WALL_BISECTIONS
         for _ in range(8 * WALL_BISECTIONS):
             if not (left := left - (inside is not first)):
