@@ -115,7 +115,7 @@ class Pilot:
     def relocate(self, points: Sequence[Floats] | Floats) -> bool:
         """Whether each has a density. A chain whose point has none stays where it is."""
         found = self.ask(Evaluate, np.array(points))
-        for i in np.flatnonzero(np.isfinite(found.log_densities)):
+        for i in np.flatnonzero(np.isfinite(found.log_densities)).tolist():
             self.chains[i].move_to(points[i], found.gradients[i], found.log_densities[i])
         return bool(np.isfinite(found.log_densities).all())
 

@@ -32,7 +32,8 @@ SEPARATED = """transformed data { vector[20] x = linspaced_vector(20, -1, 1); ar
   for (i in 1:20) y[i] = i > 13; }
 parameters { real a; real b; }
 model { a ~ cauchy(0, 10); b ~ cauchy(0, 2.5); y ~ bernoulli_logit(a + b * x); }"""
-STIFF = "parameters { vector[2] x; } model { x ~ std_normal(); target += -exp(40 * (x[1] * x[2] - 1)); }"
+NECK = """parameters { real v; real u; real x; }
+model { v ~ normal(0, 1.5); u ~ std_normal(); x ~ normal(sin(2 * u), exp(v)); }"""
 BY_HAND = (CASES / "nan_region" / "model.stan").read_text()
 ON_LOG_SCALE = BY_HAND.replace("log(p)", "log_inv_logit(q * x)").replace(
     "log(1 - p)", "log1m_inv_logit(q * x)"
@@ -54,8 +55,8 @@ ADVICE = [
     (
         "a divergence",
         "missing. Set target_accept=0.99",
-        (STIFF, {}),
-        (STIFF, {"target_accept": 0.99}),
+        (NECK, {}),
+        (NECK, {"target_accept": 0.99}),
     ),
     ("a divergence", "missing. Leave out metric,", (FUNNEL, {"metric": "unit", "draws": 400}), (FUNNEL, {})),
     (
