@@ -68,8 +68,8 @@ ADVICE = [
     ("are stuck", "Leave out warmup", (NARROW, {"warmup": 0}), (NARROW, {})),
     (
         "at one point",
-        "Leave out discontinuous",
-        (SPIKE % "4 * (abs(x) < 0.003)", {"discontinuous": False}),
+        "Leave out warmup and discontinuous",
+        (SPIKE % "4 * (abs(x) < 0.003)", {"discontinuous": False, "warmup": 100}),
         (SPIKE % "4 * (abs(x) < 0.003)", {}),
     ),
     ("more density", "Leave out surrogate and integrator and metric", (SKEWED, BOUNCES), (SKEWED, {})),

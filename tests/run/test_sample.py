@@ -71,10 +71,10 @@ def impatiently(pool, take):
 @pytest.mark.parametrize("fast_math", [True, False])
 def test_idle_threads_share_a_search_and_change_nothing(monkeypatch, fast_math):
     model = stanbounce.Model.from_source(
-        """parameters { real x; real y; }
+        """parameters { real mu; real<lower=0> tau; vector[30] z; }
         model {
-          array[2] real table = {0, 0};
-          target += table[1 + 5 * (abs(y) > 9)] + log_sum_exp(-x^2 / 2, -4 - x^2 / 50) - y^2 / 2;
+          mu ~ normal(0, 5); tau ~ normal(0, 5); z ~ std_normal();
+          linspaced_vector(30, -9, 9) ~ normal(mu + tau * z, 3);
         }""",
         "{}",
     )

@@ -11,6 +11,7 @@ import stanbounce
 from stanbounce.geometry.selection import Fitted, refit
 from stanbounce.geometry.warp.transform import Warp
 from stanbounce.geometry.whitening import Whitening
+from stanbounce.results.diagnostics import ess_bulk
 from stanbounce.run.api import sample_quietly
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup import probing, windows
@@ -29,10 +30,11 @@ def test_the_baseline_displaces_a_map_that_makes_the_posterior_harder(monkeypatc
         return Fitted(Whitening.of(warp, *Whitening.diagonal(np.zeros(12), scales).maps), 1.0, None)
 
     monkeypatch.setattr(windows, "best_map", harmful)
-    fit = sample_quietly(
-        model("parameters { vector[12] x; } model { x ~ double_exponential(0, 1); }"), seed=1
-    )
-    assert not fit.dynamics["warp"] and fit.stats["n_evaluations"].mean() < 40
+    laplace = model("parameters { vector[12] x; } model { x ~ double_exponential(0, 1); }")
+    fit = sample_quietly(laplace, seed=1)
+    monkeypatch.setattr(windows, "challenge", lambda _, leader, __: leader)
+    costs = [own.evaluations / ess_bulk(own["x"]).min() for own in (fit, sample_quietly(laplace, seed=1))]
+    assert not fit.dynamics["warp"] and costs[0] < costs[1] / 2
     assert_matches(fit["x"], [stats.laplace()] * 12)
 
 

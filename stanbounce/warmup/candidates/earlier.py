@@ -14,10 +14,14 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ACCEPT_STAT, DIVERGENT, ChainState
 from stanbounce.dynamics.kernel import Kernel
+from stanbounce.dynamics.settings import metric_name
 from stanbounce.geometry.diagonal import Diagonal
+from stanbounce.geometry.draws import log_ratio_spread
+from stanbounce.geometry.map import Cloud
+from stanbounce.geometry.selection import Fitted, refit
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Walls
-from stanbounce.warmup.candidates.trajectories import SPREAD_PER_TURN
+from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, SPREAD_PER_TURN
 from stanbounce.warmup.chains import Chain, Tuning
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.probing import Outline
@@ -69,8 +73,8 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
         kernels = [then.kernel for then in earlier]
         if old.surrogate == "gaussian":  # Bounces need the very centre, and the two gradients show its shift.
             kernels = [replace(old, whitening=_moved(old.whitening, (before - after).mean(0)))] * len(kernels)
-        if _passes(task, pilot, kernels):
-            return replace(pilot.finish(kernels, earlier[0].notes.splitlines()), history={"tuning": "kept"})
+        if kept := _tried(task, pilot, kernels):
+            return replace(pilot.finish(kept, earlier[0].notes.splitlines()), history={"tuning": "kept"})
     if near and walls is None:  # With walls, warm-up has other coordinates.
         tuned = warm_up(replace(task, chains=chains))
         return replace(
@@ -83,29 +87,41 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
     return replace(tuned, states=states, first_draws=(), history=tuned.history | {"tuning": "relearned"})
 
 
-def _passes(task: Task, pilot: Pilot, kernels: list[Kernel]) -> bool:
-    """Whether a few draws mix, have the widths that they should, and leave a short search nothing to find."""
+def _tried(task: Task, pilot: Pilot, kernels: list[Kernel]) -> list[Kernel]:
+    """Empty unless a few draws mix, have the right widths, and leave a short search nothing to find."""
     kernel, bounces = kernels[0], kernels[0].surrogate == "gaussian"
     if bounces and kernel.integrator == "exact":  # Its bound on the curvature is of the old data.
-        return False
+        return []
     seen = pilot.run(kernels, pilot.length(PILOT // 4))
     positions = kernel.whitening.to_positions(seen.points)
     widths = np.sqrt(np.mean(positions**2, (0, 1)))
     moves = seen.stats[:, :, ACCEPT_STAT].mean() > 0.7 and not seen.stats[:, :, DIVERGENT].any()
     scaled = kernel.metric == "unit" or (2 / 3 < widths.mean() < 3 / 2 and widths.max() < 3)
     if not (moves and scaled and slowest_time(positions, seen.lp) < 4):
-        return False
-    modes = [FittedMode.of(kernel.whitening, np.concatenate(seen.points), seen.lp.ravel())]
-    if bounces and not modes[0].spread < SPREAD_PER_TURN * min(kernel.transitions_per_draw + 0.5, 3):
-        return False
+        return []
+    cloud = Cloud(np.concatenate(seen.points), np.concatenate(seen.gradients))
+    # So few draws can mend a linear fit, if they span the posterior.
+    spread = log_ratio_spread(kernel.whitening.whiten(*cloud), seen.lp)
+    if bounces and spread < NEARLY_GAUSSIAN and not task.request.metric:
+        old, new = (
+            kernel.whitening.whiten(*cloud).fisher,
+            refit(cloud, Fitted(kernel.whitening, np.inf, None), False),
+        )
+        if new.fisher < old:
+            kernel = replace(kernel, whitening=new.whitening, metric=metric_name(task.request, new.whitening))
+            kernels = [kernel] * len(kernels)
+    modes = [FittedMode.of(kernel.whitening, cloud.points, seen.lp.ravel())]
+    if bounces and not modes[0].spread < SPREAD_PER_TURN * min(kernel.transitions_per_draw, 3):
+        return []
     if not kernel.components:  # It is of a kind that makes no jumps.
-        return True
-    if len(found := covering.more_modes(task, pilot, modes, effort=1)[0]) > 1 and len(kernels) > 1:
-        pilot.chains[-1].tuning = Tuning(found[1].whitening)  # Another search might not find it again.
-        replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
-    return len(found) == 1 and len(covering.tails(task, pilot, modes, kernel.components, 1)[0]) == len(
-        kernel.components
-    )
+        return kernels
+    if len(found := covering.more_modes(task, pilot, modes, effort=1)[0]) > 1:
+        if len(kernels) > 1:  # Another search might not find it again.
+            pilot.chains[-1].tuning = Tuning(found[1].whitening)
+            replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
+        return []
+    components, _ = covering.tails(task, pilot, modes, kernel.components, effort=1)
+    return kernels if len(components) == len(kernel.components) else []
 
 
 def _within(walls: Walls | None, point: Floats) -> Floats:
