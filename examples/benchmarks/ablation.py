@@ -1,4 +1,4 @@
-"""What each of warm-up's mechanisms earns: it is switched off on a posterior that is meant to need it.
+"""What each of warm-up's mechanisms earns: it is switched off on posteriors that are meant to need it.
 
     python examples/benchmarks/ablation.py path/to/posteriordb [--seeds 6] [--time-limit 30] [MECHANISM ...]
 
@@ -10,6 +10,7 @@ import argparse
 import time
 from collections import Counter
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -35,7 +36,8 @@ def returning(value):
     return lambda *_, **__: value
 
 
-# Each mechanism's name within `stanbounce.warmup`, what replaces it, and a posterior.
+# Each mechanism's name within `stanbounce.warmup`, what replaces it, and posteriordb's name for a posterior,
+# a set of tails.py, or a program.
 MECHANISMS = {
     "first climb": ("starts.MAX_CLIMB", 0, "kilpisjarvi_mod-kilpisjarvi"),
     "climb inside a map": ("windows.climb_inside", returning(False), "rats_data-rats_model"),
@@ -44,45 +46,43 @@ MECHANISMS = {
     "table": ("candidates.transports.fit_tabulated", returning(None), "gp_pois_regr-gp_pois_regr"),
     "HMC": ("windows.hmc", lambda tuning: nuts(tuning.whitening, tuning.step_size), "Mh_data-Mh_model"),
     "delayed turns": ("freezing.NEARLY_GAUSSIAN", 0.0, "wells_data-wells_dae_model"),
-    "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, ("ridges", "decay")),
+    "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, "bent"),
     "race with the baseline": ("windows.challenge", lambda _, leader, __: leader, "mcycle_gp-accel_gp"),
     "moving stragglers": ("windows.PATIENCE", 10**9, "hudson_lynx_hare-lotka_volterra"),
     "early search": ("search.rescue.MAX_HESSIAN", 0, "hmm_gaussian_simulated-hmm_gaussian"),
     "search for modes": (
         "search.covering.more_modes",
         lambda _, __, known: (known, []),
-        ("modes", "7, narrow minor"),
+        "modes",
     ),
-    "search for tails": ("search.covering.tails", lambda *given: (given[3], []), ("bent", "in 20")),
+    "search for tails": ("search.covering.tails", lambda *given: (given[3], []), "bent"),
     "clusters": ("freezing.with_clusters", returning(None), BIMODAL),
-    "review": ("review.contradiction", returning(""), ("shapes", "ten tails")),
+    "review": ("review.contradiction", returning(""), "ridges"),
 }
 
 
 def load(posterior, posteriordb):
-    """A model, and a function that says whether a fit of it is wrong."""
-    if isinstance(posterior, tuple):
-        case = SETS[posterior[0]][posterior[1]]
-        return Model.from_source(case.code, {}), lambda fit: is_wrong(fit["q"], case)
+    """Models, each with a function that says whether a fit of it is wrong."""
+    if posterior in SETS:
+        return [
+            (Model.from_source(case.code, {}), lambda fit, case=case: is_wrong(fit["q"], case))
+            for case in SETS[posterior].values()
+        ]
     if "{" in posterior:
-        return Model.from_source(posterior, {}), returning(False)
+        return [(Model.from_source(posterior, {}), returning(False))]
     (problem,) = from_posteriordb(posteriordb, [posterior])
 
     def disagrees(fit):
         checks = compare_moments(*fit.columns("parameters"), problem.reference)
         return bool(checks) and not worst(checks).agrees
 
-    return Model.from_source(problem.code, problem.data_json, name=problem.name), disagrees
+    return [(Model.from_source(problem.code, problem.data_json, name=problem.name), disagrees)]
 
 
-def measure(model, wrong, seeds, limit):
+def measure(models, seeds, limit):
     speeds, counts = [], Counter()
-    kept = [
-        variable.name
-        for variable in model.variables
-        if variable.block == "parameters" or variable.name == "q"
-    ]
-    for seed in seeds:
+    for (model, wrong), seed in product(models, seeds):
+        kept = [each.name for each in model.variables if each.block == "parameters" or each.name == "q"]
         started, ess, verdict = time.process_time(), 1.0, "warned"
         try:
             fit = sample_quietly(model, seed=seed, cores=1, keep=kept, max_time=limit, progress=False)
@@ -105,12 +105,12 @@ def main():
     given = parser.parse_intermixed_args()
     for name in given.mechanisms:
         target, replacement, posterior = MECHANISMS[name]
-        model, wrong = load(posterior, given.posteriordb)
-        measure(model, wrong, [0], given.time_limit)  # It pays for compiling.
+        models = load(posterior, given.posteriordb)
+        measure(models, [0], 2)  # It pays for compiling.
         cells = []
         for context in (nullcontext(), patch(f"stanbounce.warmup.{target}", replacement)):
             with context:
-                cells.append(measure(model, wrong, range(1, given.seeds + 1), given.time_limit))
+                cells.append(measure(models, range(1, given.seeds + 1), given.time_limit))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -25,6 +25,7 @@ COMMANDS = {
     r"programs/function_scan.py --only (wishart_|lkj_corr_ch|von_mises_lc|ode_bdf\(|solve_newton\()": (
         r"^\d\d sampled, 0 refused, 0 failed, 0 disagreed, 0 died"
     ),
+    "benchmarks/ablation.py . clusters --seeds 1": r"clusters \| [\d,]+ \| \d/\d/\d \| [\d,]+ \|",
     "benchmarks/constrained_priors.py --runs 1 ordered": r"ordered \| [01] of 1",
     "benchmarks/discontinuous.py later --seeds 1 --match ball": r"ball \| x \| [01] of 1",
     "discontinuous/plot.py kinds.png --draws 40": r"kinds.png",

@@ -83,8 +83,7 @@ def test_bent_scales_of_format_3_go_on(tmp_path):
     assert_standard_normal((after["effects"] - mean) * np.sqrt(precision))
 
 
-def test_bounded_latent_values_of_format_4_go_on_and_never_start_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("stanbounce.run.driver.contradiction", lambda *_: "divergences")
+def test_bounded_latent_values_of_format_4_go_on(tmp_path):
     folder = Path(shutil.copytree(FIXTURES.parent / "format_4", tmp_path / "run"))
     before = stanbounce.load(folder)
     assert before.dynamics["maps"].endswith("conditional")

@@ -10,7 +10,7 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.diagnostics import ess_bulk
 from stanbounce.targets.stan import StanTarget
 from stanbounce.warmup.probing import Prober
-from stanbounce.warmup.rounding import is_beyond_rounding
+from stanbounce.warmup.search.rounding import is_beyond_rounding
 
 BETA_BINOMIAL = """
 data { array[40] int y; }

@@ -79,8 +79,8 @@ def test_the_draws_of_another_run_are_not_taken_for_this_ones(tmp_path):
 def test_a_later_format_is_refused_by_name(tmp_path):
     some_fit().save(tmp_path)
     manifest = tmp_path / "run.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 7}))
-    with pytest.raises(stanbounce.StorageError, match="format version 7"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
+    with pytest.raises(stanbounce.StorageError, match="format version 99"):
         stanbounce.load(tmp_path)
 
 
