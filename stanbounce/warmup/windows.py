@@ -154,8 +154,12 @@ class Windows:
             group.retune(**won._replace(settled=tuning.settled, tabulated_at=tuning.tabulated_at)._asdict())
 
     def _rescue_stragglers(self) -> None:
-        """Move a chain that stays where there is almost no probability to a draw of the leading group."""
+        """Move a chain that stays where there is almost no probability to a draw of the leading group.
+
+        One that cannot move at all is in such a place, however high its density: the neck of a funnel, say.
+        """
         masses = np.array([np.mean([c.log_mass() for c in g]) if self.groups[1:] else 0 for g in self.groups])
+        masses = np.where([g[0].tuning.time < math.inf for g in self.groups], masses, -np.inf)
         leaders = self.groups[int(np.argmax(masses))]
         # A good fit's error in the mass is small.
         doubt = leaders[0].tuning.spread ** 2 if self.age > PILOT else math.inf
@@ -165,7 +169,8 @@ class Windows:
             for chain in list(group):
                 chain.behind = chain.behind + 1 if mass < floor else 0
                 if chain.behind >= PATIENCE:
-                    self.trapped |= {chain} if chain.tuning.settled or chain.tuning.spread < 1 else set()
+                    at_rest = chain.tuning.settled or (chain.tuning.spread < 1 and self.age > self._length)
+                    self.trapped |= {chain} if at_rest else set()
                     chain.join(leaders[self._moves % len(leaders)], self._moves)
                     self._moves += 1
                     leaders.append(group.pop(group.index(chain)))
