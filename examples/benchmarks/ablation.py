@@ -40,7 +40,6 @@ def returning(value):
 # a set of tails.py, or a program.
 MECHANISMS = {
     "first climb": ("starts.MAX_CLIMB", 0, "kilpisjarvi_mod-kilpisjarvi"),
-    "climb inside a map": ("windows.climb_inside", returning(False), "rats_data-rats_model"),
     "warp": ("candidates.transports.refit", lambda *given, **_: refit(*given, False), "garch-garch11"),
     "conditional map": ("candidates.transports.fit_conditionals", returning([]), "seeds_data-seeds_model"),
     "table": ("candidates.transports.fit_tabulated", returning(None), "gp_pois_regr-gp_pois_regr"),

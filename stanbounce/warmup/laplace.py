@@ -50,9 +50,8 @@ def fit_at(
     )
 
 
-def checked_draw(prober: Prober, fit: Whitening, top: float, rng: np.random.Generator) -> Cloud | None:
-    """Draws from the fit at a mode of height `top`, if the density falls as it should, unlike in a neck."""
+def falls_as_fitted(prober: Prober, fit: Whitening, top: float, rng: np.random.Generator) -> bool:
+    """Whether the density falls as it should from a mode of height `top`, unlike in a funnel's neck."""
     positions = rng.standard_normal((3, len(fit.scale)))
-    log_densities, gradients = prober(points := fit.to_points(positions))
-    errors = top - log_densities - fit.locate(points)[1] - 0.5 * np.vecdot(positions, positions)
-    return Cloud(points, gradients) if np.abs(errors).max() <= 5 + len(fit.scale) / 8 else None
+    errors = top - prober(fit.to_points(positions))[0] - 0.5 * np.vecdot(positions, positions)
+    return bool(np.abs(errors).max() <= 5 + len(fit.scale) / 8)

@@ -13,10 +13,10 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle, Init
 from stanbounce.warmup.chains import Chain, Tuning
 from stanbounce.warmup.jobs import Job
-from stanbounce.warmup.laplace import MAX_HESSIAN, checked_draw, fit_at, frame_of
+from stanbounce.warmup.laplace import falls_as_fitted, fit_at
 from stanbounce.warmup.lbfgs import Climber
 from stanbounce.warmup.pilot import Pilot
-from stanbounce.warmup.probing import Outline, Prober, Probing, unit_whitening
+from stanbounce.warmup.probing import Outline, Prober, unit_whitening
 from stanbounce.warmup.task import Task
 
 MAX_STARTS = 100  # At the full radius, as in Stan. Each later one is 0.7 times as far from zero.
@@ -119,7 +119,7 @@ def _climbed(prober: Prober, bulk: Phase, rng: np.random.Generator) -> tuple[Pha
         prober, bulk, mode
     ):
         fit = fit_at(prober, frame, mode, mode_scale, rng)
-        if checked_draw(prober, fit, mode.log_density[0], rng):
+        if falls_as_fitted(prober, fit, mode.log_density[0], rng):
             return mode, fit, True
     return bulk, fit_at(prober, frame, bulk, scale, rng), False
 
@@ -130,48 +130,3 @@ def _has_overshot(prober: Prober, start: Phase, end: Phase) -> bool:
     if not signs.any():
         return False
     return bool(np.any((np.abs(prober(end.point - signs)[1] / end.point_gradient - 1) < 0.01)[signs != 0]))
-
-
-@dataclass(frozen=True)
-class ClimbInside(Probing):
-    """The first climb stopped short for fear of a funnel. Inside a latent map there is none to fear."""
-
-    frame: Whitening
-
-    result = Arrival
-
-    def probe(self, prober: Prober, rng: np.random.Generator) -> Arrival:
-        outer, dimension = self.frame.outer, len(self.state.point)
-        assert outer is not None
-        potential, phase, scale = prober.potential_under(self.frame), new_phase(dimension), np.ones(dimension)
-        start = self.frame.to_positions(self.state.point)
-        start[outer.latent] = 0.0
-        if evaluate_at(potential, phase, start):
-            typical = phase.potential[0] - 3 - len(outer.given)  # A chain in the bulk gains less.
-            if (
-                Climber(prober, potential).climb(phase, scale, ROUGH_GAIN, MAX_CLIMB // 5)
-                and phase.potential[0] < typical
-            ):
-                fit = fit_at(prober, self.frame, phase, scale, rng)
-                draws = checked_draw(prober, fit, -phase.potential[0], rng)
-                if draws and evaluate_at(prober.potential, phase, draws.points[0]):
-                    return Arrival(self.state.moved_to(phase, rng, 0), fit, True)
-        return Arrival(self.state)
-
-
-def climb_inside(pilot: Pilot, chains: list[Chain]) -> bool:
-    """Whether any of these chains, which have new latent maps, was still far from the bulk and has moved."""
-    outers = {chain: outer for chain in chains if (outer := chain.tuning.whitening.outer)}
-    outers = {chain: outer for chain, outer in outers.items() if 0 < len(outer.given) <= MAX_HESSIAN}
-    frames = {id(outer): frame_of(outer, len(pilot.outline.owners)) for outer in outers.values()}
-    found = (
-        pilot.run_jobs([ClimbInside(c.state, frames[id(outer)]) for c, outer in outers.items()])
-        if outers
-        else []
-    )
-    for chain, arrival in zip(outers, found, strict=True):
-        chain.state, chain.tuning = (
-            arrival.state,
-            Tuning(arrival.fit, step_size=0.8) if arrival.at_mode else chain.tuning,
-        )
-    return any(arrival.at_mode for arrival in found)

@@ -17,7 +17,6 @@ from stanbounce.warmup.candidates.transports import AGEING, Structure, best_map
 from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, agreeing_groups, capacity
 from stanbounce.warmup.pilot import PILOT, Pilot, adaptation_for, adapted_step
 from stanbounce.warmup.score import trial_of
-from stanbounce.warmup.starts import climb_inside
 
 FIRST_WINDOW = 10  # Iterations. From a nearly Gaussian mode it is four times as long.
 MAX_ITERATIONS = 1000  # As in Stan's warm-up.
@@ -45,14 +44,12 @@ class Windows:
         self.groups = [pilot.chains]
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
-        self._climbed: dict[Chain, int] = {}  # The parents of the latent map that each last climbed in.
         self._moves = self._rose_at = self._length = 0
 
     def run(self, most: int, to_the_end: bool = False, until: Callable[[], bool] = lambda: False) -> None:
         """Until the pilot has made so many iterations, or short of that until every group has settled."""
         self._length = self._length or FIRST_WINDOW * (4 if self.pilot.tuning.spread == 0 else 1)
         while (left := most - self.pilot.iterations) > 0 and (to_the_end or not self.settled):
-            self._climb()
             is_last = left < 1.5 * self._length
             self._learn(*self._advance(left if is_last else self._length))
             if not any(chain.behind for chain in self.pilot.chains):
@@ -100,16 +97,6 @@ class Windows:
     def settled(self) -> bool:
         together = len(self.groups) == 1 or self.pilot.iterations > MATURE
         return together and self.age > FIRST_WINDOW and all(c.tuning.settled for c in self.pilot.chains)
-
-    def _climb(self) -> None:
-        forms = {c: len(outer.given) for c in self.pilot.chains if (outer := c.tuning.whitening.outer)}
-        new = [chain for chain, form in forms.items() if self._climbed.get(chain) != form]
-        self._climbed |= forms
-        if 0 < self.age <= PILOT and not self.scouting and climb_inside(self.pilot, new):
-            self.age = 0
-            for chain in self.pilot.chains:
-                chain.tuning = chain.tuning._replace(looked_at=0)
-                chain.forget()
 
     def _advance(self, length: int) -> tuple[int, int]:
         """Long trajectories are wasted under a fit that is about to change, so their limit grows slowly."""
