@@ -1,6 +1,6 @@
 """What each of warm-up's mechanisms earns: it is switched off on posteriors that are meant to need it.
 
-    python examples/benchmarks/ablation.py path/to/posteriordb [--seeds 6] [--time-limit 30] [MECHANISM ...]
+    python examples/benchmarks/ablation.py path/to/posteriordb [--seeds 5] [--time-limit 40] [MECHANISM ...]
 
 Each side shows the geometric mean of the least ESS per CPU second, and the runs that were right with no
 warning/warned/wrong with no warning. A run that makes no draw in time counts as warned, with an ESS of 1.
@@ -30,6 +30,8 @@ model {
   for (k in 1:3) target += log_mix(0.2 * k, normal_lpdf(x[k] | -2.8, 1), normal_lpdf(x[k] | 2.8, 1));
   x[4:] ~ logistic(0, 1);
 }"""
+RARE_TAILS = """parameters { vector[30] x; }
+model { for (k in 1:30) target += log_mix(0.003, normal_lpdf(x[k] | 0, 4), std_normal_lpdf(x[k])); }"""
 
 
 def returning(value):
@@ -41,22 +43,22 @@ def returning(value):
 MECHANISMS = {
     "first climb": ("starts.MAX_CLIMB", 0, "kilpisjarvi_mod-kilpisjarvi"),
     "warp": ("candidates.transports.refit", lambda *given, **_: refit(*given, False), "garch-garch11"),
-    "conditional map": ("candidates.transports.fit_conditionals", returning([]), "seeds_data-seeds_model"),
+    "conditional map": (
+        "candidates.transports.fit_conditionals",
+        returning([]),
+        "radon_mn-radon_variable_intercept_centered",
+    ),
     "table": ("candidates.transports.fit_tabulated", returning(None), "gp_pois_regr-gp_pois_regr"),
     "HMC": ("windows.hmc", lambda tuning: nuts(tuning.whitening, tuning.step_size), "Mh_data-Mh_model"),
-    "delayed turns": ("freezing.NEARLY_GAUSSIAN", 0.0, "wells_data-wells_dae_model"),
+    "delayed turns": ("freezing.NEARLY_GAUSSIAN", 0.0, "dogs-dogs"),
     "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, "bent"),
     "race with the baseline": ("windows.challenge", lambda _, leader, __: leader, "mcycle_gp-accel_gp"),
     "moving stragglers": ("windows.PATIENCE", 10**9, "hudson_lynx_hare-lotka_volterra"),
     "early search": ("search.rescue.MAX_HESSIAN", 0, "hmm_gaussian_simulated-hmm_gaussian"),
-    "search for modes": (
-        "search.covering.more_modes",
-        lambda _, __, known: (known, []),
-        "modes",
-    ),
+    "search for modes": ("search.covering.more_modes", lambda _, __, known: (known, []), "modes"),
     "search for tails": ("search.covering.tails", lambda *given: (given[3], []), "bent"),
     "clusters": ("freezing.with_clusters", returning(None), BIMODAL),
-    "review": ("review.contradiction", returning(""), "ridges"),
+    "review": ("review.contradiction", returning(""), RARE_TAILS),
 }
 
 
@@ -99,8 +101,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("posteriordb", type=Path)
     parser.add_argument("mechanisms", nargs="*", default=list(MECHANISMS), metavar="MECHANISM")
-    parser.add_argument("--seeds", type=int, default=6)
-    parser.add_argument("--time-limit", type=float, default=30)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--time-limit", type=float, default=40)
     given = parser.parse_intermixed_args()
     for name in given.mechanisms:
         target, replacement, posterior = MECHANISMS[name]
