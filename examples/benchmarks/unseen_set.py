@@ -1,4 +1,4 @@
-"""Writes six structured models with simulated data, for `stanbounce bench`. No default was tuned on them.
+"""Writes six structured models with simulated data, for `stanbounce bench`.
 
 python examples/benchmarks/unseen_set.py FOLDER
 """
