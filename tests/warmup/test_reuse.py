@@ -46,9 +46,13 @@ def refit(problem, change, **options):
 
 
 @pytest.mark.parametrize(("problem", "change"), [(regression, {"rows": 190}), (skewed, {"extra": 0.02})])
-def test_slightly_changed_data_halve_the_warm_up(problem, change):
+def test_slightly_changed_data_halve_the_warm_up_apart_from_its_searches(problem, change, monkeypatch):
     model, fit = refit(problem, change)
     assert fit.dynamics["tuning"] == "kept"
+    assert warmup_evaluations(fit) < warmup_evaluations(stanbounce.sample(model, seed=2, draws=1))
+    monkeypatch.setattr("stanbounce.warmup.search.covering.more_modes", lambda *given: (given[2], []))
+    monkeypatch.setattr("stanbounce.warmup.search.covering.tails", lambda *given: (given[3], []))
+    model, fit = refit(problem, change)
     assert warmup_evaluations(fit) < warmup_evaluations(stanbounce.sample(model, seed=2, draws=1)) / 2
 
 

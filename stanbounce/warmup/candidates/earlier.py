@@ -1,7 +1,7 @@
 """The option `tuning`: an earlier run's kernel, which is kept if it passes a trial on the new data.
 
 | `tuning`    | When                                             | What runs                       |
-| "kept"      | The earlier kernel does as well, in a lone mode  | Its trial, and a short search   |
+| "kept"      | The earlier kernel does as well, in a lone mode  | Its trial, and the searches     |
 | "refined"   | Not so, but the posterior has not changed by far | Warm-up, from the old whitening |
 | "relearned" | It has                                           | Warm-up, from random starts     |
 """
@@ -88,7 +88,7 @@ def warm_up_again(task: Task, earlier: Sequence[Earlier], warm_up: Callable[[Tas
 
 
 def _tried(task: Task, pilot: Pilot, kernels: list[Kernel]) -> list[Kernel]:
-    """Empty unless a few draws mix, have the right widths, and leave a short search nothing to find."""
+    """Empty unless a few draws mix, have the right widths, and leave the searches nothing to find."""
     kernel, bounces = kernels[0], kernels[0].surrogate == "gaussian"
     if bounces and kernel.integrator == "exact":  # Its bound on the curvature is of the old data.
         return []
@@ -115,12 +115,12 @@ def _tried(task: Task, pilot: Pilot, kernels: list[Kernel]) -> list[Kernel]:
         return []
     if not kernel.components:  # It is of a kind that makes no jumps.
         return kernels
-    if len(found := covering.more_modes(task, pilot, modes, effort=1)[0]) > 1:
+    if len(found := covering.more_modes(task, pilot, modes)[0]) > 1:
         if len(kernels) > 1:  # Another search might not find it again.
             pilot.chains[-1].tuning = Tuning(found[1].whitening)
             replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
         return []
-    components, _ = covering.tails(task, pilot, modes, kernel.components, effort=1)
+    components, _ = covering.tails(task, pilot, modes, kernel.components)
     return kernels if len(components) == len(kernel.components) else []
 
 

@@ -13,19 +13,19 @@ from stanbounce.warmup.search.summits import PROBES
 DISTANCES, MORE_DISTANCES = np.array([3.0, 4.5, 7.0]), np.array([3.75, 5.3, 6.1, 8.2, 9.6, 11.5])
 
 
-def first_seeds(view: Coverage, extreme: Floats, top: float, floor: float, effort: int) -> Places:
+def first_seeds(view: Coverage, extreme: Floats, top: float, floor: float) -> Places:
     """At a wide probe, the gradient of the excess points along a tail, whatever the dimension."""
     most, dimension = capacity(view.dimension), view.dimension
-    pairs = min(PROBES * effort // 2, most) // 2
+    pairs = min(PROBES, most) // 2
     wide = np.geomspace(1.3, 6, pairs)[:, None] * view.rng.standard_normal((pairs, dimension))
     seeds = view.look(np.vstack([extreme, np.stack([wide, -wide], axis=1).reshape(-1, dimension)]))
     slopes = np.nan_to_num(seeds.positions - seeds.gradients, posinf=0.0, neginf=0.0).clip(-1e100, 1e100)
-    best = np.argsort((top - seeds.excess) / seeds.distances)[: min(3 * effort, pairs // 4)]
+    best = np.argsort((top - seeds.excess) / seeds.distances)[: min(6, pairs // 4)]
     # A probe in many dimensions is in many tails at once, if single coordinates have them.
     outward = (slopes * np.sign(seeds.positions)).clip(0, DISTANCES[-1])
-    axes = np.argsort(-lengths(outward.T))[: min(DIRECTIONS * effort**2 // 4, pairs // 4 * 2)]
+    axes = np.argsort(-lengths(outward.T))[: min(DIRECTIONS, pairs // 4 * 2)]
     lines = np.vstack([axes[:, None] == np.arange(dimension), unit_rows(slopes[best] + 1e-9)])
-    starts = [*_along(lines, DISTANCES), *_along(lines[: 8 * (effort - 1)], MORE_DISTANCES)]
+    starts = [*_along(lines, DISTANCES), *_along(lines[: DIRECTIONS // 2], MORE_DISTANCES)]
     starts.append(seeds.positions[best])
     for part in starts if most < PROBES else [np.vstack(starts)]:
         seeds = seeds.joined(view.ridges(view.components[view.mode], part, floor))

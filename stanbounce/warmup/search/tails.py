@@ -28,6 +28,7 @@ COVERED = 2.5  # Within this ratio of the density to the mixture's, a chain neit
 TRUST = ((0.25, 1.0), (0.5, 1.5), (8.0, 30.0))
 TESTS = 12  # Draws from each of those.
 LEAST_WEIGHT = 0.02  # Of a component, beside the core's. Too much only wastes a few evaluations.
+IDLE_SEEDS = 2  # In a row that need nothing, which end a round. Twice as many once there is a tail.
 MAX_COMPONENTS = 40  # Every transition finds its density under each of them.
 
 
@@ -46,14 +47,13 @@ class FindTails(Probing):
     number: int
     mode: FittedMode
     budget: int
-    effort: int  # The seeds in a row that may need nothing, or twice as many once there is a tail.
 
     result = Tails
 
     def probe(self, prober: Prober, rng: np.random.Generator) -> Tails:
         prober.limit(self.budget, self.mode.draws, self.mode.lp.min() - 50 - 10 * len(self.state.point))
         view = Coverage(prober, self.whitenings, self.components, self.number, rng)
-        missed, place = _Search(view, self.mode).run(self.effort)
+        missed, place = _Search(view, self.mode).run()
         return Tails(self.state, tuple(view.components), missed, view.whitening.to_points(place))
 
 
@@ -71,14 +71,14 @@ class _Search:
         spread = min(mode.spread, usual) * (view.dimension > DIRECTIONS)
         self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 3.5) ** 4
 
-    def run(self, effort: int) -> tuple[float, Floats]:
+    def run(self) -> tuple[float, Floats]:
         """First the seeds that stand highest above the mixture for their distance, and then the densest."""
         view, floor = self.view, self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
-        seeds = first_seeds(view, view.whitening.to_positions(self.mode.extreme), self.top, floor, effort)
+        seeds = first_seeds(view, view.whitening.to_positions(self.mode.extreme), self.top, floor)
         densest = found = False
         while True:
             failures, before = 0, len(view.components)
-            while failures < effort * (1 + found) and not view.prober.is_spent:
+            while failures < IDLE_SEEDS * (1 + found) and not view.prober.is_spent:
                 if not len((seeds := self._ranked(seeds, densest)).heights):
                     break
                 seed, seeds = seeds.at([0]), seeds.at(slice(1, None))
