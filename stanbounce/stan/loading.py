@@ -67,7 +67,7 @@ def load_source(
         ):
             return compiled
         if slow and backend == "auto" and not may_build:
-            costs.say_once(f"stanli is slow on {name}: {slow}. A C++ build may be far quicker. {_GET_CPP}\n")
+            costs.say_once(f"stanli is slow on {name}. A C++ build may be far quicker. {_GET_CPP}\n")
         return loader.embedded(verdict)
     except RefusedError as refusal:
         if not may_build:

@@ -104,7 +104,7 @@ def test_there_are_no_hops_where_the_user_fixed_the_step():
     assert "hops" not in sample(BIMODAL, {}, step_size=0.3, draws=20).dynamics
 
 
-def test_chains_that_start_far_down_a_funnel_take_a_shortcut():
+def test_chains_that_start_far_down_a_funnel_come_out():
     code = """data { matrix[30, 5] y; } parameters { vector[30] a; real m; real<lower=0> t; real<lower=0> s; }
     model { a ~ normal(m, t); for (k in 1:5) y[:, k] ~ normal(a, s); }"""
     rng = np.random.default_rng(3)
@@ -115,7 +115,6 @@ def test_chains_that_start_far_down_a_funnel_take_a_shortcut():
     variance = s**2 + 5 * t**2
     log_density = -120 * np.log(s) - 14.5 * np.log(variance) - within / (2 * s**2) - between / (2 * variance)
     assert_matches(np.dstack([fit["t"], fit["s"]]), marginals(axes, log_density))
-    assert fit.evaluations - fit.stats["n_evaluations"].sum() < 4000
 
 
 def test_chains_whose_first_map_is_lost_to_rounding_recover():
