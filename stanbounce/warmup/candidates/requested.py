@@ -52,10 +52,8 @@ def new_kernel(task: Task, dynamics: Dynamics, tuning: Tuning) -> Kernel:
         metric=metric_name(request, tuning.whitening),
     )
     if time := request.fixed_time:
-        unbounded = Kernel.max_halvings, Kernel.draw_budget
-        kernel = replace(
-            kernel, travel_time=time, time_jitter=0.0, max_halvings=unbounded[0], draw_budget=unbounded[1]
-        )
+        kernel = replace(kernel, travel_time=time, time_jitter=0.0)
+        kernel = replace(kernel, max_halvings=Kernel.max_halvings, draw_budget=Kernel.draw_budget)
     return _obedient(kernel, request)
 
 

@@ -24,9 +24,8 @@ from stanbounce.warmup.starts import MAX_CLIMB, ROUGH_GAIN
 
 PROBES = 64  # Scattered points that are screened at once, here and for tails.
 RADII = (1.5, 12.0)  # The range of their distances.
-LEAST_SHARE = (
-    2e-4  # Of the probability, for a mode or a tail. Less would hold under one of the default draws.
-)
+# Of the probability, for a mode or a tail. Less would hold under one of the default draws.
+LEAST_SHARE = 2e-4
 MAX_MODES = 8  # Every transition maps its point through each of them.
 POOR_SPREAD = 5.0  # Of the log ratio, with which a fit may be of a place that the chains should have left.
 TYPICAL_DRAWS = 24  # That stand for a mode.
