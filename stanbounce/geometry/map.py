@@ -60,6 +60,7 @@ class Density(NamedTuple):
     ]  # Of the log density, at a point or at rows. It is NaN where there is none.
     variables: Sequence[Integers]  # The coordinates of each declared parameter.
     work: int = 0  # Roughly the numbers that a gradient reads, which stands for its cost without a clock.
+    may_stall: bool = False  # Whether an evaluation far from the draws might never end.
 
 
 class Map(ABC):

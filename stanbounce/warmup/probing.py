@@ -145,7 +145,7 @@ class Prober:
 
     def density(self, outline: Outline) -> Density:
         variables = [np.flatnonzero(outline.owners == owner) for owner in np.unique(outline.owners)]
-        return Density(lambda points: self(points)[1], variables, outline.work)
+        return Density(lambda points: self(points)[1], variables, outline.work, self.handle.may_stall)
 
     def forgive(self) -> None:
         if isinstance(self.handle.fatal_error, Exception) and not self.handle.halt[0]:

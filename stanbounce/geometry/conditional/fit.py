@@ -10,6 +10,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import parents_of
 from stanbounce.geometry.conditional.blocks import within_blocks
+from stanbounce.geometry.conditional.eigenbasis import rotated
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
 from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
@@ -28,6 +29,7 @@ FEWEST_WITHOUT_PARENTS = 100  # In fewer dimensions a constant factor adds nothi
 PRODUCTS_PER_WORK, FREE_PRODUCTS = 40, 60_000
 # A map that costs over this many gradients, and this much besides, has a rival in blocks.
 COSTLY, FREE_WORK, COORDINATE_WORK = 2.0, 10_000, 15
+FEWEST_ROTATED = 24  # Fewer dense values are as quick to factorise.
 LONGEST_SHARED = 8  # The members of a short variable.
 FLOOR = 1e-4  # Of a pivot, as a share of the smallest marginal precision that the draws suggest.
 SURE_FLOOR = 1e-10  # For one that cannot be negative. A higher floor would cut off the mouth of a funnel.
@@ -56,25 +58,30 @@ def _maps(form: Form) -> Iterator[Conditional]:
     if (measured := measure(frame, form.draws, latent, weights, most)) is None:
         return
 
-    def factorised(kept: Mask, columns: Integers) -> Conditional | None:
-        terms, own_form = unscaled(terms_of(measured, kept, form.draws, form.recorder), form)
-        return _factorised(terms, columns, own_form, most) if len(columns) else None
+    def terms_among(kept: Mask) -> tuple[Terms, Form]:
+        return unscaled(terms_of(measured, kept, form.draws, form.recorder), form)
 
-    whole = factorised(np.ones(len(measured.rows), bool), latent) if measured.whole else None
-    if whole:
-        yield whole
-    if not whole or whole.cost() > FREE_WORK + COSTLY * (frame.density.work + COORDINATE_WORK * dimension):
-        # A short variable is coupled to many values, and blocks that shared it would not be apart.
-        lengths = np.array([len(members) for members in frame.density.variables])
-        short = lengths[owners_of(frame.density.variables, dimension)[latent]] <= LONGEST_SHARED
+    # A short variable is coupled to many values, and blocks that shared it would not be apart.
+    lengths = np.array([len(members) for members in frame.density.variables])
+    short = lengths[owners_of(frame.density.variables, dimension)[latent]] <= LONGEST_SHARED
+    affordable, whole = FREE_WORK + COSTLY * (frame.density.work + COORDINATE_WORK * dimension), None
+    if measured.whole:
+        terms, own_form = terms_among(np.ones(len(measured.rows), bool))
+        is_large = np.count_nonzero(~short) >= FEWEST_ROTATED and not form.soft_sum
+        if is_large and (found := rotated(terms, own_form, latent[~short])):
+            whole = _factorised(*found[:2], latent, most)
+            yield from [replace(whole, rotation=found[2])] if whole else ()
+        elif whole := _factorised(terms, own_form, latent, most):
+            yield whole
+    if (not whole or whole.cost() > affordable) and not short.all():
         kept = within_blocks(
             measured.typical(form.draws.points).for_scipy(), form.draws.points[:, latent].std(0), short
         )
-        if not (whole and kept.all()) and (blocked := factorised(kept, latent[~short])):
+        if not (whole and kept.all()) and (blocked := _factorised(*terms_among(kept), latent[~short], most)):
             yield blocked
 
 
-def _factorised(terms: Terms, latent: Integers, form: Form, most: int) -> Conditional | None:
+def _factorised(terms: Terms, form: Form, latent: Integers, most: int) -> Conditional | None:
     cloud, recorder, one = form.cloud, form.recorder, form.recorder.one
     elimination = eliminate(pattern_of(*among(terms.rows, terms.columns, latent, one + 1), len(latent)), most)
     if elimination is None:

@@ -1,7 +1,7 @@
 """The conditional map: `u = L^-T (z + L^-1 h)`, where `Q = L L'` and `h` depend on the other coordinates.
 
-Those others pass through unchanged. Three optional steps keep `Q` sparse and the model Gaussian where it
-would not be: `pin.py` comes before the solve, and `recursion.py` and then `bounds.py` after it.
+Those others pass through unchanged. Four optional steps keep `Q` sparse and the model Gaussian where it
+would not be: `pin.py` comes before the solve, and `rotation.py`, `recursion.py` and `bounds.py` after it.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +11,12 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, private_zeros
 from stanbounce.compilation.vectors import copy, fill
-from stanbounce.geometry.conditional import bounds, factor, pin, recursion
-from stanbounce.geometry.conditional.bounds import Bounds
+from stanbounce.geometry.conditional import bounds, factor, pin, recursion, rotation
+from stanbounce.geometry.conditional.bounds import Bounds, NativeBounds
 from stanbounce.geometry.conditional.factor import Factor
 from stanbounce.geometry.conditional.pin import NativePin, Pin
 from stanbounce.geometry.conditional.recursion import NativeRecursion, Recursion
+from stanbounce.geometry.conditional.rotation import Rotation
 from stanbounce.geometry.conditional.tape import NativeTape, Tape, narrow, run_tape
 from stanbounce.geometry.map import LatentMap, Pass
 from stanbounce.targets.native import floats_at, indices_at
@@ -24,6 +25,7 @@ from stanbounce.targets.native import floats_at, indices_at
 _PIN = 2 * (len(NativeTape._fields) + len(Factor._fields))
 _RECURSION = _PIN + 2 * len(NativePin._fields)
 _BOUNDS = _RECURSION + 2 * len(NativeRecursion._fields)
+_ROTATION = _BOUNDS + 2 * len(NativeBounds._fields)
 
 
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
@@ -60,6 +62,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
             bounds.pull_back(bounds.unpack(table, _BOUNDS), result)
         if table[_RECURSION + 1]:
             recursion.pull_back(recursion.unpack(table, _RECURSION), native.values, native.node_pulls, result)
+        rotation.run(table, _ROTATION, which, result)
         factor.reverse_solve(native, result)
         if table[_PIN + 1]:
             pin.pull_back(pin.unpack(table, _PIN), native, result)
@@ -79,6 +82,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         if table[_PIN + 1]:
             pin.prepare(pin.unpack(table, _PIN), native)
     if which == Pass.INVERSE.value:
+        rotation.run(table, _ROTATION, which, result)
         factor.multiply(native, result)
         if table[_PIN + 1]:
             pin.invert(pin.unpack(table, _PIN), native, result)
@@ -88,6 +92,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
     if table[_PIN + 1]:
         log_jacobian += pin.forward(pin.unpack(table, _PIN), native, result)
     factor.solve(native, result)
+    rotation.run(table, _ROTATION, which, result)
     if table[_RECURSION + 1]:
         log_jacobian += recursion.forward(recursion.unpack(table, _RECURSION), native.values, result)
     if table[_BOUNDS + 1]:
@@ -115,6 +120,7 @@ class Conditional(LatentMap):
     pin: Pin = pin.NONE
     recursion: Recursion = recursion.NONE
     bounds: Bounds = bounds.NONE
+    rotation: Rotation = rotation.NONE
 
     passes = _passes
 
@@ -127,7 +133,7 @@ class Conditional(LatentMap):
     def cost(self) -> float:
         products = float(np.sum(np.diff(self.starts).astype(float) ** 2)) / 2
         linear = 0.5 * (len(self.rows) + len(self.slots)) + len(self.tape.ops) + 12 * len(self.latent)
-        return 0.2 * products + 0.4 * len(self.targets) + linear
+        return 0.2 * products + 0.4 * len(self.targets) + linear + 0.25 * self.rotation.basis.size
 
     def pruned(self) -> "Conditional":
         """Without the operations that a fit recorded and did not use in the end."""
@@ -146,4 +152,5 @@ class Conditional(LatentMap):
         return [
             *(*self.tape.native(), *structure, self.coefficients, self.floors, *map(private_zeros, sizes)),
             *(*self.pin.native(count), *self.recursion.native(dimension), *self.bounds.native()),
+            *self.rotation.native(),
         ]
