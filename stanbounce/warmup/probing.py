@@ -117,7 +117,7 @@ class Prober:
         """The log density and its gradient at each row: minus infinity and NaN where there is none."""
         rows = as_floats(points).reshape(-1, points.shape[-1])
         log_densities, gradients = np.full(len(rows), -np.inf), np.full(rows.shape, np.nan)
-        if len(rows) > 2 and self.handle.spread and self.seconds_left == math.inf:
+        if len(rows) > 2 and self.handle.spread and self.seconds_left > 0 and not self._way:
             spent = self.handle.spread(partial(self._fill_part, (rows, log_densities, gradients)), len(rows))
             self.potential.tally[Tally.EVALUATIONS] += sum(spent)
         else:
@@ -140,6 +140,7 @@ class Prober:
         if handle not in self._helpers:
             self._helpers[handle] = Prober(handle, arrays[0].shape[1])
         before = (helper := self._helpers[handle]).evaluations
+        helper.seconds_left, helper.usual_seconds = self.seconds_left, self.usual_seconds
         helper._fill(*(array[part] for array in arrays))
         return helper.evaluations - before
 

@@ -4,7 +4,7 @@ Each is judged by its Fisher divergence on held-out draws, which a window measur
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -24,6 +24,7 @@ from stanbounce.warmup.probing import Outline, Prober, Probing
 # conditional map, and one that may repay a table's many evaluations.
 SMALL_FISHER, POOR_FISHER, TABULATED_FISHER = 0.1, 0.6, 2.5
 AGEING = 4  # A look or a race is repeated once the draws are this many times as old.
+DENSE_WORK = 50_000  # What a gradient may as well cost, if a cheap map leaves a large spread.
 PLACING_DRAWS = 200  # From which a latent map is fitted.
 
 
@@ -61,8 +62,11 @@ def best_map(
     """
 
     def find(tabulates: bool) -> Structure:
-        most = min(PLACING_DRAWS, 4 * capacity(len(group.outline.owners)))
-        return group.ask(FindStructure, *draws.cloud.thinned(most), group.outline, tabulates)
+        outline, dimension = group.outline, len(group.outline.owners)
+        if late and best.whitening.outer and group.tuning.spread**2 > dimension:
+            outline = replace(outline, work=max(outline.work, DENSE_WORK))
+        cloud = draws.cloud.thinned(min(PLACING_DRAWS, 4 * capacity(dimension)))
+        return group.ask(FindStructure, *cloud, outline, tabulates)
 
     best, tuning, late = refit(draws, old, may_warp=True), group.tuning, age > PILOT
     if kinds > 1 and age >= max(10, AGEING * tuning.looked_at) and _wants_conditional(group, best, late):

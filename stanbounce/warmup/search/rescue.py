@@ -26,7 +26,8 @@ class Rescue:
         if (pilot.iterations if worst == np.inf else self.windows.age) < self.due or not worst > POOR_SPREAD:
             return False
         self.due = AGEING * pilot.iterations
-        if not task.is_placed and task.target.dimension <= MAX_HESSIAN:
+        # A slight skew in each of many coordinates adds up to a large spread too.
+        if not task.is_placed and task.target.dimension <= min(MAX_HESSIAN, worst**2 / 2):
             known = list(map(mode_of, self.windows.groups))
             found = more_modes(task, pilot, known, effort=4, thorough=False)[0]
             best = max(found, key=lambda mode: (mode.spread < POOR_SPREAD, mode.log_mass))
