@@ -23,6 +23,7 @@ EXACT = 1e-3  # The Fisher divergence of latent values that need no more fitting
 FEW_GIVEN = 12  # With more, a warp is best built up from the last one, which needs all of the coordinates.
 # What an evaluation costs besides its data, in the same units: in all, and for each coordinate.
 CALL_WORK, COORDINATE_WORK, WARP_WORK = 700, 6, 4
+LATENT_WORK = 0.45  # The time of a latent map's unit of work, beside that of a usual model's.
 # Without a conditional map, a fit is this much worse than on the draws that it could reach. That is no credit
 # to a map which leaves more than this Fisher divergence, and more than this share of what is left without it.
 UNSEEN_NECK, SLIGHT_FISHER, SHARE_LEFT = 2.0, 3.0, 0.6
@@ -109,7 +110,8 @@ def _time_per_draw(candidate: Fitted, work: int, trusted_fisher: float) -> float
 def evaluation_cost(whitening: Whitening, work: int) -> float:
     """In the units of `Density.work`, of which the model's own is `work`."""
     each = COORDINATE_WORK + RANK_WORK * whitening.rank + (WARP_WORK if whitening.part(Warp) else 0)
-    return CALL_WORK + work + each * len(whitening.scale) + (whitening.outer.cost() if whitening.outer else 0)
+    latent = LATENT_WORK * whitening.outer.cost() if whitening.outer else 0
+    return CALL_WORK + work + each * len(whitening.scale) + latent
 
 
 def _best_for_given(cloud: Cloud, outer: LatentMap, previous: Fitted, may_warp: bool) -> Fitted:
