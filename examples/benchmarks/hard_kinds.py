@@ -85,8 +85,10 @@ def guessing(rng, people, items, bound, prior):
     }}
     model {{
       ability ~ std_normal(); slope ~ {prior}; guess ~ beta(5, 17);
-      hardness ~ normal(mean_hardness, sd_hardness); mean_hardness ~ normal(0, 2); sd_hardness ~ lognormal(0, 0.5);
-      y ~ bernoulli(guess[item] + (1 - guess[item]) .* inv_logit(slope[item] .* (ability[person] - hardness[item])));
+      hardness ~ normal(mean_hardness, sd_hardness); mean_hardness ~ normal(0, 2);
+      sd_hardness ~ lognormal(0, 0.5);
+      y ~ bernoulli(guess[item]
+                    + (1 - guess[item]) .* inv_logit(slope[item] .* (ability[person] - hardness[item])));
     }}"""
     sizes = {"N": len(item), "P": people, "I": items}
     return program, sizes | {"person": person + 1, "item": item + 1, "y": rng.binomial(1, right)}

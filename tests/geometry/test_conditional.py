@@ -29,6 +29,7 @@ transformed data {
   array[N] int g; array[N] int h;
   for (n in 1:N) { g[n] = 1 + (n - 1) %/% 6; h[n] = 1 + n % 7; }
 }"""
+WIDE = "to_matrix(sin(linspaced_vector(N * 250, 1, 20000)^1.3), N, 250)"
 # Parameters besides `a` and `sigma`, the mean of `y` with what else the model needs, and the number of
 # parents.
 MODELS = {
@@ -104,6 +105,31 @@ MODELS = {
         "b ~ normal(0, sigma * sqrt(v ./ p));",
         21,
     ),
+    "each partly centred in its own degree": (
+        "vector[40] e; vector<lower=0>[40] l; real<lower=0> t;",
+        "W * (e .* (l * t)^(0.55 - 0.45 * x[:40]))",
+        "e ~ normal(0, (l * t)^(0.45 + 0.45 * x[:40]));",
+        42,
+    ),
+    "some centred, in another order, and some not": (
+        "vector[15] b; vector[25] z; vector<lower=0>[40] l; real<lower=0> t;",
+        "W[:, 26:] * reverse(b) + W[:, :25] * (z .* l[:25] * t)",
+        "b ~ normal(0, t * reverse(l[26:])); z ~ std_normal();",
+        42,
+    ),
+    "six effects to each of ten precisions": (
+        "vector[N] b; vector<lower=0>[G] p;",
+        "b",
+        "b ~ normal(0, inv_sqrt(p[g]));",
+        11,
+    ),
+    "more columns than rows": ("vector[250] b;", f"{WIDE} * b", "b ~ normal(0.2, 3);", 1),
+    "more columns than rows, with a scale": (
+        "vector[250] z; real<lower=0> t;",
+        f"{WIDE} * z * t",
+        "z ~ std_normal();",
+        2,
+    ),
     "a correlation written out": (
         "vector[G] u; vector[G] v; real<lower=-1, upper=1> r; real<lower=0> s; real<lower=0> t;",
         "s * u[g] + t * x .* (r * u[g] + sqrt(1 - r^2) * v[g])",
@@ -143,9 +169,15 @@ MODELS = {
     ),
     "a dense block of 36": (
         "real<lower=0> t; vector[36] z;",
-        "t * to_matrix(sin(linspaced_vector(N * 36, 1, 900)^1.3), N, 36) * z",
+        "t * W[:, :36] * z",
         "z ~ std_normal();",
         2,
+    ),
+    "two dense blocks": (
+        "vector<lower=0>[2] t; vector[18] b; vector[18] c;",
+        "W[:, :36] * append_row(b, c)",
+        "b ~ normal(0, t[1]); c ~ normal(0, t[2]);",
+        3,
     ),
     "unequal priors": ("real<lower=0> t; vector[G] z;", "t * z[g]", "z ~ normal(0, 2 + x[:G]);", 2),
     "field with a soft sum": (
@@ -277,6 +309,7 @@ def test_bounded_latent_values_are_gaussian_on_their_own_scale():
             "stationary innovations",
             "ordered scales",
             "a dense block of 36",
+            "two dense blocks",
             "bounded",
         ),
         *("centred horseshoe", "horseshoe by angles, scaled by the noise", "walk anchored at its end"),

@@ -41,6 +41,7 @@ COMMANDS = {
     "benchmarks/tails.py modes --seeds 1 --stan": r"All of modes \| \d",
     "benchmarks/scaling_structure.py --sizes 40 --draws 20": r"40 time points \| \d",
     "benchmarks/unseen_set.py programs": r"drifting_demand",
+    "benchmarks/hard_kinds.py programs": r"mixture_race",
     "benchmarks/scaling.py --sizes 30 --draws 20": r"\| 30 \| \d",
     "benchmarks/threads.py --repeats 1 --rows 400": r"multilevel: Two threads run \d",
     "benchmarks/loading.py --rows 6000 --steps 20 --repeats 1": r"20 rows, again: \d",

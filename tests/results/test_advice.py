@@ -33,7 +33,7 @@ SEPARATED = """transformed data { vector[20] x = linspaced_vector(20, -1, 1); ar
 parameters { real a; real b; }
 model { a ~ cauchy(0, 10); b ~ cauchy(0, 2.5); y ~ bernoulli_logit(a + b * x); }"""
 NECK = """parameters { real v; real u; real x; }
-model { v ~ normal(0, 1.5); u ~ std_normal(); x ~ normal(sin(2 * u), exp(v)); }"""
+model { v ~ normal(0, 1.5); u ~ std_normal(); x ~ normal(sin(u), exp(v)); }"""
 BY_HAND = (CASES / "nan_region" / "model.stan").read_text()
 ON_LOG_SCALE = BY_HAND.replace("log(p)", "log_inv_logit(q * x)").replace(
     "log(1 - p)", "log1m_inv_logit(q * x)"
@@ -115,12 +115,10 @@ def test_a_tail_that_the_search_missed_is_sampled_by_the_target_surrogate(monkey
     check("more density", "wrong. Set surrogate='target'", before, after)
 
 
-def test_a_tail_that_cannot_be_covered_is_shortened(monkeypatch):
-    monkeypatch.setattr("stanbounce.warmup.search.tails.MAX_COMPONENTS", 1)
-    shortened = (
-        f"parameters {{ real w; }} model {{ real q = sinh(w); target += {WIDE_TAIL} + log(cosh(w)); }}"
-    )
-    check("far out in q", "sample asinh(q)", (CONTAMINATED, {}), (shortened, {}))
+def test_a_funnel_that_cannot_be_covered_is_non_centred():
+    start = "parameters { real v; real u; vector[5] x; } model { v ~ normal(0, 2.5); u ~ std_normal();"
+    programs = (f"{start} x ~ {prior}; }}" for prior in ("normal(sin(2 * u), exp(v))", "std_normal()"))
+    check("far out in", "non-centre a funnel", *((program, {}) for program in programs))
 
 
 def test_careful_steps_turn_nothing_off():

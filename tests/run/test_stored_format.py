@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fits import assert_starts_with, csv_values
+from known import assert_matches, marginals
 
 import stanbounce
 from stanbounce.dynamics.kernel import Kernel
@@ -39,7 +40,7 @@ def test_it_can_be_extended(folder):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, draws=200)
     assert_starts_with(after, before)
-    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 7)
+    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 8)
     assert after.evaluations > before.evaluations
     rate, effect = after["rate"], after["effect"]
     np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
@@ -55,3 +56,14 @@ def test_the_hops_of_format_6_go_on_as_mixture_components(tmp_path):
     assert (np.abs(errors.mean((0, 1))) < 4 * mcse_mean(errors)).all()
     kernel, _ = unpack(Kernel, next(folder.glob("checkpoint/*-kernels.npz")).read_bytes())
     assert kernel.jumps == before.dynamics["hops"] and len(kernel.components) > 2
+
+
+def test_the_conditional_map_of_format_7_goes_on(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("format_7"), tmp_path / "run")
+    before, after = stanbounce.load(folder), stanbounce.resume(folder, draws=3000)
+    assert_starts_with(after, before)
+    assert after.dynamics["maps"].endswith("conditional")
+    grid = np.linspace(-8, 4, 400)
+    variances = 1 + np.exp(2 * grid)
+    log_density = -6 * (np.log(variances) + 1 / variances) - (grid / 1.5) ** 2 / 2
+    assert_matches(after["log_tau"][..., None], marginals([grid], log_density))

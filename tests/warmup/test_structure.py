@@ -64,6 +64,53 @@ def test_a_centred_horseshoe_matches_quadrature():
     assert fit.stats["n_evaluations"].mean() < 20 and fit.warnings == []
 
 
+WIDE = """data {{ matrix[30, 220] X; vector[30] y; }} parameters {{ vector[220] b; real log_sigma; }}
+model {{ log_sigma ~ normal(-1, 1.5); b ~ {}; y ~ normal(X * b, exp(log_sigma)); }}"""
+
+
+def test_a_wide_regression_reaches_small_noise_and_matches_quadrature():
+    design, rng = np.random.default_rng(3).normal(size=(30, 220)), np.random.default_rng(4)
+    y, log_sigma = design @ rng.normal(0, 0.3, 220), 7.5 * GRID - 2
+    fit = sample(WIDE.format("normal(0, 0.3)"), {"X": design, "y": y}, draws=3000)
+    covariances = 0.09 * design @ design.T + np.exp(2 * log_sigma)[:, None, None] * np.eye(30)
+    log_density = gaussian_log_density(y, covariances) - 0.5 * ((log_sigma + 1) / 1.5) ** 2
+    assert_matches(fit["log_sigma"][..., None], marginals([log_sigma], log_density))
+    assert fit.stats["n_evaluations"].mean() < 4 and fit.warnings == []
+
+
+def test_a_wide_regression_with_a_student_prior_matches_its_mixture_of_gaussians():
+    design, rng = np.random.default_rng(3).normal(size=(30, 220)), np.random.default_rng(4)
+    y, log_sigma = design @ rng.normal(0, 0.3, 220), 7.5 * GRID - 2
+    fit = sample(WIDE.format("student_t(6, 0, 0.25)"), {"X": design, "y": y})
+    logs = []
+    for variances in 0.25**2 * 6 / rng.chisquare(6, (4000, 220)):
+        values, vectors = np.linalg.eigh(design * variances @ design.T)
+        values = values + np.exp(2 * log_sigma)[:, None]
+        logs.append(-0.5 * ((y @ vectors) ** 2 / values + np.log(values)).sum(1))
+    log_density = np.logaddexp.reduce(logs) - 0.5 * ((log_sigma + 1) / 1.5) ** 2
+    assert_matches(fit["log_sigma"][..., None], marginals([log_sigma], log_density))
+    assert fit.stats["n_evaluations"].mean() < 30 and fit.warnings == []
+
+
+def test_partly_centred_counts_match_quadrature():
+    code = """data { array[60] int y; vector[60] w; }
+    parameters { vector[60] e; vector<lower=0>[60] l; real log_t; }
+    model {
+      vector[60] scale = exp(log_t) * l;
+      l ~ std_normal(); log_t ~ normal(-1, 1); e ~ normal(0, scale^w);
+      y ~ poisson_log(2 + e .* scale^(1 - w));
+    }"""
+    rng, log_t = np.random.default_rng(5), 3 * GRID - 1.5
+    y = rng.poisson(np.exp(2 + 0.6 * rng.normal(size=60) * rng.normal(size=60)))
+    fit = sample(code, {"y": y, "w": rng.random(60)}, draws=2000)
+    normal = stats.norm.ppf((np.arange(300) + 0.5) / 300)
+    rates = np.exp(np.minimum(2 + np.outer(np.exp(log_t), np.outer(normal[150:], normal)), 20))
+    own = {k: np.log(np.exp(k * np.log(rates) - rates).mean(1)) for k in set(y.tolist())}
+    log_density = sum(own[k] for k in y.tolist()) - 0.5 * (log_t + 1) ** 2
+    assert_matches(fit["log_t"][..., None], marginals([log_t], log_density))
+    assert fit.stats["n_evaluations"].mean() < 20 and fit.warnings == []
+
+
 # The first three coordinates are each bimodal.
 BIMODAL = """
 parameters { vector[140] x; }

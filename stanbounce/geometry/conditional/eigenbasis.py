@@ -47,8 +47,11 @@ def rotated(terms: Terms, form: Form, members: Integers) -> tuple[Terms, Form, R
     indices = np.hstack([np.array(terms[:3])[:, ~own & ~joins], found[0], found[0][[1, 0, 2]][:, mirrored]])
     coefficients = np.concatenate([terms.coefficients[~own & ~joins], found[1], found[1][mirrored]])
     points, gradients = (part.copy() for part in form.cloud)
-    points[:, members], gradients[:, members] = points[:, members] @ step.inverse.T, gradients[:, members] @ basis
-    return Terms(*indices, coefficients), form._replace(cloud=Cloud(points, gradients)), step
+    points[:, members], gradients[:, members] = (
+        points[:, members] @ step.inverse.T,
+        gradients[:, members] @ basis,
+    )
+    return Terms._make([*indices, coefficients]), form._replace(cloud=Cloud(points, gradients)), step
 
 
 def _linearise(rows: Floats, weights: Floats, inputs: Floats, gradients: Floats, prior: int) -> None:

@@ -18,7 +18,7 @@ from stanbounce.warmup.task import Task
 from stanbounce.warmup.windows import MATURE, Windows
 
 SEARCH_BUDGET = 6000  # Evaluations for each search, and half of those that warm-up has made.
-REPORTED_SHARE = 0.02  # Of the probability, for a mode or a tail that the chains cannot reach to be reported.
+REPORTED_SHARE = 0.02  # Of the probability, for a mode that the chains cannot reach to be reported.
 # Of the probability, for a mode's tails to be searched. It is also the least weight of a mode, so that an
 # error in its mass does no harm.
 MAJOR_SHARE = 0.05
@@ -109,14 +109,13 @@ def tails(
     for number in np.flatnonzero(shares_of(modes) > MAJOR_SHARE).tolist():
         tails = pilot.ask(FindTails, whitenings, components, number, mode := modes[number], budget)
         components = tails.components
-        # Under a poor fit, the estimate is noisy.
-        if tails.missed > REPORTED_SHARE * max(1.0, mode.spread) ** 2:
+        if not tails.complete:
             distances = np.abs(tails.place - mode.draws.mean(0)) / (mode.draws.std(0) + 1e-300)
             name = named(task.target, [int(np.nan_to_num(distances).argmax())])
             notes.append(
-                f"Warm-up found roughly {tails.missed:.0%} of the probability far out in {name}, where its "
-                "fit does not reach. The draws may leave it out, and understate the tails. Reparameterise so "
-                f"that the tail is shorter: sample asinh({name}), say, with its Jacobian."
+                f"Warm-up found more probability far out in {name} than its fit can reach. The draws may "
+                "leave it out, and understate the tails. Reparameterise: non-centre a funnel, straighten a "
+                "ridge, or put a heavy tail on a log scale."
             )
     return components, notes
 

@@ -36,8 +36,8 @@ MAX_COMPONENTS = 40  # Every transition finds its density under each of them.
 class Tails:
     state: ChainState
     components: tuple[Component, ...]  # All of them, with the new ones last.
-    missed: float  # The probability that was found and could not be covered,
-    place: Floats  # and a point there.
+    complete: bool  # Whether they cover all that was found,
+    place: Floats  # and if not, a point that is left.
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class FindTails(Probing):
     def probe(self, prober: Prober, rng: np.random.Generator) -> Tails:
         prober.limit(self.budget, self.mode.draws, self.mode.lp.min() - 50 - 10 * len(self.state.point))
         view = Coverage(prober, self.whitenings, self.components, self.number, rng)
-        missed, place = _Search(view, self.mode).run()
-        return Tails(self.state, tuple(view.components), missed, view.whitening.to_points(place))
+        complete, place = _Search(view, self.mode).run()
+        return Tails(self.state, tuple(view.components), complete, view.whitening.to_points(place))
 
 
 class _Search:
@@ -71,7 +71,7 @@ class _Search:
         spread = min(mode.spread, usual) * (view.dimension > DIRECTIONS)
         self.least = LEAST_SHARE * np.clip(spread / NEARLY_GAUSSIAN, 1, 3.5) ** 4
 
-    def run(self) -> tuple[float, Floats]:
+    def run(self) -> tuple[bool, Floats]:
         """First the seeds that stand highest above the mixture for their distance, and then the densest."""
         view, floor = self.view, self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
         seeds = first_seeds(view, view.whitening.to_positions(self.mode.extreme), self.top, floor)
@@ -82,18 +82,18 @@ class _Search:
                 if not len((seeds := self._ranked(seeds, densest)).heights):
                     break
                 seed, seeds = seeds.at([0]), seeds.at(slice(1, None))
-                mass, component, tests = self._component(seed)
+                component, tests = self._component(seed)
                 if component is None:
                     seeds = seeds.at(lengths(seeds.positions - seed.positions) > seed.distances / 5)
                     failures += 1
                 elif len(view.components) >= MAX_COMPONENTS:
-                    return self.share * mass, component.centre
+                    return False, component.centre
                 else:
                     view.components.append(component)
                     seeds = seeds.joined(tests).under(component).joined(beyond(view, component, floor))
                     failures, found = 0, True
             if densest and len(view.components) == before:
-                return 0.0, np.zeros(view.dimension)
+                return True, np.zeros(view.dimension)
             if found or self.mode.spread > SMALL_SPREAD / 2:
                 seeds = seeds.joined(in_gaps(view))
             densest = True
@@ -106,11 +106,11 @@ class _Search:
         rows = np.flatnonzero((excess > np.log(COVERED)) & (hopes > 0))
         return seeds.at(rows[np.argsort(-(hopes if densest else excess / distances)[rows])])
 
-    def _component(self, seed: Places, step: float = 0.02) -> tuple[float, Component | None, Places]:
-        """The uncovered mass near a seed, a component if that is worth one, and its test draws."""
+    def _component(self, seed: Places, step: float = 0.02) -> tuple[Component | None, Places]:
+        """A component, if the uncovered mass near a seed is worth one, and its test draws."""
         view = self.view
         if not (tried := _approximations(view, seed.positions[0], seed.gradients[0], step)):
-            return 0.0, None, seed
+            return None, seed
         rows = view.rng.permutation(len(self.typical))[: min(TESTS, capacity(view.dimension) // 2)]
         tests = view.look(np.vstack([component.place(self.typical[rows]) for component in tried]))
         heights, excess = np.reshape([tests.heights, tests.excess], (2, len(tried), -1)) - self.levels[rows]
@@ -129,9 +129,9 @@ class _Search:
         if not self.share * mass > needed or is_beyond_rounding(
             view.prober, view.whitening, 0 * worst, worst
         ):
-            return 0.0, None, seed
+            return None, seed
         weight = self.share * float(np.clip(COVERED * mass, LEAST_WEIGHT, 10))
-        return mass / (1 + mass), replace(tried[best], weight=weight), tests
+        return replace(tried[best], weight=weight), tests
 
 
 def _approximations(view: Coverage, position: Floats, gradient: Floats, step: float) -> list[Component]:
