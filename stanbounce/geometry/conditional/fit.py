@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from stanbounce.compilation.decorators import Integers, as_floats
 from stanbounce.geometry.conditional.atoms import parents_of
@@ -13,7 +14,7 @@ from stanbounce.geometry.conditional.blocks import within_blocks
 from stanbounce.geometry.conditional.eigenbasis import rotated
 from stanbounce.geometry.conditional.elimination import Elimination, eliminate
 from stanbounce.geometry.conditional.form import Form, find_form
-from stanbounce.geometry.conditional.measurement import Terms, measure, terms_of
+from stanbounce.geometry.conditional.measurement import Measured, Terms, measure, terms_of
 from stanbounce.geometry.conditional.patterns import Mask, among, pattern_of
 from stanbounce.geometry.conditional.pin import Pin
 from stanbounce.geometry.conditional.scaling import owners_of
@@ -66,12 +67,13 @@ def _maps(form: Form) -> Iterator[Conditional]:
     short = lengths[owners_of(frame.density.variables, dimension)[latent]] <= LONGEST_SHARED
     affordable, whole = FREE_WORK + COSTLY * (frame.density.work + COORDINATE_WORK * dimension), None
     if measured.whole:
+        needed = latent[_is_needed(measured, ~short | (frame.diagonal[latent] != form.recorder.one))]
         terms, own_form = terms_among(np.ones(len(measured.rows), bool))
         is_large = np.count_nonzero(~short) >= FEWEST_ROTATED and not form.soft_sum
         if is_large and (found := rotated(terms, own_form, latent[~short])):
-            whole = _factorised(*found[:2], latent, most)
+            whole = _factorised(*found[:2], needed, most)
             yield from [replace(whole, rotation=found[2])] if whole else ()
-        elif whole := _factorised(terms, own_form, latent, most):
+        elif len(needed) and (whole := _factorised(terms, own_form, needed, most)):
             yield whole
     if (not whole or whole.cost() > affordable) and not short.all():
         kept = within_blocks(
@@ -79,6 +81,13 @@ def _maps(form: Form) -> Iterator[Conditional]:
         )
         if not (whole and kept.all()) and (blocked := _factorised(*terms_among(kept), latent[~short], most)):
             yield blocked
+
+
+def _is_needed(measured: Measured, effects: Mask) -> Mask:
+    """Whether each is coupled to an effect or a weight. A warp may close a funnel on any other, as it is."""
+    labels = connected_components(measured.matrix(np.ones(len(measured.rows))).for_scipy(), directed=False)[1]
+    weighed = measured.rows[measured.curvatures[1:].any(0)]
+    return np.isin(labels, np.append(labels[effects], labels[weighed]))
 
 
 def _factorised(terms: Terms, form: Form, latent: Integers, most: int) -> Conditional | None:
