@@ -117,6 +117,12 @@ MODELS = {
         "b ~ normal(0, t * reverse(l[26:])); z ~ std_normal();",
         42,
     ),
+    "a scale each, about a mean": (
+        "real m; vector[40] b; vector<lower=0>[40] l;",
+        "W * b",
+        "b ~ normal(m, l); m ~ std_normal();",
+        41,
+    ),
     "six effects to each of ten precisions": (
         "vector[N] b; vector<lower=0>[G] p;",
         "b",
@@ -310,6 +316,7 @@ def test_bounded_latent_values_are_gaussian_on_their_own_scale():
             "ordered scales",
             "a dense block of 36",
             "two dense blocks",
+            "a scale each, about a mean",
             "bounded",
         ),
         *("centred horseshoe", "horseshoe by angles, scaled by the noise", "walk anchored at its end"),
@@ -374,7 +381,7 @@ def test_a_group_whose_outcomes_balance_does_not_hide_the_scale():
       target += log_softmax(logits)[1 + (g[n] < 3 ? n % 3 : y[n] > 0)];
     }"""
     found, _ = fitted("vector[G] z; vector[2] b;", statements)
-    assert found.given.tolist() == [13]
+    assert found.given.tolist() == [0, 13]  # Nothing is coupled to `a`.
 
 
 def test_two_parents_that_scale_one_factor_leave_the_precision_positive():

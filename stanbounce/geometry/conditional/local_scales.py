@@ -1,8 +1,8 @@
-"""Finding effects whose priors have a scale for each, as in `beta ~ normal(0, tau * lambda)`.
+"""Finding effects whose priors have a scale for each, as in `beta ~ normal(mu, tau * lambda)`.
 
-Those scales are too many to be weights. So the map is fitted to `beta / scale`, in which the model is
-non-centred, and a last step multiplies by the scale. However far an effect is centred, its prior is all of
-its gradient where the scale is tiny. There the log of that gradient is linear in the parents.
+Those scales are too many to be weights. So the map is fitted to `(beta - mu) / scale`, in which the model is
+non-centred, and a last step undoes that. However far an effect is centred, its prior is all of its gradient
+where the scale is tiny. There the log of that gradient is linear in the parents.
 """
 
 from collections.abc import Iterator
@@ -18,32 +18,37 @@ from stanbounce.geometry.map import Cloud, Density
 FEWEST_MEMBERS, MOST_VARIABLES = 8, 12  # Of a variable of scales, and the variables that are tried.
 LONGEST_SHARED = 4  # A variable whose members may each multiply many of the scales.
 FAR = 36.0  # The move of a log variance that leaves the likelihood's gradient below rounding.
-EXACT = 1e-7  # The error in an exponent.
+EXACT = 1e-7  # The error in an exponent or a mean.
 
 
 def find_local_scales(cloud: Cloud, density: Density, recorder: Recorder) -> tuple[Recursion, list[int]]:
     """The step, and the parents that it reads."""
     long = [own for own in density.variables if len(own) >= FEWEST_MEMBERS][:MOST_VARIABLES]
     laws: dict[int, dict[int, float]] = {}  # Each effect's log precision.
+    means: dict[int, int] = {}  # The coordinate on which an effect is centred, unless that is zero.
     for scales in long if len(long) > 1 and not density.may_stall else ():
         for move in (-FAR, FAR):
             place = cloud.points[-1].copy()
             place[scales] += move
-            for effect, law in _laws(place, density, scales, [own for own in long if own is not scales]):
+            for effect, mean, law in _laws(
+                place, density, scales, [own for own in long if own is not scales]
+            ):
                 laws.setdefault(effect, {}).update(law)
+                means |= {effect: mean} if mean < len(place) else {}
     parents = sorted(set().union(*laws.values()))
-    if not laws or laws.keys() & parents:
+    if not laws or laws.keys() & {*parents, *means.values()}:
         return NONE, []
     # The step divides by these.
-    nodes = [recorder.apply(Op.EXP, {parent: c / 2 for parent, c in law.items()}) for law in laws.values()]
-    fields: Any = [*map(narrow, (list(laws), nodes, [], [], [])), np.empty(0)]
+    nodes = {own: recorder.apply(Op.EXP, {p: c / 2 for p, c in law.items()}) for own, law in laws.items()}
+    indices = nodes, nodes.values(), means, means.values(), map(nodes.get, means)
+    fields: Any = [*(narrow(list(own)) for own in indices), -np.ones(len(means))]
     return Recursion(*fields), parents
 
 
 def _laws(
     place: Floats, density: Density, scales: Integers, others: list[Integers]
-) -> Iterator[tuple[int, dict[int, float]]]:
-    """Each effect that has a scale among these, with the exponent of each of its parents."""
+) -> Iterator[tuple[int, int, dict[int, float]]]:
+    """Each effect that has a scale among these, its mean, and the exponent of each of its parents."""
     pushes, every = density.gradient(place), np.arange(len(place))
 
     def exponents(moved: Any, by: Any = 1.0) -> Floats:
@@ -54,9 +59,11 @@ def _laws(
         return np.where((np.abs(up + down) < EXACT) & (np.abs(up) > EXACT), (up - down).round(10) / 2, 0.0)
 
     own, effects = exponents(scales) if np.isfinite(pushes).all() else 0 * place, np.zeros(len(place), bool)
+    centres = np.zeros(len(place))
     for members in (members for members in others if own[members].any()):
-        halved = density.gradient(np.where(np.isin(every, members), place / 2, place))
-        effects[members] = (np.abs(2 * halved / pushes - 1) < EXACT)[members] & (own[members] != 0)
+        up, down = (density.gradient(place + np.outer([1, -1], np.isin(every, members))) - pushes)[:, members]
+        effects[members] = (np.abs(up + down) < EXACT * down) & (own[members] != 0)
+        centres[members] = place[members] + pushes[members] / down
     if not effects.any():
         return
     # Each scale moves by its own number, which an effect's push then tells.
@@ -66,4 +73,11 @@ def _laws(
     shared = {parent: exponents([parent]) for parent in short}
     for effect in np.flatnonzero(effects).tolist():
         law = {parent: float(found[effect]) for parent, found in shared.items() if found[effect]}
-        yield effect, {int(scales[round(numbers[effect]) - 1]): float(own[effect])} | law
+        gaps = np.abs(np.append(place, 0.0) - centres[effect])
+        gaps[effect] = np.inf
+        if gaps.min() < EXACT:
+            yield (
+                effect,
+                int(gaps.argmin()),
+                {int(scales[round(numbers[effect]) - 1]): float(own[effect])} | law,
+            )

@@ -24,7 +24,7 @@ from stanbounce.warmup.probing import Outline, Prober, Probing
 # conditional map, and one that may repay a table's many evaluations.
 SMALL_FISHER, POOR_FISHER, TABULATED_FISHER = 0.1, 0.6, 2.5
 AGEING = 4  # A look or a race is repeated once the draws are this many times as old.
-DENSE_WORK = 50_000  # What a gradient may as well cost, if a cheap map leaves a large spread.
+DENSE_WORK = 50_000  # What a gradient may as well cost, if cheap maps leave a large spread.
 PLACING_DRAWS = 200  # From which a latent map is fitted.
 
 
@@ -63,7 +63,7 @@ def best_map(
 
     def find(tabulates: bool) -> Structure:
         outline, dimension = group.outline, len(group.outline.owners)
-        if late and best.whitening.outer and group.tuning.spread**2 > dimension:
+        if late and group.tuning.spread**2 > dimension:
             outline = replace(outline, work=max(outline.work, DENSE_WORK))
         cloud = draws.cloud.thinned(min(PLACING_DRAWS, 4 * capacity(dimension)))
         return group.ask(FindStructure, *cloud, outline, tabulates)
