@@ -10,7 +10,7 @@ from stanbounce.geometry.conditional.rotation import Rotation
 from stanbounce.geometry.conditional.tape import narrow
 from stanbounce.geometry.map import Cloud
 
-MOST_MEMBERS, MOST_WEIGHTS = 1500, 2
+MOST_NUMBERS = 10_000_000  # In the members' rows of every weight's matrix.
 LEAST_FILL = 0.5  # The share of the entries among the members, for a basis to be cheaper than a factor.
 
 
@@ -19,10 +19,17 @@ def rotated(terms: Terms, form: Form, members: Integers) -> tuple[Terms, Form, R
     one, count = form.recorder.one, len(members)
     own, joins = np.isin(terms.rows, members), np.isin(terms.columns, members)
     inner, sizes = np.unique(terms.nodes[own & joins], return_counts=True)
-    if count > MOST_MEMBERS or len(inner) > MOST_WEIGHTS or not sizes.max(initial=0) > LEAST_FILL * count**2:
+    nodes, others = (
+        np.union1d(terms.nodes[own], one),
+        np.setdiff1d(np.union1d(terms.columns[own], one), members),
+    )
+    if (
+        len(inner) > 2
+        or sizes.max(initial=0) <= LEAST_FILL * count**2
+        or len(nodes) * count**2 > MOST_NUMBERS
+    ):
         return None
     dense, prior = inner[sizes.argmax()], inner[sizes.argmin()] if len(inner) > 1 else one
-    nodes, others = np.union1d(terms.nodes[own], one), np.setdiff1d([*terms.columns[own], one], members)
     places, columns = np.zeros(one + 1, np.int64), np.append(members, others)
     places[columns] = np.arange(len(columns))
     rows = np.zeros((len(nodes), count, len(columns)))  # (weight, member, column)

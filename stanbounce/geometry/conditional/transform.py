@@ -77,12 +77,13 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         run_tape(tape, native.values, native.slopes)
         recursion.invert(recursion.unpack(table, _RECURSION), native.values, result)
         native.values[size] = 0.0  # The factor no longer goes with these values.
+    if which == Pass.INVERSE.value:
+        rotation.run(table, _ROTATION, which, result)
     if factor.assemble(native, tape, result):
         factor.factorise(native)
         if table[_PIN + 1]:
             pin.prepare(pin.unpack(table, _PIN), native)
     if which == Pass.INVERSE.value:
-        rotation.run(table, _ROTATION, which, result)
         factor.multiply(native, result)
         if table[_PIN + 1]:
             pin.invert(pin.unpack(table, _PIN), native, result)
