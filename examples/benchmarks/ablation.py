@@ -57,7 +57,7 @@ MECHANISMS = {
     "early search": ("search.rescue.MAX_HESSIAN", 0, "hmm_gaussian_simulated-hmm_gaussian"),
     "search for modes": ("search.covering.more_modes", lambda _, __, known: (known, []), "modes"),
     "search for tails": ("search.covering.tails", lambda *given: (given[3], []), "bent"),
-    "clusters": ("freezing.with_clusters", returning(None), BIMODAL),
+    "clusters": ("freezing.clustered", returning(None), BIMODAL),
     "review": ("review.contradiction", returning(""), RARE_TAILS),
 }
 

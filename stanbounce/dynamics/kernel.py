@@ -113,8 +113,8 @@ class Kernel:
         }
         if self.other_modes:
             described["modes"] = len(self.whitenings)
-        if len(self.components) > len(self.whitenings):
-            described["tails"] = len(self.components) - len(self.whitenings)
+        if (tails := sum(not own.family for own in self.components) - len(self.whitenings)) > 0:
+            described["tails"] = tails
         if self.jumps > 1:
             described["hops"] = int(self.jumps)
         if self.markov:

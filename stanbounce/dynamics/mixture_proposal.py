@@ -37,8 +37,8 @@ _WHITENING_SLOTS = 2 * len(NativeWhitening._fields)  # An address and a size for
 
 class Mixture(NamedTuple):
     whitenings: Integers  # The table of every mode's `NativeWhitening`.
-    modes: Integers  # Of each component, as are the next four.
-    weights: Floats
+    weights: Floats  # (family, component). They are zero outside the family.
+    modes: Integers  # Of each component, as are the next three.
     log_heights: Floats  # The weights over the volumes.
     centres: Floats  # Padded to whole lanes, as `standardised` is.
     starts: Integers  # Of its rows of the next three, which are as in `LowRank.arrays`.
@@ -72,8 +72,9 @@ def _with_components(
     table: Integers, whitenings: Sequence[Whitening], components: Sequence[Component]
 ) -> Mixture:
     dimension = len(components[0].centre)
-    weights = np.array([component.weight for component in components], np.float64)
-    weights /= weights.sum()
+    families = np.array([component.family for component in components])
+    weights = (families == np.arange(families.max() + 1)[:, None]) * [float(c.weight) for c in components]
+    weights /= weights.sum(1, keepdims=True)
     volumes = [whitening.log_volume() for whitening in whitenings] if len(whitenings) > 1 else [0.0]
     centres = private_zeros(len(components), padded(dimension))
     centres[:, :dimension] = [c.centre for c in components]
@@ -81,9 +82,9 @@ def _with_components(
     directions, gains, inverse_gains = (as_floats(np.concatenate(arrays)) for arrays in shapes)
     return Mixture(
         table,
-        np.array([c.mode for c in components], np.int64),
         weights,
-        np.log(weights) - [c.shape.log_volume() + volumes[c.mode] for c in components],
+        np.array([c.mode for c in components], np.int64),
+        np.log(weights.sum(0)) - [c.shape.log_volume() + volumes[c.mode] for c in components],
         centres,
         np.cumsum([0, *(len(c.shape) for c in components)]),
         directions,
@@ -128,7 +129,7 @@ def _log_height(mixture: Mixture, component: int, position: Floats) -> float:
 
 
 @compiled
-def survey(mixture: Mixture, potential: Potential, phase: Phase) -> float:
+def survey(mixture: Mixture, potential: Potential, phase: Phase, family: Any) -> float:
     """`log(p / q)` at an evaluated phase. With several modes it depends on the point alone."""
     shares, highest = mixture.shares, -math.inf  # They are logarithms at first.
     for mode in range(len(mixture.positions)):
@@ -139,7 +140,11 @@ def survey(mixture: Mixture, potential: Potential, phase: Phase) -> float:
             log_jacobian = to_point(whitening, position, potential.scratch, mixture.point)
         for c in range(len(shares)):
             if mixture.modes[c] == mode:
-                value = _log_height(mixture, c, position) - log_jacobian
+                value = (
+                    _log_height(mixture, c, position) - log_jacobian
+                    if mixture.weights[family, c]
+                    else -math.inf
+                )
                 shares[c] = value if math.isfinite(value) else -math.inf
                 highest = max(highest, shares[c])
     total = 0.0
@@ -184,9 +189,11 @@ def share_of(mixture: Mixture, mode: Any) -> float:
 
 
 @compiled
-def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.random.Generator) -> Any:
+def propose(
+    mixture: Mixture, potential: Potential, proposal: Phase, family: Any, rng: np.random.Generator
+) -> Any:
     """From the last survey, which this uses up. Returns the mode, or -1 for no move or no density."""
-    source, goal = choose(mixture.shares, rng), choose(mixture.weights, rng)
+    source, goal = choose(mixture.shares, rng), choose(mixture.weights[family], rng)
     if source == goal:
         return -1
     _along_directions(mixture, goal, mixture.gains, mixture.standardised[source])

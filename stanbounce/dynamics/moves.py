@@ -7,7 +7,7 @@ Each part leaves the target as it is:
 2. At regular intervals the trajectory is an *excursion*: leapfrog on the true gradient. A rotation and its
    bounces keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail
    nor leave it. The transition before finds gradients, which saves the excursion an evaluation.
-3. Jumps between the mixture's components.
+3. Jumps between the mixture's components, within each of its families in turn.
 """
 
 import math
@@ -92,8 +92,9 @@ def _move(
     """Also returns the mode in whose whitening `current` is left."""
     mixture, potential, other = space.mixture, system.potential, space.saved
     several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
+    family = np.int64(0)
     if several:
-        survey(mixture, potential, current)
+        survey(mixture, potential, current, family)
         mode = mixture.modes[choose(mixture.shares, rng)]
         least_share = draw_uniform(rng) * share_of(mixture, mode)
         copy(current.position, mixture.positions[mode])
@@ -103,19 +104,20 @@ def _move(
     if len(mixture.modes) == 1:
         log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
         return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio), mode
-    log_ratio = survey(mixture, potential, current)
+    log_ratio = survey(mixture, potential, current, family)
     if several and not share_of(mixture, mode) > least_share:
         copy(other.velocity, current.velocity)
         copy_phase(current, other)
-        log_ratio = survey(mixture, potential, current)
+        log_ratio = survey(mixture, potential, current, family)
     # A jump may land where anything overflows, which says nothing of the places next to the draws.
     undefined = potential.tally[Tally.UNDEFINED.value]
     for jump in range(space.jumps):
-        if jump:
-            survey(mixture, potential, current)
-        goal = propose(mixture, potential, other, rng)
+        family = (space.jumps - 1 - jump) % len(mixture.weights)
+        if jump or family:
+            log_ratio = survey(mixture, potential, current, family)
+        goal = propose(mixture, potential, other, family, rng)
         if goal >= 0:
-            proposed = survey(mixture, potential, other)
+            proposed = survey(mixture, potential, other, family)
             there = potential_of(mixture, potential, goal)
             lost = several and not came_back(mixture, goal, other.position)
             if lost or (proposed - log_ratio > SUSPECT_GAIN and is_noise(there, other, system.normal)):

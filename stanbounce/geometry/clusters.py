@@ -25,7 +25,9 @@ class Clusters(NamedTuple):
         heights = np.log(self.weights) - np.log(self.factors.diagonal(0, 1, 2)).sum(1)
         return heights[:, None] - 0.5 * np.vecdot(standard, standard)
 
-    def components(self, coordinates: Integers, dimension: int, weight: float) -> tuple[Component, ...]:
+    def components(
+        self, coordinates: Integers, dimension: int, weight: float, family: int = 0
+    ) -> tuple[Component, ...]:
         """Of the first mode, with that weight in all. They leave its other coordinates as they are."""
         axes, widths, _ = np.linalg.svd(self.factors)
         centres, directions = np.zeros((len(axes), dimension)), np.zeros((*widths.shape, dimension))
@@ -33,7 +35,7 @@ class Clusters(NamedTuple):
         parts = zip(
             weight * self.weights / self.weights.sum(), centres, map(LowRank, directions, widths), strict=True
         )
-        return tuple(Component(0, float(share), centre, shape) for share, centre, shape in parts)
+        return tuple(Component(0, float(share), centre, shape, family) for share, centre, shape in parts)
 
 
 def fit_clusters(points: Floats, count: int) -> Clusters:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.settings import metric_name, with_rule
-from stanbounce.warmup.candidates.clusters import with_clusters
+from stanbounce.warmup.candidates.clusters import clustered
 from stanbounce.warmup.candidates.requested import requested, untuned_kernel, with_acceptance
 from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, SPREAD_PER_TURN, delayed, hmc
 from stanbounce.warmup.chains import Tuning
@@ -53,13 +53,12 @@ def _one_kernel(
     tuning = tuning._replace(spread=spread, time=time)
     (kernel,) = pilot.each([first], lambda group: _best_kernel(task, group, tuning))
     kernel = covering.with_mixture(kernel, modes, components, task.request)
+    may_cluster = windows.races and kernel.surrogate == "target"
+    if may_cluster and (best := clustered(pilot, first, trial_of(kernel, tuning), modes[1:])):
+        kernel, time = best.thinned(spread), best.time
     if kernel.other_modes:
         kernel, neglected = covering.spread_out(pilot, kernel, modes)
         notes = neglected or notes
-    plain, may_cluster = trial_of(kernel, tuning), windows.races and kernel.surrogate == "target"
-    if may_cluster and (rival := with_clusters(replace(pilot, chains=first), plain)):
-        best = winner(plain, measured(pilot, rival, 2 * PILOT), pilot.outline.work)
-        kernel, time = (kernel, time) if best is plain else (best.thinned(spread), best.time)
     tuned = pilot.finish(with_acceptance(task.request, pilot, kernel), uncovered + notes + windows.notes())
     is_brisk = kernel.integrator == "delayed" or time < SLOWEST / 2 * kernel.transitions_per_draw
     return tuned, len(modes) == 1 and is_brisk and (spread > SPREAD_PER_TURN or tails > 0)

@@ -136,6 +136,18 @@ def test_bimodal_coordinates_get_jumps_and_their_true_shares(monkeypatch):
     assert costs[0] < costs[1] / 2
 
 
+def test_pairs_that_change_sign_apart_get_their_true_shares():
+    """Each pair has two modes, as an item has whose discrimination may be negative. That makes 64 in all."""
+    code = """parameters { vector[6] a; vector[6] b; vector[60] x; }
+    model { a ~ normal(0.15, 1.2); b ~ normal(0, 1.2); rep_vector(1.6, 6) ~ normal(a .* b, 0.5);
+            x ~ logistic(0, 1); }"""
+    fit, grid = sample(code, {}), 6 * GRID
+    a, b = np.meshgrid(grid, grid, indexing="ij")
+    log_density = -0.5 * (((a - 0.15) ** 2 + b**2) / 1.44 + ((a * b - 1.6) / 0.5) ** 2)
+    assert_matches(fit["a"], marginals([grid, grid], log_density)[:1] * 6)
+    assert fit.warnings == []
+
+
 def test_a_run_with_hops_replays_its_warmup_and_resumes_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "JOURNAL_SECONDS", 0.0)
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="killed"):

@@ -1,42 +1,82 @@
-"""Mixture components from the draws, where a few coordinates mix far more slowly than the rest.
+"""Mixtures for small blocks of coordinates that mix far more slowly than the rest.
 
-Such coordinates are often bimodal, as the scales of rival predictors are under a horseshoe prior. The valley
-is too shallow to keep the chains apart, and too deep for most trajectories.
+Such a block is often bimodal, as the scales of rival predictors are under a horseshoe prior, or an item whose
+discrimination may change sign. Each gets a family of its own, so that the blocks can change one at a time.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.geometry.clusters import fit_clusters
 from stanbounce.warmup.candidates.trajectories import travel_time_for
+from stanbounce.warmup.chains import Chain
 from stanbounce.warmup.pilot import PILOT, Pilot
-from stanbounce.warmup.score import Trial, autocorrelations, standardised
-from stanbounce.warmup.search.summits import MAX_MODES
+from stanbounce.warmup.score import Trial, measured, standardised, winner
+from stanbounce.warmup.search.summits import MAX_MODES, FittedMode
 
 SLOW = 8.0  # An autocorrelation time, in transitions.
-MOST_SLOW = 12  # Coordinates.
+MOST_SLOW = 12  # Coordinates in a block, and blocks.
+# The correlation of a coordinate with itself, so many draws later, that makes it slow. As much with a
+# slow one brings it into that one's block.
+LINKED, LAG = 0.3, 4
 
 
-def with_clusters(group: Pilot, leader: Trial) -> Kernel | None:
-    kernel, positions = leader.kernel, np.array([chain.points for chain in group.chains])
-    if not SLOW < leader.time < np.inf or positions[:, :, 0].size < 4 * PILOT:
+def clustered(pilot: Pilot, group: list[Chain], leader: Trial, others: Sequence[FittedMode]) -> Trial | None:
+    """A kernel with such families, if it is the better. `group` has the chains of the leader's first mode."""
+    points = np.array([chain.points for chain in group])
+    if not ((near := _variants(points, others)) or SLOW < leader.time < np.inf):
         return None
-    series = standardised(positions := kernel.whitening.to_positions(positions))
-    if not (np.isfinite(series).all() and series.any((0, 1)).all()):
+    # Chains that come from other modes may bring other clusters.
+    arrived = pilot.run(replace(leader.kernel, transitions_per_draw=1), 2 * PILOT).points if others else []
+    more = [np.resize(own[len(own) // 2 :], points[0].shape) for own in arrived]
+    if not (kernel := _with_clusters(np.array([*points, *near, *more]), leader)):
         return None
-    rows, positions = (own.reshape(-1, own.shape[2]) for own in (series, positions))
-    order = np.argsort(-(found := autocorrelations(series)[0]))[: MOST_SLOW - 2]
-    slow = order[found[order] >= min(0.3 * found.max(), found.max())]
-    # A jump would seldom be accepted if it left behind what moves with them.
-    explained = ((np.linalg.qr(rows[:, slow])[0].T @ rows) ** 2).sum(0) / len(rows)
-    explained[slow] = 0.0
-    order = np.argsort(-explained)[: MOST_SLOW - len(slow)]
-    slow = np.append(slow, order[explained[order] > 0.04 + 3 * len(slow) / len(rows)])
-    clusters = fit_clusters(positions[:, slow], min(MAX_MODES, len(rows) // 80))
-    components = kernel.components + clusters.components(slow, rows.shape[1], 4 * kernel.components[0].weight)
-    positions[:, slow] = 0.0  # Trajectories need no longer cross them.
+    rival = measured(pilot, kernel, 2 * PILOT)
+    # The leader's time leaves out its jumps between modes, so it cannot race a rival for those.
+    return rival if near or winner(leader, rival, pilot.outline.work) is rival else None
+
+
+def _variants(points: Floats, others: Sequence[FittedMode]) -> list[Floats]:
+    """A chain for each mode that differs in only a few coordinates, with the first mode's draws in the rest.
+
+    A jump to that mode's own fit is seldom accepted if both fits are poor, as their errors do not cancel.
+    """
+    found, own = [], points.reshape(-1, points.shape[2])
+    for mode in others:
+        apart = np.abs(mode.draws.mean(0) - own.mean(0)) > 2 * np.hypot(mode.draws.std(0), own.std(0))
+        if mode.spread > 1 and 0 < apart.sum() <= min(MOST_SLOW, len(apart) / 4):
+            found.append(np.where(apart, np.resize(mode.draws, points[0].shape), points[0]))
+    return found
+
+
+def _with_clusters(points: Floats, leader: Trial) -> Kernel | None:
+    """`points` is (chain, draw, coordinate)."""
+    kernel, components = leader.kernel, leader.kernel.components
+    series = standardised(positions := kernel.whitening.to_positions(points))
+    if points[:, :, 0].size < 4 * PILOT or not (np.isfinite(series).all() and series.any((0, 1)).all()):
+        return None
+    positions, blocks = positions.reshape(-1, points.shape[2]), list(_blocks(series))
+    for family, block in enumerate(blocks, 1):
+        clusters = fit_clusters(positions[:, block], min(MAX_MODES, len(block) + 2, len(positions) // 80))
+        components += clusters.components(block, points.shape[2], 1.0, family)
+    positions[:, np.concatenate(blocks)] = 0.0  # Trajectories need no longer cross them.
+    rounds = int(np.clip(leader.steps / 2 / len(blocks), 1, MOST_SLOW / len(blocks)))
     time = travel_time_for(kernel.whitening, positions)
-    jumps = int(np.clip(leader.steps / 2, 2, MOST_SLOW))
-    return replace(kernel, components=components, jumps=jumps, travel_time=time)
+    return replace(kernel, components=components, jumps=rounds * (1 + len(blocks)), travel_time=time)
+
+
+def _blocks(series: Floats) -> Iterator[Integers]:
+    """The slowest coordinate that is left, with those that move with it, without which it could not jump."""
+    rows = series.reshape(-1, series.shape[2])
+    slowness = 1 - 0.5 * np.square(series[:, LAG:] - series[:, :-LAG]).mean((0, 1))
+    least = min(LINKED, slowness.max())
+    for _ in range(MOST_SLOW):
+        if slowness.max() >= least:
+            links = np.abs(rows[:, slowness.argmax()] @ rows) / len(rows)
+            block = np.argsort(-links)[:MOST_SLOW]
+            slowness[block := block[links[block] > LINKED]] = -np.inf
+            yield block

@@ -120,8 +120,8 @@ def _tried(task: Task, pilot: Pilot, kernels: list[Kernel]) -> list[Kernel]:
             pilot.chains[-1].tuning = Tuning(found[1].whitening)
             replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
         return []
-    components, _ = covering.tails(task, pilot, modes, kernel.components)
-    return kernels if len(components) == len(kernel.components) else []
+    known = tuple(component for component in kernel.components if not component.family)
+    return kernels if len(covering.tails(task, pilot, modes, known)[0]) == len(known) else []
 
 
 def _within(walls: Walls | None, point: Floats) -> Floats:

@@ -144,12 +144,11 @@ def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> tuple[K
         unlimited.run(replace(kernel, transitions_per_draw=1), unlimited.length(2 * PILOT)).points
     )
     views = [locate(whitening, points) for whitening in kernel.whitenings]
-    nearest = np.array([c.mode for c in kernel.components])[log_densities(kernel.components, views).argmax(0)]
+    own = [component for component in kernel.components if not component.family]
+    nearest = np.array([c.mode for c in own])[log_densities(own, views).argmax(0)]
     visits, shares = np.bincount(nearest, minlength=len(views)) / len(nearest), shares_of(modes)
-    if (
-        shares.max() < 1 - REPORTED_SHARE
-        and np.count_nonzero(np.ptp(nearest.reshape(len(pilot.chains), -1), axis=1)) < len(pilot.chains) / 2
-    ):
+    jumped = np.count_nonzero(np.ptp(nearest.reshape(len(pilot.chains), -1), axis=1))
+    if shares.max() < 1 - REPORTED_SHARE and jumped < len(pilot.chains) / 2:
         kernel = replace(kernel, transitions_per_draw=1)
     return kernel, unreached(shares[visits < shares / 10])
 
