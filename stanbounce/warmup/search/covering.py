@@ -109,7 +109,7 @@ def tails(
     for number in np.flatnonzero(shares_of(modes) > MAJOR_SHARE).tolist():
         tails = pilot.ask(FindTails, whitenings, components, number, mode := modes[number], budget)
         components = tails.components
-        if not tails.complete:
+        if not (tails.complete or notes):
             distances = np.abs(tails.place - mode.draws.mean(0)) / (mode.draws.std(0) + 1e-300)
             name = named(task.target, [int(np.nan_to_num(distances).argmax())])
             notes.append(
