@@ -92,7 +92,7 @@ def _move(
     """Also returns the mode in whose whitening `current` is left."""
     mixture, potential, other = space.mixture, system.potential, space.saved
     several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
-    family = np.int64(0)
+    family: Any = np.int64(0)
     if several:
         survey(mixture, potential, current, family)
         mode = mixture.modes[choose(mixture.shares, rng)]

@@ -40,7 +40,7 @@ def find_local_scales(cloud: Cloud, density: Density, recorder: Recorder) -> tup
         return NONE, []
     # The step divides by these.
     nodes = {own: recorder.apply(Op.EXP, {p: c / 2 for p, c in law.items()}) for own, law in laws.items()}
-    indices = nodes, nodes.values(), means, means.values(), map(nodes.get, means)
+    indices = nodes, nodes.values(), means, means.values(), (nodes[own] for own in means)
     fields: Any = [*(narrow(list(own)) for own in indices), -np.ones(len(means))]
     return Recursion(*fields), parents
 

@@ -31,7 +31,8 @@ def clustered(pilot: Pilot, group: list[Chain], leader: Trial, others: Sequence[
     if not ((near := _variants(points, others)) or SLOW < leader.time < np.inf):
         return None
     # Chains that come from other modes may bring other clusters.
-    arrived = pilot.run(replace(leader.kernel, transitions_per_draw=1), 2 * PILOT).points if others else []
+    plain = replace(leader.kernel, transitions_per_draw=1)
+    arrived = pilot.run(plain, 2 * PILOT).points if others else points[:0]
     more = [np.resize(own[len(own) // 2 :], points[0].shape) for own in arrived]
     if not (kernel := _with_clusters(np.array([*points, *near, *more]), leader)):
         return None

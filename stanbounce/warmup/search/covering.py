@@ -105,7 +105,7 @@ def tails(
     task: Task, pilot: Pilot, modes: list[FittedMode], components: tuple[Component, ...]
 ) -> tuple[tuple[Component, ...], list[str]]:
     """The components, then those that cover each major mode's tails, and a note on any that is left."""
-    notes, budget, whitenings = [], _budget(pilot), tuple(mode.whitening for mode in modes)
+    notes, budget, whitenings = list[str](), _budget(pilot), tuple(mode.whitening for mode in modes)
     for number in np.flatnonzero(shares_of(modes) > MAJOR_SHARE).tolist():
         tails = pilot.ask(FindTails, whitenings, components, number, mode := modes[number], budget)
         components = tails.components
