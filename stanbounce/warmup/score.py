@@ -91,18 +91,10 @@ def standardised(series: Floats) -> Floats:
     return (rows / (np.sqrt(row_mean(rows * rows)) + 1e-300)).reshape(series.shape)
 
 
-def autocorrelations(series: Floats) -> tuple[Floats, int]:
-    """Of standardised series, at the first lag where all have clearly decayed, or else the longest.
-
-    They come from jumps against the variance of all chains, so that chains which differ count as slow.
-    """
-    lag, moving = 1, series.any((0, 1))
-    while True:
-        jumps = series[:, lag:] - series[:, :-lag]
-        found = moving - 0.5 * row_mean(row_mean(jumps * jumps))
-        if found.max() < CLEAR_DECAY or 6 * lag > series.shape[1]:
-            return found, lag
-        lag *= 2
+def autocorrelations(series: Floats, lag: int) -> Floats:
+    """Of standardised series. Jumps are set against the variance of all chains, so those apart are slow."""
+    jumps = series[:, lag:] - series[:, :-lag]
+    return series.any((0, 1)) - 0.5 * row_mean(row_mean(jumps * jumps))
 
 
 def slowest_time(positions: Floats, lp: Floats) -> float:
@@ -112,7 +104,9 @@ def slowest_time(positions: Floats, lp: Floats) -> float:
     if positions.shape[2] > MAX_WATCHED:
         positions = positions[:, :, np.argsort(-positions.var((0, 1)))[:MAX_WATCHED]]
     deviations = positions - row_mean(row_mean(positions))
-    found, lag = autocorrelations(standardised(np.dstack([deviations, np.abs(deviations), lp])))
+    series, lag = standardised(np.dstack([deviations, np.abs(deviations), lp])), 1
+    while not (found := autocorrelations(series, lag)).max() < CLEAR_DECAY and 6 * lag <= series.shape[1]:
+        lag *= 2
     luck = 0.5 * math.sqrt(2 * math.log(len(found)) / lp.size)  # The largest of many is high by chance.
     decay = min(max(float(found.max()) * (1 + luck) - luck, 0.0), 0.98) ** (1 / lag)
     return (1 + decay) / (1 - decay)

@@ -34,7 +34,7 @@ def find_local_scales(cloud: Cloud, density: Density, recorder: Recorder) -> tup
                 place, density, scales, [own for own in long if own is not scales]
             ):
                 laws.setdefault(effect, {}).update(law)
-                means |= {effect: mean} if mean < len(place) else {}
+                means |= {} if mean is None else {effect: mean}
     parents = sorted(set().union(*laws.values()))
     if not laws or laws.keys() & {*parents, *means.values()}:
         return NONE, []
@@ -47,8 +47,8 @@ def find_local_scales(cloud: Cloud, density: Density, recorder: Recorder) -> tup
 
 def _laws(
     place: Floats, density: Density, scales: Integers, others: list[Integers]
-) -> Iterator[tuple[int, int, dict[int, float]]]:
-    """Each effect that has a scale among these, its mean, and the exponent of each of its parents."""
+) -> Iterator[tuple[int, int | None, dict[int, float]]]:
+    """Each effect with a scale among these, any coordinate that is its mean, and its parents' exponents."""
     pushes, every = density.gradient(place), np.arange(len(place))
 
     def exponents(moved: Any, by: Any = 1.0) -> Floats:
@@ -73,11 +73,8 @@ def _laws(
     shared = {parent: exponents([parent]) for parent in short}
     for effect in np.flatnonzero(effects).tolist():
         law = {parent: float(found[effect]) for parent, found in shared.items() if found[effect]}
-        gaps = np.abs(np.append(place, 0.0) - centres[effect])
-        gaps[effect] = np.inf
-        if gaps.min() < EXACT:
-            yield (
-                effect,
-                int(gaps.argmin()),
-                {int(scales[round(numbers[effect]) - 1]): float(own[effect])} | law,
-            )
+        law = {int(scales[round(numbers[effect]) - 1]): float(own[effect])} | law
+        if abs(centres[effect]) < EXACT:
+            yield effect, None, law
+        elif len(found := np.setdiff1d(np.flatnonzero(np.abs(place - centres[effect]) < EXACT), effect)):
+            yield effect, int(found[0]), law

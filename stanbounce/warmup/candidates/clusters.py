@@ -15,7 +15,7 @@ from stanbounce.geometry.clusters import fit_clusters
 from stanbounce.warmup.candidates.trajectories import travel_time_for
 from stanbounce.warmup.chains import Chain
 from stanbounce.warmup.pilot import PILOT, Pilot
-from stanbounce.warmup.score import Trial, measured, standardised, winner
+from stanbounce.warmup.score import Trial, autocorrelations, measured, standardised, winner
 from stanbounce.warmup.search.summits import MAX_MODES, FittedMode
 
 SLOW = 8.0  # An autocorrelation time, in transitions.
@@ -72,8 +72,7 @@ def _with_clusters(points: Floats, leader: Trial) -> Kernel | None:
 
 def _blocks(series: Floats) -> Iterator[Integers]:
     """The slowest coordinate that is left, with those that move with it, without which it could not jump."""
-    rows = series.reshape(-1, series.shape[2])
-    slowness = 1 - 0.5 * np.square(series[:, LAG:] - series[:, :-LAG]).mean((0, 1))
+    rows, slowness = series.reshape(-1, series.shape[2]), autocorrelations(series, LAG)
     least = min(LINKED, slowness.max())
     for _ in range(MOST_SLOW):
         if slowness.max() >= least:

@@ -12,7 +12,7 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.draws import Draws
 from stanbounce.geometry.latent import fit_conditionals
-from stanbounce.geometry.map import Cloud, Density, Map
+from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.marginals import fit_marginals
 from stanbounce.geometry.regression import Regression, fit_regression
 from stanbounce.geometry.selection import Fitted, refit, with_structure
@@ -151,9 +151,7 @@ class FindLatent(Probing):
             return -self.outer.whiten(points, prober(points)[1]).gradients[..., self.smooth]
 
         owners, gradients = self.outline.owners[self.smooth], gradient(self.positions)
-        density = Density(
-            gradient, [np.flatnonzero(owners == o) for o in np.unique(owners)], self.outline.work
-        )
+        density = prober.density(replace(self.outline, owners=owners))._replace(gradient=gradient)
         inside = np.isfinite(gradients).all(axis=1)
         found = (
             fit_conditionals(Cloud(self.positions[inside], gradients[inside]), density)
