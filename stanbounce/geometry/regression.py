@@ -16,6 +16,7 @@ from stanbounce.geometry.marginals import effective_draws
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 MOST_TERMS = 8  # For one child.
+MOST_CHILDREN = 8  # For each parent, on average. With more, the errors of their terms add up.
 MOST_PAIRS = 1_000_000  # Of a parent and a child. With more, no term is looked for.
 TRIED_THRESHOLDS = np.array(
     [0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98]
@@ -134,7 +135,9 @@ class _Fit:
 
     def best_terms(self, children: Integers) -> list[_Term]:
         terms, (by_slope, by_threshold) = [], self._gains(children)
-        for child, slopes, thresholds in zip(children, by_slope.T, by_threshold.T, strict=True):
+        best = np.maximum(by_slope.max(0), by_threshold.max(0))
+        for k in np.sort(np.argsort(-best)[: MOST_CHILDREN * len(self.parents)]):
+            child, slopes, thresholds = children[k], by_slope[:, k], by_threshold[:, k]
             if slopes.max() > max(thresholds.max(), LEAST_GAIN):
                 terms.append(self._slope(self.parents[slopes.argmax()], child))
             elif thresholds.max() > LEAST_GAIN:

@@ -10,11 +10,12 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.binned_means import BinnedMeans, fit_binned_means
 from stanbounce.geometry.draws import Draws
 from stanbounce.geometry.latent import fit_conditionals
 from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.marginals import fit_marginals
-from stanbounce.geometry.regression import Regression, fit_regression
+from stanbounce.geometry.regression import MOST_CHILDREN, Regression, fit_regression
 from stanbounce.geometry.selection import Fitted, refit, with_structure
 from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.whitening import Whitening
@@ -28,6 +29,7 @@ from stanbounce.warmup.probing import Outline, Prober, Probing
 # Slight errors in many terms add up. So the regression is kept only if, in this many turns, it lets the rough
 # coordinates move this share as far as they do without it.
 TRIED_TURNS, LEAST_SHARE = 300, 0.8
+MOST_BINNED = 4  # Rough coordinates, of which every smooth one has a mean in each bin.
 RANGE = 10.0  # Of a coordinate, in the scales of a logistic that covers it.
 
 
@@ -38,6 +40,7 @@ class Maps:
     inner: Fitted  # For the smooth coordinates.
     outer: tuple[Map, ...]
     travel_time: float = QUARTER_TURN
+    means: BinnedMeans | None = None
 
     @classmethod
     def first(cls, jumps: Jumps, points: Floats, scale: Floats) -> "Maps":
@@ -53,7 +56,7 @@ class Maps:
     @property
     def whitening(self) -> Whitening:
         subspace = Subspace(self.smooth, self.inner.whitening) if len(self.smooth) else None
-        return Whitening.of(subspace, *self._outer().maps)
+        return Whitening.of(self.means, subspace, *self._outer().maps)
 
     def refitted(self, seen: Seen, history: Seen, pilot: Pilot, outline: Outline | None) -> "Maps":
         """The regression is fitted to the whole `history`, since it needs rare places and not their weights.
@@ -62,15 +65,16 @@ class Maps:
         """
         rough, dimension = self.jumps.coordinates, seen.points.shape[2]
         points, gradients = seen.points.reshape(-1, dimension), seen.gradients.reshape(-1, dimension)
+        rows = np.linspace(0, len(points) - 1, TRIED_TURNS, dtype=int)
+
+        def better(plain: Maps, rival: Maps) -> Maps:
+            tried = rough, points[rows], seen.lp.ravel()[rows]
+            without, within = (pilot.ask(TryTurns, own.whitening, *tried).distance for own in (plain, rival))
+            return rival if within > LEAST_SHARE * without else plain
+
         maps = self._with_outer(seen, None)
         if regression := fit_regression(history.points, history.gradients, rough):
-            rival, rows = (
-                self._with_outer(seen, regression),
-                np.linspace(0, len(points) - 1, TRIED_TURNS, dtype=int),
-            )
-            tried = rough, points[rows], seen.lp.ravel()[rows]
-            plain, followed = (pilot.ask(TryTurns, own._outer(), *tried) for own in (maps, rival))
-            maps = rival if followed.distance > LEAST_SHARE * plain.distance else maps
+            maps = better(maps, self._with_outer(seen, regression))
         if not len(self.smooth):
             return maps
         outer = maps._outer()
@@ -84,14 +88,18 @@ class Maps:
             )
             inner = with_structure(draws, inner, latent.maps, outline.work)
         time = travel_time_for(inner.whitening, draws.under(inner.whitening).positions)
-        return replace(maps, inner=inner, travel_time=time)
+        maps = replace(maps, inner=inner, travel_time=time)
+        if len(rough) > MOST_BINNED or len(self.smooth) <= MOST_CHILDREN * len(rough):
+            return maps
+        found = maps.whitening.whiten(*(values.reshape(-1, dimension) for values in history[:2]))
+        return better(maps, replace(maps, means=fit_binned_means(found, rough)))
 
     def _with_outer(self, seen: Seen, regression: Regression | None) -> "Maps":
         rough = self.jumps.coordinates
         residuals = (regression.invert(seen.points) if regression else seen.points)[:, :, rough]
         (centres, scales), shifts = _ranges(self.jumps), (residuals - seen.points[:, :, rough]).mean((0, 1))
         marginals = fit_marginals(rough, residuals, centres + shifts, scales)
-        return replace(self, outer=(marginals, regression) if regression else (marginals,))
+        return replace(self, means=None, outer=(marginals, regression) if regression else (marginals,))
 
     def _outer(self) -> Whitening:
         return Whitening.of(*self.outer, *Whitening.unit(len(self.jumps.state.point)).maps)

@@ -20,7 +20,7 @@ from stanbounce.warmup.chains import QUARTER_TURN, Chain, Tuning, capacity
 from stanbounce.warmup.impropriety import IMPROPER_STEPS, improper_note
 from stanbounce.warmup.pilot import Pilot, Seen, adaptation_for, adapted_step
 from stanbounce.warmup.probing import Outline
-from stanbounce.warmup.score import TIME_PER_DRAW, slowest_time, tail_time
+from stanbounce.warmup.score import slowest_time, tail_time
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import FIRST_WINDOW
 
@@ -35,9 +35,9 @@ MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns tha
 MOST_SWEEPS = 4
 LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
-# A draw has transitions enough to be nearly independent, within these bounds on its evaluations: so many, and
-# so many more for each rough coordinate. There is a least, since warm-up can miss a place where one sticks.
-LEAST_EVALUATIONS, MOST_PER_DRAW = (15, 5), (120, 1)
+# The transitions of a draw aim at this autocorrelation time, within these bounds on its evaluations: so many,
+# and so many more for each rough coordinate. There is a least, since warm-up can miss where a chain sticks.
+TIME_PER_DRAW, LEAST_EVALUATIONS, MOST_PER_DRAW = 2.5, (17, 3), (120, 1)
 
 
 def warm_up_discontinuous(task: Task, own: Pilot, jumps: Jumps, scale: Floats) -> Tuned:
@@ -107,7 +107,8 @@ class _Tuning:
         self.mixes = not moved and seen.lp.size * thin / self.time >= ENOUGH_DRAWS
         grew = self._find_more(number, outline, scale)
         self.maps = self.maps.refitted(seen, self.history, self.pilot, outline if number in LOOKS else None)
-        return self.mixes and not grew and before < 2 * self.time + 2
+        is_quick = self.time / TIME_PER_DRAW < self._transitions(1)[0]
+        return self.mixes and not grew and (is_quick or before < 2 * self.time + 2)
 
     def _kernel(self, most_steps: int, sweeps: int) -> Kernel:
         maps, rough = self.maps, self.maps.jumps.coordinates
@@ -128,11 +129,15 @@ class _Tuning:
         )
         return float(1 + steps + sweeps * max(1.0, self.risks[self.maps.jumps.coordinates].clip(0, 1).sum()))
 
+    def _transitions(self, sweeps: int) -> Floats:
+        """The least and the most in a draw."""
+        rough = len(self.maps.jumps.coordinates)
+        return np.dot([LEAST_EVALUATIONS, MOST_PER_DRAW], (1, rough)) / self._cost(sweeps)
+
     def frozen(self) -> Kernel:
         """Sweeps get about as much work as the rest of a transition."""
         sweeps = int(np.clip(self._cost(0) / (self._cost(1) - self._cost(0)), 1, MOST_SWEEPS))
-        cost, time = self._cost(sweeps), self.time if math.isfinite(self.time) else 1.0
-        least, most = np.dot([LEAST_EVALUATIONS, MOST_PER_DRAW], (1, len(self.maps.jumps.coordinates))) / cost
+        (least, most), time = self._transitions(sweeps), self.time if math.isfinite(self.time) else 1.0
         transitions = min(max(time / TIME_PER_DRAW, least), most)
         return replace(self._kernel(MAX_STEPS, sweeps), transitions_per_draw=max(1, round(transitions)))
 
