@@ -12,8 +12,8 @@ from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_in
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.targets.native import floats_at, integers_at
 
-# Pieces of equal mass: this many for each square root of an effective draw, and at most this many.
-PIECES_PER_ROOT, MOST_PIECES = 0.8, 16
+# Pieces narrow towards the tails. There are so many for each square root of an effective draw, up to a most.
+PIECES_PER_ROOT, MOST_PIECES = 0.8, 40
 WIDEST_GAPS, LEAST_GAP = 3, 0.5  # Between draws, in standard deviations. They give distant modes sharp edges.
 # The marginal mixes the draws with two logistics, of their spread and over the whole range. The first
 # has this share, and the weight of so many effective draws besides. The second has this share.
@@ -93,7 +93,7 @@ def _knots(draws: Floats, effective: float, centre: float, scale: float) -> tupl
 
     draws, spread = np.sort(draws), max(draws.std(), 1e-9 * scale)
     pieces = int(np.clip(PIECES_PER_ROOT * np.sqrt(effective), 2, MOST_PIECES))
-    quantiles = np.quantile(draws, [0.25 / pieces, *np.arange(1, pieces) / pieces, 1 - 0.25 / pieces])
+    quantiles = np.quantile(draws, np.sin(np.pi / 2 * np.arange(0.5, pieces + 1) / (pieces + 1)) ** 2)
     # A draw that was repeated is no spike.
     blur = max(np.median(np.diff(quantiles)) * 0.5 / pieces, 1e-3 * spread)
     gaps, outer = np.diff(draws), int(len(draws) * min(0.5, 2 / effective))
