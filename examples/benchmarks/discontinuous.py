@@ -1,6 +1,6 @@
 """Default runs on discontinuous densities, against exact answers.
 
-    python examples/benchmarks/discontinuous.py first later --seeds 20
+    python examples/benchmarks/discontinuous.py first later unseen --seeds 20
 
 A run is right if each known mean is within 4 Monte Carlo errors. The ESS is the least bulk or tail one over
 the parameters and lp. Seconds are those of the CPU, for the whole call on one core and a loaded model.
@@ -11,11 +11,13 @@ import logging
 import time
 
 import numpy as np
-from discontinuous_set import SETS
+from discontinuous_set import first, large, later
+from discontinuous_unseen import unseen
 
 import stanbounce
 from stanbounce.results import diagnostics
 
+SETS = {"first": first, "later": later, "unseen": unseen, "large": large}
 HEADER = (
     "Program",
     "Bounced",

@@ -48,13 +48,15 @@ from stanbounce.targets.base import Handle
 # angle shrunk by a log-uniform factor up to this, for places that are narrower than the fit.
 QUARTER_TURNS, SHORT_TURNS, MOST_SHRINKING = 0.15, 0.1, 100.0
 ANGLE_JITTER = 0.25
+# Velocity and inertia outlast a turn no longer than this. Two quarter turns would only change the sign.
+LONGEST_KEPT = 0.25 * math.pi
 
 
 @dataclass(frozen=True)
 class Sweeps:
     """Checkpoints store these fields by name."""
 
-    count: int  # Before each trajectory. The velocities and inertias last through them.
+    count: int  # Before each trajectory.
     coordinates: Integers
     angles: Floats
     risks: Floats  # Minus the log of the chance that each can pay alone. Those of a block sum to about 1.
@@ -166,6 +168,9 @@ def _turn(space: Sweeping, potential: Potential, phase: Phase, start: int, end: 
 def _plan_sweep(space: Sweeping, rng: np.random.Generator) -> None:
     """Nothing in it depends on the state. Blocks vary in size, so that each coordinate is at times alone."""
     for m in range(len(space.order)):
+        if space.angles[m] > LONGEST_KEPT:
+            fill_normal(rng, space.velocities[m : m + 1])
+            space.inertias[m] = draw_exponential(rng)
         other = min(m, int((m + 1) * draw_uniform(rng)))
         space.order[m] = space.order[other]
         space.order[other], space.angles[m] = m, _draw_angle(space.tuned_angles[m], rng)
@@ -192,9 +197,7 @@ def _sweeping_transition(
     space: Sweeping, system: SmoothSystem, travel: Travel, current: Phase, rng: np.random.Generator
 ) -> Outcome:
     potential, moving, moved = system.potential, system.trial, False
-    fill_normal(rng, space.velocities)
-    for m in range(len(space.inertias)):
-        space.inertias[m] = draw_exponential(rng)
+    space.angles[:] = math.inf
     copy_phase(moving, current)
     potential.tally[Tally.SPARING.value] = system.sparing
     for _ in range(space.sweeps):

@@ -98,7 +98,7 @@ class Kernel:
         subspace = self.whitening.part(Subspace)
         smooth = subspace.inner if subspace else self.whitening
         maps = self.whitening.maps[: -1 if self.has_sweeps else None]  # The last is then the identity.
-        maps = (*smooth.maps, *maps[1:]) if subspace else maps
+        maps = sum((smooth.maps if map_ is subspace else (map_,) for map_ in maps), ())
         described = {
             "surrogate": self.surrogate,
             "integrator": self.integrator,

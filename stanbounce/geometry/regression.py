@@ -16,7 +16,9 @@ from stanbounce.geometry.marginals import effective_draws
 from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 MOST_TERMS = 8  # For one child.
-MOST_CHILDREN = 8  # For each parent, on average. With more, the errors of their terms add up.
+# The errors of many slight terms add up. So there are at most so many children for each parent, besides those
+# whose gradients gain this much for each draw on a threshold's rarer side: a twofold change in scale.
+MOST_CHILDREN, RESCALED = 8, 0.6
 MOST_PAIRS = 1_000_000  # Of a parent and a child. With more, no term is looked for.
 TRIED_THRESHOLDS = np.array(
     [0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98]
@@ -89,7 +91,7 @@ def fit_regression(points: Floats, gradients: Floats, parents: Integers) -> Regr
     if len(parents) * dimension > MOST_PAIRS:
         return None
     fit = _Fit(points.reshape(-1, dimension), gradients.reshape(-1, dimension), parents, chains)
-    children, terms = np.arange(dimension), fit.take_joint_slopes()
+    terms, children = fit.take_joint_slopes(), fit.strongest_children()
     for _ in range(MOST_TERMS):
         found = [term for term in fit.best_terms(children) if fit.take(term)]
         terms, children = found + terms, np.array([term.child for term in found], np.int64)
@@ -120,7 +122,7 @@ class _Fit:
         slopes, pulls = (inverse @ values for values in pair)
         left, pull_left = pair[0] - self.standard @ slopes, pair[1] - self.standard @ pulls
         gains = rows * np.log(pair[0].var(0) / left.var(0) * (1 - count / rows))
-        best = np.maximum(*(gain.max(0) for gain in self._gains(children)))
+        best = np.maximum(*(gain.max(0) for gain in self._gains(children)[:2]))
         # The gradient, which is zero on average given the parents, cancels most of the noise.
         slopes += pulls * np.sqrt(left.var(0) / pull_left.var(0))
         slopes /= self.points[:, self.parents].std(0)[:, None] + 1e-300
@@ -133,19 +135,22 @@ class _Fit:
             ]
         return terms
 
+    def strongest_children(self) -> Integers:
+        *gains, chosen = self._gains(np.arange(len(self.is_parent)))
+        chosen[np.argsort(-np.vstack(gains).max(0))[: MOST_CHILDREN * len(self.parents)]] = True
+        return np.flatnonzero(chosen)
+
     def best_terms(self, children: Integers) -> list[_Term]:
-        terms, (by_slope, by_threshold) = [], self._gains(children)
-        best = np.maximum(by_slope.max(0), by_threshold.max(0))
-        for k in np.sort(np.argsort(-best)[: MOST_CHILDREN * len(self.parents)]):
-            child, slopes, thresholds = children[k], by_slope[:, k], by_threshold[:, k]
+        terms, (by_slope, by_threshold, _) = [], self._gains(children)
+        for child, slopes, thresholds in zip(children, by_slope.T, by_threshold.T, strict=True):
             if slopes.max() > max(thresholds.max(), LEAST_GAIN):
                 terms.append(self._slope(self.parents[slopes.argmax()], child))
             elif thresholds.max() > LEAST_GAIN:
                 terms.append(self._step(self.parents[thresholds.argmax() // len(TRIED_THRESHOLDS)], child))
         return terms
 
-    def _gains(self, children: Integers) -> tuple[Floats, Floats]:
-        """Of each parent's slope, and of each of its tried thresholds, for each child."""
+    def _gains(self, children: Integers) -> tuple[Floats, Floats, np.ndarray]:
+        """Of each parent's slope and tried thresholds, for each child. Then whether each is `RESCALED`."""
         rows, residuals = len(self.points), _standardised(self.residuals[:, children])
         explained = (self.standard.T @ residuals / rows) ** 2
         explained[(self.parents[:, None] >= children) & self.is_parent[children]] = 0.0
@@ -153,12 +158,13 @@ class _Fit:
             lately = self._lately(self.standard).T @ self._lately(residuals[:, rough])
             explained[:, rough] *= np.minimum(explained[:, rough], lately**2) > LEAST_EXPLAINED
         by_slope = -rows * np.log1p(-explained.clip(0, 1 - 1e-12))
-        by_threshold = np.zeros((self.below.shape[1], len(children)))
+        counts, splits = self.below.sum(0)[:, None], []
         for values in (residuals, _standardised(self.gradients[:, children])):
             sums, squares = (self.below.T @ power.astype(np.float32) for power in (values, values**2))
-            by_threshold += _split(self.below.sum(0)[:, None], sums, squares, rows)
+            splits.append(_split(counts, sums, squares, rows))
+        by_threshold = splits[0] + splits[1]
         by_threshold[:, self.is_parent[children]] = 0.0
-        return by_slope, by_threshold
+        return by_slope, by_threshold, (splits[1] > RESCALED * np.minimum(counts, rows - counts)).any(0)
 
     def _effective(self, values: Floats) -> float:
         """A slow part of slight variance shows between the chains, and not in the first lag."""

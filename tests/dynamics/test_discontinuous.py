@@ -15,6 +15,8 @@ from stanbounce.dynamics.discontinuous import Sweeps, sweep
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.potential import evaluate_at, new_phase
 from stanbounce.files.records import from_arrays, to_arrays
+from stanbounce.geometry.binned import BINS, Binned, fit_binned
+from stanbounce.geometry.map import Whitened
 from stanbounce.geometry.marginals import fit_marginals
 from stanbounce.geometry.regression import fit_regression
 from stanbounce.geometry.subspace import Subspace
@@ -63,7 +65,10 @@ def setting():
     residuals = regression.invert(points)[:, ROUGH].reshape(4, -1, 3)
     marginals = fit_marginals(ROUGH, residuals, np.zeros(3), np.ones(3))
     smooth = Subspace(np.array([0]), Whitening.diagonal(np.full(1, 0.3), np.full(1, 1.4)))
-    whitening = Whitening.of(smooth, marginals, regression, *Whitening.unit(4).maps)
+    shifts, scales = np.random.default_rng(0).normal(0, 0.2, (2, 2, BINS))
+    slab = np.tile(np.eye(4)[0], (2, BINS, 1))
+    binned = Binned(ROUGH[:2], shifts[:, :, None] * slab, slab, np.exp(scales))
+    whitening = Whitening.of(binned, smooth, marginals, regression, *Whitening.unit(4).maps)
     sweeps = Sweeps(2, ROUGH, np.array([1.6, 0.5, 1.0]), np.full(3, 0.4))
     kernel = Kernel(
         "target", "midpoint", "coordinate", np.arange(4), "diagonal", whitening, 0.6, 1.5, sweeps=sweeps
@@ -157,7 +162,18 @@ def test_the_maps_invert_and_have_their_jacobians_and_gradients():
 
 def test_the_regression_takes_out_the_slabs_law_and_the_walls_slope():
     points = exact(np.random.default_rng(5), 4000)
-    residuals = setting()[1].whitening.maps[2].invert(points)
+    residuals = setting()[1].whitening.maps[3].invert(points)
     for side in (points[:, 1] > 0.1, points[:, 1] < -0.1):
         assert abs(residuals[side, 0].mean()) < 0.2 and 0.7 < residuals[side, 0].std() < 1.3
     assert abs(np.corrcoef(residuals[:, 2], residuals[:, 3])[0, 1]) < 0.1
+
+
+def test_the_bins_find_a_shift_and_a_stretch_from_few_draws():
+    """Above a parent of 0, forty coordinates are shifted, and are four times as wide along their sum."""
+    normal, axis = np.random.default_rng(6).normal(size=(2000, 41)), np.append(0, np.full(40, 40**-0.5))
+    above, along = normal[:, :1] > 0, np.outer(normal @ axis, axis)
+    positions = normal + above * (3 * along + 0.5 * (axis > 0) * np.cos(np.arange(41)))
+    gradients = normal - above * 0.75 * along
+    binned = fit_binned(Whitened(positions, gradients, np.zeros(2000)), np.array([0]))
+    errors = np.square(binned.invert(positions) - normal).sum(1)
+    assert np.median(errors[above[:, 0]]) < 0.1 and np.median(errors[~above[:, 0]]) < 0.01

@@ -3,12 +3,13 @@
 import pytest
 from map_suite import CHECKS, MAPS, fitted
 
+from stanbounce.geometry.binned import Binned
 from stanbounce.geometry.map import LatentMap, Map
 from stanbounce.geometry.marginals import Marginals
 from stanbounce.geometry.regression import Regression
 from stanbounce.geometry.subspace import Subspace
 
-FOR_JUMPS = Marginals, Regression, Subspace  # tests/dynamics/test_discontinuous.py checks these.
+FOR_JUMPS = Binned, Marginals, Regression, Subspace  # tests/dynamics/test_discontinuous.py checks these.
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)

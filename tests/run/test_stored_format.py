@@ -40,7 +40,7 @@ def test_it_can_be_extended(folder):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, draws=200)
     assert_starts_with(after, before)
-    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 8)
+    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 9)
     assert after.evaluations > before.evaluations
     rate, effect = after["rate"], after["effect"]
     np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
@@ -67,3 +67,13 @@ def test_the_conditional_map_of_format_7_goes_on(tmp_path):
     variances = 1 + np.exp(2 * grid)
     log_density = -6 * (np.log(variances) + 1 / variances) - (grid / 1.5) ** 2 / 2
     assert_matches(after["log_tau"][..., None], marginals([grid], log_density))
+
+
+def test_the_sweeps_of_format_8_go_on(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("format_8"), tmp_path / "run")
+    before, after = stanbounce.load(folder), stanbounce.resume(folder, draws=2000)
+    assert_starts_with(after, before)
+    assert after.dynamics["discontinuous"] == ["gate"]
+    shut, open_ = (np.exp(-0.08 / variance) / variance**0.5 for variance in (0.04, 1.04))
+    errors = (after["gate"] > 0)[..., None] - open_ / (open_ + shut)
+    assert abs(errors.mean()) < 4 * mcse_mean(errors)[0]

@@ -66,6 +66,12 @@ def test_it_is_found_right_and_quiet(name):
     assert not fit.warnings and not fit.stats["divergent"].any()
 
 
+def test_the_effects_of_a_multilevel_model_follow_its_jump():
+    problem = problems()["multilevel_jump"]
+    fit = stanbounce.sample(load(problem.code, problem.data), seed=2, draws=10)
+    assert fit.dynamics["maps"].split().count("binned") == 1
+
+
 def test_a_threshold_beyond_all_the_data_has_its_share():
     """Twenty coefficients are then free, so that mode has far less density and far more volume."""
     rng = np.random.default_rng(1)

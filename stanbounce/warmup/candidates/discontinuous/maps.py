@@ -1,7 +1,7 @@
 """The maps for a discontinuous density, from its draws.
 
-A position passes through the smooth coordinates' own maps, the marginals of the rough ones, and a regression
-on the rough ones. So the smooth maps are fitted to what that regression leaves.
+A position passes through the bins, the smooth coordinates' own maps, the marginals of the rough ones, and a
+regression on the rough ones. Each is fitted to what the later ones leave.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
-from stanbounce.geometry.binned_means import BinnedMeans, fit_binned_means
+from stanbounce.geometry.binned import Binned, fit_binned
 from stanbounce.geometry.draws import Draws
 from stanbounce.geometry.latent import fit_conditionals
 from stanbounce.geometry.map import Cloud, Map
@@ -26,10 +26,10 @@ from stanbounce.warmup.chains import QUARTER_TURN
 from stanbounce.warmup.pilot import Pilot, Seen
 from stanbounce.warmup.probing import Outline, Prober, Probing
 
-# Slight errors in many terms add up. So the regression is kept only if, in this many turns, it lets the rough
-# coordinates move this share as far as they do without it.
+# Slight errors in many terms add up. So the regression, or the bins, are kept only if, in this many turns,
+# the rough coordinates move this share as far as they do without them.
 TRIED_TURNS, LEAST_SHARE = 300, 0.8
-MOST_BINNED = 4  # Rough coordinates, of which every smooth one has a mean in each bin.
+MOST_BINNED = 4  # Rough coordinates, for which there are bins.
 RANGE = 10.0  # Of a coordinate, in the scales of a logistic that covers it.
 
 
@@ -40,7 +40,7 @@ class Maps:
     inner: Fitted  # For the smooth coordinates.
     outer: tuple[Map, ...]
     travel_time: float = QUARTER_TURN
-    means: BinnedMeans | None = None
+    binned: Binned | None = None
 
     @classmethod
     def first(cls, jumps: Jumps, points: Floats, scale: Floats) -> "Maps":
@@ -56,7 +56,7 @@ class Maps:
     @property
     def whitening(self) -> Whitening:
         subspace = Subspace(self.smooth, self.inner.whitening) if len(self.smooth) else None
-        return Whitening.of(self.means, subspace, *self._outer().maps)
+        return Whitening.of(self.binned, subspace, *self._outer().maps)
 
     def refitted(self, seen: Seen, history: Seen, pilot: Pilot, outline: Outline | None) -> "Maps":
         """The regression is fitted to the whole `history`, since it needs rare places and not their weights.
@@ -92,14 +92,14 @@ class Maps:
         if len(rough) > MOST_BINNED or len(self.smooth) <= MOST_CHILDREN * len(rough):
             return maps
         found = maps.whitening.whiten(*(values.reshape(-1, dimension) for values in history[:2]))
-        return better(maps, replace(maps, means=fit_binned_means(found, rough)))
+        return better(maps, replace(maps, binned=fit_binned(found, rough)))
 
     def _with_outer(self, seen: Seen, regression: Regression | None) -> "Maps":
         rough = self.jumps.coordinates
         residuals = (regression.invert(seen.points) if regression else seen.points)[:, :, rough]
         (centres, scales), shifts = _ranges(self.jumps), (residuals - seen.points[:, :, rough]).mean((0, 1))
         marginals = fit_marginals(rough, residuals, centres + shifts, scales)
-        return replace(self, means=None, outer=(marginals, regression) if regression else (marginals,))
+        return replace(self, binned=None, outer=(marginals, regression) if regression else (marginals,))
 
     def _outer(self) -> Whitening:
         return Whitening.of(*self.outer, *Whitening.unit(len(self.jumps.state.point)).maps)
@@ -119,7 +119,7 @@ class Turned:
 class TryTurns(Probing):
     """How far a quarter turn of one coordinate is expected to move it, in its standard deviations."""
 
-    outer: Whitening
+    whitening: Whitening
     rough: Integers
     points: Floats
     lp: Floats
@@ -129,11 +129,11 @@ class TryTurns(Probing):
     def probe(self, prober: Prober, _: np.random.Generator) -> Turned:
         rng = np.random.default_rng(self.state.stream)  # The same turns for each rival.
         turned = np.arange(len(self.points)), np.resize(rng.permutation(self.rough), len(self.points))
-        positions, log_jacobians = self.outer.locate(self.points)
+        positions, log_jacobians = self.whitening.locate(self.points)
         log_ratios = -self.lp - log_jacobians - 0.5 * positions[turned] ** 2
         positions[turned] = rng.standard_normal(len(positions))
-        ends = self.outer.to_points(positions)
-        log_ratios += prober(ends)[0] + self.outer.locate(ends)[1] + 0.5 * positions[turned] ** 2
+        ends = self.whitening.to_points(positions)
+        log_ratios += prober(ends)[0] + self.whitening.locate(ends)[1] + 0.5 * positions[turned] ** 2
         distances = np.abs(ends - self.points)[turned] / (self.points.std(0)[turned[1]] + 1e-300)
         return Turned(self.state, float(np.exp(log_ratios.clip(max=0)) @ distances))
 
