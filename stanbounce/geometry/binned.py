@@ -14,8 +14,9 @@ from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_in
 from stanbounce.geometry.map import Map, Pass, Whitened
 from stanbounce.targets.native import floats_at, integers_at
 
-BINS, REACH = 40, 3.0  # The bins are equal, and span so many standard deviations on each side.
-SMOOTHING = 2.0  # The pull between the shifts of neighbouring bins, in draws.
+BINS, REACH = 48, 3.6  # The bins are equal, and span so many standard deviations on each side.
+REWEIGHTINGS = 3  # Against draws that are far from the others in their bin, as early ones can be.
+SMOOTHING = 0.5  # The pull between the shifts of neighbouring bins, in draws.
 FEWEST_DRAWS, MOST_DRAWS = 8, 100  # For a bin's stretch.
 LEAST_STRETCH = 1.4  # A lesser one could be noise.
 
@@ -66,12 +67,15 @@ def fit_binned(draws: Whitened, parents: Integers) -> Binned:
     finite = np.isfinite(draws.positions + draws.gradients).all(axis=1)
     positions, gradients = draws.positions[finite], draws.gradients[finite]
     bins = np.searchsorted(np.linspace(-REACH, REACH, BINS + 1)[1:-1], positions[:, parents])
-    members = (bins[:, :, None] == np.arange(BINS)).reshape(len(bins), -1)
+    members = (bins[:, :, None] == np.arange(BINS)).reshape(len(bins), -1).astype(float)
     positions[:, parents] = gradients[:, parents] = 0.0
-    weights = 1 / (1 + np.square(positions - gradients).mean(1))  # Early draws can be far from the fit.
-    weighted, steps = members.T * weights, np.diff(np.eye(BINS), axis=0)
+    means, steps = positions - gradients, np.diff(np.eye(BINS), axis=0)
     penalty = np.kron(np.eye(len(parents)), SMOOTHING * (steps.T @ steps + np.eye(BINS) / BINS))
-    shifts = np.linalg.solve(weighted @ members + penalty, weighted @ (positions - gradients))
+    shifts = np.zeros((len(penalty), means.shape[1]))
+    for _ in range(REWEIGHTINGS):
+        weights = 1 / (1 + np.square(means - members @ shifts).mean(1))
+        weighted = members.T * weights
+        shifts = np.linalg.solve(weighted @ members + penalty, weighted @ means)
     positions -= members @ shifts
     axes, scales = np.zeros(shifts.shape), np.ones(len(shifts))
     for row, rows in enumerate(map(np.flatnonzero, members.T)):

@@ -2,10 +2,10 @@
 
 Each term moves one child: `child = location + slope * parent + scale * child`, with one location and scale
 below a threshold of the parent, and others above. A parent's move then takes its children to their new
-conditional means and spreads.
+conditional means and spreads. A slope levels off beyond its limits.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +17,13 @@ from stanbounce.targets.native import floats_at, integers_at, matrix_at
 
 MOST_TERMS = 8  # For one child.
 # The errors of many slight terms add up. So there are at most so many children for each parent, besides those
-# whose gradients gain this much for each draw on a threshold's rarer side: a twofold change in scale.
-MOST_CHILDREN, RESCALED = 8, 0.6
+# whose gradients are so many times as large on one side of a threshold.
+MOST_CHILDREN, RESCALED = 8, 3.0
 MOST_PAIRS = 1_000_000  # Of a parent and a child. With more, no term is looked for.
 TRIED_THRESHOLDS = np.array(
     [0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98]
 )  # Quantiles, to pick a parent.
+LEVEL_SHARE = 0.01  # Of a parent's draws on each side, beyond which a smooth child follows it no further.
 FEWEST_DRAWS = 5  # On each side of a threshold.
 SPACINGS, MOST_SORTED = 60, 2000  # For an entropy: the pieces of the draws, and the most draws.
 LEAST_GAIN = 25.0  # Twice the log likelihood that a term must gain, on draws made independent.
@@ -30,12 +31,16 @@ JOINT_LEAD = 1.5  # Slopes on all parents must gain this many times as much as a
 LEAST_EXPLAINED = 0.2  # Of a discontinuous child's variance. A slope also drags it across its own jumps.
 
 
+NO_LIMITS = np.array([-np.inf, np.inf])
+
+
 def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
     count = table[1]
     parents, children = integers_at(table[0], count), integers_at(table[2], count)
     thresholds, slopes = floats_at(table[4], count), floats_at(table[6], count)
     locations, scales = matrix_at(table[8], count, 2), matrix_at(table[10], count, 2)
-    log_scales, used = matrix_at(table[12], count, 2), floats_at(table[14], count)
+    log_scales, used = matrix_at(table[12], count, 2), matrix_at(table[14], count, 2)
+    limits = matrix_at(table[16], count, 2)
     given, result, log_jacobian = floats_at(source, size), floats_at(out, size), 0.0
     for i in range(size):
         result[i] = given[i]
@@ -43,14 +48,15 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         t = turn if which == Pass.FORWARD.value else count - 1 - turn
         parent, child = parents[t], children[t]
         if which == Pass.PULL_BACK.value:
-            result[parent] += slopes[t] * result[child]
-            result[child] *= used[t]
+            result[parent] += used[t, 1] * result[child]
+            result[child] *= used[t, 0]
             continue
         side = np.int64(result[parent] > thresholds[t])
-        shift = locations[t, side] + slopes[t] * result[parent]
+        limited = min(max(result[parent], limits[t, 0]), limits[t, 1])
+        shift = locations[t, side] + slopes[t] * limited
         if which == Pass.FORWARD.value:
-            used[t] = scales[t, side]
-            result[child] = shift + used[t] * result[child]
+            used[t, 0], used[t, 1] = scales[t, side], slopes[t] * (limited == result[parent])
+            result[child] = shift + scales[t, side] * result[child]
             log_jacobian += log_scales[t, side]
         else:
             result[child] = (result[child] - shift) / scales[t, side]
@@ -67,13 +73,15 @@ class Regression(Map):
     slopes: Floats
     locations: Floats  # (term, 2)
     scales: Floats
+    limits: Floats = field(default_factory=lambda: NO_LIMITS)
 
     passes = _passes
 
     def arrays(self) -> list[Any]:
         numbers = self.thresholds, self.slopes, self.locations, self.scales, np.log(self.scales)
         indices = map(as_integers, (self.parents, self.children))
-        return [*indices, *map(as_floats, numbers), private_zeros(len(self.parents))]
+        limits = as_floats(np.resize(self.limits, self.scales.shape))
+        return [*indices, *map(as_floats, numbers), private_zeros(self.scales.size), limits]
 
 
 class _Term(NamedTuple):
@@ -83,6 +91,7 @@ class _Term(NamedTuple):
     slope: float
     locations: Floats
     scales: Floats
+    limits: Floats = NO_LIMITS
 
 
 def fit_regression(points: Floats, gradients: Floats, parents: Integers) -> Regression | None:
@@ -122,7 +131,7 @@ class _Fit:
         slopes, pulls = (inverse @ values for values in pair)
         left, pull_left = pair[0] - self.standard @ slopes, pair[1] - self.standard @ pulls
         gains = rows * np.log(pair[0].var(0) / left.var(0) * (1 - count / rows))
-        best = np.maximum(*(gain.max(0) for gain in self._gains(children)[:2]))
+        best = np.maximum(*(gain.max(0) for gain in self._gains(children)))
         # The gradient, which is zero on average given the parents, cancels most of the noise.
         slopes += pulls * np.sqrt(left.var(0) / pull_left.var(0))
         slopes /= self.points[:, self.parents].std(0)[:, None] + 1e-300
@@ -136,12 +145,17 @@ class _Fit:
         return terms
 
     def strongest_children(self) -> Integers:
-        *gains, chosen = self._gains(np.arange(len(self.is_parent)))
+        sizes, gains = np.abs(self.gradients, dtype=np.float32), self._gains(np.arange(len(self.is_parent)))
+        low, high = (
+            (side.T @ sizes + sizes.mean(0)) / (side.sum(0)[:, None] + 1)
+            for side in (self.below, 1 - self.below)
+        )
+        chosen = (np.maximum(low, high) > RESCALED * np.minimum(low, high)).any(0)
         chosen[np.argsort(-np.vstack(gains).max(0))[: MOST_CHILDREN * len(self.parents)]] = True
         return np.flatnonzero(chosen)
 
     def best_terms(self, children: Integers) -> list[_Term]:
-        terms, (by_slope, by_threshold, _) = [], self._gains(children)
+        terms, (by_slope, by_threshold) = [], self._gains(children)
         for child, slopes, thresholds in zip(children, by_slope.T, by_threshold.T, strict=True):
             if slopes.max() > max(thresholds.max(), LEAST_GAIN):
                 terms.append(self._slope(self.parents[slopes.argmax()], child))
@@ -149,8 +163,8 @@ class _Fit:
                 terms.append(self._step(self.parents[thresholds.argmax() // len(TRIED_THRESHOLDS)], child))
         return terms
 
-    def _gains(self, children: Integers) -> tuple[Floats, Floats, np.ndarray]:
-        """Of each parent's slope and tried thresholds, for each child. Then whether each is `RESCALED`."""
+    def _gains(self, children: Integers) -> tuple[Floats, Floats]:
+        """Of each parent's slope, and of each of its tried thresholds, for each child."""
         rows, residuals = len(self.points), _standardised(self.residuals[:, children])
         explained = (self.standard.T @ residuals / rows) ** 2
         explained[(self.parents[:, None] >= children) & self.is_parent[children]] = 0.0
@@ -158,13 +172,12 @@ class _Fit:
             lately = self._lately(self.standard).T @ self._lately(residuals[:, rough])
             explained[:, rough] *= np.minimum(explained[:, rough], lately**2) > LEAST_EXPLAINED
         by_slope = -rows * np.log1p(-explained.clip(0, 1 - 1e-12))
-        counts, splits = self.below.sum(0)[:, None], []
+        by_threshold = np.zeros((self.below.shape[1], len(children)))
         for values in (residuals, _standardised(self.gradients[:, children])):
             sums, squares = (self.below.T @ power.astype(np.float32) for power in (values, values**2))
-            splits.append(_split(counts, sums, squares, rows))
-        by_threshold = splits[0] + splits[1]
+            by_threshold += _split(self.below.sum(0)[:, None], sums, squares, rows)
         by_threshold[:, self.is_parent[children]] = 0.0
-        return by_slope, by_threshold, (splits[1] > RESCALED * np.minimum(counts, rows - counts)).any(0)
+        return by_slope, by_threshold
 
     def _effective(self, values: Floats) -> float:
         """A slow part of slight variance shows between the chains, and not in the first lag."""
@@ -180,12 +193,14 @@ class _Fit:
         return _standardised(rows) / np.sqrt(len(rows))
 
     def _slope(self, parent: int, child: int) -> _Term:
-        centre = self.points[:, parent].mean()
-        offsets = self.points[:, parent] - centre
+        """A bounded parent's coordinate goes on for ever, but its effect does not. A wall may."""
+        values = self.points[:, parent]
+        limits = NO_LIMITS if self.is_parent[child] else np.quantile(values, [LEVEL_SHARE, 1 - LEVEL_SHARE])
+        offsets = values.clip(*limits) - (centre := values.clip(*limits).mean())
         slope = offsets @ self.residuals[:, child] / (offsets @ offsets)
         if self.is_parent[child]:
             slope = _sharpest_slope(offsets, self.residuals[:, child], slope)
-        return _Term(parent, child, np.inf, slope, np.full(2, -slope * centre), np.ones(2))
+        return _Term(parent, child, np.inf, slope, np.full(2, -slope * centre), np.ones(2), limits)
 
     def _step(self, parent: int, child: int) -> _Term:
         """On each side, the location and scale that minimise the Fisher divergence from a standard normal."""
@@ -200,6 +215,9 @@ class _Fit:
             spread, steepness = (v[part].var() + 0.5 * v.var() / len(v[part]) for v in pair)
             scales[side] = (spread / steepness) ** 0.25
             locations[side] = pair[0][part].mean() + scales[side] ** 2 * pair[1][part].mean()
+        usual = int(2 * cut < len(keys))  # That side is left as it is, so that the maps inside still fit.
+        scales /= scales[usual]
+        locations -= scales * locations[usual]
         return _Term(parent, child, keys[cut - 1 : cut + 1].mean(), 0.0, locations, scales)
 
     def take(self, term: _Term) -> bool:
@@ -207,7 +225,7 @@ class _Fit:
         parent, old = self.points[:, term.parent], self.residuals[:, term.child]
         sides, gradient = (parent > term.threshold).astype(np.int64), self.gradients[:, term.child]
         scales = term.scales[sides]
-        new = (old - term.locations[sides] - term.slope * parent) / scales
+        new = (old - term.locations[sides] - term.slope * parent.clip(*term.limits)) / scales
         gain = np.log(old.var() / new.var())
         if self.is_parent[term.child]:
             gain = 2 * (_entropy(old) - _entropy(new))

@@ -15,7 +15,7 @@ from stanbounce.geometry.draws import Draws
 from stanbounce.geometry.latent import fit_conditionals
 from stanbounce.geometry.map import Cloud, Map
 from stanbounce.geometry.marginals import fit_marginals
-from stanbounce.geometry.regression import MOST_CHILDREN, Regression, fit_regression
+from stanbounce.geometry.regression import Regression, fit_regression
 from stanbounce.geometry.selection import Fitted, refit, with_structure
 from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.whitening import Whitening
@@ -89,7 +89,7 @@ class Maps:
             inner = with_structure(draws, inner, latent.maps, outline.work)
         time = travel_time_for(inner.whitening, draws.under(inner.whitening).positions)
         maps = replace(maps, inner=inner, travel_time=time)
-        if len(rough) > MOST_BINNED or len(self.smooth) <= MOST_CHILDREN * len(rough):
+        if len(rough) > MOST_BINNED:
             return maps
         found = maps.whitening.whiten(*(values.reshape(-1, dimension) for values in history[:2]))
         return better(maps, replace(maps, binned=fit_binned(found, rough)))
