@@ -8,7 +8,7 @@ import numpy as np
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.dynamics.settings import LONGEST_TREE_STEP
 from stanbounce.geometry.map import Cloud
-from stanbounce.geometry.selection import Fitted, refit
+from stanbounce.geometry.selection import Fitted, evaluation_cost, refit
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.score import CLEAR_WIN, Trial, adapted, measured, winner
@@ -37,6 +37,12 @@ def low_rank_metric(cloud: Cloud) -> Fitted:
     return refit(cloud, Fitted(Whitening.unit(cloud.points.shape[1]), math.inf, None), may_warp=False)
 
 
+def _crossing(kernel: Kernel, cloud: Cloud, work: int) -> float:
+    """The work of the steps that cross the draws where they are widest."""
+    width = kernel.whitening.to_positions(cloud.points).std(0).max()
+    return float(width / kernel.step_size * evaluation_cost(kernel.whitening, work))
+
+
 def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
     """The leader, or the baseline if that beats it. It gets no pilot if one transition costs too much."""
     work = pilot.outline.work
@@ -51,6 +57,10 @@ def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
         min(2 * affordable, MAX_STEPS, np.mean([state.evaluations for state in pilot.states]) / PILOT)
     )
     first = adapted(pilot, replace(kernel, draw_budget=budget), PILOT // 4, LONGEST_TREE_STEP)
+    if leader.time > PILOT / 4:  # A pilot is then too short to tell two times apart.
+        own = adapted(pilot, replace(leader.kernel, draw_budget=2 * budget), PILOT // 2)
+        if _crossing(first.kernel, cloud, work) < _crossing(own.kernel, cloud, work):
+            return first._replace(time=leader.time)
     if first.steps > affordable * 2 / 3:
         return leader
     rival = measured(pilot, first.kernel, PILOT)

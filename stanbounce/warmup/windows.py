@@ -69,10 +69,10 @@ class Windows:
         self.age = MATURE + math.ceil(len(self.pilot.chains[0].lp) / KEPT_SHARE)
         self._length = iterations
         self.pilot.retune(looked_at=0, tabulated_at=0, raced_at=0)
-        self._learn(len(self.pilot.chains[0].lp), 1)
+        self._learn(len(self.pilot.chains[0].lp), 1, races=False)  # Those draws do not time a transition.
         self.run(self.pilot.iterations + iterations, to_the_end=True)
 
-    def _learn(self, fresh: int, thin: int) -> None:
+    def _learn(self, fresh: int, thin: int, races: bool = True) -> None:
         """From the chains' windows, of which the last `fresh` draws are new."""
         shared: list[Structure] = []
         # Most scouts come home before they could need a latent map.
@@ -81,7 +81,7 @@ class Windows:
         self.groups = agreeing_groups(self.pilot.chains)
         self.pilot.each(self.groups, lambda group: assess(group, fresh, thin, maps))
         self._rescue_stragglers()
-        if self.races:  # A race is extra to the windows' iterations. Stragglers get none.
+        if self.races and races:  # A race is extra to the windows' iterations. Stragglers get none.
             self._race(replace(self.pilot, chains=max(self.groups, key=len)))
 
     def notes(self) -> list[str]:
@@ -128,7 +128,8 @@ class Windows:
     def _race(self, group: Pilot) -> None:
         """A pilot need not go down a funnel, so the baseline is not tried against a warp of one."""
         tuning, kernel = group.tuning, leader(group.tuning)
-        if self.age < AGEING * tuning.raced_at or not (self.age >= MATURE or tuning.settled):
+        is_due = self.age >= AGEING * tuning.raced_at or self.pilot.iterations >= MAX_ITERATIONS
+        if not (is_due and (self.age >= MATURE or tuning.settled)):
             return
         is_plain = kernel.no_u_turn or tuning.spread < NEARLY_GAUSSIAN
         is_funnel = tuning.layout and tuning.layout.funnel
