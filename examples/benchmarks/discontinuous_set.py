@@ -155,11 +155,46 @@ def inside_a_ball(_rng):
     return Problem(code, {}, means_of(log_weights, height=height, square=height**2))
 
 
+def hinge_with_a_step(rng):
+    x = rng.random(100)
+    y = 3 * np.maximum(0, x - 0.4) + 0.5 * (x > 0.4) + rng.normal(size=100)
+    knot = (np.arange(40_000) + 0.5) / 40_000
+    shape = 3 * np.maximum(0, x - knot[:, None]) + 0.5 * (x > knot[:, None])
+    log_weights, size = shifted_means(np.eye(100) + 1, shape, y)
+    code = """data { int n; vector[n] x, y; }
+    parameters { real level, size; real<lower=0, upper=1> knot; }
+    model {
+      level ~ std_normal(); size ~ std_normal();
+      for (i in 1:n) y[i] ~ normal(level + size * (3 * fmax(0, x[i] - knot) + 0.5 * (x[i] > knot)), 1);
+    }"""
+    return Problem(code, {"n": 100, "x": x, "y": y}, means_of(log_weights, knot=knot, size=size))
+
+
+def multilevel_switch(rng):
+    """Non-centred effects, and a slope that is switched on."""
+    group, time, dose = np.repeat(np.arange(197), 2), rng.random(394), rng.normal(size=394)
+    y = 0.9 * rng.normal(size=197)[group] + 0.7 * dose * (time > 0.6) + rng.normal(size=394)
+    (log_widths, middles, above), taus = gaps(time), np.linspace(0.005, 1.495, 150)
+    same = group[:, None] == group
+    found = np.array([shifted_means(np.eye(394) + tau**2 * same + 1, above * dose, y) for tau in taus])
+    code = """data { int n, m; array[n] int group; vector[n] time, dose, y; }
+    parameters { real mu, slope; real<lower=0> tau; vector[m] z; real<lower=0, upper=1> start; }
+    model {
+      vector[n] given;
+      for (i in 1:n) given[i] = time[i] > start ? dose[i] : 0;
+      mu ~ std_normal(); slope ~ std_normal(); tau ~ std_normal(); z ~ std_normal();
+      y ~ normal(mu + tau * z[group] + slope * given, 1);
+    }"""
+    log_weights = found[:, 0] + log_widths - taus[:, None] ** 2 / 2
+    means = means_of(log_weights, start=middles, slope=found[:, 1], tau=taus[:, None])
+    return Problem(code, {"n": 394, "m": 197, "group": group + 1, "time": time, "dose": dose, "y": y}, means)
+
+
 def later():
     makers = dose_step, unknown_trials, rectified_effects, truncated_at_a_parameter, multilevel_jump
     return {
         make.__name__: make(np.random.default_rng(1))
-        for make in (*makers, rival_change_points, inside_a_ball)
+        for make in (*makers, rival_change_points, inside_a_ball, hinge_with_a_step, multilevel_switch)
     }
 
 

@@ -6,111 +6,94 @@ from scipy import stats
 from scipy.special import gammaln
 
 
-def noise_step(rng):
-    x = rng.random(160)
-    y = rng.normal(size=160) * np.where(x > 0.55, 1.8, 1.0)
-    log_weights, middles, above = gaps(x)
-    for side in (~above, above):
-        shape, rate = 3 + side.sum(1) / 2, 3 + side @ y**2 / 2
-        log_weights += gammaln(shape) - shape * np.log(rate)
-    code = """data { int n; vector[n] x, y; }
-    parameters { real<lower=0> before, after; real<lower=0, upper=1> when; }
+def hazard_step(rng):
+    """Survival times, whose hazard changes once."""
+    waits = rng.exponential(size=120)
+    t, when = np.where(waits < 0.8, waits / 2, 0.4 + (waits - 0.8) / 0.8), (np.arange(40_000) + 0.5) / 40_000
+    early, exposure = (t < when[:, None]).sum(1), np.minimum(t, when[:, None]).sum(1)
+    shapes, rates = 2 + np.array([early, 120 - early]), 1 + np.array([exposure, t.sum() - exposure])
+    code = """data { int n; vector[n] t; }
+    parameters { real<lower=0> early, late; real<lower=0, upper=1> when; }
     model {
-      before ~ inv_gamma(3, 3); after ~ inv_gamma(3, 3);
-      for (i in 1:n) y[i] ~ normal(0, sqrt(before + (after - before) * step(x[i] - when)));
+      early ~ gamma(2, 1); late ~ gamma(2, 1);
+      for (i in 1:n) {
+        real past = step(t[i] - when);
+        target += log(past * late + (1 - past) * early) - early * t[i] - past * (late - early) * (t[i] - when);
+      }
     }"""
-    means = means_of(log_weights, when=middles, after=rate / (shape - 1))
-    return Problem(code, {"n": 160, "x": x, "y": y}, means)
+    log_weights = (gammaln(shapes) - shapes * np.log(rates)).sum(0)
+    return Problem(code, {"n": 120, "t": t}, means_of(log_weights, when=when, late=shapes[1] / rates[1]))
 
 
-def staircase(rng):
-    x = 10 * rng.random(60)
-    y = 0.8 * np.floor(x / 2.3) + rng.normal(size=60)
-    width = 1 + 4 * (np.arange(40_000) + 0.5) / 40_000
-    log_weights, rise = shifted_means(np.eye(60), np.floor(x / width[:, None]), y)
-    code = """data { int n; vector[n] x, y; }
-    parameters { real rise; real<lower=1, upper=5> width; }
-    model { rise ~ std_normal(); y ~ normal(rise * floor(x / width), 1); }"""
-    return Problem(code, {"n": 60, "x": x, "y": y}, means_of(log_weights, width=width, rise=rise))
-
-
-def hinge_with_a_step(rng):
-    x = rng.random(100)
-    y = 3 * np.maximum(0, x - 0.4) + 0.5 * (x > 0.4) + rng.normal(size=100)
-    knot = (np.arange(40_000) + 0.5) / 40_000
-    shape = 3 * np.maximum(0, x - knot[:, None]) + 0.5 * (x > knot[:, None])
-    log_weights, size = shifted_means(np.eye(100) + 1, shape, y)
-    code = """data { int n; vector[n] x, y; }
-    parameters { real level, size; real<lower=0, upper=1> knot; }
+def marked_taxis(rng):
+    """A whole population, from the numbers seen on each of six days."""
+    seen, size = rng.binomial(90, 0.3, 6), np.arange(60, 400)
+    hits, misses = 3 + seen.sum(), 7 + (size[:, None] - seen).sum(1)
+    log_weights = (gammaln(size + 1)[:, None] - gammaln(size[:, None] - seen + 1)).sum(1)
+    log_weights += gammaln(misses) - gammaln(hits + misses) + stats.nbinom.logpmf(size, 10, 0.1)
+    code = """data { vector[6] seen; }
+    parameters { real<lower=60, upper=400> raw; real<lower=0, upper=1> p; }
+    transformed parameters { real size = floor(raw); }
     model {
-      level ~ std_normal(); size ~ std_normal();
-      for (i in 1:n) y[i] ~ normal(level + size * (3 * fmax(0, x[i] - knot) + 0.5 * (x[i] > knot)), 1);
+      p ~ beta(3, 7);
+      target += lgamma(size + 10) - lgamma(size + 1) + size * log(0.9);
+      for (k in 1:6) target += lchoose(size, seen[k]) + seen[k] * log(p) + (size - seen[k]) * log1m(p);
     }"""
-    return Problem(code, {"n": 100, "x": x, "y": y}, means_of(log_weights, knot=knot, size=size))
+    return Problem(code, {"seen": seen}, means_of(log_weights, size=size, p=hits / (hits + misses)))
 
 
-def unknown_ceiling(rng):
-    y = stats.truncexpon.rvs(1.5, scale=2, size=30, random_state=rng)
-    rate, ceiling = np.meshgrid((np.arange(600) + 0.5) / 200, y.max() + (np.arange(6000) + 0.5) / 300)
-    log_weights = 30 * np.log(rate / -np.expm1(-rate * ceiling)) - rate * y.sum()
-    log_weights += stats.gamma.logpdf(rate, 2, scale=0.5) + stats.lognorm.logpdf(ceiling, 0.5, scale=np.e)
+def rounded_plateau(rng):
+    """A decline that stops at a floor, which is a whole number."""
+    x = 8 * rng.random(50)
+    y = np.maximum(3, 8 - x) + 1.5 * rng.normal(size=50)
+    top, level = np.meshgrid(np.linspace(3, 13, 2001), np.arange(7))
+    squares = sum((y[i] - np.maximum(level, top - x[i])) ** 2 for i in range(50))
+    code = """data { int n; vector[n] x, y; }
+    parameters { real top; real<lower=0, upper=7> raw; }
+    transformed parameters { real level = floor(raw); }
+    model { top ~ normal(7, 3); y ~ normal(fmax(level, top - x), 1.5); }"""
+    means = means_of(-squares / 4.5 - (top - 7) ** 2 / 18, top=top, level=level)
+    return Problem(code, {"n": 50, "x": x, "y": y}, means)
+
+
+def detection_limit(rng):
+    y = np.exp(stats.truncnorm.rvs(-0.3, np.inf, size=25, random_state=rng))
+    mu, limit = np.meshgrid(np.linspace(-5, 3, 801), y.min() * (np.arange(4000) + 0.5) / 4000)
+    log_weights = mu * np.log(y).sum() - 13 * mu**2 - 25 * stats.norm.logsf(np.log(limit) - mu) - limit
     code = """data { int n; vector[n] y; }
-    parameters { real<lower=0> rate, ceiling; }
-    model {
-      rate ~ gamma(2, 2); ceiling ~ lognormal(1, 0.5);
-      for (i in 1:n) y[i] ~ exponential(rate) T[, ceiling];
-    }"""
-    return Problem(code, {"n": 30, "y": y}, means_of(log_weights, rate=rate, ceiling=ceiling))
+    parameters { real mu; real<lower=0> limit; }
+    model { mu ~ std_normal(); limit ~ exponential(1); for (i in 1:n) y[i] ~ lognormal(mu, 1) T[limit, ]; }"""
+    return Problem(code, {"n": 25, "y": y}, means_of(log_weights, mu=mu, limit=limit))
 
 
-def multilevel_switch(rng):
-    """Non-centred effects, and a slope that is switched on."""
-    group, time, dose = np.repeat(np.arange(197), 2), rng.random(394), rng.normal(size=394)
-    y = 0.9 * rng.normal(size=197)[group] + 0.7 * dose * (time > 0.6) + rng.normal(size=394)
-    (log_widths, middles, above), taus = gaps(time), np.linspace(0.005, 1.495, 150)
-    same = group[:, None] == group
-    found = np.array([shifted_means(np.eye(394) + tau**2 * same + 1, above * dose, y) for tau in taus])
-    code = """data { int n, m; array[n] int group; vector[n] time, dose, y; }
-    parameters { real mu, slope; real<lower=0> tau; vector[m] z; real<lower=0, upper=1> start; }
+def multilevel_cutoff(rng):
+    """Whole groups are treated, if their score passes an unknown cutoff."""
+    group, score = np.repeat(np.arange(197), 3), rng.random(197)
+    y = (0.5 * rng.normal(size=197) + 0.7 * (score > 0.45))[group] + rng.normal(size=591)
+    (log_widths, middles, above), taus = gaps(score), np.linspace(0.0025, 1.1975, 240)
+    means = y.reshape(197, 3).mean(1)
+    found = np.array([shifted_means((tau**2 + 1 / 3) * np.eye(197) + 1, above, means) for tau in taus])
+    code = """data { int n, m; array[n] int group; vector[m] score; vector[n] y; }
+    parameters { real mu, gain; real<lower=0> tau; vector[m] z; real<lower=0, upper=1> cutoff; }
     model {
-      vector[n] given;
-      for (i in 1:n) given[i] = time[i] > start ? dose[i] : 0;
-      mu ~ std_normal(); slope ~ std_normal(); tau ~ std_normal(); z ~ std_normal();
-      y ~ normal(mu + tau * z[group] + slope * given, 1);
+      vector[m] effect = mu + tau * z;
+      for (j in 1:m) if (score[j] > cutoff) effect[j] += gain;
+      mu ~ std_normal(); gain ~ std_normal(); tau ~ std_normal(); z ~ std_normal();
+      y ~ normal(effect[group], 1);
     }"""
     log_weights = found[:, 0] + log_widths - taus[:, None] ** 2 / 2
-    means = means_of(log_weights, start=middles, slope=found[:, 1], tau=taus[:, None])
-    return Problem(code, {"n": 394, "m": 197, "group": group + 1, "time": time, "dose": dose, "y": y}, means)
+    data = {"n": 591, "m": 197, "group": group + 1, "score": score, "y": y}
+    return Problem(code, data, means_of(log_weights, cutoff=middles, gain=found[:, 1], tau=taus[:, None]))
 
 
-def outbreak(rng):
-    """Both ends of a window are unknown."""
-    x = (np.arange(80) + 0.5) / 80
-    y = rng.poisson(np.where((x > 0.35) & (x < 0.6), 5, 2))
-    log_widths, middles, above = gaps(x)
-    inside, log_weights = above[:, None] & ~above, log_widths[:, None] + log_widths
-    for side in (~inside, inside):
-        shape, rate = 2 + side @ y, 0.5 + side.sum(2)
-        log_weights += gammaln(shape) - shape * np.log(rate)
-    code = """data { int n; vector[n] x; array[n] int y; }
-    parameters { real<lower=0> usual, raised; real<lower=0, upper=1> onset, close; }
-    model {
-      usual ~ gamma(2, 0.5); raised ~ gamma(2, 0.5);
-      for (i in 1:n) y[i] ~ poisson(x[i] > onset && x[i] <= close ? raised : usual);
-    }"""
-    means = means_of(log_weights, onset=middles[:, None], close=middles, raised=shape / rate)
-    return Problem(code, {"n": 80, "x": x, "y": y}, means)
-
-
-def over_budget(_rng):
-    """One wall across six coordinates."""
-    code = """parameters { vector[6] x; }
-    model { x ~ normal(0.5, 1); if (sum(x) > 1) reject("over budget"); }
-    generated quantities { real total = sum(x); real one = x[1]; }"""
-    total = stats.truncnorm.mean(-np.inf, -2 / 6**0.5, loc=3, scale=6**0.5)
-    return Problem(code, {}, {"total": total, "one": total / 6})
+def outside_a_disc(_rng):
+    """The squared radius is then 2 more than an exponential."""
+    code = """parameters { vector[2] x; }
+    model { x ~ std_normal(); if (dot_self(x) < 2) reject("inside"); }
+    generated quantities { real square = dot_self(x); real across = x[1]; }"""
+    return Problem(code, {}, {"square": 4.0, "across": 0.0})
 
 
 def unseen():
-    makers = noise_step, staircase, hinge_with_a_step, unknown_ceiling, multilevel_switch, outbreak
-    return {make.__name__: make(np.random.default_rng(1)) for make in (*makers, over_budget)}
+    makers = hazard_step, marked_taxis, rounded_plateau, detection_limit, multilevel_cutoff, outside_a_disc
+    return {make.__name__: make(np.random.default_rng(1)) for make in makers}

@@ -20,9 +20,8 @@ MOST_TERMS = 8  # For one child.
 # whose gradients are so many times as large on one side of a threshold.
 MOST_CHILDREN, RESCALED = 8, 3.0
 MOST_PAIRS = 1_000_000  # Of a parent and a child. With more, no term is looked for.
-TRIED_THRESHOLDS = np.array(
-    [0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98]
-)  # Quantiles, to pick a parent.
+# Quantiles, to pick a parent.
+TRIED_THRESHOLDS = np.array([0.004, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 0.996])
 LEVEL_SHARE = 0.01  # Of a parent's draws on each side, beyond which a smooth child follows it no further.
 FEWEST_DRAWS = 5  # On each side of a threshold.
 SPACINGS, MOST_SORTED = 60, 2000  # For an entropy: the pieces of the draws, and the most draws.

@@ -28,7 +28,7 @@ COMMANDS = {
     "benchmarks/ablation.py . clusters --seeds 1": r"clusters \| [\d,]+ \| \d/\d/\d \| [\d,]+ \|",
     "benchmarks/constrained_priors.py --runs 1 ordered": r"ordered \| [01] of 1",
     "benchmarks/discontinuous.py later --seeds 1 --match ball": r"ball \| x \| [01] of 1",
-    "benchmarks/discontinuous.py unseen --seeds 1 --match stair": r"staircase \| width \| 1 of 1",
+    "benchmarks/discontinuous.py unseen --seeds 1 --match taxis": r"taxis \| raw \| [01] of 1",
     "discontinuous/plot.py kinds.png --draws 40": r"kinds.png",
     "benchmarks/fast_mode.py --rows 50 --columns 5 --draws 20": r"in a loop: \d",
     "benchmarks/long_runs.py --width 100 --draws 100 --interrupt-after 0.1": r"ended a streamed run in \d",

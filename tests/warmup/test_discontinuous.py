@@ -29,6 +29,7 @@ BOUNCING = {
     "multilevel_jump": ["cut"],
     "rival_change_points": ["cut"],
     "inside_a_ball": ["x"],
+    "hinge_with_a_step": ["knot"],
 }
 # A gate that is open with probability 1/2 beforehand, and then lets y see the slab.
 GATE = """data { real y; } parameters { real slab, gate; }
@@ -72,7 +73,8 @@ def test_the_effects_of_a_multilevel_model_follow_its_jump():
     assert fit.dynamics["maps"].split().count("binned") == 1
 
 
-def test_a_threshold_beyond_all_the_data_has_its_share():
+@pytest.mark.parametrize("seed", [1, 24])  # With the second, every scout leaves that mode early.
+def test_a_threshold_beyond_all_the_data_has_its_share(seed):
     """Twenty coefficients are then free, so that mode has far less density and far more volume."""
     rng = np.random.default_rng(1)
     X, q, (base, change) = rng.normal(size=(300, 20)), rng.random(300), rng.normal(size=(2, 20))
@@ -86,7 +88,7 @@ def test_a_threshold_beyond_all_the_data_has_its_share():
     log_weights = log_widths + [log_evidence(rows) + log_evidence(~rows) for rows in above]
     share = SCRIPT["means_of"](log_weights, share=abs(middles - 0.5) < 0.3)["share"]
     model = load(problems()["threshold"].code, {"n": 300, "p": 20, "X": X, "q": q, "y": y})
-    level = stanbounce.sample(model, seed=1, draws=300)["level"]
+    level = stanbounce.sample(model, seed=seed, draws=300)["level"]
     assert 0.02 < share < 0.98, share
     assert_moments(1.0 * (abs(level - 0.5) < 0.3), share, np.sqrt(share * (1 - share)))
 

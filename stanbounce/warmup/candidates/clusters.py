@@ -2,6 +2,7 @@
 
 Such a block is often bimodal, as the scales of rival predictors are under a horseshoe prior, or an item whose
 discrimination may change sign. Each gets a family of its own, so that the blocks can change one at a time.
+The slowest coordinates of all share one more, since a rare rival correlates with nothing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -74,6 +75,7 @@ def _blocks(series: Floats) -> Iterator[Integers]:
     """The slowest coordinate that is left, with those that move with it, without which it could not jump."""
     rows, slowness = series.reshape(-1, series.shape[2]), autocorrelations(series, LAG)
     least = min(LINKED, slowness.max())
+    yield np.argsort(-slowness)[:MOST_SLOW]
     for _ in range(MOST_SLOW):
         if slowness.max() >= least:
             links = np.abs(rows[:, slowness.argmax()] @ rows) / len(rows)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
+from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.discontinuous import Sweeps
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.dynamics.settings import metric_name
@@ -33,6 +34,7 @@ MOST_EVALUATIONS = 200_000  # After which no round begins.
 BEHIND, BEHIND_DEVIATIONS = 15.0, 3.0
 MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns that a coordinate can pay for.
 MOST_SWEEPS = 4
+REMOTE, MOST_SENT = 2.2, 4  # A rough position that the maps give little weight, and the scouts for such.
 LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
 # The transitions of a draw aim at this autocorrelation time, within these bounds on its evaluations: so many,
@@ -84,6 +86,7 @@ class _Tuning:
         self.angles = np.full(len(maps.jumps.state.point), QUARTER_TURN / 2)
         self.risks = np.full(len(self.angles), ALONE)
         self.history: Seen | None = None
+        self.outposts: list[ChainState] = []  # Where the first round left the walkers.
         self.step_size, self.time, self.mixes = 0.5, math.inf, False
         self.means = np.array([state.point for state in pilot.states])  # Of each walker's last round.
 
@@ -93,11 +96,13 @@ class _Tuning:
         The first round has no sweeps, so that the smooth coordinates settle wherever a scout was placed.
         """
         kernel = self._kernel(FIRST_WINDOW << number, min(number, 1))
+        self._send_back(kernel)
         seen = self.pilot.run(kernel, length, adaptation_for(length))
         thin, history = seen.thin, seen
         if self.history:
             history = Seen(*map(np.hstack, zip(self.history[:3], seen[:3], strict=True)))  # type: ignore[arg-type]
         seen, self.history = self._without_stragglers(seen, history, number)
+        self.outposts = self.outposts or self.pilot.states
         moved = len(seen.points) < len(self.pilot.states)
         self.means = np.array([state.point for state in self.pilot.states])
         self.step_size = float(np.exp(np.mean([np.log(adapted_step(stats)) for stats in seen.stats])))
@@ -109,6 +114,16 @@ class _Tuning:
         self.maps = self.maps.refitted(seen, self.history, self.pilot, outline if number in LOOKS else None)
         is_quick = self.time / TIME_PER_DRAW < self._transitions(1)[0]
         return self.mixes and not grew and (is_quick or before < 2 * self.time + 2)
+
+    def _send_back(self, kernel: Kernel) -> None:
+        """Walkers can all leave a minor mode by chance. The maps would then lose the way there."""
+        if self.outposts and (scouts := self.pilot.chains[len(self.task.seeds) :]):
+            positions = kernel.whitening.to_positions(np.array([state.point for state in self.outposts]))
+            rough = positions[:, kernel.sweeps.coordinates]
+            remote = [i for i in np.argsort(rough[:, 0]) if np.abs(rough[i]).max() > REMOTE]
+            chosen = np.linspace(0, len(remote) - 1, min(MOST_SENT, len(remote))).round().astype(int)
+            for scout, place in zip(scouts, (self.outposts[remote[k]] for k in chosen), strict=False):
+                scout.move_to(place.point, place.point_gradient, place.log_density)
 
     def _kernel(self, most_steps: int, sweeps: int) -> Kernel:
         maps, rough = self.maps, self.maps.jumps.coordinates
