@@ -18,7 +18,8 @@ def hazard_step(rng):
       early ~ gamma(2, 1); late ~ gamma(2, 1);
       for (i in 1:n) {
         real past = step(t[i] - when);
-        target += log(past * late + (1 - past) * early) - early * t[i] - past * (late - early) * (t[i] - when);
+        target += log(past * late + (1 - past) * early);
+        target += -early * t[i] - past * (late - early) * (t[i] - when);
       }
     }"""
     log_weights = (gammaln(shapes) - shapes * np.log(rates)).sum(0)

@@ -66,7 +66,7 @@ def _with_clusters(points: Floats, leader: Trial) -> Kernel | None:
         clusters = fit_clusters(positions[:, block], min(MAX_MODES, len(block) + 2, len(positions) // 80))
         components += clusters.components(block, points.shape[2], 1.0, family)
     positions[:, np.concatenate(blocks)] = 0.0  # Trajectories need no longer cross them.
-    rounds = int(np.clip(leader.steps / 2 / len(blocks), 1, MOST_SLOW / len(blocks)))
+    rounds = max(1, int(min(leader.steps / 2, MOST_SLOW) / len(blocks)))
     time = travel_time_for(kernel.whitening, positions)
     return replace(kernel, components=components, jumps=rounds * (1 + len(blocks)), travel_time=time)
 
