@@ -34,6 +34,9 @@ MOST_EVALUATIONS = 200_000  # After which no round begins.
 BEHIND, BEHIND_DEVIATIONS = 15.0, 3.0
 MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns that a coordinate can pay for.
 MOST_SWEEPS = 4
+MOST_NUMBERS = (
+    500_000  # Of a round's draws, to which the maps are fitted. More would cost more than the round.
+)
 REMOTE, MOST_SENT = 2.2, 4  # A rough position that the maps give little weight, and the scouts for such.
 LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
@@ -98,9 +101,10 @@ class _Tuning:
         kernel = self._kernel(FIRST_WINDOW << number, min(number, 1))
         self._send_back(kernel)
         seen = self.pilot.run(kernel, length, adaptation_for(length))
-        thin, history = seen.thin, seen
+        few = slice(None), slice(None, None, math.ceil(seen.points.size / MOST_NUMBERS))
+        thin, history = seen.thin, seen.at(*few)
         if self.history:
-            history = Seen(*map(np.hstack, zip(self.history[:3], seen[:3], strict=True)))  # type: ignore[arg-type]
+            history = Seen(*map(np.hstack, zip(self.history[:3], history[:3], strict=True)))  # type: ignore[arg-type]
         seen, self.history = self._without_stragglers(seen, history, number)
         self.outposts = self.outposts or self.pilot.states
         moved = len(seen.points) < len(self.pilot.states)
@@ -111,7 +115,9 @@ class _Tuning:
         before, self.time = self.time, _slowest_time(seen)
         self.mixes = not moved and seen.lp.size * thin / self.time >= ENOUGH_DRAWS
         grew = self._find_more(number, outline, scale)
-        self.maps = self.maps.refitted(seen, self.history, self.pilot, outline if number in LOOKS else None)
+        self.maps = self.maps.refitted(
+            seen.at(*few), self.history, self.pilot, outline if number in LOOKS else None
+        )
         is_quick = self.time / TIME_PER_DRAW < self._transitions(1)[0]
         return self.mixes and not grew and (is_quick or before < 2 * self.time + 2)
 
@@ -157,7 +163,10 @@ class _Tuning:
         return replace(self._kernel(MAX_STEPS, sweeps), transitions_per_draw=max(1, round(transitions)))
 
     def _without_stragglers(self, seen: Seen, history: Seen, number: int) -> tuple[Seen, Seen]:
-        """Each takes the place and the history of a walker that is ahead."""
+        """Each takes the place and the history of a walker that is ahead.
+
+        Only the history keeps a round's first draws, in which scouts are on their way.
+        """
         states, late = self.pilot.states, seen.at(slice(None), slice(len(seen.lp[0]) // 2, None))
         steepness = np.square(late.gradients[:, :, self.maps.smooth]).mean(1) + 1e-300
         masses = late.lp.mean(1) - 0.5 * np.log(steepness).sum(1)
@@ -167,8 +176,10 @@ class _Tuning:
         leaders[behind] = np.resize(ahead, behind.sum())
         for chain, place in zip(self.pilot.chains, [states[leader] for leader in leaders], strict=True):
             chain.move_to(place.point, place.point_gradient, place.log_density)
-        first = 0 if number else len(seen.stats[0]) // 3
-        kept = slice(max(first, len(history.stats[0]) - capacity(seen.points.shape[2])), None)
+        first = len(seen.stats[0]) // 4
+        kept = slice(
+            max(0 if number else first, len(history.stats[0]) - capacity(seen.points.shape[2])), None
+        )
         return seen.at(ahead, slice(first, None)), history.at(leaders, kept)
 
     def _adapt_turns(self, kernel: Kernel, seen: Seen, thin: int) -> None:
