@@ -190,12 +190,41 @@ def multilevel_switch(rng):
     return Problem(code, {"n": 394, "m": 197, "group": group + 1, "time": time, "dose": dose, "y": y}, means)
 
 
+def detection_limit(rng):
+    y = np.exp(stats.truncnorm.rvs(-0.3, np.inf, size=25, random_state=rng))
+    mu, limit = np.meshgrid(np.linspace(-5, 3, 801), y.min() * (np.arange(4000) + 0.5) / 4000)
+    log_weights = mu * np.log(y).sum() - 13 * mu**2 - 25 * stats.norm.logsf(np.log(limit) - mu) - limit
+    code = """data { int n; vector[n] y; }
+    parameters { real mu; real<lower=0> limit; }
+    model { mu ~ std_normal(); limit ~ exponential(1); for (i in 1:n) y[i] ~ lognormal(mu, 1) T[limit, ]; }"""
+    return Problem(code, {"n": 25, "y": y}, means_of(log_weights, mu=mu, limit=limit))
+
+
+def multilevel_cutoff(rng):
+    """Whole groups are treated, if their score passes an unknown cutoff."""
+    group, score = np.repeat(np.arange(197), 3), rng.random(197)
+    y = (0.5 * rng.normal(size=197) + 0.7 * (score > 0.45))[group] + rng.normal(size=591)
+    (log_widths, middles, above), taus = gaps(score), np.linspace(0.0025, 1.1975, 240)
+    means = y.reshape(197, 3).mean(1)
+    found = np.array([shifted_means((tau**2 + 1 / 3) * np.eye(197) + 1, above, means) for tau in taus])
+    code = """data { int n, m; array[n] int group; vector[m] score; vector[n] y; }
+    parameters { real mu, gain; real<lower=0> tau; vector[m] z; real<lower=0, upper=1> cutoff; }
+    model {
+      vector[m] effect = mu + tau * z;
+      for (j in 1:m) if (score[j] > cutoff) effect[j] += gain;
+      mu ~ std_normal(); gain ~ std_normal(); tau ~ std_normal(); z ~ std_normal();
+      y ~ normal(effect[group], 1);
+    }"""
+    log_weights = found[:, 0] + log_widths - taus[:, None] ** 2 / 2
+    data = {"n": 591, "m": 197, "group": group + 1, "score": score, "y": y}
+    return Problem(code, data, means_of(log_weights, cutoff=middles, gain=found[:, 1], tau=taus[:, None]))
+
+
 def later():
-    makers = dose_step, unknown_trials, rectified_effects, truncated_at_a_parameter, multilevel_jump
-    return {
-        make.__name__: make(np.random.default_rng(1))
-        for make in (*makers, rival_change_points, inside_a_ball, hinge_with_a_step, multilevel_switch)
-    }
+    makers = [dose_step, unknown_trials, rectified_effects, truncated_at_a_parameter, detection_limit]
+    makers += [rival_change_points, inside_a_ball, hinge_with_a_step]
+    makers += [multilevel_jump, multilevel_switch, multilevel_cutoff]
+    return {make.__name__: make(np.random.default_rng(1)) for make in makers}
 
 
 def large():

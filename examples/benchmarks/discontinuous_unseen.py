@@ -57,34 +57,35 @@ def rounded_plateau(rng):
     return Problem(code, {"n": 50, "x": x, "y": y}, means)
 
 
-def detection_limit(rng):
-    y = np.exp(stats.truncnorm.rvs(-0.3, np.inf, size=25, random_state=rng))
-    mu, limit = np.meshgrid(np.linspace(-5, 3, 801), y.min() * (np.arange(4000) + 0.5) / 4000)
-    log_weights = mu * np.log(y).sum() - 13 * mu**2 - 25 * stats.norm.logsf(np.log(limit) - mu) - limit
+def capped_scores(rng):
+    y = stats.truncnorm.rvs(-np.inf, 0.8, scale=2, size=35, random_state=rng)
+    sigma, cap = np.meshgrid((np.arange(600) + 0.5) / 100, y.max() + (np.arange(6000) + 0.5) / 500)
+    log_weights = -(y @ y) / (2 * sigma**2) - 35 * (np.log(sigma) + stats.norm.logcdf(cap / sigma))
     code = """data { int n; vector[n] y; }
-    parameters { real mu; real<lower=0> limit; }
-    model { mu ~ std_normal(); limit ~ exponential(1); for (i in 1:n) y[i] ~ lognormal(mu, 1) T[limit, ]; }"""
-    return Problem(code, {"n": 25, "y": y}, means_of(log_weights, mu=mu, limit=limit))
+    parameters { real<lower=0> sigma; real cap; }
+    model { sigma ~ exponential(1); cap ~ normal(2, 2); for (i in 1:n) y[i] ~ normal(0, sigma) T[, cap]; }"""
+    means = means_of(log_weights - sigma - (cap - 2) ** 2 / 8, sigma=sigma, cap=cap)
+    return Problem(code, {"n": 35, "y": y}, means)
 
 
-def multilevel_cutoff(rng):
-    """Whole groups are treated, if their score passes an unknown cutoff."""
-    group, score = np.repeat(np.arange(197), 3), rng.random(197)
-    y = (0.5 * rng.normal(size=197) + 0.7 * (score > 0.45))[group] + rng.normal(size=591)
-    (log_widths, middles, above), taus = gaps(score), np.linspace(0.0025, 1.1975, 240)
-    means = y.reshape(197, 3).mean(1)
-    found = np.array([shifted_means((tau**2 + 1 / 3) * np.eye(197) + 1, above, means) for tau in taus])
-    code = """data { int n, m; array[n] int group; vector[m] score; vector[n] y; }
-    parameters { real mu, gain; real<lower=0> tau; vector[m] z; real<lower=0, upper=1> cutoff; }
+def multilevel_policy(rng):
+    """Each site is seen in three of 60 periods, and all later periods are raised."""
+    site, period = np.repeat(np.arange(197), 3), rng.integers(1, 61, 591)
+    y = 0.8 * rng.normal(size=197)[site] + 0.5 * (period > 36) + rng.normal(size=591)
+    start, taus, same = np.arange(60) + 0.5, np.linspace(0.405, 1.295, 90), site[:, None] == site
+    found = np.array(
+        [shifted_means(np.eye(591) + tau**2 * same + 1, period > start[:, None], y) for tau in taus]
+    )
+    code = """data { int n, m; array[n] int site, period; vector[n] y; }
+    parameters { real mu, rise; real<lower=0> tau; vector[m] effect; real<lower=0, upper=60> start; }
     model {
-      vector[m] effect = mu + tau * z;
-      for (j in 1:m) if (score[j] > cutoff) effect[j] += gain;
-      mu ~ std_normal(); gain ~ std_normal(); tau ~ std_normal(); z ~ std_normal();
-      y ~ normal(effect[group], 1);
+      vector[60] level;
+      for (t in 1:60) level[t] = mu + (t > start) * rise;
+      mu ~ std_normal(); rise ~ std_normal(); tau ~ std_normal(); effect ~ normal(0, tau);
+      y ~ normal(effect[site] + level[period], 1);
     }"""
-    log_weights = found[:, 0] + log_widths - taus[:, None] ** 2 / 2
-    data = {"n": 591, "m": 197, "group": group + 1, "score": score, "y": y}
-    return Problem(code, data, means_of(log_weights, cutoff=middles, gain=found[:, 1], tau=taus[:, None]))
+    means = means_of(found[:, 0] - taus[:, None] ** 2 / 2, start=start, rise=found[:, 1], tau=taus[:, None])
+    return Problem(code, {"n": 591, "m": 197, "site": site + 1, "period": period, "y": y}, means)
 
 
 def outside_a_disc(_rng):
@@ -96,5 +97,5 @@ def outside_a_disc(_rng):
 
 
 def unseen():
-    makers = hazard_step, marked_taxis, rounded_plateau, detection_limit, multilevel_cutoff, outside_a_disc
+    makers = hazard_step, marked_taxis, rounded_plateau, capped_scores, multilevel_policy, outside_a_disc
     return {make.__name__: make(np.random.default_rng(1)) for make in makers}

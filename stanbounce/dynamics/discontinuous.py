@@ -45,8 +45,8 @@ from stanbounce.geometry.whitening import Whitening
 from stanbounce.targets.base import Handle
 
 # Angles vary widely. This share are quarter turns, which can reach anywhere, and this share are the tuned
-# angle shrunk by a log-uniform factor up to this, for places that are narrower than the fit.
-QUARTER_TURNS, SHORT_TURNS, MOST_SHRINKING = 0.15, 0.1, 100.0
+# angle halved and shrunk by up to this, though mostly far less, for places that are narrower than the fit.
+QUARTER_TURNS, SHORT_TURNS, MOST_SHRINKING = 0.15, 0.3, 100.0
 ANGLE_JITTER = 0.25
 # Velocity and inertia outlast a turn no longer than this. Two quarter turns would only change the sign.
 LONGEST_KEPT = 0.25 * math.pi
@@ -186,7 +186,7 @@ def _plan_sweep(space: Sweeping, rng: np.random.Generator) -> None:
 def _draw_angle(tuned: float, rng: np.random.Generator) -> float:
     kind, size = draw_uniform(rng), draw_uniform(rng)
     if kind < SHORT_TURNS:
-        return tuned * MOST_SHRINKING**-size
+        return tuned * 0.5 * MOST_SHRINKING ** -(size**3)
     return (0.5 * math.pi if kind > 1.0 - QUARTER_TURNS else tuned) * (
         1.0 + ANGLE_JITTER * (2.0 * size - 1.0)
     )

@@ -15,12 +15,11 @@ from stanbounce.targets.native import floats_at, integers_at
 # Pieces narrow towards the tails. There are so many for each square root of an effective draw, up to a most.
 PIECES_PER_ROOT, MOST_PIECES = 0.8, 40
 WIDEST_GAPS, LEAST_GAP = 3, 0.5  # Between draws, in standard deviations. They give distant modes sharp edges.
-# The marginal mixes the draws with two logistics, of their spread and over the whole range. The first
-# has this share, and the weight of so many effective draws besides. The second has this share.
+# The marginal mixes the draws with a Student-2 of their spread, and a logistic over the whole range. The
+# first has this share, and the weight of so many effective draws besides. The second has this share. A turn
+# sticks in any tail that is heavier than theirs.
 NEAR_SHARE, NEAR_DRAWS, FAR_SHARE = 0.1, 15, 0.04
-TAIL_KNOTS = np.array(
-    [-9.0, -6.0, -4.0, -2.5, -1.0, 1.0, 2.5, 4.0, 6.0, 9.0]
-)  # In units of each logistic's scale.
+TAIL_KNOTS = np.outer([-1, 1], [1.0, 2.5, 4.0, 6.0, 9.0, 15.0, 30.0, 70.0]).ravel()  # In the scale of each.
 
 
 @compiled
@@ -89,7 +88,7 @@ def fit_marginals(members: Integers, draws: Floats, centres: Floats, scales: Flo
 
 
 def _knots(draws: Floats, effective: float, centre: float, scale: float) -> tuple[Floats, Floats]:
-    from scipy.special import expit, ndtri  # Most runs need neither.
+    from scipy.special import expit, ndtri, stdtr  # Most runs need none.
 
     draws, spread = np.sort(draws), max(draws.std(), 1e-9 * scale)
     pieces = int(np.clip(PIECES_PER_ROOT * np.sqrt(effective), 2, MOST_PIECES))
@@ -107,7 +106,7 @@ def _knots(draws: Floats, effective: float, centre: float, scale: float) -> tupl
     near = NEAR_SHARE + (1 - NEAR_SHARE - FAR_SHARE) * NEAR_DRAWS / (NEAR_DRAWS + effective)
     below = (
         (1 - near - FAR_SHARE) * expit((points[:, None] - draws) / blur).mean(1)
-        + near * expit((points - draws.mean()) / spread)
+        + near * stdtr(2, (points - draws.mean()) / spread)
         + FAR_SHARE * expit((points - centre) / scale)
     )
     positions = ndtri(below.clip(1e-7, 1 - 1e-7))

@@ -177,3 +177,19 @@ def test_the_bins_find_a_shift_and_a_stretch_from_few_draws():
     binned = fit_binned(Whitened(positions, gradients, np.zeros(2000)), np.array([0]))
     errors = np.square(binned.invert(positions) - normal).sum(1)
     assert np.median(errors[above[:, 0]]) < 0.1 and np.median(errors[~above[:, 0]]) < 0.01
+
+
+def test_a_slope_levels_off_beyond_the_draws_and_a_step_leaves_the_usual_side_alone():
+    parent, *noise = np.random.default_rng(7).normal(size=(3, 4, 500))
+    scale = np.where(parent > 1, 10.0, 1.0)
+    points = np.dstack([parent, 3 * parent + noise[0], 5 + scale * noise[1]])
+    regression = fit_regression(points, -np.dstack([parent, noise[0], noise[1] / scale]), np.array([0]))
+    far, further, usual = regression.apply(np.array([[5.0, 0, 5], [50, 0, 5], [0, 0, 7]]))
+    assert 6 < far[1] == further[1] < 10 and usual[2] == pytest.approx(7, abs=0.05)
+
+
+def test_a_marginal_leaves_room_for_a_tail_that_its_draws_did_not_show():
+    marginals = fit_marginals(
+        np.array([0]), np.random.default_rng(8).normal(size=(4, 500, 1)), np.zeros(1), np.ones(1)
+    )
+    assert stats.norm.sf(marginals.invert(np.array([[20.0]]))[0, 0]) > 1e-4

@@ -29,6 +29,7 @@ BOUNCING = {
     "multilevel_jump": ["cut"],
     "rival_change_points": ["cut"],
     "inside_a_ball": ["x"],
+    "detection_limit": ["limit"],
     "hinge_with_a_step": ["knot"],
 }
 # A gate that is open with probability 1/2 beforehand, and then lets y see the slab.

@@ -1,5 +1,6 @@
 """Posteriors that need hops, a table, a shortcut or a centred horseshoe's map, against exact answers."""
 
+from dataclasses import replace
 from unittest.mock import Mock
 
 import numpy as np
@@ -8,9 +9,13 @@ from known import assert_matches, marginals
 from scipy import stats
 
 import stanbounce
+from stanbounce.geometry.mixture import Component
+from stanbounce.geometry.whitening import Whitening
 from stanbounce.results.diagnostics import mixing
 from stanbounce.run import driver
+from stanbounce.warmup.baseline import nuts
 from stanbounce.warmup.candidates import clusters
+from stanbounce.warmup.score import Trial
 from stanbounce.warmup.search import covering
 
 GRID = np.linspace(-1, 1, 161)
@@ -146,6 +151,14 @@ def test_pairs_that_change_sign_apart_get_their_true_shares():
     log_density = -0.5 * (((a - 0.15) ** 2 + b**2) / 1.44 + ((a * b - 1.6) / 0.5) ** 2)
     assert_matches(fit["a"], marginals([grid, grid], log_density)[:1] * 6)
     assert fit.warnings == []
+
+
+def test_every_block_gets_a_jump_however_many_are_slow():
+    rng = np.random.default_rng(0)
+    points = 3.0 * rng.choice([-1, 1], (4, 20, 16)).repeat(20, axis=1) + rng.normal(size=(4, 400, 16))
+    kernel = replace(nuts(Whitening.unit(16), 0.5), components=(Component.core(0, 1.0, 16),))
+    found = clusters._with_clusters(points, Trial(kernel, 40.0, 4.0))
+    assert found.jumps == len({component.family for component in found.components}) > clusters.MOST_SLOW
 
 
 def test_a_run_with_hops_replays_its_warmup_and_resumes_bit_for_bit(tmp_path, monkeypatch):
