@@ -1,7 +1,7 @@
 """More discontinuous programs with exact posterior means, written once the method was fixed."""
 
 import numpy as np
-from discontinuous_set import Problem, gaps, means_of, shifted_means
+from discontinuous_set import Problem, means_of, shifted_means
 from scipy import stats
 from scipy.special import gammaln
 

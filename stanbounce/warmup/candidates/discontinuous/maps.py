@@ -29,7 +29,7 @@ from stanbounce.warmup.probing import Outline, Prober, Probing
 # Slight errors in many terms add up. So the regression, or the bins, are kept only if, in this many turns,
 # the rough coordinates move this share as far as they do without them.
 TRIED_TURNS, LEAST_SHARE = 300, 0.8
-MOST_BINNED = 4  # Rough coordinates, for which there are bins.
+MOST_BINNED, MOST_SHIFTED = 4, 10_000  # The rough and the smooth coordinates, for which there are bins.
 RANGE = 10.0  # Of a coordinate, in the scales of a logistic that covers it.
 
 
@@ -89,7 +89,7 @@ class Maps:
             inner = with_structure(draws, inner, latent.maps, outline.work)
         time = travel_time_for(inner.whitening, draws.under(inner.whitening).positions)
         maps = replace(maps, inner=inner, travel_time=time)
-        if len(rough) > MOST_BINNED:
+        if len(rough) > MOST_BINNED or len(self.smooth) > MOST_SHIFTED:
             return maps
         found = maps.whitening.whiten(*(values.reshape(-1, dimension) for values in history[:2]))
         return better(maps, replace(maps, binned=fit_binned(found, rough)))

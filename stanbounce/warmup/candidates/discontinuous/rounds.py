@@ -34,9 +34,7 @@ MOST_EVALUATIONS = 200_000  # After which no round begins.
 BEHIND, BEHIND_DEVIATIONS = 15.0, 3.0
 MOVED_AIM, WIDEST_ANGLE = 0.25, QUARTER_TURN + 0.2  # The share of its turns that a coordinate can pay for.
 MOST_SWEEPS = 4
-MOST_NUMBERS = (
-    500_000  # Of a round's draws, to which the maps are fitted. More would cost more than the round.
-)
+MOST_NUMBERS, FEWEST_DRAWS = 500_000, 1000  # Of a round, for a fit. With more, it would outlast the round.
 REMOTE, MOST_SENT = 2.2, 4  # A rough position that the maps give little weight, and the scouts for such.
 LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in a block.
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
@@ -83,6 +81,12 @@ def _slowest_time(seen: Seen) -> float:
     return seen.thin * min(max(slowest_time(seen.points, seen.lp), tail_time(seen.points)), seen.lp.shape[1])
 
 
+def _for_fitting(seen: Seen) -> Seen:
+    widest = min(seen.lp.size // FEWEST_DRAWS, len(seen.lp[0]) // FIRST_WINDOW)
+    stride = min(math.ceil(seen.points.size / MOST_NUMBERS), widest)
+    return seen.at(slice(None), slice(None, None, max(1, stride)))
+
+
 class _Tuning:
     def __init__(self, task: Task, pilot: Pilot, maps: Maps) -> None:
         self.task, self.pilot, self.maps = task, pilot, maps
@@ -101,8 +105,7 @@ class _Tuning:
         kernel = self._kernel(FIRST_WINDOW << number, min(number, 1))
         self._send_back(kernel)
         seen = self.pilot.run(kernel, length, adaptation_for(length))
-        few = slice(None), slice(None, None, math.ceil(seen.points.size / MOST_NUMBERS))
-        thin, history = seen.thin, seen.at(*few)
+        thin, history = seen.thin, _for_fitting(seen)
         if self.history:
             history = Seen(*map(np.hstack, zip(self.history[:3], history[:3], strict=True)))  # type: ignore[arg-type]
         seen, self.history = self._without_stragglers(seen, history, number)
@@ -115,9 +118,8 @@ class _Tuning:
         before, self.time = self.time, _slowest_time(seen)
         self.mixes = not moved and seen.lp.size * thin / self.time >= ENOUGH_DRAWS
         grew = self._find_more(number, outline, scale)
-        self.maps = self.maps.refitted(
-            seen.at(*few), self.history, self.pilot, outline if number in LOOKS else None
-        )
+        looked_in = outline if number in LOOKS else None
+        self.maps = self.maps.refitted(_for_fitting(seen), self.history, self.pilot, looked_in)
         is_quick = self.time / TIME_PER_DRAW < self._transitions(1)[0]
         return self.mixes and not grew and (is_quick or before < 2 * self.time + 2)
 
@@ -176,11 +178,9 @@ class _Tuning:
         leaders[behind] = np.resize(ahead, behind.sum())
         for chain, place in zip(self.pilot.chains, [states[leader] for leader in leaders], strict=True):
             chain.move_to(place.point, place.point_gradient, place.log_density)
-        first = len(seen.stats[0]) // 4
-        kept = slice(
-            max(0 if number else first, len(history.stats[0]) - capacity(seen.points.shape[2])), None
-        )
-        return seen.at(ahead, slice(first, None)), history.at(leaders, kept)
+        stored = len(history.stats[0])
+        kept = slice(max(0 if number else stored // 4, stored - capacity(seen.points.shape[2])), None)
+        return seen.at(ahead, slice(len(seen.stats[0]) // 4, None)), history.at(leaders, kept)
 
     def _adapt_turns(self, kernel: Kernel, seen: Seen, thin: int) -> None:
         """A coordinate's bounces include those that the others in its blocks caused."""
