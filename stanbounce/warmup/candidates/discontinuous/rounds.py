@@ -40,7 +40,7 @@ LEAST_RISK, ALONE = 0.02, 4.0  # With so great a risk, a coordinate is never in 
 MOST_HALVINGS = 8  # A jump can make a smooth coordinate far narrower than the maps have seen it.
 # The transitions of a draw aim at this autocorrelation time, within these bounds on its evaluations: so many,
 # and so many more for each rough coordinate. There is a least, since warm-up can miss where a chain sticks.
-TIME_PER_DRAW, LEAST_EVALUATIONS, MOST_PER_DRAW = 2.5, (17, 3), (120, 1)
+TIME_PER_DRAW, LEAST_EVALUATIONS, MOST_PER_DRAW = 2.5, (17, 3), (120, 0.6)
 
 
 def warm_up_discontinuous(task: Task, own: Pilot, jumps: Jumps, scale: Floats) -> Tuned:
