@@ -51,7 +51,7 @@ MECHANISMS = {
     "table": ("candidates.transports.fit_tabulated", returning(None), "gp_pois_regr-gp_pois_regr"),
     "HMC": ("windows.hmc", lambda tuning: nuts(tuning.whitening, tuning.step_size), "Mh_data-Mh_model"),
     "delayed turns": ("freezing.NEARLY_GAUSSIAN", 0.0, "dogs-dogs"),
-    "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, "bent"),
+    "excursions": ("candidates.trajectories.EXCURSION_SHARE", 0.0, "hidden"),
     "race with the baseline": ("windows.challenge", lambda _, leader, __: leader, "mcycle_gp-accel_gp"),
     "moving stragglers": ("windows.PATIENCE", 10**9, "hudson_lynx_hare-lotka_volterra"),
     "early search": ("search.rescue.MAX_HESSIAN", 0, "hmm_gaussian_simulated-hmm_gaussian"),

@@ -118,6 +118,19 @@ def radial(size, weight, sd):
     return mixture(code, weight, (0, 0), (1, sd), (-4, 4))
 
 
+def pinched(size, weight, mean, sd, rest):
+    """`q` is an oblique direction. In its tail, all the others are `rest` times as wide."""
+    code = f"""transformed data {{ vector[{size}] u = cos(linspaced_vector({size}, 1, {1.54 * size})); }}
+    parameters {{ vector[{size}] x; }}
+    transformed parameters {{ real q = dot_product(u, x) / sqrt(dot_self(u)); }}
+    model {{
+      real others = dot_self(x) - q^2;
+      real tail = normal_lpdf(q | {mean}, {sd}) - others / (2 * {rest}^2) - {size - 1} * log({rest});
+      target += log_mix({weight}, tail, std_normal_lpdf(q) - others / 2);
+    }}"""
+    return mixture(code, weight, (0, mean), (1, sd), (-4.5, 4.5))
+
+
 GROUPS = """z ~ std_normal(); t ~ normal(0, 2); m ~ normal(0, 5);
 linspaced_vector(20, -2, 2) ~ student_t(4, m + t * z, 1);"""
 ROBUST = "for (i in 1:9) target += log_mix(0.03, normal_lpdf(z[i] | 0, 6), normal_lpdf(z[i] | 0, 1));"
@@ -150,6 +163,12 @@ SETS = {
         "and widening": contaminated(0.04, 0, 5, "z ~ normal(-0.06 * q^2, sqrt(1 + 0.03 * q^2));", EIGHT),
     },
     "ridges": RIDGES,
+    "pinched": {
+        "in 10": pinched(10, 0.02, 0, 5, 0.6),
+        "in 50": pinched(50, 0.03, 0, 5, 0.9),
+        "shoulder in 30": pinched(30, 0.03, 4, 2, 0.85),
+    },
+    "hidden": {"shoulder in 12": pinched(12, 0.02, 5, 1.5, 0.7)},
     # And these were written afterwards.
     "unseen bent": {
         "skewed": contaminated(0.05, -3, 4, "z ~ normal(0.07 * (q + 1)^2, 0.8);", EIGHT),

@@ -29,12 +29,19 @@ def sample_code(code, **options):
     return sample_quietly(stanbounce.Model.from_source(code, "{}"), **{"seed": 1, **options})
 
 
-@pytest.mark.parametrize(("name", "seeds"), [("plain", 3), ("oblique", 1), ("modes", 5)])
+@pytest.mark.parametrize(("name", "seeds"), [("plain", 3), ("oblique", 1), ("modes", 5), ("pinched", 8)])
 def test_few_runs_are_silently_wrong_and_most_are_right(name, seeds):
     """The aims are at most 1 in 20 and at least 7 in 10. The limits allow for so few runs."""
     counts = sum((verdicts(case, range(seeds)) for case in SETS[name].values()), Counter())
     assert counts["silent"] <= stats.binom.isf(0.005, counts.total(), 0.05)
     assert counts["right"] >= 0.7 * counts.total()
+
+
+@pytest.mark.parametrize("options", [{"metric": "diagonal"}, {"step_size": 0.5, "travel_time": 1.5}])
+def test_options_that_rule_out_the_search_do_not_lose_a_tail(options):
+    case = SETS["plain"]["contam_95_5"]
+    fits = [sample_code(case.code, seed=seed, **options) for seed in range(10)]
+    assert sum(not fit.warnings and TAILS["is_wrong"](fit["q"], case) for fit in fits) <= 2
 
 
 def test_tails_that_bend_away_from_every_line_are_found():

@@ -7,7 +7,7 @@ import numpy as np
 
 from stanbounce.dynamics.chain import ACCEPT_STAT
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
-from stanbounce.dynamics.request import Request
+from stanbounce.dynamics.request import NO_U_TURN, Request
 from stanbounce.dynamics.settings import inertia_blocks, metric_name, with_rule
 from stanbounce.geometry.draws import log_ratio_spread
 from stanbounce.geometry.gaussian import fit_gaussian
@@ -23,17 +23,17 @@ HMC, DELAYED = ("target", "midpoint", "single"), ("gaussian", "delayed", "single
 
 
 def open_dynamics(request: Request, spread: float) -> list[Dynamics]:
-    """Fixing the inertia, or its refreshment, asks for bounces."""
+    """Fixing the inertia, or its refreshment, asks for bounces. Unasked, they need the search for tails."""
     inertias = [request.inertia_kind] if request.inertia_kind else ["coordinate", "single"]
     surrogate = "program" if request.surrogate_program else request.surrogate or "gaussian"
     if surrogate in ("target", "program"):
         return [(surrogate, "midpoint", inertias[-1])]
     may_delay = request.integrator != "midpoint" and "single" in inertias
-    if request.integrator == "delayed" or (
-        may_delay and spread < NEARLY_GAUSSIAN and surrogate == "gaussian"
-    ):
+    is_free = request.surrogate is request.inertia is request.refresh_interval is None
+    suits = spread < NEARLY_GAUSSIAN and surrogate == "gaussian" and (request.may_jump or not is_free)
+    if request.integrator == "delayed" or (may_delay and suits):
         return [(surrogate, "delayed", "single")]
-    if request.surrogate is request.inertia is request.refresh_interval is None:
+    if is_free:
         return [HMC]
     # Far from Gaussian, delayed turns stick in tails that a short trial does not visit.
     delays = [(surrogate, "delayed", "single")] * (may_delay and surrogate == "flat")
@@ -105,6 +105,8 @@ def requested(task: Task, group: Pilot, tuning: Tuning) -> Kernel:
         best = best._replace(
             kernel=best.thinned(tuning.spread * (1 if best.kernel.surrogate == "target" else 2))
         )
+    if tried == [HMC] and not (request.may_jump or request.travel_time):
+        request = replace(request, travel_time=NO_U_TURN)  # With no search, only trees go far into a tail.
     kernel = with_rule(best.kernel, request)
     return measured(group, kernel, PILOT).thinned() if kernel.refresh_steps else kernel
 

@@ -13,8 +13,12 @@ from stanbounce.warmup.search.summits import PROBES
 DISTANCES, MORE_DISTANCES = np.array([3.0, 4.5, 7.0]), np.array([3.75, 5.3, 6.1, 8.2, 9.6, 11.5])
 
 
-def first_seeds(view: Coverage, extreme: Floats, top: float, floor: float) -> Places:
-    """At a wide probe, the gradient of the excess points along a tail, whatever the dimension."""
+def first_seeds(view: Coverage, extreme: Floats, centre: Places, top: float, floor: float) -> Places:
+    """At a wide probe, the gradient of the excess points along a tail, whatever the dimension.
+
+    A tail that narrows the other coordinates has no share there. It shows as the flattest direction at the
+    centre.
+    """
     most, dimension = capacity(view.dimension), view.dimension
     pairs = min(PROBES, most) // 2
     wide = np.geomspace(1.3, 6, pairs)[:, None] * view.rng.standard_normal((pairs, dimension))
@@ -25,6 +29,8 @@ def first_seeds(view: Coverage, extreme: Floats, top: float, floor: float) -> Pl
     outward = (slopes * np.sign(seeds.positions)).clip(0, DISTANCES[-1])
     axes = np.argsort(-lengths(outward.T))[: min(DIRECTIONS, pairs // 4 * 2)]
     lines = np.vstack([axes[:, None] == np.arange(dimension), unit_rows(slopes[best] + 1e-9)])
+    if curvature := view.curvature(centre.positions[0], centre.gradients[0], 0.02):
+        lines = np.vstack([lines, curvature[1][:1]])
     starts = [*_along(lines, DISTANCES), *_along(lines[: DIRECTIONS // 2], MORE_DISTANCES)]
     starts.append(seeds.positions[best])
     for part in starts if most < PROBES else [np.vstack(starts)]:

@@ -63,7 +63,8 @@ class _Search:
         # A test draw is a typical draw, carried as a jump would carry it. So errors of the core's fit cancel.
         self.typical, log_jacobian = locate(view.whitening, mode.draws)
         self.levels = mode.lp + log_jacobian + 0.5 * lengths(self.typical) ** 2
-        top = view.look(np.zeros((1, view.dimension)), covered=False).heights[0]
+        self.centre = view.look(np.full((1, view.dimension), 1e-9), covered=False)
+        top = self.centre.heights[0]
         self.top = top if np.isfinite(top) else mode.log_mass
         # Under a poor fit to many coordinates each has a tail, and trajectories reach the small ones. A rare
         # draw in a tail does not make the fit poor.
@@ -74,7 +75,8 @@ class _Search:
     def run(self) -> tuple[bool, Floats]:
         """First the seeds that stand highest above the mixture for their distance, and then the densest."""
         view, floor = self.view, self.top + np.log(self.least) - 3 * np.log(DISTANCES[-1])
-        seeds = first_seeds(view, view.whitening.to_positions(self.mode.extreme), self.top, floor)
+        extreme = view.whitening.to_positions(self.mode.extreme)
+        seeds = first_seeds(view, extreme, self.centre, self.top, floor)
         densest = found = False
         while True:
             failures, before = 0, len(view.components)
