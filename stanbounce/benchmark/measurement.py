@@ -1,6 +1,7 @@
 """What was measured in one run of one sampler."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
@@ -98,7 +99,7 @@ def plain(value: Any) -> Any:
     """The same structure of Python's own types, with None for the numbers that JSON cannot hold."""
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

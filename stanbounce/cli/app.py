@@ -7,8 +7,7 @@ import typer
 from stanbounce import __version__
 from stanbounce.cli.applications import phylogenetic_probit, sparse_logistic
 from stanbounce.cli.approximations import laplace, optimize, pathfinder
-from stanbounce.cli.bench import bench
-from stanbounce.cli.compare import compare
+from stanbounce.cli.benchmarks import bench, compare
 from stanbounce.cli.runs import resume, sample, summary
 from stanbounce.cli.workflow import brms, cmdstan, generate_quantities, marginal_likelihood
 

@@ -1,71 +1,39 @@
 """The commands `sparse-logistic` and `phylogenetic-probit`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Option
-
-from stanbounce.cli import options as opt
+from stanbounce.cli.options import REQUIRED, argument, flag, option, switch, takes
 from stanbounce.cli.runs import run_and_show
 from stanbounce.errors import OptionError
 from stanbounce.results.fit import Fit
-from stanbounce.run.options import Options
 
-Warmup = Annotated[int | None, Option(metavar="N", help="Warm-up scans.  [default: 500]")]
-RefreshRate = Annotated[float | None, Option(metavar="RATE", help="Of the velocity, for bps.")]
+_REFRESH_RATE = option("refresh_rate", float, "RATE", "Of the velocity, for bps.")
+_OF_THE_RUN = (
+    "output overwrite chains draws thin seed cores",
+    option("warmup", int, "N", "Warm-up scans.", 500),
+    "keep target_ess max_time executor progress max_rows json",
+)
 
 
-def sparse_logistic(
-    table: Annotated[
-        Path, Argument(metavar="TABLE", help="A CSV file with a header, and a row for each case.")
-    ],
-    outcome: Annotated[
-        str, Option(metavar="COLUMN", help="The column of 0s and 1s. The others are the predictors.")
-    ],
-    ignore: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Leave this column out. Repeat for more.")
-    ] = None,
-    matrix: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Take the predictors from a Matrix Market or SciPy .npz file."),
-    ] = None,
-    exponent: Annotated[
-        float | None, Option(metavar="POWER", help="Of the bridge prior, in (0, 1].  [default: 0.5]")
-    ] = None,
-    global_scale: Annotated[
-        float | None, Option(metavar="SCALE", help="Fix the prior's scale.  [default: sampled]")
-    ] = None,
-    intercept: Annotated[bool, Option("--intercept/--no-intercept", help="Whether there is one.")] = True,
-    method: Annotated[
-        str | None,
-        Option(metavar="NAME", help="sweep, hmc, hbps, hbps-gaussian, bps or polya-gamma.  [default: sweep]"),
-    ] = None,
-    travel_time: Annotated[
-        str | None, Option(metavar="TIME", help="A number, or for hbps, no-u-turn.")
-    ] = None,
-    step_size: Annotated[
-        float | None, Option(metavar="SIZE", help="Of hmc, or the base step of no-u-turn.")
-    ] = None,
-    refresh_rate: RefreshRate = None,
-    preconditioner: Annotated[
-        str | None, Option(metavar="NAME", help="curvature, or prior as in the paper.")
-    ] = None,
-    output: opt.Output = None,
-    overwrite: opt.Overwrite = False,
-    chains: opt.Chains = Options.chains,
-    draws: opt.Draws = Options.draws,
-    thin: opt.Thin = Options.thin,
-    seed: opt.Seed = None,
-    cores: opt.Cores = None,
-    warmup: Warmup = None,
-    keep: opt.Keep = None,
-    target_ess: opt.TargetEss = None,
-    max_time: opt.MaxTime = None,
-    executor: opt.Executor = None,
-    progress: opt.Progress = None,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    argument("table", "A CSV file with a header, and a row for each case."),
+    option(
+        "outcome", str, "COLUMN", "The column of 0s and 1s. The others are the predictors.", default=REQUIRED
+    ),
+    option("ignore", list[str], "COLUMN", "Leave this column out. Repeat for more."),
+    option("matrix", Path, "FILE", "Take the predictors from a Matrix Market or SciPy .npz file."),
+    option("exponent", float, "POWER", "Of the bridge prior, in (0, 1].", 0.5),
+    option("global_scale", float, "SCALE", "Fix the prior's scale.", "sampled"),
+    switch("intercept", "Whether there is one.", default=True),
+    option("method", str, "NAME", "sweep, hmc, hbps, hbps-gaussian, bps or polya-gamma.", "sweep"),
+    option("travel_time", str, "TIME", "A number, or for hbps, no-u-turn."),
+    option("step_size", float, "SIZE", "Of hmc, or the base step of no-u-turn."),
+    _REFRESH_RATE,
+    option("preconditioner", str, "NAME", "curvature, or prior as in the paper."),
+    *_OF_THE_RUN,
+)
+def sparse_logistic(**given: Any) -> None:
     """Sample a sparse logistic regression, and print a summary.
 
     \b
@@ -73,7 +41,7 @@ def sparse_logistic(
 
     beta follows the order of the predictors' columns.
     """
-    run_and_show(_logistic_from_files, dict(locals()), output)
+    run_and_show(_logistic_from_files, given, given["output"])
 
 
 def _logistic_from_files(
@@ -87,41 +55,17 @@ def _logistic_from_files(
     return start_logistic(*read_regression(table, outcome, ignore, matrix), **options)
 
 
-def phylogenetic_probit(
-    tree: Annotated[Path, Argument(metavar="TREE", help="A Newick file with one rooted tree.")],
-    traits: Annotated[
-        Path, Argument(metavar="TRAITS", help="A CSV file with a header, and taxon names first.")
-    ],
-    method: Annotated[
-        str | None,
-        Option(metavar="NAME", help="sweep, zigzag, hbps or bps.  [default: sweep; zigzag if splitting]"),
-    ] = None,
-    splitting: Annotated[
-        bool, Option("--splitting", help="Move latent values and covariance jointly.")
-    ] = False,
-    travel_time: Annotated[
-        float | None, Option(metavar="TIME", help="Of the latent values, without splitting.")
-    ] = None,
-    step_size: Annotated[
-        float | None, Option(metavar="SIZE", help="Of the latent values, with splitting.")
-    ] = None,
-    refresh_rate: RefreshRate = None,
-    output: opt.Output = None,
-    overwrite: opt.Overwrite = False,
-    chains: opt.Chains = Options.chains,
-    draws: opt.Draws = Options.draws,
-    thin: opt.Thin = Options.thin,
-    seed: opt.Seed = None,
-    cores: opt.Cores = None,
-    warmup: Warmup = None,
-    keep: opt.Keep = None,
-    target_ess: opt.TargetEss = None,
-    max_time: opt.MaxTime = None,
-    executor: opt.Executor = None,
-    progress: opt.Progress = None,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    argument("tree", "A Newick file with one rooted tree."),
+    argument("traits", "A CSV file with a header, and taxon names first."),
+    option("method", str, "NAME", "sweep, zigzag, hbps or bps.", "sweep; zigzag if splitting"),
+    flag("splitting", "Move latent values and covariance jointly."),
+    option("travel_time", float, "TIME", "Of the latent values, without splitting."),
+    option("step_size", float, "SIZE", "Of the latent values, with splitting."),
+    _REFRESH_RATE,
+    *_OF_THE_RUN,
+)
+def phylogenetic_probit(**given: Any) -> None:
     """Sample the correlations of traits along a tree, and print a summary.
 
     \b
@@ -129,7 +73,6 @@ def phylogenetic_probit(
 
     Traits keep the order of their columns.
     """
-    arguments = dict(locals())
     from stanbounce.gibbs.phylogenetic.sampler import start_probit
 
-    run_and_show(start_probit, arguments, output)
+    run_and_show(start_probit, given, given["output"])

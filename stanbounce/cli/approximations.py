@@ -2,48 +2,40 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from stanbounce.approximations import ITERATIONS, PATHS
-from stanbounce.cli import options as opt
+from stanbounce.cli.options import for_library, option, switch, takes
 from stanbounce.cli.output import print_json, print_warnings
 from stanbounce.cli.runs import row_limit, show
 from stanbounce.results.fit import Fit
 from stanbounce.results.shapes import label
 from stanbounce.run.options import Options
 
-_Jacobian = Annotated[
-    bool, typer.Option("--jacobian/--no-jacobian", help="Find the mode on the unconstrained scale.")
-]
-_Draws = Annotated[int, typer.Option(metavar="N", help="Draws to keep.")]
-_Output = Annotated[
-    Path | None, typer.Option(metavar="FOLDER", help="Save the result here, where --inits can take it from.")
-]
+_FILES = (
+    "program data",
+    option("output", Path, "FOLDER", "Save the result here, where --inits can take it from."),
+    "overwrite",
+)
+_JACOBIAN_HELP = "Find the mode on the unconstrained scale."
+_DRAWS = option("draws", int, "N", "Draws to keep.", default=Options.draws)
 
 
-def optimize(
-    program: opt.Program,
-    data: opt.Data = None,
-    output: _Output = None,
-    overwrite: opt.Overwrite = False,
-    jacobian: _Jacobian = False,
-    iterations: Annotated[int, typer.Option(metavar="N", help="The most to take.")] = ITERATIONS,
-    seed: opt.Seed = None,
-    inits: opt.Inits = None,
-    backend: opt.Backend = Options.backend,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    *_FILES,
+    switch("jacobian", _JACOBIAN_HELP, default=False),
+    option("iterations", int, "N", "The most to take.", default=ITERATIONS),
+    "seed inits backend json",
+)
+def optimize(json: bool, **given: Any) -> None:
     """Find a mode of the posterior, and print each variable there.
 
     \b
     stanbounce optimize model.stan --data data.json
     """
-    arguments = dict(locals())
     from stanbounce.approximations.api import fit_mode
 
-    fit = _saved(fit_mode, arguments)
+    fit = _saved(fit_mode, **given)
     names, values = fit.columns()
     rows = {"lp__": fit.stats["lp"][0, 0]} | dict(zip(map(label, names), values[0, 0], strict=True))
     if json:
@@ -55,58 +47,40 @@ def optimize(
     print_warnings(fit.warnings)
 
 
-def laplace(
-    program: opt.Program,
-    data: opt.Data = None,
-    output: _Output = None,
-    overwrite: opt.Overwrite = False,
-    jacobian: _Jacobian = True,
-    draws: _Draws = Options.draws,
-    seed: opt.Seed = None,
-    inits: opt.Inits = None,
-    backend: opt.Backend = Options.backend,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(*_FILES, switch("jacobian", _JACOBIAN_HELP, default=True), _DRAWS, "seed inits backend max_rows json")
+def laplace(max_rows: int | None, json: bool, **given: Any) -> None:
     """Draw from the Gaussian at a mode, and print a summary.
 
     \b
     stanbounce laplace model.stan --data data.json
     """
-    arguments, rows = dict(locals()), row_limit(max_rows, json)
+    rows = row_limit(max_rows, json)
     from stanbounce.approximations.api import fit_laplace
 
-    show(_saved(fit_laplace, arguments), None, rows, json)
+    show(_saved(fit_laplace, **given), None, rows, json)
 
 
-def pathfinder(
-    program: opt.Program,
-    data: opt.Data = None,
-    output: _Output = None,
-    overwrite: opt.Overwrite = False,
-    paths: Annotated[int, typer.Option(metavar="N", help="Ways to a mode, each from its own start.")] = PATHS,
-    draws: _Draws = Options.draws,
-    seed: opt.Seed = None,
-    inits: opt.Inits = None,
-    backend: opt.Backend = Options.backend,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    *_FILES,
+    option("paths", int, "N", "Ways to a mode, each from its own start.", default=PATHS),
+    _DRAWS,
+    "seed inits backend max_rows json",
+)
+def pathfinder(max_rows: int | None, json: bool, **given: Any) -> None:
     """Draw from Pathfinder's approximation, and print a summary.
 
     \b
     stanbounce pathfinder model.stan --data data.json --output first/
     stanbounce sample model.stan --data data.json --inits first/
     """
-    arguments, rows = dict(locals()), row_limit(max_rows, json)
+    rows = row_limit(max_rows, json)
     from stanbounce.approximations.api import fit_pathfinder
 
-    show(_saved(fit_pathfinder, arguments), None, rows, json)
+    show(_saved(fit_pathfinder, **given), None, rows, json)
 
 
-def _saved(method: Callable[..., Fit], arguments: dict[str, Any]) -> Fit:
-    own = {name: arguments.pop(name, None) for name in ("output", "overwrite", "max_rows", "json")}
-    fit = method(data=arguments.pop("data"), **opt.for_library(arguments))
-    if own["output"]:
-        fit.save(own["output"], overwrite=own["overwrite"])
+def _saved(method: Callable[..., Fit], data: Any, output: Path | None, overwrite: bool, **given: Any) -> Fit:
+    fit = method(data=data, **for_library(given))
+    if output:
+        fit.save(output, overwrite=overwrite)
     return fit

@@ -1,7 +1,8 @@
-"""The options that commands share, and their translation into the library's."""
+"""Declaring a command's options, those that commands share, and their translation into the library's."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,100 +10,142 @@ from typer import Argument, Option
 
 from stanbounce.dynamics.request import INERTIAS, INTEGRATORS, METRICS, SURROGATES
 from stanbounce.errors import OptionError, require
+from stanbounce.run.options import Options
 
 TEXT_ROWS, JSON_ROWS = 100, 5000
+REQUIRED = Parameter.empty
 _CHOSEN = "chosen in warm-up"
 
-
-def _option(metavar: str, text: str, unset: str | None = None) -> Any:
-    return Option(metavar=metavar, help=text if unset is None else f"{text}  [default: {unset}]")
+_Command = Callable[..., None]
 
 
-def _choice(text: str, choices: tuple[str, ...]) -> Any:
-    return _option("NAME", f"{text}: {', '.join(choices)}.", _CHOSEN)
+def takes(*declared: Parameter | str) -> Callable[[_Command], _Command]:
+    """Give a command its arguments and options, in the order of its help. Each reaches it as a keyword.
+
+    A string names some of `_SHARED`, parted by spaces.
+    """
+    parameters: list[Parameter] = []
+    for each in declared:
+        parameters += [_SHARED[name] for name in each.split()] if isinstance(each, str) else [each]
+
+    def declare(command: Any) -> _Command:
+        # Typer reads both.
+        command.__signature__ = Signature(parameters)
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return declare
 
 
-Program = Annotated[Path, Argument(metavar="PROGRAM", help="A .stan file, or a library built by BridgeStan.")]
-Folder = Annotated[Path, Argument(metavar="FOLDER", help="The output folder of a run.")]
-Data = Annotated[Path | None, _option("FILE", "The data, as JSON or an R dump.")]
-Backend = Annotated[str, _option("NAME", "auto, stanli (needs no compiler) or cpp (BridgeStan's C++ build).")]
-FastMath = Annotated[
-    bool, Option("--fast-math/--no-fast-math", help="Use stanli's fast mode where it checks out.")
-]
-ThreadsPerChain = Annotated[int, _option("N", "Threads that share each chain's reduce_sum.")]
-Chains = Annotated[int, _option("N", "Chains to run.")]
-Draws = Annotated[int, _option("N", "Draws to keep from each chain.")]
-Thin = Annotated[int, _option("N", "Iterations for each kept draw.")]
-Seed = Annotated[int | None, _option("N", "Gives the same draws on any number of cores.", "random")]
-Cores = Annotated[int | None, _option("N", "Threads to run the chains on.", "all available")]
-Warmup = Annotated[int | None, _option("N", "Warm-up iterations.", "as many as the posterior needs")]
-SaveWarmup = Annotated[bool, Option("--save-warmup", help="Store warm-up's draws too.")]
-TargetAccept = Annotated[
-    float | None,
-    _option("SHARE", "The mean accept_stat to aim at; nearer to 1, steps diverge less.", _CHOSEN),
-]
-Inits = Annotated[
-    list[str] | None,
-    _option(
+def argument(name: str, text: str) -> Parameter:
+    """A path that is known by its place."""
+    return _parameter(name, Annotated[Path, Argument(metavar=name.upper(), help=text)], REQUIRED)
+
+
+def option(
+    name: str, kind: Any, metavar: str | None, text: str, unset: object = None, default: Any = None
+) -> Parameter:
+    """`unset` tells in the help what happens without an option that has no `default`."""
+    text = text if unset is None else f"{text}  [default: {unset}]"
+    return _parameter(name, Annotated[kind, Option(metavar=metavar, help=text)], default)
+
+
+def switch(name: str, text: str, unset: str | None = None, default: bool | None = None) -> Parameter:
+    """The pair `--name` and `--no-name`."""
+    return option(name, bool, None, text, unset, default)
+
+
+def flag(name: str, text: str) -> Parameter:
+    """`--name` alone."""
+    return _parameter(name, Annotated[bool, Option(f"--{name.replace('_', '-')}", help=text)], False)
+
+
+def _parameter(name: str, annotation: Any, default: Any) -> Parameter:
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _choice(name: str, text: str, choices: tuple[str, ...]) -> Parameter:
+    return option(name, str, "NAME", f"{text}: {', '.join(choices)}.", _CHOSEN)
+
+
+def _of_run(name: str, metavar: str, text: str) -> Parameter:
+    """With the type and the default that `sample` has for it."""
+    default = getattr(Options, name)
+    return option(name, type(default), metavar, text, default=default)
+
+
+_DECLARED = [
+    argument("program", "A .stan file, or a library built by BridgeStan."),
+    argument("folder", "The output folder of a run."),
+    option("data", Path, "FILE", "The data, as JSON or an R dump."),
+    _of_run("backend", "NAME", "auto, stanli (needs no compiler) or cpp (BridgeStan's C++ build)."),
+    switch("fast_math", "Use stanli's fast mode where it checks out.", default=Options.fast_math),
+    _of_run("threads_per_chain", "N", "Threads that share each chain's reduce_sum."),
+    _of_run("chains", "N", "Chains to run."),
+    _of_run("draws", "N", "Draws to keep from each chain."),
+    _of_run("thin", "N", "Iterations for each kept draw."),
+    option("seed", int, "N", "Gives the same draws on any number of cores.", "random"),
+    option("cores", int, "N", "Threads to run the chains on.", "all available"),
+    option("warmup", int, "N", "Warm-up iterations.", "as many as the posterior needs"),
+    flag("save_warmup", "Store warm-up's draws too."),
+    option(
+        "target_accept",
+        float,
+        "SHARE",
+        "The mean accept_stat to aim at; nearer to 1, steps diverge less.",
+        _CHOSEN,
+    ),
+    option(
+        "inits",
+        list[str],
         "PATH",
         "A file of starting values, a Stan CSV file, an earlier run's folder, or a radius about zero. "
         "Repeat for one file a chain.",
         "random",
     ),
-]
-Tuning = Annotated[
-    Path | None, _option("FOLDER", "Start warm-up from this earlier run's geometry and positions.")
-]
-Surrogate = Annotated[
-    str | None, _choice("What moves the chain between bounces", (*SURROGATES, "or a .stan file"))
-]
-Integrator = Annotated[str | None, _choice("How bounces are found", INTEGRATORS)]
-Metric = Annotated[str | None, _choice("The fitted scale", METRICS)]
-Inertia = Annotated[
-    list[str] | None,
-    _option(
+    option("tuning", Path, "FOLDER", "Start warm-up from this earlier run's geometry and positions."),
+    _choice("surrogate", "What moves the chain between bounces", (*SURROGATES, "or a .stan file")),
+    _choice("integrator", "How bounces are found", INTEGRATORS),
+    _choice("metric", "The fitted scale", METRICS),
+    option(
+        "inertia",
+        list[str],
         "KIND",
         f"{', '.join(INERTIAS)}, or a block of parameters. Repeat for each block: "
         "--inertia mu,tau --inertia theta.",
         _CHOSEN,
     ),
-]
-TravelTime = Annotated[str | None, _option("TIME", "The length of a trajectory, or no-u-turn.", _CHOSEN)]
-StepSize = Annotated[float | None, _option("SIZE", "The integrator's step.", _CHOSEN)]
-RefreshInterval = Annotated[
-    float | None, _option("TIME", "Redraw the inertia this often; 0 for the Markov limit.", "never")
-]
-RefreshRate = Annotated[
-    float | None, _option("RATE", "With --refresh-interval 0, redraw the velocity at this rate.", "0")
-]
-Discontinuous = Annotated[
-    list[str] | None,
-    _option("NAMES", 'The parameters in which the density jumps; "" for none.', "those found"),
-]
-Keep = Annotated[list[str] | None, _option("NAMES", "The variables to store, separated by commas.", "all")]
-Output = Annotated[
-    Path | None, _option("FOLDER", "Stream the draws to this folder, with Stan CSV files and checkpoints.")
-]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace a run that is in the output folder.")]
-TargetEss = Annotated[float | None, _option("ESS", "Go on until every ESS is this large and R-hat is good.")]
-MaxTime = Annotated[float | None, _option("SECONDS", "Stop after this long, and keep the draws so far.")]
-Executor = Annotated[str | None, _option("ADDRESS", "Run the chains on the Dask scheduler at this address.")]
-Progress = Annotated[
-    bool | None,
-    Option("--progress/--no-progress", help="Show progress.  [default: at a terminal]", show_default=False),
-]
-Variables = Annotated[
-    list[str] | None, _option("NAMES", "The variables to summarise, separated by commas.", "all")
-]
-MaxRows = Annotated[
-    int | None,
-    _option(
+    option("travel_time", str, "TIME", "The length of a trajectory, or no-u-turn.", _CHOSEN),
+    option("step_size", float, "SIZE", "The integrator's step.", _CHOSEN),
+    option(
+        "refresh_interval", float, "TIME", "Redraw the inertia this often; 0 for the Markov limit.", "never"
+    ),
+    option("refresh_rate", float, "RATE", "With --refresh-interval 0, redraw the velocity at this rate.", 0),
+    option(
+        "discontinuous",
+        list[str],
+        "NAMES",
+        'The parameters in which the density jumps; "" for none.',
+        "those found",
+    ),
+    option("keep", list[str], "NAMES", "The variables to store, separated by commas.", "all"),
+    option("output", Path, "FOLDER", "Stream the draws to this folder, with Stan CSV files and checkpoints."),
+    flag("overwrite", "Replace a run that is in the output folder."),
+    option("target_ess", float, "ESS", "Go on until every ESS is this large and R-hat is good."),
+    option("max_time", float, "SECONDS", "Stop after this long, and keep the draws so far."),
+    option("executor", str, "ADDRESS", "Run the chains on the Dask scheduler at this address."),
+    switch("progress", "Show progress.", "at a terminal"),
+    option(
+        "max_rows",
+        int,
         "N",
         "Cut long variables short to fit this many rows; 0 for all.",
         f"{TEXT_ROWS}, or {JSON_ROWS} in JSON",
     ),
+    flag("json", "Print the result as JSON."),
 ]
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+_SHARED = {parameter.name: parameter for parameter in _DECLARED}
+DYNAMICS = "surrogate integrator inertia travel_time step_size metric refresh_interval refresh_rate"
 
 
 def names(values: list[str]) -> list[str]:

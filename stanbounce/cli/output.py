@@ -1,27 +1,18 @@
 """What commands print."""
 
 import json
-import math
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
+
+from stanbounce.benchmark.measurement import plain
 
 
 def print_json(value: Any) -> None:
     """Strict JSON, which has no NaN or infinity: they become null."""
-    print(json.dumps(_strict(value), indent=2, allow_nan=False))
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(plain(value), indent=2, allow_nan=False))
 
 
 def print_warnings(sentences: Iterable[str]) -> None:

@@ -4,56 +4,29 @@ import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 from stanbounce.cli import INTERRUPTED
 from stanbounce.cli import options as opt
+from stanbounce.cli.options import option, takes
 from stanbounce.cli.output import print_aside, print_json, print_warnings
 from stanbounce.compilation.standby import stand_by
 from stanbounce.errors import OptionError
 from stanbounce.results.fit import Fit
 from stanbounce.results.loading import load
 from stanbounce.results.storage.reader import MANIFEST
-from stanbounce.run.options import Options, available_cores
+from stanbounce.run.options import available_cores
 
 
-def sample(
-    program: opt.Program,
-    data: opt.Data = None,
-    output: opt.Output = None,
-    overwrite: opt.Overwrite = False,
-    chains: opt.Chains = Options.chains,
-    draws: opt.Draws = Options.draws,
-    thin: opt.Thin = Options.thin,
-    seed: opt.Seed = None,
-    cores: opt.Cores = None,
-    warmup: opt.Warmup = None,
-    save_warmup: opt.SaveWarmup = Options.save_warmup,
-    target_accept: opt.TargetAccept = None,
-    inits: opt.Inits = None,
-    tuning: opt.Tuning = None,
-    keep: opt.Keep = None,
-    target_ess: opt.TargetEss = None,
-    max_time: opt.MaxTime = None,
-    surrogate: opt.Surrogate = None,
-    integrator: opt.Integrator = None,
-    inertia: opt.Inertia = None,
-    travel_time: opt.TravelTime = None,
-    step_size: opt.StepSize = None,
-    metric: opt.Metric = None,
-    refresh_interval: opt.RefreshInterval = None,
-    refresh_rate: opt.RefreshRate = None,
-    discontinuous: opt.Discontinuous = None,
-    backend: opt.Backend = Options.backend,
-    fast_math: opt.FastMath = Options.fast_math,
-    threads_per_chain: opt.ThreadsPerChain = Options.threads_per_chain,
-    executor: opt.Executor = None,
-    progress: opt.Progress = None,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    "program data output overwrite chains draws thin seed cores warmup save_warmup target_accept",
+    "inits tuning keep target_ess max_time",
+    opt.DYNAMICS,
+    "discontinuous backend fast_math threads_per_chain executor progress max_rows json",
+)
+def sample(**given: Any) -> None:
     """Sample a Stan program, and print a summary.
 
     \b
@@ -62,31 +35,21 @@ def sample(
     Ctrl-C stops the run and keeps the draws so far. Whatever you fix about the dynamics is obeyed, and
     warm-up chooses the rest.
     """
-    arguments = dict(locals())
-    if executor is None and min(cores or 2, available_cores()) > 1:
+    if given["executor"] is None and min(given["cores"] or 2, available_cores()) > 1:
         stand_by("import stanbounce.run.first_run")
     from stanbounce.run.api import start
 
-    run_and_show(start, arguments, output)
+    run_and_show(start, given, given["output"])
 
 
-def resume(
-    folder: opt.Folder,
-    draws: Annotated[
-        int | None, typer.Option(metavar="N", help="A new total for each chain.  [default: as first asked]")
-    ] = None,
-    target_ess: opt.TargetEss = None,
-    max_time: opt.MaxTime = None,
-    cores: opt.Cores = None,
-    executor: opt.Executor = None,
-    program: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The library, for a run that did not come from a .stan file."),
-    ] = None,
-    progress: opt.Progress = None,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    "folder",
+    option("draws", int, "N", "A new total for each chain.", "as first asked"),
+    "target_ess max_time cores executor",
+    option("program", Path, "FILE", "The library, for a run that did not come from a .stan file."),
+    "progress max_rows json",
+)
+def resume(**given: Any) -> None:
     """Continue a stopped run, or add draws to a finished one.
 
     \b
@@ -95,15 +58,17 @@ def resume(
 
     The draws are the very ones that an undisturbed run would have made.
     """
-    arguments = dict(locals())
     from stanbounce.workflow.resuming import restart
 
-    run_and_show(restart, arguments, folder)
+    run_and_show(restart, given, given["folder"])
 
 
-def summary(
-    folder: opt.Folder, variables: opt.Variables = None, max_rows: opt.MaxRows = None, json: opt.Json = False
-) -> None:
+@takes(
+    "folder",
+    option("variables", list[str], "NAMES", "The variables to summarise, separated by commas.", "all"),
+    "max_rows json",
+)
+def summary(folder: Path, variables: list[str] | None, max_rows: int | None, json: bool) -> None:
     """Print the summary and the warnings of a stored run.
 
     \b

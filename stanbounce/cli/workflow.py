@@ -3,59 +3,51 @@
 from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
-
-from stanbounce.cli import options as opt
+from stanbounce.cli.options import REQUIRED, for_library, names, option, takes
 from stanbounce.cli.output import print_json, print_warnings
 from stanbounce.cli.runs import row_limit, show
 from stanbounce.results.loading import load
-from stanbounce.run.options import Options
 
 
-def generate_quantities(
-    program: opt.Program,
-    fit: Annotated[
+@takes(
+    "program",
+    option(
+        "fit",
         list[Path],
-        typer.Option(metavar="PATH", help="A run's folder, or a Stan CSV file. Repeat for each chain's."),
-    ],
-    data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="As JSON or an R dump.  [default: the run's data]")
-    ] = None,
-    output: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Save the result here.")] = None,
-    overwrite: opt.Overwrite = False,
-    seed: opt.Seed = None,
-    cores: opt.Cores = None,
-    keep: opt.Keep = None,
-    backend: opt.Backend = Options.backend,
-    max_rows: opt.MaxRows = None,
-    json: opt.Json = False,
-) -> None:
+        "PATH",
+        "A run's folder, or a Stan CSV file. Repeat for each chain's.",
+        default=REQUIRED,
+    ),
+    option("data", Path, "FILE", "As JSON or an R dump.", "the run's data"),
+    option("output", Path, "FOLDER", "Save the result here."),
+    "overwrite seed cores keep backend max_rows json",
+)
+def generate_quantities(fit: list[Path], max_rows: int | None, json: bool, **given: Any) -> None:
     """Run a program's generated quantities on stored draws.
 
     \b
     stanbounce generate-quantities predict.stan --data new.json --fit out/ --output predictions/
     """
-    arguments = dict(locals())
     from stanbounce.workflow.generated import generate
 
-    arguments["fit"] = fit if fit[1:] else fit[0]
-    rows = row_limit(arguments.pop("max_rows"), arguments.pop("json"))
-    show(generate(**opt.for_library(arguments)), None, rows, json)
+    rows = row_limit(max_rows, json)
+    show(generate(fit=fit if fit[1:] else fit[0], **for_library(given)), None, rows, json)
 
 
-def marginal_likelihood(
-    folder: opt.Folder,
-    observed: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAMES",
-            help="The observed variables, separated by commas.  [default: the data that have a density]",
-        ),
-    ] = None,
-    json: opt.Json = False,
-) -> None:
+@takes(
+    "folder",
+    option(
+        "observed",
+        list[str],
+        "NAMES",
+        "The observed variables, separated by commas.",
+        "the data that have a density",
+    ),
+    "json",
+)
+def marginal_likelihood(folder: Path, observed: list[str] | None, json: bool) -> None:
     """Estimate a stored run's log marginal likelihood.
 
     \b
@@ -65,7 +57,7 @@ def marginal_likelihood(
     """
     from stanbounce.workflow.evidence import estimate
 
-    found = estimate(load(folder), opt.names(observed) if observed else None)
+    found = estimate(load(folder), names(observed) if observed else None)
     if json:
         print_json(asdict(found))
     else:

@@ -16,8 +16,7 @@ from stanbounce.benchmark.environment import implementation
 from stanbounce.benchmark.samplers.cmdstan import cmdstan_is_installed
 from stanbounce.benchmark.samplers.names import Sampler, parse_samplers
 from stanbounce.benchmark.samplers.settings import Settings, dotted
-from stanbounce.benchmark.suite import problems
-from stanbounce.benchmark.suite.defaults import DEFAULTS
+from stanbounce.benchmark.suite import DEFAULTS, problems
 from stanbounce.benchmark.suite.problems import Problem
 from stanbounce.errors import OptionError
 from stanbounce.stan.file_text import absolute

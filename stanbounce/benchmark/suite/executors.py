@@ -3,6 +3,8 @@
 import atexit
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from stanbounce.benchmark.environment import environment
@@ -12,8 +14,6 @@ from stanbounce.benchmark.suite.isolation import Outcome, Pool
 from stanbounce.errors import OptionError, SamplingError, require
 
 Outcomes = Generator[tuple[Task, Outcome], None, None]
-
-_CONNECT_SECONDS = 10
 
 # Used only inside a Dask worker, where it outlives each task. It starts no process until then.
 _dask_pool = Pool()
@@ -32,28 +32,18 @@ def run_locally(tasks: Sequence[Task], workers: int) -> Outcomes:
         pool.close()
 
 
-def run_on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
+def run_on_cluster(tasks: Sequence[Task], cluster: AbstractContextManager[Any]) -> Outcomes:
     """As `run_locally`. Dask gives the tasks of a lost worker to another, and a seed gives the same draws."""
     distributed = require("distributed", "dask")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OptionError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        futures = {client.submit(_run_beside_dask, _Sealed(task), pure=False): task for task in tasks}
+    with cluster as client:
+        # Dask would take apart a dataclass among the arguments, to look for futures.
+        futures = {client.submit(partial(_run_beside_dask, task), pure=False): task for task in tasks}
         for future in distributed.as_completed(futures, loop=client.loop):
             yield futures[future], _collect(future, futures[future], distributed)
 
 
-class _Sealed:
-    """Dask takes dataclasses apart to look for futures. It leaves this alone."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-
-
-def _run_beside_dask(sealed: _Sealed) -> Outcome:
-    return _dask_pool.run(sealed.task)
+def _run_beside_dask(task: Task) -> Outcome:
+    return _dask_pool.run(task)
 
 
 def _collect(future: Any, task: Task, distributed: Any) -> Outcome:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from stanbounce.benchmark.suite.definition import Suite, Task
 from stanbounce.benchmark.suite.executors import run_locally, run_on_cluster
@@ -22,15 +23,16 @@ _RETRIED = ("error", "crash", "timeout")
 
 
 def run_suite(
-    suite: Suite, output: Path, *, workers: int = 1, scheduler: str | None = None, retry: bool = False
+    suite: Suite, output: Path, *, workers: int = 1, cluster: Any = None, retry: bool = False
 ) -> Summary:
     """Run what the folder does not hold yet. The tables cover this suite, and are written even on a stop.
 
+    `cluster` is a context manager that gives a Dask client. It is entered only if there is something to run.
     `retry` also repeats the runs that ended in an error, a crash or a time-out.
     """
     if workers < 1:
         raise OptionError(f"workers must be at least 1, not {workers}.")
-    if scheduler and workers > 1:
+    if cluster and workers > 1:
         raise OptionError("workers applies to this machine. On a cluster, each Dask thread takes one run.")
     for sampler in suite.samplers:
         sampler.check_installed()
@@ -40,7 +42,7 @@ def run_suite(
         log.info("%d of %d runs to do.", len(waiting), len(tasks))
         try:
             if waiting:
-                outcomes = run_on_cluster(waiting, scheduler) if scheduler else run_locally(waiting, workers)
+                outcomes = run_on_cluster(waiting, cluster) if cluster else run_locally(waiting, workers)
                 with closing(outcomes):
                     for count, (task, outcome) in enumerate(outcomes, 1):
                         folder.store(task, outcome)

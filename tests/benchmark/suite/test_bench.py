@@ -22,6 +22,7 @@ from stanbounce.benchmark.suite.folder import Folder
 from stanbounce.benchmark.suite.isolation import Pool, Worker
 from stanbounce.benchmark.suite.run import run_suite
 from stanbounce.cli.app import app
+from stanbounce.cli.options import dask_client
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
@@ -221,7 +222,8 @@ def test_dask_gives_the_same_draws_even_when_a_worker_is_killed(models, tmp_path
         ThreadPoolExecutor(1) as thread,
     ):
         victim = psutil.Process(next(iter(cluster.workers.values())).pid)
-        running = thread.submit(run_suite, suite, tmp_path / "cluster", scheduler=cluster.scheduler_address)
+        client = dask_client(cluster.scheduler_address)
+        running = thread.submit(run_suite, suite, tmp_path / "cluster", cluster=client)
         # It has a child only once it has taken a run, and that child cannot have finished the run yet.
         (child,) = wait_for(victim.children)
         victim.kill()
