@@ -16,6 +16,7 @@ import numpy as np
 
 from stanbounce.benchmark.samplers.settings import varies
 from stanbounce.compilation.decorators import Floats
+from stanbounce.results.diagnostics import ess_bulk, mcse_mean
 from stanbounce.results.shapes import label
 
 # The chance that a whole family of checks raises a false alarm, shared equally among them (Bonferroni).
@@ -136,14 +137,10 @@ def _ess_ceiling(values: Floats) -> Floats:
     A slow chain that happens to miss a tail shows no sign of its slowness there. Squares and tail indicators
     of a Gaussian chain mix about twice as fast as the chain itself.
     """
-    from stanbounce.results.diagnostics import ess_bulk
-
     return 2 * ess_bulk(values)
 
 
 def _average(values: Floats, ceiling: Floats) -> _Average:
-    from stanbounce.results.diagnostics import mcse_mean
-
     values = values.astype(float)
     variance = values.var(axis=(0, 1), ddof=1)
     # A constant has no Monte Carlo error, and any effective sample size will do for it.

@@ -1,7 +1,6 @@
 """The hardware and software that a figure was measured on."""
 
 import hashlib
-import os
 import platform
 import re
 from contextlib import suppress
@@ -12,6 +11,7 @@ from typing import Any
 
 from stanbounce import __version__
 from stanbounce.benchmark.samplers.names import KINDS
+from stanbounce.run.options import available_cores
 
 _PACKAGES = ("stanli", "bridgestan", "numba", "numpy", "cmdstanpy", "nutpie", "walnutpie")
 
@@ -21,9 +21,8 @@ def environment() -> dict[str, Any]:
     """This machine, and the versions of the packages that are installed."""
     versions = {"python": platform.python_version(), "stanbounce": __version__}
     versions |= {package: version for package in _PACKAGES if (version := _version(package))}
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     system = f"{platform.system()} {platform.machine()}"
-    return {"processor": _processor(), "cores": cores, "system": system, "versions": versions}
+    return {"processor": _processor(), "cores": available_cores(), "system": system, "versions": versions}
 
 
 def describe(environment: dict[str, Any]) -> str:

@@ -21,7 +21,7 @@ class Table:
     rows: Sequence[Sequence[str]]
     left: Sequence[int] = (0,)
 
-    def text(self, width: int = 200) -> str:
+    def text(self, width: int) -> str:
         from rich import box
         from rich.console import Console
         from rich.table import Table as RichTable

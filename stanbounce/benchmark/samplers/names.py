@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, fields, replace
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+from stanbounce.dynamics.request import Request
 from stanbounce.errors import OptionError, require
+from stanbounce.run.options import read_request
 
 
 class Kind(NamedTuple):
@@ -120,9 +122,6 @@ def _check_options(kind: str, options: dict[str, Any]) -> None:
         return
     if kind != "stanbounce":
         raise OptionError(f"{kind} runs with its defaults, so it cannot take {', '.join(options)}.")
-    from stanbounce.dynamics.request import Request
-    from stanbounce.run.options import read_request
-
     known = [option.name for option in fields(Request)]
     for name in options:
         if name not in known:

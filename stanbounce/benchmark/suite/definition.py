@@ -7,7 +7,7 @@ import os
 import tomllib
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -82,11 +82,13 @@ def load_suite(source: Path, names: Sequence[str] = (), **overrides: Any) -> Sui
     options = DEFAULTS | written | {name: value for name, value in overrides.items() if value is not None}
     if options["samplers"] is None:
         options["samplers"] = ["stanbounce", "cmdstan" if cmdstan_is_installed() else "stan"]
+    if options["backend"] not in BACKENDS:
+        raise OptionError(f"backend must be one of {', '.join(BACKENDS)}, not {options['backend']!r}.")
     return Suite(
         found,
         parse_samplers(_listed(options["samplers"], "samplers"), options["fast_math"]),
         [Settings(options["chains"], options["draws"], seed) for seed in _seeds(options["seeds"])],
-        _backend(options["backend"]),
+        options["backend"],
         _number(options["time_limit"], "time_limit", positive=True),
         _names(options["developed_on"], "developed_on", source) if options["developed_on"] != [] else (),
     )
@@ -126,8 +128,8 @@ def _model(entry: Any, path: Path) -> Problem:
     if executable and not (executable.is_file() and os.access(executable, os.R_OK | os.X_OK)):
         raise OptionError(f"The cmdstan_exe {executable}, named in {path}, is no executable.")
     reference = _reference(entry.get("reference", {}))
-    name = str(entry.get("name", ""))
-    return problems.from_files(_path(entry["program"], path), data, name, reference, executable)
+    problem = problems.from_files(_path(entry["program"], path), data, str(entry.get("name", "")))
+    return replace(problem, reference=tuple(reference), cmdstan_exe=executable)
 
 
 def _reference(table: Any) -> list[Moment]:
@@ -191,9 +193,3 @@ def _seeds(value: Any) -> list[int]:
     if isinstance(value, list | tuple) and value and all(type(seed) is int for seed in value):
         return list(dict.fromkeys(value))
     raise OptionError(f"seeds must be a count from 1 to {_MOST_SEEDS}, or a list of integers, not {value!r}.")
-
-
-def _backend(value: Any) -> str:
-    if value not in BACKENDS:
-        raise OptionError(f"backend must be one of {', '.join(BACKENDS)}, not {value!r}.")
-    return str(value)

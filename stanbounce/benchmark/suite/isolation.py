@@ -9,8 +9,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,7 +52,7 @@ class Worker:
         variables |= {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "TMPDIR": self._scratch.name}
         with self._log.open("ab") as log:
             # Its own session keeps Ctrl-C from looking like a crash, and lets one signal reach CmdStan too.
-            self._process = subprocess.Popen(
+            self._process: Any = subprocess.Popen(
                 [sys.executable, "-P", "-m", "stanbounce.benchmark.suite.worker", self._scratch.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -90,9 +89,8 @@ class Worker:
                     f"{content} Install the same code everywhere, then run the benchmark again."
                 )
             else:
-                return Outcome(
-                    self._failure(task, kind, content, phase), environment(), task.time_limit, longest
-                )
+                failure = self._failure(task, kind, content, phase)
+                return Outcome(failure, environment(), task.time_limit, longest)
 
     def close(self) -> None:
         """End the process, and any that it started."""
@@ -104,28 +102,24 @@ class Worker:
                     else:
                         os.killpg(self._process.pid, signal.SIGKILL)
                 self._process.wait()
-            if self._process.stdin:
-                with suppress(OSError):
-                    self._process.stdin.close()
+            with suppress(OSError):
+                self._process.stdin.close()
             self._scratch.cleanup()
 
     def _send(self, task: Task) -> None:
         # If the process has died, the listener says so.
         with suppress(OSError, ValueError):
             os.truncate(self._log, 0)
-            if self._process.stdin:
-                pickle.dump(task, self._process.stdin)
-                self._process.stdin.flush()
+            pickle.dump(task, self._process.stdin)
+            self._process.stdin.flush()
 
     def _listen(self) -> None:
         try:
-            with suppress(EOFError, OSError, pickle.UnpicklingError):
-                while self._process.stdout:
-                    self._replies.put(pickle.load(self._process.stdout))
+            with self._process.stdout as replies, suppress(EOFError, OSError, pickle.UnpicklingError):
+                while True:
+                    self._replies.put(pickle.load(replies))
         finally:
             self._replies.put(("crash", None))
-            if self._process.stdout:
-                self._process.stdout.close()
 
     def _failure(self, task: Task, kind: str, message: str, phase: str) -> Result:
         if kind == "crash":
@@ -161,18 +155,6 @@ class Pool:
         self._closed = False
 
     def run(self, task: Task) -> Outcome:
-        with self._borrow() as worker:
-            return worker.run(task)
-
-    def close(self) -> None:
-        """End every worker, abandoning the runs in progress."""
-        with self._lock:
-            self._closed = True
-            for worker in [*self._idle, *self._busy]:
-                worker.close()
-
-    @contextmanager
-    def _borrow(self) -> Iterator[Worker]:
         with self._lock:
             if self._closed:
                 raise RuntimeError("The pool is closed.")
@@ -181,8 +163,15 @@ class Pool:
             worker = self._idle.pop() if self._idle else Worker()
             self._busy.add(worker)
         try:
-            yield worker
+            return worker.run(task)
         finally:
             with self._lock:
                 self._busy.remove(worker)
                 self._idle.append(worker)
+
+    def close(self) -> None:
+        """End every worker, abandoning the runs in progress."""
+        with self._lock:
+            self._closed = True
+            for worker in [*self._idle, *self._busy]:
+                worker.close()

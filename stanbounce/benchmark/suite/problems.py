@@ -16,6 +16,7 @@ import numpy as np
 from stanbounce.benchmark.agreement import Moment
 from stanbounce.benchmark.samplers.settings import dotted
 from stanbounce.errors import DataError, ModelError, OptionError
+from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.stan.backends.stanc import check_syntax
 from stanbounce.stan.data.binding import clean_data
 from stanbounce.stan.data.reading import read_values
@@ -47,16 +48,15 @@ class Problem:
         ).hexdigest()
 
 
-def from_files(
-    program: Path,
-    data: Path | None,
-    name: str | None = None,
-    reference: Sequence[Moment] = (),
-    cmdstan_exe: Path | None = None,
-) -> Problem:
-    """Read a program with its includes, and its data."""
-    problem = _problem(name or program.stem, program, data)
-    return replace(problem, reference=tuple(reference), cmdstan_exe=cmdstan_exe)
+def from_files(program: Path, data: Any, name: str = "") -> Problem:
+    """Read a program with its includes, and its data. None of it runs here, as that might crash or hang."""
+    source, values = upgraded(Source.from_file(program)), read_values(data, "data", DataError)
+    name = name or program.stem
+    try:
+        check_syntax(source)
+        return Problem(name, source.code, clean_data(values, Sizes(Outline(source.code))))
+    except (ModelError, DataError) as error:
+        return Problem(name, source.code, "{}", fault=str(error))
 
 
 def from_program(program: Path) -> Problem:
@@ -125,23 +125,13 @@ def read_names(path: Path) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _problem(name: str, program: Path, data: Any) -> Problem:
-    """No part of the model runs here, since that might crash or hang."""
-    source, values = upgraded(Source.from_file(program)), read_values(data, "data", DataError)
-    try:
-        check_syntax(source)
-        return Problem(name, source.code, clean_data(values, Sizes(Outline(source.code))))
-    except (ModelError, DataError) as error:
-        return Problem(name, source.code, "{}", fault=str(error))
-
-
 def _posterior(root: Path, name: str) -> Problem:
     with _reading(root / "posteriors" / f"{name}.json") as entry:
         program = root / "models" / "stan" / f"{entry['model_name']}.stan"
         data_file = root / "data" / "data" / f"{entry['data_name']}.json"
         reference = entry.get("reference_posterior_name")
     with _reading(data_file) as data:
-        problem = _problem(name, program, data)
+        problem = from_files(program, data, name)
     moments = _reference(root / "reference_posteriors", reference) if reference else []
     return replace(problem, reference=tuple(moments))
 
@@ -176,8 +166,6 @@ def _reference_size(info: Path) -> int:
 
 
 def _moments_of_draws(chains: list[dict[str, list[float]]]) -> list[Moment]:
-    from stanbounce.results.diagnostics import mcse_mean
-
     names = list(chains[0])
     values = np.array([[chain[name] for name in names] for chain in chains], dtype=float).swapaxes(1, 2)
     moments = []
