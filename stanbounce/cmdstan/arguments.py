@@ -147,10 +147,8 @@ def _value(name: str, text: str, node: Any) -> Any:
     if isinstance(node, Choice | bool):
         valid = "one of " + ", ".join(_TRUTHS if isinstance(node, bool) else node)
     else:
-        least, most = (
-            _LEAST.get(name, math.ulp(0)),
-            _MOST.get(name, 2**31 if isinstance(node, int) else 1e300),
-        )
+        least = _LEAST.get(name, math.ulp(0))
+        most = _MOST.get(name, 2**31 if isinstance(node, int) else 1e300)
         try:
             if least <= float(text) <= most and type(node)(float(text)) == float(text):
                 return type(node)(float(text))

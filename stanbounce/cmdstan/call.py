@@ -19,6 +19,7 @@ from stanbounce.errors import OptionError
 
 # cmdstanpy logs only the lines that begin with "Er" or "Ex".
 WARNING = "Examine this warning from stanbounce: "
+_MAKERS = {"stanc_version": f"stanc3 v{'.'.join(VERSION.values())}", "stanbounce_version": __version__}
 _IN_THE_CLIENTS_WORDS = {
     "target_accept": "adapt_delta",
     r": target_ess=\d+ takes enough": "",
@@ -72,15 +73,12 @@ class Call:
             own["id"] = number
             lines = [f"stan_version_{part} = {value}" for part, value in VERSION.items()]
             lines += [f"model = {self.program.name}", f"start_datetime = {self.began}", *own.lines()]
-            lines += [f"{name} = {value}" for name, value in self._makers().items()]
+            lines += [f"{name} = {value}" for name, value in _MAKERS.items()]
             path.write_bytes(os.fsencode(comments(lines)))
             if own["save_cmdstan_config"] and number == self.ids[0]:
                 config = {f"stan_{part}_version": value for part, value in VERSION.items()}
                 config |= {"model_name": self.program.name, "start_datetime": self.began}
-                write_json(beside(path, "config"), config | own.nested() | self._makers())
-
-    def _makers(self) -> dict[str, str]:
-        return {"stanc_version": f"stanc3 v{'.'.join(VERSION.values())}", "stanbounce_version": __version__}
+                write_json(beside(path, "config"), config | own.nested() | _MAKERS)
 
     def append(self, text: str, number: int | None = None) -> None:
         with self.outputs[self.ids[0] if number is None else number].open("a", encoding="utf-8") as file:
@@ -109,12 +107,11 @@ def comments(lines: Iterable[str]) -> str:
 
 
 def elapsed(seconds: Mapping[str, float]) -> list[str]:
-    heads = [" Elapsed Time:", *[" " * 14] * len(seconds)]
-    return [
-        "",
-        *(f"{a} {t:.3f} seconds ({b})" for a, (b, t) in zip(heads, seconds.items(), strict=False)),
-        "",
+    heads = [" Elapsed Time:", *[" " * 14] * (len(seconds) - 1)]
+    lines = [
+        f"{head} {seconds[phase]:.3f} seconds ({phase})" for head, phase in zip(heads, seconds, strict=True)
     ]
+    return ["", *lines, ""]
 
 
 def numbered(path: Path, number: int) -> Path:

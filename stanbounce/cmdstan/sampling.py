@@ -20,9 +20,8 @@ _OF_NUTS = {"metric_file", "stepsize", "stepsize_jitter", "int_time", "gamma", "
 
 
 def sample(call: Call) -> int:
-    if ignored := sorted(_OF_NUTS & call.arguments.given) + ["adapt engaged=0"] * (
-        not call.arguments["engaged"]
-    ):
+    ignored = sorted(_OF_NUTS & call.arguments.given) + ["adapt engaged=0"] * (not call.arguments["engaged"])
+    if ignored:
         say(f"stanbounce tunes its own sampler, and ignores {', '.join(ignored)}.")
     sampling = _Sampling(call)
     with ThreadPoolExecutor(min(call.threads, len(call.ids))) as pool:

@@ -49,14 +49,9 @@ class Share:
         arguments, inits = call.arguments, self.inits
         self.target_accept = min(arguments["delta"], 0.999) if "delta" in arguments.given else None
         files = [*filter(None, [arguments["data.file"]]), *(inits if isinstance(inits, list) else ())]
-        facts = [
-            call.program,
-            *map(arguments.get, _DECISIVE),
-            self.target_accept,
-            threads_per_chain,
-            self.group,
-        ]
-        facts += [*map(_digest, files), isinstance(inits, list) or inits, Path(__file__).stat().st_mtime_ns]
+        facts = [call.program, *map(arguments.get, _DECISIVE), self.target_accept, threads_per_chain]
+        facts += [self.group, *map(_digest, files), isinstance(inits, list) or inits]
+        facts.append(Path(__file__).stat().st_mtime_ns)
         root = platformdirs.user_cache_path("stanbounce") / "chains"
         self.folder = root / hashlib.sha256(ascii(facts).encode()).hexdigest()[:32]
         root.mkdir(parents=True, exist_ok=True)

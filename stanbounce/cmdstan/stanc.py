@@ -21,19 +21,7 @@ from stanbounce.stan.source import Source
 
 _NO_CPP = "stanbounce writes no C++, which exposed functions and model methods need. Use the real CmdStan."
 _MEANINGLESS = ("--O", "--O0", "--O1", "--Oexperimental", "--allow-undefined", "--use-opencl")
-_KEYWORDS = {
-    *TYPES,
-    "for",
-    "while",
-    "if",
-    "in",
-    "else",
-    "return",
-    "print",
-    "reject",
-    "fatal_error",
-    "profile",
-}
+_KEYWORDS = {"for", "while", "if", "in", "else", "return", "print", "reject", "fatal_error", "profile"}
 
 
 def stanc(script: Path, words: list[str]) -> int:
@@ -123,9 +111,8 @@ def _info(source: Source, program: Path, script: Path) -> dict[str, Any]:
         (mark := _folder(script) / "build-again").touch()
         included.append(str(mark))
     blocks = {"inputs": "data"} | dict(zip(OUTPUT_BLOCKS, OUTPUT_BLOCKS, strict=True))
-    called = {
-        w for i, w in enumerate(outline.words) if w.isidentifier() and outline[i + 1] == "("
-    } - _KEYWORDS
+    called = {w for i, w in enumerate(outline.words) if w.isidentifier() and outline[i + 1] == "("}
+    called -= {*TYPES, *_KEYWORDS}
     densities = {
         f"{d.name}_lup{'m' if d.discrete else 'd'}f" if d.tilde else outline[d.variate.start - 2]
         for d in outline.densities

@@ -34,9 +34,7 @@ def read_inits(model: Model, inits: float | list[Path]) -> Any:
         return inits
     blocks = {variable.name: variable.block for variable in model.variables}
     read = {path: read_values(path, "inits", InitializationError).items for path in set(inits)}
-    if (
-        unknown := {name for items in read.values() for name in items if not name.endswith("__")}
-        - blocks.keys()
-    ):
+    named = {name for items in read.values() for name in items if not name.endswith("__")}
+    if unknown := named - blocks.keys():
         say(f"The inits name {', '.join(sorted(unknown))}, which the program does not have.")
     return [{k: v for k, v in read[path].items() if blocks.get(k) == "parameters"} for path in inits]
