@@ -8,13 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stanbounce.stan.backends.bridgestan import StanError
+from stanbounce.stan.backends.bridgestan import Floats, StanError
 from stanbounce.stan.loaded_model import Loaded
-from stanbounce.stan.output_layout import root
-from stanbounce.stan.program.reader import Declaration
 from stanbounce.stan.variables import Variable
 
-_Floats = NDArray[np.float64]
 _SIDES = {"lower", "upper"}
 _LITERAL = re.compile(r"(?:\s*(?:lower|upper)\s*=\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*,?)+")
 _TOLERANCE = 1e-6
@@ -24,28 +21,21 @@ class Declared(NamedTuple):
     """Stand-in bounds of 0 and 1, on the sides that are declared. They differ from the true ones by a shift
     and a scale, which leave a quadratic quadratic."""
 
-    lower: _Floats
-    upper: _Floats
+    lower: Floats
+    upper: Floats
     certain: NDArray[np.bool_]  # False where the data may hold infinite bounds.
-
-
-class _Parameter(NamedTuple):
-    variable: Variable
-    declaration: Declaration | None
-    columns: slice
-    coordinates: slice
 
 
 def declared_walls(loaded: Loaded) -> Declared | None:
     """From the text alone. None unless there are bounds, and none of them depends on a parameter."""
-    declarations = loaded.outline.declarations["parameters"] if loaded.outline else ()
-    bounded = [declared for declared in declarations if declared.constraint_words() & _SIDES]
-    if not bounded or any(_is_dependent(declared, loaded) for declared in bounded):
+    bounded = _bounded(loaded)
+    if not bounded or bounded.intersection(loaded.dependent):
         return None
     size = loaded.instance.dimension
     found = Declared(np.full(size, -np.inf), np.full(size, np.inf), np.ones(size, bool))
-    for variable, declared, _, coordinates in _parameters(loaded):
-        if declared in bounded and declared is not None:
+    for i, (variable, _, coordinates) in enumerate(_parameters(loaded)):
+        if i in bounded:
+            declared = loaded.parameter_declarations[i]
             words = declared.constraint_words()
             found.lower[coordinates] = 0.0 if "lower" in words else -np.inf
             found.upper[coordinates] = 1.0 if "upper" in words else np.inf
@@ -53,7 +43,7 @@ def declared_walls(loaded: Loaded) -> Declared | None:
     return found
 
 
-def find_walls(loaded: Loaded) -> tuple[_Floats, _Floats]:
+def find_walls(loaded: Loaded) -> tuple[Floats, Floats]:
     """The lower and upper bounds, found by transforming a few points.
 
     A parameter has walls if each of its values is Stan's transform, for constant bounds, of one coordinate. A
@@ -68,8 +58,9 @@ def find_walls(loaded: Loaded) -> tuple[_Floats, _Floats]:
             probed = instance.constrain(distinct)
     except StanError:
         return lower, upper
-    for variable, declared, columns, coordinates in _parameters(loaded):
-        if declared and (not declared.constraint_words() & _SIDES or _is_dependent(declared, loaded)):
+    constant = _bounded(loaded).difference(loaded.dependent)
+    for i, (variable, columns, coordinates) in enumerate(_parameters(loaded)):
+        if loaded.outline and i not in constant:
             continue
         if variable.n_columns == coordinates.stop - coordinates.start:
             with np.errstate(all="ignore"):
@@ -91,30 +82,24 @@ def is_unconstrained(loaded: Loaded) -> bool:
         return False
 
 
-def _is_dependent(declared: Declaration, loaded: Loaded) -> bool:
-    return any(v.block == "parameters" and v.name in declared.constraint_words() for v in loaded.variables)
+def _bounded(loaded: Loaded) -> set[int]:
+    """The positions of the parameters that are declared with a bound."""
+    return {i for i, d in enumerate(loaded.parameter_declarations) if d.constraint_words() & _SIDES}
 
 
-def _parameters(loaded: Loaded) -> Iterator[_Parameter]:
-    variables = [variable for variable in loaded.variables if variable.block == "parameters"]
-    declarations = {d.name: d for d in loaded.outline.declarations["parameters"]} if loaded.outline else {}
-    sizes = [variable.n_columns for variable in variables]
+def _parameters(loaded: Loaded) -> Iterator[tuple[Variable, slice, slice]]:
+    """Each, with its columns and its coordinates."""
+    sizes = [variable.n_columns for variable in loaded.parameters]
     if sum(sizes) != loaded.instance.dimension:  # No parameter has more coordinates than columns.
-        owners = [root(name) for name in loaded.instance.names("param_unc_names")]
-        sizes = [owners.count(variable.name) for variable in variables]
+        owners = loaded.owners()
+        sizes = [owners.count(variable.name) for variable in loaded.parameters]
     column = coordinate = 0
-    for variable, size in zip(variables, sizes, strict=True):
-        columns, coordinates = (
-            slice(column, column + variable.n_columns),
-            slice(coordinate, coordinate + size),
-        )
-        yield _Parameter(variable, declarations.get(variable.name), columns, coordinates)
-        column, coordinate = columns.stop, coordinates.stop
+    for variable, size in zip(loaded.parameters, sizes, strict=True):
+        yield variable, slice(column, column + variable.n_columns), slice(coordinate, coordinate + size)
+        column, coordinate = column + variable.n_columns, coordinate + size
 
 
-def _bounds_from(
-    before: _Floats, middle: _Floats, after: _Floats, beyond: _Floats
-) -> tuple[_Floats, _Floats]:
+def _bounds_from(before: Floats, middle: Floats, after: Floats, beyond: Floats) -> tuple[Floats, Floats]:
     """From the values at the coordinates -1, 0, 1 and 2."""
     rise = after - middle
     one_sided = np.abs(np.abs(middle - before) * math.e - np.abs(rise)) < 0.1 * np.abs(rise)
@@ -125,7 +110,7 @@ def _bounds_from(
     return lower, upper
 
 
-def _inverse(lower: _Floats, upper: _Floats, values: _Floats) -> _Floats:
+def _inverse(lower: Floats, upper: Floats, values: Floats) -> Floats:
     below, above = np.log(values - lower), np.log(upper - values)
     with_lower = np.where(np.isfinite(upper), below - above, below)
     return np.where(np.isfinite(lower), with_lower, np.where(np.isfinite(upper), above, values))

@@ -2,40 +2,43 @@
 
 import threading
 import time
-from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from stanbounce.stan.backends import embedded, trial
-from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, Build, Instance, StanError
+from stanbounce.stan.backends.bridgestan import Build, Instance, StanError
 from stanbounce.stan.backends.direct import PLAIN, DirectModel, Mode
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.backends.pool import Pool
 from stanbounce.stan.backends.sandbox import RefusedError
-from stanbounce.stan.program.reader import BLOCKS, OUTPUT_BLOCKS, Outline
-from stanbounce.stan.variables import Block, Variable
+from stanbounce.stan.output_layout import declared_variables, root, variables_from_names
+from stanbounce.stan.program.reader import BLOCKS, OUTPUT_BLOCKS
+from stanbounce.stan.sizes import Sizes
+from stanbounce.stan.variables import Block
 
 _SHORTCUT_SECONDS = 0.01  # A copy that takes longer to make would not repay its cost.
 
 
-@dataclass
 class Loaded:
-    """A program that a backend has accepted, with its data."""
+    """A program that a backend has accepted, with its data. `sizes` is None if its text is not known."""
 
-    backend: str
-    build: Build
-    data_json: str
-    instance: Instance
-    variables: tuple[Variable, ...]
-    outline: Outline | None
-    classifier: Classifier
-    program_hash: str
-    seed: int = TRANSFORMED_DATA_SEED
-    notes: list[str] = field(default_factory=list)
-    printed: str = ""  # By the transformed data block.
-    form: str = ""  # In which stanli runs it.
+    printed = ""  # By the transformed data block.
+    form = ""  # In which stanli runs it.
     sample: trial.Sample | None = None  # Of large data, for checking parts of the program.
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self, build: Build, data_json: str, seed: int, sizes: Sizes | None, errors: Classifier, digest: str
+    ) -> None:
+        self.build, self.data_json, self.seed = build, data_json, seed
+        self.classifier, self.program_hash = errors, digest
+        self.backend = "stanli" if build.manifest else "cpp"
+        self.outline = sizes.outline if sizes else None
+        self.notes: list[str] = []
+        self.instance = instance = build.bind(data_json, seed)
+        self.variables = (
+            declared_variables(instance, sizes, self.notes) if sizes else variables_from_names(instance)
+        )
+        self.parameters = [variable for variable in self.variables if variable.block == "parameters"]
+        self.parameter_declarations = self.outline.declarations["parameters"] if self.outline else ()
         self.pool = self._copies(self.build, self.instance)
         self._variants: dict[str, Pool[Instance] | None] = {}
         self._making = threading.Lock()
@@ -46,6 +49,16 @@ class Loaded:
     @property
     def evaluator(self) -> str:
         return f"{self.backend} ({self.form})" if self.form else self.backend
+
+    def owners(self) -> list[str]:
+        """The parameter of each coordinate. The indices in these names are unreliable, but not the roots."""
+        return [root(name) for name in self.instance.names("param_unc_names")]
+
+    @cached_property
+    def dependent(self) -> list[int]:
+        """The positions of the parameters whose constraints name another parameter."""
+        names = {parameter.name for parameter in self.parameters}
+        return [i for i, d in enumerate(self.parameter_declarations) if names & d.constraint_words()]
 
     def may_draw(self, block: str) -> bool:
         """Whether a block may draw random numbers."""
@@ -65,7 +78,7 @@ class Loaded:
         if self.instance.bind_seconds > _SHORTCUT_SECONDS or not (copies := self.direct(PLAIN)):
             return None
         with copies.borrow() as first:
-            return copies if first.width() == width else None
+            return copies if first.width == width else None
 
     def direct(self, mode: Mode) -> Pool[DirectModel] | None:
         """Copies behind stanli's own interface, if it can serve. `why_not_direct` gives the usual reasons."""
@@ -84,7 +97,7 @@ class Loaded:
         except (RefusedError, StanError):
             return None
         patience = 0 if mode == PLAIN else time.thread_time() - started  # A handle keeps its shortcut.
-        return Pool(make, first, patience) if first.dimension() == self.instance.dimension else None
+        return Pool(make, first, patience) if first.dimension == self.instance.dimension else None
 
     def why_not_direct(self) -> str:
         if self.backend != "stanli":

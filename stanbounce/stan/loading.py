@@ -12,7 +12,7 @@ from stanbounce.errors import DataError, ModelError, StanBounceError
 from stanbounce.stan import costs, refusals
 from stanbounce.stan.backends import cpp, embedded, sandbox, stanc, trial
 from stanbounce.stan.backends.bridgestan import Build, StanError, open_library, show
-from stanbounce.stan.backends.checks import LOAD_SECONDS, Case, Costs, run_once
+from stanbounce.stan.backends.checks import LOAD_SECONDS, Case, run_once
 from stanbounce.stan.backends.direct import lost_outputs
 from stanbounce.stan.backends.failures import Classifier
 from stanbounce.stan.backends.sandbox import OUT_OF_MEMORY, OutOfTimeError, RefusedError
@@ -22,7 +22,7 @@ from stanbounce.stan.data.not_finite import describe_nans
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.data.sample import sample_of
 from stanbounce.stan.loaded_model import Loaded
-from stanbounce.stan.output_layout import LayoutError, declared_variables, variables_from_names
+from stanbounce.stan.output_layout import LayoutError
 from stanbounce.stan.program.reader import OUTPUT_BLOCKS, Outline
 from stanbounce.stan.sizes import Sizes
 from stanbounce.stan.source import MAX_PROGRAM_NESTING, Source
@@ -60,13 +60,14 @@ def load_source(
         if may_build and not verdict.checked and loader.outline.find("for", "while"):
             raise RefusedError("no point was found at which to check it")
         slow = choice.too_slow(verdict.costs, verdict.dimension, loader.outline, is_built)
-        if (
-            slow
-            and may_build
-            and (compiled := _if_quicker(loader, verdict.costs, choice, slow * (not is_built)))
-        ):
-            return compiled
-        if slow and backend == "auto" and not may_build:
+        if slow and may_build:
+            show("" if is_built else f"stanli is slow on {name}: {slow}.\n")
+            try:
+                if choice.prefers((compiled := loader.compiled()).instance, verdict.costs):
+                    return compiled
+            except ModelError as cause:
+                show(f"Staying on stanli. {cause}\n")
+        elif slow and backend == "auto":
             costs.say_once(f"stanli is slow on {name}. A C++ build may be far quicker. {_GET_CPP}\n")
         return loader.embedded(verdict)
     except RefusedError as refusal:
@@ -80,16 +81,6 @@ def load_source(
         return compiled
 
 
-def _if_quicker(loader: "_Loader", theirs: Costs, choice: costs.Choice, why: str) -> Loaded | None:
-    show(why and f"stanli is slow on {loader.name}: {why}.\n")
-    try:
-        compiled = loader.compiled()
-    except ModelError as cause:
-        show(f"Staying on stanli. {cause}\n")
-        return None
-    return compiled if choice.prefers(compiled.instance, theirs) else None
-
-
 class _Loader:
     def __init__(self, source: Source, name: str, values: Values, seed: int) -> None:
         self.source, self.name, self.values, self.seed = source, name, values, seed
@@ -101,7 +92,7 @@ class _Loader:
 
     def compiled(self, may_download: bool = False) -> Loaded:
         try:
-            return self._bound("cpp", cpp.build(self.source, may_download))
+            return self._bound(cpp.build(self.source, may_download))
         except LayoutError as cause:
             raise ModelError(f"The C++ build cannot be used: {cause}.") from None
 
@@ -113,30 +104,27 @@ class _Loader:
 
     def embedded(self, verdict: trial.Verdict) -> Loaded:
         try:
-            loaded = self._bound("stanli", verdict.build(self.name))
+            loaded = self._bound(verdict.build(self.name))
         except LayoutError as cause:
             raise RefusedError(str(cause)) from None
-        loaded.form, (loaded.printed, warned, _) = verdict.form.name, loaded.printed.partition("stanli: ")
-        if (
-            warned and loaded.printed
-        ):  # stanli tried the program at some points of its own, and that printed too.
+        loaded.form, loaded.sample = verdict.form.name, self.sample
+        loaded.printed, warned, _ = loaded.printed.partition("stanli: ")
+        if warned and loaded.printed:  # stanli tried the program at points of its own, and that printed too.
             case = Case(self.outline.through("transformed data"), self.data_json, self.seed)
             loaded.printed = sandbox.call(run_once, case)[1]
         return loaded
 
-    def _bound(self, backend: str, build: Build) -> Loaded:
-        notes: list[str] = []
+    def _bound(self, build: Build) -> Loaded:
         try:
-            instance = build.bind(self.data_json, self.seed)
+            loaded = Loaded(
+                build, self.data_json, self.seed, self.sizes, self.classifier, digest(self.source.code)
+            )
         except StanError as cause:
-            if backend == "stanli" and embedded.is_refusal(str(cause)):
+            if build.manifest and embedded.is_refusal(str(cause)):
                 raise RefusedError(embedded.reason(str(cause))) from None
             raise self._error(cause) from None
-        variables = declared_variables(instance, self.sizes, notes)
-        known = self.outline, self.classifier, digest(self.source.code), self.seed, notes
-        return Loaded(
-            backend, build, self.data_json, instance, variables, *known, instance.printed, sample=self.sample
-        )
+        loaded.printed = loaded.instance.printed
+        return loaded
 
     def _error(self, cause: StanError) -> StanBounceError:
         return _data_error(cause, self.classifier, self.values, describe_nans(self.data_json, self.outline))
@@ -244,21 +232,12 @@ def unchecked(manifest: dict[str, str]) -> Build:
     return embedded.from_manifest({"switches": " ".join(FUSING)} | manifest)
 
 
-def load_built(
-    build: Build,
-    values: Values,
-    program_hash: str,
-    outline: Outline | None,
-    seed: int,
-) -> Loaded:
+def load_built(build: Build, values: Values, program_hash: str, outline: Outline | None, seed: int) -> Loaded:
     """Bind a program that is already compiled. `outline` is believed only if the library bears it out."""
-    backend = "stanli" if build.manifest else "cpp"
-    classifier, notes = Classifier(outline, None), []  # type: Classifier, list[str]
-    sizes = Sizes(outline) if outline else None
+    classifier, sizes = Classifier(outline, None), Sizes(outline) if outline else None
     data_json, left_out = (clean_data(values, sizes), {}) if sizes else clean_undeclared(values)
     try:
-        instance = build.bind(data_json, seed)
-        variables = declared_variables(instance, sizes, notes) if sizes else variables_from_names(instance)
+        loaded = Loaded(build, data_json, seed, sizes, classifier, program_hash)
     except LayoutError:
         return load_built(build, values, program_hash, None, seed)
     except StanError as cause:
@@ -268,10 +247,8 @@ def load_built(
         raise _data_error(cause, classifier, values, describe_nans(data_json, outline)) from None
     if build.manifest and not outline and (lost := lost_outputs(build, data_json, seed)):
         raise ModelError(f"stanli would lose this model's outputs: {lost}.")
-    notes += [] if outline else [_NO_SOURCE]
-    return Loaded(
-        backend, build, data_json, instance, variables, outline, classifier, program_hash, seed, notes
-    )
+    loaded.notes += [] if outline else [_NO_SOURCE]
+    return loaded
 
 
 def outline_beside(library: Path) -> Outline | None:

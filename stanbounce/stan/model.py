@@ -12,11 +12,7 @@ from typing import TYPE_CHECKING, Any
 from stanbounce.errors import DataError, ModelError, OptionError
 from stanbounce.stan import loading
 from stanbounce.stan.backends import cpp, embedded
-from stanbounce.stan.backends.bridgestan import (
-    TRANSFORMED_DATA_SEED,
-    captured_prints,
-    show,
-)
+from stanbounce.stan.backends.bridgestan import TRANSFORMED_DATA_SEED, captured_prints, show
 from stanbounce.stan.backends.direct import Mode
 from stanbounce.stan.costs import Work
 from stanbounce.stan.data.reading import Values, read_values
@@ -85,13 +81,12 @@ class Model:
 
     def _load(self, program: Any, data: Any, backend: str, seed: int | None) -> None:
         started = time.perf_counter()
-        _check_backend(backend)
-        if isinstance(program, str | os.PathLike):
-            loaded = self._load_path(program, data, backend, self._take_seed(seed))
-        elif isinstance(program, Source):
-            self.name, self._source = Path(program.origins[0][0]).stem, program
-            values, seed = self._read(data), self._take_seed(seed)
-            loaded = loading.load_source(program, self.name, values, backend, seed, True, self._work)
+        if not isinstance(backend, str) or backend not in BACKENDS:
+            raise OptionError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {backend!r}.")
+        if isinstance(program, str | os.PathLike | Source):
+            self._has_own_seed = seed is not None
+            seed = TRANSFORMED_DATA_SEED if seed is None else _stans_seed(seed)
+            loaded = self._load_program(program, data, backend, seed)
         elif _is_bridgestan_model(program):
             if data is not None or seed is not None:
                 raise OptionError(
@@ -115,36 +110,30 @@ class Model:
     ) -> "Model":
         """A model from the text of a program without includes. The data may take any form."""
         started = time.perf_counter()
-        _check_backend(backend)
-        model = cls.__new__(cls)
-        model.name, model._source = name, upgraded(Source.from_code(code, name))
-        values, seed = model._read(data_json), model._take_seed(seed)
-        loaded = loading.load_source(model._source, name, values, backend, seed, True, Work())
-        model._adopt(loaded, started)
-        show(loaded.printed)
-        model._prepare()
+        model = cls(upgraded(Source.from_code(code, name)), data_json, backend=backend, seed=seed)
+        model.name, model.load_seconds = name, time.perf_counter() - started
         return model
 
-    def _load_path(self, program: str | os.PathLike[str], data: Any, backend: str, seed: int) -> Loaded:
+    def _load_program(
+        self, program: str | os.PathLike[str] | Source, data: Any, backend: str, seed: int
+    ) -> Loaded:
         if isinstance(program, str) and "{" in program and ";" in program:
             raise ModelError("The program must be a path. Save the Stan code in a .stan file.")
-        path = absolute(program)
-        if path.suffix.lower() in _LIBRARY_SUFFIXES:
-            self.name = path.stem.removesuffix("_model")
-            return loading.load_library(path, self._read(data), seed)
-        if path.suffix.lower() in _DATA_SUFFIXES:
-            raise ModelError(f"{path} looks like data. The Stan program comes first.")
-        self.name, self.stan_file, self._source = path.stem, path, upgraded(Source.from_file(path))
-        return loading.load_source(self._source, self.name, self._read(data), backend, seed, True, self._work)
+        if not isinstance(program, Source):
+            path = absolute(program)
+            if path.suffix.lower() in _LIBRARY_SUFFIXES:
+                self.name = path.stem.removesuffix("_model")
+                return loading.load_library(path, self._read(data), seed)
+            if path.suffix.lower() in _DATA_SUFFIXES:
+                raise ModelError(f"{path} looks like data. The Stan program comes first.")
+            self.stan_file, program = path, upgraded(Source.from_file(path))
+        self.name, self._source = (self.stan_file or Path(program.origins[0][0])).stem, program
+        return loading.load_source(program, self.name, self._read(data), backend, seed, True, self._work)
 
     def _read(self, data: Any) -> Values:
         values = read_values(data, "data", DataError)
         self.data_file = values.file
         return values
-
-    def _take_seed(self, seed: int | None) -> int:
-        self._has_own_seed = seed is not None
-        return TRANSFORMED_DATA_SEED if seed is None else _stans_seed(seed)
 
     def _with_seed(self, seed: int) -> "Model":
         """This model with that seed as its own. It is bound anew only if that could change it."""
@@ -177,12 +166,7 @@ class Model:
 
         build = self._loaded.build
         try:
-            with (
-                warnings.catch_warnings(),
-                captured_prints(),
-                build.binding(),
-                cpp.without_dll_setup(),
-            ):
+            with warnings.catch_warnings(), captured_prints(), build.binding(), cpp.without_dll_setup():
                 warnings.filterwarnings("ignore", "The version of the compiled model")
                 payload, seed = build.payload(self.data_json), self._loaded.seed
                 return StanModel(
@@ -235,8 +219,3 @@ def _stans_seed(seed: Any) -> int:
         raise OptionError(f"seed must be a whole number from 0 to 2^64 - 1, not {seed!r}.")
     high, low = divmod(int(seed), 2**32)
     return (low + 0x9E3779B9 * high) % 2**32
-
-
-def _check_backend(backend: str) -> None:
-    if not isinstance(backend, str) or backend not in BACKENDS:
-        raise OptionError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {backend!r}.")

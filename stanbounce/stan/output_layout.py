@@ -80,19 +80,18 @@ def _without_columns(declared: Declaration, block: Block, sizes: Sizes, notes: l
     if shape is None:
         shape = (0,) * len(declared.sizes)
         notes.append(f"{declared.name!r} is empty and its sizes are not known, so each is given as 0.")
-    fields = tuple(_empty_field(field, block, sizes, 0 in shape, notes) for field in declared.fields)
+    fields = tuple(
+        _unused(field, block, sizes) if 0 in shape else _without_columns(field, block, sizes, notes)
+        for field in declared.fields
+    )
     if math.prod(shape) and not fields:
         raise LayoutError(f"it would lose {declared.name!r} ({declared.type}) from the {block}")
     return Variable(declared.name, block, declared.kind, shape, 0, fields)
 
 
-def _empty_field(
-    declared: Declaration, block: Block, sizes: Sizes, unused: bool, notes: list[str]
-) -> Variable:
-    """A part of a tuple without columns. In an array of no tuples it may have any size."""
-    if not unused:
-        return _without_columns(declared, block, sizes, notes)
+def _unused(declared: Declaration, block: Block, sizes: Sizes) -> Variable:
+    """A part of the tuples in an array of none, which may have any size."""
     shape = sizes.shape(declared) or (0,) * len(declared.sizes)
-    fields = tuple(_empty_field(field, block, sizes, True, notes) for field in declared.fields)
+    fields = tuple(_unused(field, block, sizes) for field in declared.fields)
     each = sum(field.n_columns for field in fields) if fields else 2 if declared.kind == "complex" else 1
     return Variable(declared.name, block, declared.kind, shape, math.prod(shape) * each, fields)

@@ -8,11 +8,12 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled
 from stanbounce.errors import DataError
+from stanbounce.stan.backends.bridgestan import address_of
 from stanbounce.stan.bounds import is_unconstrained
 from stanbounce.stan.model import Model
 from stanbounce.targets.base import Failure, Handle, Target
 from stanbounce.targets.builtin import VectorHandle, VectorTarget
-from stanbounce.targets.native import FailureCallback, Table, address_of, floats_at, integers_at
+from stanbounce.targets.native import FailureCallback, Table, floats_at, integers_at
 from stanbounce.targets.stan import StanTarget
 
 

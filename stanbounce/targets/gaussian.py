@@ -147,19 +147,17 @@ def _read_precision(value: Any) -> Any:
 class _GaussianHandle(VectorHandle):
     def __init__(self, target: TruncatedGaussian) -> None:
         super().__init__(target)
-        quadratic, handle, matrix = target.quadratic, weakref.proxy(self), None
+        quadratic, handle = target.quadratic, weakref.proxy(self)
 
         def stop(error: BaseException) -> None:
             handle.fatal_error, handle.halt[0] = handle.fatal_error or error, 1
 
-        self._bridge: CompiledBridge | OperatorBridge
+        self._bridge: CompiledBridge | OperatorBridge | None = None
         if isinstance(quadratic.precision, CompiledOperator):
             self._bridge = quadratic.precision.bridge()
-            matrix = self._bridge.matrix
         elif is_operator(quadratic.precision):
             self._bridge = OperatorBridge(quadratic.precision, stop)
-            matrix = self._bridge.matrix
-        self.structure = quadratic.native(matrix)
+        self.structure = quadratic.native(self._bridge.matrix if self._bridge else None)
         self._table = Table([*self.structure.precision, quadratic.centre, np.empty(target.dimension)])
         self.native = self._table.density(_density)
 

@@ -8,14 +8,17 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, Integers, call_c, compiled, compiled_sum, compiled_view
 from stanbounce.errors import DataError
-from stanbounce.targets.native import Table, address_of, floats_at, indices_at, integers_at
+from stanbounce.stan.backends.bridgestan import address_of
+from stanbounce.targets.native import Table, compiled_callback, floats_at, indices_at, integers_at
 
 LANCZOS_STEPS = 60
 _OperatorCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+_OPERATOR_SIGNATURE = types.int32(types.CPointer(types.int64), types.int64)
 _NO_STARTS, _NO_INDICES = np.zeros(0, np.int64), np.zeros(0, np.uint32)
 
 
@@ -118,8 +121,7 @@ class CompiledBridge:
 
     def __init__(self, function: Callable[..., int], size: int, items: Iterable[Any]) -> None:
         values = np.zeros(size)
-        self._table = Table([values, *items])
-        address, slots = self._table.operator(function)
+        address, slots = compiled_callback(function, _OPERATOR_SIGNATURE), Table([values, *items]).slots
         self.matrix = Matrix(Storage.OPERATOR.value, size, size, address, values, slots, _NO_INDICES)
 
 

@@ -13,24 +13,18 @@ from numba.extending import intrinsic
 
 from stanbounce.compilation.ahead import counted_as_compiling
 from stanbounce.compilation.arrays import array_at
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, start_of
+from stanbounce.compilation.decorators import Floats, as_floats, start_of
 from stanbounce.compilation.disk_cache import keep_on_disk
 from stanbounce.compilation.inner_code import EntryCompiler
+from stanbounce.stan.backends.bridgestan import address_of
 from stanbounce.targets.base import Failure, Handle, NativeDensity
 
 FailureCallback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _Density = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, *[ctypes.c_bool] * 2, *[ctypes.c_void_p] * 4)
 _WORD = types.int64
 _SIGNATURE = types.int32(types.CPointer(_WORD), types.boolean, types.boolean, _WORD, _WORD, _WORD, _WORD)
-_OPERATOR_SIGNATURE = types.int32(types.CPointer(_WORD), _WORD)
 _compiling = threading.Lock()
 _callbacks: dict[Callable[..., Any], Any] = {}
-
-
-def address_of(callback: Any) -> int:
-    return ctypes.cast(callback, ctypes.c_void_p).value or 0
-
-
 _ALWAYS_REJECTED = FailureCallback(lambda _message: Failure.REJECTED)
 
 
@@ -69,10 +63,6 @@ class Table:
         """`function(table, propto, jacobian, point, log_density, gradient, message)` gets addresses."""
         address = compiled_callback(function, _SIGNATURE)
         return NativeDensity(address, start_of(self.slots), on_failure or address_of(_ALWAYS_REJECTED))
-
-    def operator(self, function: Callable[..., int]) -> tuple[int, Integers]:
-        """The address of `function(table, row)`, and the table to give it."""
-        return compiled_callback(function, _OPERATOR_SIGNATURE), self.slots
 
 
 def compiled_callback(function: Callable[..., Any], signature: Any) -> int:

@@ -2,7 +2,7 @@
 
 import hashlib
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, start_of
 from stanbounce.errors import ModelError, OptionError, SamplingError
-from stanbounce.stan.backends.bridgestan import StanError, captured_prints
+from stanbounce.stan.backends.bridgestan import StanError, address_of, captured_prints
 from stanbounce.stan.backends.direct import PLAIN, Mode
 from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.pool import Pool
@@ -20,12 +20,11 @@ from stanbounce.stan.data.binding import suggestion
 from stanbounce.stan.data.not_finite import describe_infinities, describe_nans
 from stanbounce.stan.loaded_model import Loaded
 from stanbounce.stan.model import Model
-from stanbounce.stan.output_layout import root
 from stanbounce.stan.program.operations import may_be_discontinuous
 from stanbounce.stan.variables import Block
 from stanbounce.targets import stan_calls
-from stanbounce.targets.base import Failure, HaltedError, Handle, Init, NativeDensity, Outputs, Target
-from stanbounce.targets.native import FailureCallback, Table, address_of
+from stanbounce.targets.base import Failure, HaltedError, Handle, Init, Outputs, Target
+from stanbounce.targets.native import FailureCallback, Table
 
 _Item = TypeVar("_Item")
 _MATRIX_WORK = 0.125  # For an entry of a real matrix, which is mostly read by a vectorised product.
@@ -63,17 +62,13 @@ class StanTarget(Target):
         return (outline := self.model._loaded.outline) is None or may_be_discontinuous(outline)
 
     def open(self) -> "StanHandle":
-        handle, outline = StanHandle(self.model._loaded, self.mode), self.model._loaded.outline
-        # A solver finds its sensitivities on the way forward, and a bounce would print twice.
-        handle.spares_gradient &= not (outline is None or outline.solves or self.model._loaded.prints)
-        handle.may_stall = outline is None or outline.may_stall
-        return handle
+        return StanHandle(self.model._loaded, self.mode)
 
     def read_init(self, source: Any) -> Init:
         return inits.read_init(source, self.model._loaded)
 
     def coordinates(self, name: str) -> Integers:
-        parameters = [variable.name for variable in self.variables if variable.block == "parameters"]
+        parameters = [parameter.name for parameter in self.model._loaded.parameters]
         if name not in parameters:
             hint = suggestion(name, parameters, " Did you mean {!r}?")
             raise OptionError(f"{name!r} is not a parameter of the program.{hint}")
@@ -81,8 +76,7 @@ class StanTarget(Target):
 
     @cached_property
     def _owners(self) -> Any:
-        """The parameter of each coordinate. The indices in these names are unreliable, but not the roots."""
-        return np.array([root(name) for name in self.model._loaded.instance.names("param_unc_names")], str)
+        return np.array(self.model._loaded.owners(), str)
 
 
 class StanHandle(Handle):
@@ -96,18 +90,22 @@ class StanHandle(Handle):
         # Threads can share one of stanli's instances, at a cost that matters only for every gradient.
         self._instance = loaded.instance if copies else self._lease(loaded.pool)
         library.route_prints(self)
-        self._on_failure = FailureCallback(_failure_callback(weakref.ref(self), library.take_message))
+        weak = weakref.proxy(self)  # So that dropping the handle frees its instance at once.
+        self._on_failure = FailureCallback(lambda message: weak.note_failure(library.take_message(message)))
         function, model = library.addresses["log_density_gradient"], self._instance.pointer
+        outline, lock = loaded.outline, library.lock
+        self.may_stall = outline is None or outline.may_stall
         if library.threaded:
             table = Table([0, 0, function, model, self._instance.dimension, library.addresses["log_density"]])
             self.native = table.density(stan_calls.direct_density, address_of(self._on_failure))
-            self._direct, self.spares_gradient = table.slots[:2], True
+            self._direct = table.slots[:2]
+            # A solver finds its sensitivities on the way forward, and a bounce would print twice.
+            self.spares_gradient = not (outline is None or outline.solves or loaded.prints)
         else:
-            self._locked = stan_calls.locked_model(self._instance)
-            function, model = stan_calls.locked_density().address, self._locked.ctypes.data
-            self.native = NativeDensity(function, model, address_of(self._on_failure))
+            self._locked = Table([lock.acquire, lock.release, lock.lock, function, model])
+            self.native = self._locked.density(stan_calls.locked_density, address_of(self._on_failure))
         self._width = sum(variable.n_columns for variable in loaded.variables)
-        self._first_transformed = sum(v.n_columns for v in loaded.variables if v.block == "parameters")
+        self._first_transformed = self._instance.n_parameters
         self._first_generated = sum(
             v.n_columns for v in loaded.variables if v.block != "generated quantities"
         )
@@ -275,15 +273,3 @@ def _copying() -> Iterator[None]:
         yield
     except StanError as cause:
         raise ModelError(f"Cannot make another copy of the model: {cause}") from None
-
-
-def _failure_callback(
-    reference: "weakref.ref[StanHandle]", take_message: Callable[[int | None], str]
-) -> Callable[[int | None], int]:
-    """Holds its handle weakly, so that dropping the handle frees its instance at once."""
-
-    def on_failure(message: int | None) -> int:
-        text, handle = take_message(message), reference()
-        return Failure.FATAL if handle is None else handle.note_failure(text)
-
-    return on_failure

@@ -3,10 +3,8 @@
 import ctypes
 import math
 import re
-from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -155,22 +153,11 @@ def direct_density(
     return call_c(table[2], (table[3], propto, jacobian, point, value, gradient, message))
 
 
-def locked_model(instance: Instance) -> Integers:
-    """What `locked_density` takes in place of a model."""
-    lock, density = instance.library.lock, instance.library.addresses["log_density_gradient"]
-    return np.array([lock.acquire, lock.release, lock.lock, density, instance.pointer], np.int64)
-
-
-@cache
-def locked_density() -> Any:
-    """`bs_log_density_gradient` under the library's lock, for a library built without threads."""
-    word = types.int64
-
-    @numba.cfunc(types.int32(types.CPointer(word), types.boolean, types.boolean, word, word, word, word))
-    def density(locked: Any, propto: bool, jacobian: bool, point: int, lp: int, grad: int, error: int) -> int:
-        call_c(locked[0], (locked[2], True))
-        status = call_c(locked[3], (locked[4], propto, jacobian, point, lp, grad, error))
-        call_c(locked[1], (locked[2],))
-        return status
-
-    return density
+def locked_density(
+    table: Any, propto: bool, jacobian: bool, point: int, value: int, gradient: int, message: int
+) -> int:
+    """For a library built without threads. The table has a `NativeLock`, the function and the model."""
+    call_c(table[0], (table[2], True))
+    status = call_c(table[3], (table[4], propto, jacobian, point, value, gradient, message))
+    call_c(table[1], (table[2],))
+    return status

@@ -23,6 +23,7 @@ from stanbounce.stan.backends.switches import Switches, switched
 
 TRANSFORMED_DATA_SEED = 1234  # BridgeStan's default, for a model until it or its run has a seed.
 
+Floats = NDArray[np.float64]
 _Message = POINTER(c_void_p)
 _PrintCallback = ctypes.CFUNCTYPE(None, c_void_p, c_int)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, and then the arguments.
@@ -82,16 +83,17 @@ def captured_prints(into: StringIO | None = None) -> Iterator[StringIO]:
         _printing.captured = outer
 
 
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, c_void_p).value or 0
+
+
 class NativeLock:
     """One of CPython's own locks, which compiled code can take too, by address and without the GIL."""
 
     def __init__(self) -> None:
-        def address(name: str) -> int:
-            return ctypes.cast(ctypes.pythonapi[name], c_void_p).value or 0
-
-        self.lock = ctypes.CFUNCTYPE(c_void_p)(address("PyThread_allocate_lock"))()
-        self.acquire = address("PyThread_acquire_lock")
-        self.release = address("PyThread_release_lock")
+        self.lock = ctypes.CFUNCTYPE(c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))()
+        self.acquire = address_of(ctypes.pythonapi.PyThread_acquire_lock)
+        self.release = address_of(ctypes.pythonapi.PyThread_release_lock)
 
     def __enter__(self) -> None:
         ctypes.CFUNCTYPE(c_int, c_void_p, c_int)(self.acquire)(self.lock, 1)
@@ -114,7 +116,7 @@ class Library:
             raise ModelError(f"{path} was not built by BridgeStan 2.7 or later: {cause}") from None
         for name, (result, *arguments) in _SIGNATURES.items():
             self.call[name].restype, self.call[name].argtypes = result, arguments
-        self.addresses = {name: ctypes.cast(call, c_void_p).value or 0 for name, call in self.call.items()}
+        self.addresses = {name: address_of(call) for name, call in self.call.items()}
         self.threaded = False  # Until a model says so.
         self.lock = NativeLock()
         self.with_tape: Callable[[], AbstractContextManager[object]] = nullcontext
@@ -182,15 +184,15 @@ class Instance:
         text = self.text(function, *flags)
         return text.split(",") if text else []
 
-    def constrain(self, point: NDArray[np.float64]) -> NDArray[np.float64]:
+    def constrain(self, point: Floats) -> Floats:
         """The parameters' columns at an unconstrained point."""
         point, values = np.ascontiguousarray(point, float), np.empty(self.n_parameters)
         self._check("param_constrain", False, False, point.ctypes.data, values.ctypes.data, None)
         return values
 
     def density(
-        self, point: NDArray[np.float64], quiet: bool = False, propto: bool = True, jacobian: bool = True
-    ) -> tuple[float, NDArray[np.float64]]:
+        self, point: Floats, quiet: bool = False, propto: bool = True, jacobian: bool = True
+    ) -> tuple[float, Floats]:
         """The log density and its gradient, where compiling would not pay. Only C++ can unset the flags."""
         point, out = np.ascontiguousarray(point, float), np.empty(self.dimension + 1)
         address = out.ctypes.data
@@ -198,12 +200,12 @@ class Instance:
         self._check("log_density_gradient", *arguments, quiet=quiet)
         return float(out[0]), out[1:]
 
-    def unconstrain(self, parameters_json: str) -> NDArray[np.float64]:
+    def unconstrain(self, parameters_json: str) -> Floats:
         point = np.empty(self.dimension)
         self._check("param_unconstrain_json", parameters_json.encode(), point.ctypes.data)
         return point
 
-    def generate(self, point: NDArray[np.float64], seed: int = 1) -> NDArray[np.float64]:
+    def generate(self, point: Floats, seed: int = 1) -> Floats:
         """All outputs at an unconstrained point."""
         call = self.library.call
         point, values = np.ascontiguousarray(point), np.empty(call["param_num"](self.pointer, True, True))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.stan.backends import embedded, sandbox, stanc
-from stanbounce.stan.backends.bridgestan import Build, Instance, StanError
+from stanbounce.stan.backends.bridgestan import Build, Floats, Instance, StanError
 from stanbounce.stan.backends.direct import DirectModel, Mode
 from stanbounce.stan.backends.embedded import Form
-from stanbounce.stan.backends.reference import Floats, Reference, evaluator, interpreted
+from stanbounce.stan.backends.reference import Reference, evaluator, interpreted
 from stanbounce.stan.backends.sandbox import RefusedError
 from stanbounce.stan.backends.switches import EVERYTHING
 from stanbounce.stan.program.reader import Outline
@@ -127,7 +127,7 @@ def check_fast_mode(case: Case, form: Form, sources: Sources) -> tuple[str, floa
             stanc.translate(build.code, True) if form.optimised else embedded.translation(build, False)
         )
         fast = DirectModel(build._replace(fast=translated), case.data_json, case.seed, Mode(fast_math=True))
-        if fast.dimension() != instance.dimension or not reference.are_alike(
+        if fast.dimension != instance.dimension or not reference.are_alike(
             fast.density, evaluator(instance, "density")
         ):
             raise RefusedError(DIFFERS)

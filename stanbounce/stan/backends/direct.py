@@ -8,10 +8,9 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stanbounce.stan.backends import embedded
-from stanbounce.stan.backends.bridgestan import Build, StanError, captured_prints
+from stanbounce.stan.backends.bridgestan import Build, Floats, StanError, address_of, captured_prints
 
 
 class Mode(NamedTuple):
@@ -43,27 +42,20 @@ class DirectModel:
         if not self.pointer:
             raise StanError(message.value.decode(errors="replace"))
         weakref.finalize(self, library.stanli_model_free, self.pointer).atexit = False
-        self.gradient = self._address("stanli_grad")  # int (void *, double *point, double *lp, double *grad)
+        self.dimension: int = library.stanli_n_unconstrained(self.pointer)
+        self.width: int = library.stanli_wa_n_columns(self.pointer)
+        self.gradient = address_of(library.stanli_grad)  # int (void *, double *x, double *lp, double *grad)
         # int (void *, double *point, double *row). Unlike `bs_param_constrain`, it builds no spare random
         # generator, which takes twenty gradients of a small model. But it cannot be reseeded cheaply.
-        self.row = self._address("stanli_wa_row")
+        self.row = address_of(library.stanli_wa_row)
 
-    def _address(self, function: str) -> int:
-        return ctypes.cast(getattr(self._library, function), ctypes.c_void_p).value or 0
-
-    def density(self, point: NDArray[np.float64]) -> NDArray[np.float64]:
+    def density(self, point: Floats) -> Floats:
         """The log density and then its gradient, or NaN."""
         out, pointer = np.empty(len(point) + 1), ctypes.POINTER(ctypes.c_double)
         failed = self._library.stanli_grad(
             self.pointer, *(a.ctypes.data_as(pointer) for a in (point, out, out[1:]))
         )
         return np.full_like(out, np.nan) if failed else out
-
-    def dimension(self) -> int:
-        return self._library.stanli_n_unconstrained(self.pointer)
-
-    def width(self) -> int:
-        return self._library.stanli_wa_n_columns(self.pointer)
 
     def warning(self) -> str:
         return (self._library.stanli_warnings(self.pointer) or b"").decode()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from stanbounce.stan.program.local_names import as_written
 from stanbounce.stan.program.reader import Outline
-from stanbounce.stan.program.rejections import FATAL_MARK
+from stanbounce.stan.program.refused_forms import FATAL_MARK
 from stanbounce.stan.source import Source
 
 _WRAPPING = re.compile(r"^(?:\w+\(\) failed with (?:unknown )?exception:? ?)?(?:Exception: )*")

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stanbounce.stan.backends import embedded
-from stanbounce.stan.backends.bridgestan import Instance, StanError
+from stanbounce.stan.backends.bridgestan import Floats, Instance, StanError
 from stanbounce.stan.backends.failures import has_location
 from stanbounce.stan.backends.sandbox import RefusedError
 from stanbounce.stan.program import density_as_output as moving
@@ -24,7 +24,6 @@ from stanbounce.stan.program.branches import varying_conditions
 from stanbounce.stan.program.passes import reference_passes
 from stanbounce.stan.program.reader import Outline
 
-Floats = NDArray[np.float64]
 Evaluate = Callable[[Floats], Floats]  # Gives the outputs, or the log density and then any gradient.
 
 RADII = (1.0, 0.3, 2.0, 0.1, 4.0, 1.0, 0.01, 2.0)  # Of the points, in turn.

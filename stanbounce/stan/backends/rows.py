@@ -4,31 +4,28 @@ from ctypes import byref, c_void_p
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stanbounce.stan.backends.bridgestan import Instance, captured_prints
-
-_Floats = NDArray[np.float64]
+from stanbounce.stan.backends.bridgestan import Floats, Instance, captured_prints
 
 
 class Rows(NamedTuple):
-    values: _Floats  # NaN where the call failed.
+    values: Floats  # NaN where the call failed.
     failures: dict[int, str]  # Stan's message for each such row.
     printed: str
 
 
-def unconstrained(instance: Instance, parameters: _Floats) -> Rows:
+def unconstrained(instance: Instance, parameters: Floats) -> Rows:
     """The point of each row of the parameters' columns."""
     return _each(instance, "param_unconstrain", (), parameters, [instance.dimension])
 
 
-def log_densities(instance: Instance, points: _Floats) -> Rows:
+def log_densities(instance: Instance, points: Floats) -> Rows:
     rows = _each(instance, "log_density_gradient", (True, True), points, [1, instance.dimension])
     return rows._replace(values=rows.values[:, 0].copy())
 
 
 def _each(
-    instance: Instance, function: str, flags: tuple[bool, ...], given: _Floats, sizes: list[int]
+    instance: Instance, function: str, flags: tuple[bool, ...], given: Floats, sizes: list[int]
 ) -> Rows:
     """`sizes` are those of the function's results, which are put side by side."""
     library, given = instance.library, np.ascontiguousarray(given, float)

@@ -2,26 +2,23 @@
 
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stanbounce.errors import InitializationError
-from stanbounce.stan.backends.bridgestan import Instance, StanError
+from stanbounce.stan.backends.bridgestan import Floats, Instance, StanError
 from stanbounce.stan.data import numbers
 from stanbounce.stan.data.binding import elements, rows, shaped, suggestion
 from stanbounce.stan.data.numbers import BadValueError
 from stanbounce.stan.data.reading import Values, read_values
 from stanbounce.stan.loaded_model import Loaded
-from stanbounce.stan.output_layout import root
 from stanbounce.stan.variables import Variable
 
 INIT_RADIUS = 2.0
 _TRIES = 100  # Whether a value is inside its bounds can depend on parameters that are drawn at random.
 
-_Floats = NDArray[np.float64]
 _log = logging.getLogger("stanbounce")
 
 
@@ -30,7 +27,7 @@ def read_init(source: Any, loaded: Loaded) -> dict[str, Any]:
     values = read_values(source, "inits", InitializationError)
     _check_names(values, loaded)
     init = {}
-    for parameter in _parameters(loaded):
+    for parameter in loaded.parameters:
         if parameter.name in values.items:
             try:
                 init[parameter.name] = _conform(values.items[parameter.name], parameter, parameter.shape)
@@ -44,7 +41,7 @@ def read_init(source: Any, loaded: Loaded) -> dict[str, Any]:
 
 def _check_names(values: Values, loaded: Loaded) -> None:
     """Refuse a name that looks like a parameter left without a value, and warn of other unknown names."""
-    parameters = [parameter.name for parameter in _parameters(loaded)]
+    parameters = [parameter.name for parameter in loaded.parameters]
     unset = [name for name in parameters if name not in values.items]
     outputs = {variable.name for variable in loaded.variables}
     unknown = [name for name in values.items if name not in outputs and not name.endswith("__")]
@@ -71,7 +68,7 @@ def initial_point(
     init: Mapping[str, Any] | None,
     label: str = "the inits",
     shrink: float = 1.0,
-) -> _Floats:
+) -> Floats:
     """An unconstrained point with the given values. Other coordinates are uniform about 0, as in Stan."""
     dimension, radius = loaded.instance.dimension, shrink * INIT_RADIUS
     if not init:
@@ -83,44 +80,32 @@ def initial_point(
                 return _complete(loaded, instance, rng.uniform(-radius, radius, dimension), init)
             except StanError as cause:
                 problem = str(cause)
-                if loaded.outline and not _dependent(loaded):
+                if loaded.outline and not loaded.dependent:
                     break
         culprit = _culprit(loaded, instance, init, problem)
     reason = re.sub(r" \(starting value for \w+\)|(?:stan::math::)?\w+_free: ", "", problem)
     raise InitializationError(f"{culprit} in {label}: {loaded.classifier.tidy(reason).rstrip('.')}.")
 
 
-def _parameters(loaded: Loaded) -> list[Variable]:
-    return [variable for variable in loaded.variables if variable.block == "parameters"]
-
-
-def _dependent(loaded: Loaded) -> list[int]:
-    """The positions of the parameters whose constraints name another parameter."""
-    declarations = loaded.outline.declarations["parameters"] if loaded.outline else ()
-    names = {declared.name for declared in declarations}
-    return [i for i, declared in enumerate(declarations) if names & declared.constraint_words()]
-
-
-def _complete(loaded: Loaded, instance: Instance, point: _Floats, init: Mapping[str, Any]) -> _Floats:
-    parameters = _parameters(loaded)
-    values = {**_by_name(parameters, instance.constrain(point)), **init}
-    for position in _dependent(loaded):
-        if parameters[position].name not in init:
+def _complete(loaded: Loaded, instance: Instance, point: Floats, init: Mapping[str, Any]) -> Floats:
+    values = {**_by_name(loaded.parameters, instance.constrain(point)), **init}
+    for position in loaded.dependent:
+        if loaded.parameters[position].name not in init:
             values |= _redraw(loaded, position, values, point)
     point = instance.unconstrain(numbers.to_json(values))
     if not np.isfinite(point).all():
-        name = root(instance.names("param_unc_names")[int(np.argmin(np.isfinite(point)))])
+        name = loaded.owners()[np.argmin(np.isfinite(point))]
         raise StanError(f"it is on the edge of its bounds, but must be inside (starting value for {name})")
     return point
 
 
-def _redraw(loaded: Loaded, position: int, values: dict[str, Any], point: _Floats) -> dict[str, Any]:
+def _redraw(loaded: Loaded, position: int, values: dict[str, Any], point: Floats) -> dict[str, Any]:
     """A random value for a parameter, within the bounds that the values before it now set.
 
     It takes two copies of the program: one that ends before this parameter, and one that ends with it.
     """
     assert loaded.outline is not None
-    declarations, parameters = loaded.outline.declarations["parameters"], _parameters(loaded)
+    declarations, parameters = loaded.parameter_declarations, loaded.parameters
     shorter, longer = (
         loaded.variant(loaded.outline.up_to(declarations[last].place) + ";}")
         for last in (position - 1, position)
@@ -157,7 +142,7 @@ def _conform(value: Any, variable: Variable, shape: tuple[int, ...]) -> Any:
     return {field.name: _conform(part, field, field.shape) for field, part in parts}
 
 
-def _by_name(variables: list[Variable] | tuple[Variable, ...], columns: _Floats) -> dict[str, Any]:
+def _by_name(variables: Sequence[Variable], columns: Floats) -> dict[str, Any]:
     """Consecutive columns as the values that Stan's JSON would hold."""
     ends = np.cumsum([variable.n_columns for variable in variables], dtype=int)
     return {
@@ -165,7 +150,7 @@ def _by_name(variables: list[Variable] | tuple[Variable, ...], columns: _Floats)
     }
 
 
-def _nested(variable: Variable, columns: _Floats) -> Any:
+def _nested(variable: Variable, columns: Floats) -> Any:
     if variable.kind == "tuple":
         tuples = np.empty(int(np.prod(variable.shape)), object)
         for index, part in enumerate(np.split(columns, len(tuples)) if len(tuples) else ()):

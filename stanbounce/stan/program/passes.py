@@ -22,8 +22,8 @@ from stanbounce.stan.program.refused_forms import (
     guard_empty_counts,
     index_nested_arrays,
     jump_inside_while,
+    locate_rejections,
 )
-from stanbounce.stan.program.rejections import locate_rejections
 from stanbounce.stan.program.stand_ins.supply import supply
 from stanbounce.stan.program.truncation import restore_constants, write_out_vector_truncations
 

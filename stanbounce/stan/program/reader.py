@@ -84,8 +84,6 @@ class Density(NamedTuple):
 
     name: str  # "normal"
     discrete: bool
-    own: bool  # Whether the program defines it.
-    scope: str  # The block, or the function, that it is in.
     statement: range
     variate: range
     arguments: list[range]
@@ -145,7 +143,7 @@ class Outline(Tokens):
             if scope not in ("transformed data", "generated quantities")
             for statement in body.walk()
             for index in statement.own
-            if (density := self._density(scope, statement, index))
+            if (density := self._density(statement, index))
         ]
 
     @cached_property
@@ -242,7 +240,7 @@ class Outline(Tokens):
             sizes *= 2
         return Declaration("", word, sizes, constraint), index
 
-    def _density(self, scope: str, statement: Statement, i: int) -> Density | None:
+    def _density(self, statement: Statement, i: int) -> Density | None:
         if self[i] == "~":
             name, variate, tilde = self[i + 1], range(statement.span.start, i), i
             arguments, following = self.items(i + 2), self.after(i + 2)
@@ -255,9 +253,7 @@ class Outline(Tokens):
         own = {function.name for function in self.functions} & {f"{name}_lpdf", f"{name}_lpmf"}
         discrete = f"{name}_lpmf" in own if own else DISCRETE.match(name) is not None
         arguments = [argument for argument in arguments if argument]
-        return Density(
-            name, discrete, bool(own), scope, statement.span, variate, arguments, tilde, truncation
-        )
+        return Density(name, discrete, statement.span, variate, arguments, tilde, truncation)
 
 
 def stem(name: str) -> str:
