@@ -207,7 +207,9 @@ def load_library(path: Path, values: Values, seed: int) -> Loaded:
         build = cpp.open_compiled(cpp.stored_copy(content))
     except (OSError, ModelError):
         build = cpp.open_compiled(path)  # It may find what it links to only from its own folder.
-    return load_built(build, values, digest(content), outline_beside(path), seed)
+    loaded = load_built(build, values, digest(content), outline_beside(path), seed)
+    loaded.printed = loaded.instance.printed
+    return loaded
 
 
 def load_bridgestan(model: Any) -> Loaded:

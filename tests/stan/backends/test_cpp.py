@@ -195,6 +195,14 @@ def test_inits_out_of_bounds_name_the_parameter():
 
 
 @needs_cpp
+def test_a_library_shows_what_its_transformed_data_print(capfd):
+    library = load(FAULTS, {"v": [1, 2]}, backend="cpp").bridgestan().lib_path
+    capfd.readouterr()
+    Model(library, {"v": [1, 2]})
+    assert capfd.readouterr().err.count("ready") == 1
+
+
+@needs_cpp
 def test_a_library_that_the_user_built(tmp_path):
     built = load(FAULTS, {"v": [1, 2]}, backend="cpp").bridgestan()
     library = Path(shutil.copy(built.lib_path, tmp_path / "faults_model.so"))
