@@ -46,6 +46,17 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
     return tables[best], best
 
 
+def align_header(header: list[str], body: list[Row], label: str) -> list[str]:
+    """The heading of each column, up to the last that has one. Refuses a row that is shorter or longer."""
+    if all(len(row.cells) == len(header) + 1 for row in body) and any(row.cells[-1] for row in body):
+        header = ["", *header]  # R leaves its row names without a heading.
+    width = max(place for place, name in enumerate(header) if name) + 1
+    for place, cells in body:
+        if len(cells) < width or any(cells[width:]):
+            raise DataError(f"In {label}, {place} has {len(cells)} cells, and the header has {width}.")
+    return header[:width]
+
+
 def check_decimal_marks(rows: list[Row], delimiter: str, label: str, first: int) -> None:
     """Refuse a table in which a mark might part thousands, from column `first` on."""
     places: dict[str, Row] = {}  # Where each distinct cell first stands.

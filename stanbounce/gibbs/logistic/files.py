@@ -10,7 +10,7 @@ from scipy import io, sparse
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import DataError
-from stanbounce.gibbs.table_text import Row, check_decimal_marks, number, read_rows
+from stanbounce.gibbs.table_text import Row, align_header, check_decimal_marks, number, read_rows
 from stanbounce.results.info import suggestion
 from stanbounce.stan.file_text import absolute
 
@@ -52,23 +52,15 @@ def _split_header(rows: list[Row], outcome: str, label: str) -> tuple[list[str],
     header, body = rows[start].cells, rows[start + 1 :]
     if not body:
         raise DataError(f"{label} has no rows below its header.")
-    if all(len(row.cells) == len(header) + 1 for row in body) and any(row.cells[-1] for row in body):
-        header = ["", *header]  # R leaves its row names without a heading.
     named = list(filter(None, header))
     if len(set(named)) < len(named):
         raise DataError(f"{label} has two columns named {next(n for n in named if named.count(n) > 1)!r}.")
-    width = header.index(named[-1]) + 1
-    unnamed = [place for place in range(1, width) if not header[place]]
-    for row in body:
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise DataError(
-                f"In {label}, {row.place} has {len(row.cells)} cells, and the header has {width}."
-            )
-        if any(row.cells[place] for place in unnamed):
-            raise DataError(
-                f"In {label}, {row.place} has a value in a column with no heading. Name the column."
-            )
-    return header[:width], body
+    header = align_header(header, body, label)
+    unnamed = [column for column in range(1, len(header)) if not header[column]]
+    for place, cells in body:
+        if any(cells[column] for column in unnamed):
+            raise DataError(f"In {label}, {place} has a value in a column with no heading. Name the column.")
+    return header, body
 
 
 def _values(rows: list[Row], names: list[str], label: str) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.errors import DataError
-from stanbounce.gibbs.table_text import UNOBSERVED, Row, check_decimal_marks, number, read_rows
+from stanbounce.gibbs.table_text import UNOBSERVED, Row, align_header, check_decimal_marks, number, read_rows
 from stanbounce.stan.file_text import absolute
 
 
@@ -37,38 +37,34 @@ class Traits:
 
 def read_traits(source: Any, taxa: Sequence[str]) -> Traits:
     """With a row for each of `taxa`, in their order."""
+    tips = set(map(_key, taxa))
     if isinstance(source, str | os.PathLike):
         label = str(path := absolute(source))
         rows, delimiter = read_rows(path)
     elif hasattr(source, "columns"):
-        label, rows, delimiter = "the data frame", _frame_rows(source, taxa), ","
+        label, rows, delimiter = "the data frame", _frame_rows(source, tips), ","
     else:
         raise DataError(
             f"traits must be the path of a CSV file or a data frame, not a {type(source).__name__}."
         )
-    _check_names_come_first(rows, taxa, label)
-    names, rows = _split_header(rows, taxa, label)
-    _check_no_units(rows[0], taxa, label)
+    _check_names_come_first(rows, tips, label)
+    names, rows = _split_header(rows, tips, label)
+    _check_no_units(rows[0], tips, label)
     rows = _in_order_of(taxa, rows, label)
     check_decimal_marks(rows, delimiter, label, first=1)
-    values = np.array(
-        [
-            [_value(cell, name, row, label) for name, cell in zip(names, row.cells[1:], strict=True)]
-            for row in rows
-        ]
-    )
+    values = np.array([_values(row, names, label) for row in rows])
     for name, column in zip(names, values.T, strict=True):
         if np.isnan(column).all():
             raise DataError(f"The trait {name!r} in {label} is never observed. Drop its column.")
     return Traits(tuple(names), values)
 
 
-def _frame_rows(frame: Any, taxa: Sequence[str]) -> list[Row]:
+def _frame_rows(frame: Any, tips: set[str]) -> list[Row]:
     """Names are the first column, or failing that a pandas index."""
     if len(set(frame.columns)) < len(frame.columns):
         raise DataError("The data frame has two columns of one name.")
     columns = [[str(name), *map(_text, frame[name])] for name in frame.columns]
-    index, tips = ["", *map(_text, getattr(frame, "index", ()))], set(map(_key, taxa))
+    index = ["", *map(_text, getattr(frame, "index", ()))]
     if columns and len(tips & set(map(_key, index))) > len(tips & set(map(_key, columns[0]))):
         columns.insert(0, index)
     rows = [Row(f"row {place}", list(cells)) for place, cells in enumerate(zip(*columns, strict=True))]
@@ -82,9 +78,8 @@ def _text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value).strip()
 
 
-def _check_names_come_first(rows: list[Row], taxa: Sequence[str], label: str) -> None:
+def _check_names_come_first(rows: list[Row], tips: set[str], label: str) -> None:
     """Any column before them would be taken for a trait, or is a row number, so this does not guess."""
-    tips = set(map(_key, taxa))
     columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
     found = [len(tips & set(map(_key, column))) for column in columns]
     if not found or max(found) <= max(found[0], len(tips) / 2):
@@ -97,18 +92,17 @@ def _check_names_come_first(rows: list[Row], taxa: Sequence[str], label: str) ->
         )
 
 
-def _check_no_units(row: Row, taxa: Sequence[str], label: str) -> None:
+def _check_no_units(row: Row, tips: set[str], label: str) -> None:
     words = [cell for cell in row.cells[1:] if cell.lower() not in UNOBSERVED]
-    if words and all(number(cell) is None for cell in words) and _key(row.cells[0]) not in map(_key, taxa):
+    if words and all(number(cell) is None for cell in words) and _key(row.cells[0]) not in tips:
         raise DataError(
             f"In {label}, {row.place} looks like a row of units or a second header ({_some(words)}). The "
             "header must be a single row: delete this one."
         )
 
 
-def _split_header(rows: list[Row], taxa: Sequence[str], label: str) -> tuple[list[str], list[Row]]:
+def _split_header(rows: list[Row], tips: set[str], label: str) -> tuple[list[str], list[Row]]:
     """The traits' names and the rows below them, without titles, comments or empty columns."""
-    tips = set(map(_key, taxa))
     rows = [
         row
         for row in rows
@@ -121,15 +115,8 @@ def _split_header(rows: list[Row], taxa: Sequence[str], label: str) -> tuple[lis
     header, body = rows[0].cells, rows[1:]
     if _key(header[0]) in tips and all(_key(row.cells[0]) != _key(header[0]) for row in body):
         raise DataError(f"{label} needs a header that names the traits, above the row of {header[0]!r}.")
-    if all(len(row.cells) == len(header) + 1 for row in body) and any(row.cells[-1] for row in body):
-        header = ["", *header]  # R leaves its row names without a heading.
-    width = max(place for place, name in enumerate(header) if name) + 1
-    for row in body:
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise DataError(
-                f"In {label}, {row.place} has {len(row.cells)} cells, and the header has {width}."
-            )
-    used = [place for place in range(width) if header[place] or any(row.cells[place] for row in body)]
+    header = align_header(header, body, label)
+    used = [place for place, name in enumerate(header) if name or any(row.cells[place] for row in body)]
     if len(used) < 3:
         raise DataError(f"{label} must have a column of names and at least two traits.")
     names = [header[place] or f"column {place + 1}" for place in used[1:]]
@@ -169,10 +156,12 @@ def _some(names: Iterable[str]) -> str:
     return ", ".join(shown[:5]) + (f" and {len(shown) - 5:,} more" if len(shown) > 5 else "")
 
 
-def _value(cell: str, trait: str, row: Row, label: str) -> float:
-    if (value := number(cell)) is not None:
-        return value
-    raise DataError(
-        f"In {label}, {row.place} has {cell!r} for {trait!r}. A trait is a plain number, with 0 and 1 for a "
-        "binary one, and an empty cell or NA where it is unobserved."
-    )
+def _values(row: Row, names: list[str], label: str) -> list[float | None]:
+    values = [number(cell) for cell in row.cells[1:]]
+    if None in values:
+        column = values.index(None)
+        raise DataError(
+            f"In {label}, {row.place} has {row.cells[1 + column]!r} for {names[column]!r}. A trait is a "
+            "plain number, with 0 and 1 for a binary one, and an empty cell or NA where it is unobserved."
+        )
+    return values
