@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from numbers import Real
 from typing import Any
 
@@ -18,13 +19,15 @@ RUN_OPTIONS = (
 WARMUP = 500
 
 
-def read_run_options(given: Mapping[str, Any]) -> tuple[Options, int]:
-    """With the number of warm-up scans."""
-    for name in given:
+def read_options(given: Mapping[str, Any], dynamics: type) -> tuple[list[Any], Options, int]:
+    """Those that are fields of `dynamics`, in its order, then the run's, and the number of warm-up scans."""
+    of_run = dict(given)
+    chosen = [_plain(of_run.pop(field.name, None)) for field in fields(dynamics)]
+    for name in of_run:
         if name not in RUN_OPTIONS:
             raise OptionError(f"There is no option {name!r}. {suggestion(name, list(RUN_OPTIONS))}")
-    options, request = parse(given)
-    return options, WARMUP if request.warmup is None else int(request.warmup)
+    options, request = parse(of_run)
+    return chosen, options, WARMUP if request.warmup is None else int(request.warmup)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
@@ -42,7 +45,7 @@ def check_positive(name: str, value: Any) -> None:
         raise OptionError(f"{name} must be a positive number, not {value!r}.")
 
 
-def plain(value: Any) -> Any:
+def _plain(value: Any) -> Any:
     """A number as the float that a stored run reads back, and anything else as it is."""
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else value
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.request import Request
-from stanbounce.gibbs.scans import STATS, DrawingJob, Sampler, State, scanned
+from stanbounce.gibbs.scans import STATS, Sampler, State, drawn, scanned
 from stanbounce.results.fit import Fit
 from stanbounce.results.storage.extras import stored_monitor
 from stanbounce.run.api import Setup, begin, first_info
@@ -74,7 +74,7 @@ class GibbsDriver(Driver):
 
     def _sampling_jobs(self, rows: Floats, columns: Integers) -> Sequence[Job]:
         draws, thin = len(rows), self.info.thin
-        return [DrawingJob(state, self._warmup, draws, thin, columns) for state in self.checkpoint.states]
+        return [partial(drawn, state, draws, thin, columns, self._warmup) for state in self.checkpoint.states]
 
 
 def start(sampler: Sampler[Any], options: Options, warmup: int) -> Fit:

@@ -1,11 +1,10 @@
-"""What each Gibbs sampler offers to a run, and the job that makes its scans."""
+"""What each Gibbs sampler offers to a run, and the jobs that make its scans."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -98,40 +97,25 @@ def real_variable(name: str, *shape: int, block: Block = "parameters") -> Variab
     return Variable(name, block, "real", shape, math.prod(shape))
 
 
-def scanned(state: _State, count: int, warmup: int, sampler: Sampler[_State]) -> _State:
+def scanned(start: _State, count: int, warmup: int, sampler: Sampler[_State]) -> _State:
     """A job: the state after `count` more scans."""
-    with _advancing(state) as (state, rng):
-        for _ in range(count):
-            _scan(sampler, state, warmup, rng)
-    return state
-
-
-@dataclass(frozen=True)
-class DrawingJob:
-    """The next draws of one chain."""
-
-    state: State
-    warmup: int
-    draws: int
-    thin: int
-    columns: Integers
-
-    def __call__(self, sampler: Sampler[Any]) -> Stretch:
-        stats, values = np.empty((self.draws, len(STATS))), np.empty((self.draws, len(self.columns)))
-        with _advancing(self.state) as (state, rng):
-            for row in range(self.draws):
-                scans = [_scan(sampler, state, self.warmup, rng) for _ in range(self.thin)]
-                lp, everything = sampler.draw(state)
-                stats[row], values[row] = (lp, *_combined(scans)), everything[self.columns]
-        return Stretch(state, stats, Outputs(values, 0, ""))
-
-
-@contextmanager
-def _advancing(start: _State) -> Iterator[tuple[_State, np.random.Generator]]:
-    """A copy of the state to change, and its random stream."""
     state, rng = copy.deepcopy(start), open_stream(start.stream)
-    yield state, rng
-    state.stream = save_stream(rng)
+    for _ in range(count):
+        _scan(sampler, state, warmup, rng)
+    return replace(state, stream=save_stream(rng))
+
+
+def drawn(
+    start: _State, draws: int, thin: int, columns: Integers, warmup: int, sampler: Sampler[_State]
+) -> Stretch:
+    """A job: the next draws of one chain."""
+    state, rng = copy.deepcopy(start), open_stream(start.stream)
+    stats, values = np.empty((draws, len(STATS))), np.empty((draws, len(columns)))
+    for row in range(draws):
+        scans = [_scan(sampler, state, warmup, rng) for _ in range(thin)]
+        lp, everything = sampler.draw(state)
+        stats[row], values[row] = (lp, *_combined(scans)), everything[columns]
+    return Stretch(replace(state, stream=save_stream(rng)), stats, Outputs(values, 0, ""))
 
 
 def _scan(sampler: Sampler[_State], state: _State, warmup: int, rng: np.random.Generator) -> Scan:

@@ -31,20 +31,20 @@ def draw_coefficients(
     noisy = design.outcomes - 0.5 + np.sqrt(weights) * rng.standard_normal(len(weights))
     scale = (prior + design.weighted_squares(weights)) ** -0.5
     right = scale * (noisy @ matrix + rng.standard_normal(len(prior)) / prior_scales)
-    solve = _by_factoring if len(prior) <= MOST_FACTORED else _by_conjugate_gradients
-    solution, products = solve(design, weights, prior, scale, right)
-    return scale * solution, 1 + products
-
-
-def _by_factoring(
-    design: Design, weights: Floats, prior: Floats, scale: Floats, right: Floats
-) -> tuple[Floats, int]:
-    gram = design.matrix.T @ (design.matrix * weights[:, None])
-    precision = (gram.toarray() if is_sparse(gram) else gram) + np.diag(prior)
     try:
-        return linalg.cho_solve(linalg.cho_factor(scale[:, None] * precision * scale), right), len(prior) // 2
+        if len(prior) <= MOST_FACTORED:
+            gram = matrix.T @ (matrix * weights[:, None])
+            precision = (gram.toarray() if is_sparse(gram) else gram) + np.diag(prior)
+            solution = linalg.cho_solve(linalg.cho_factor(scale[:, None] * precision * scale), right)
+            products = len(prior) // 2
+        else:
+            solution, products = _by_conjugate_gradients(design, weights, prior, scale, right)
     except linalg.LinAlgError:
-        raise _ill_conditioned() from None
+        raise SamplingError(
+            "The coefficients' precision is singular to rounding. Drop collinear columns of X, or rescale "
+            "them."
+        ) from None
+    return scale * solution, 1 + products
 
 
 def _by_conjugate_gradients(
@@ -61,11 +61,5 @@ def _by_conjugate_gradients(
     operator = LinearOperator((size, size), multiply, dtype=np.float64)
     solution, failed = cg(operator, right, rtol=0.0, atol=RESIDUAL * size**0.5)
     if failed:
-        raise _ill_conditioned()
+        raise linalg.LinAlgError
     return solution, products
-
-
-def _ill_conditioned() -> SamplingError:
-    return SamplingError(
-        "The coefficients' precision is singular to rounding. Drop collinear columns of X, or rescale them."
-    )

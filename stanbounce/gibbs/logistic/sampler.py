@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,14 +15,7 @@ from stanbounce.gibbs.logistic import bridge, polya_gamma, surrogate
 from stanbounce.gibbs.logistic.design import Design, read_design
 from stanbounce.gibbs.logistic.loss import Line
 from stanbounce.gibbs.logistic.slice_sweep import draw_stretch, sweep
-from stanbounce.gibbs.options import (
-    check_choice,
-    check_flag,
-    check_positive,
-    plain,
-    read_run_options,
-    refuse_unused,
-)
+from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_options, refuse_unused
 from stanbounce.gibbs.runner import start
 from stanbounce.gibbs.scans import Sampler, Scan, State, real_variable
 from stanbounce.gibbs.tuning import Stage, StepSize
@@ -80,8 +73,7 @@ def start_logistic(
     X: Any, y: Any, exponent: Any = EXPONENT, global_scale: Any = None, *, intercept: Any, **options: Any
 ) -> Fit:
     """`sparse_logistic`, without its report."""
-    chosen = [options.pop(field.name, None) for field in fields(Dynamics)]
-    run_options, warmup = read_run_options(options)
+    chosen, run_options, warmup = read_options(options, Dynamics)
     prior, dynamics = read_prior(exponent, global_scale), read_dynamics(*chosen)
     check_flag("intercept", intercept)
     return start(LogisticSampler(read_design(X, y, intercept), prior, dynamics), run_options, warmup)
@@ -132,15 +124,14 @@ def read_dynamics(method: Any, time: Any, step_size: Any, rate: Any, preconditio
         refuse_unused(reason, travel_time=time, step_size=step_size, preconditioner=preconditioner)
         return Dynamics(method)
     time = TRAVEL_TIME if time is None else time
-    if method == "hbps-gaussian":
-        refuse_unused(reason, step_size=step_size, preconditioner=preconditioner)
-        check_positive(f"travel_time, {reason},", time)
-        return Dynamics(method, plain(time))
-    preconditioner = PRECONDITIONERS[0] if preconditioner is None else preconditioner
-    check_choice("preconditioner", preconditioner, PRECONDITIONERS)
     if method != "hbps":
         check_positive(f"travel_time, {reason},", time)
-    dynamics = Dynamics(method, plain(time), plain(step_size), plain(rate), preconditioner)
+    if method == "hbps-gaussian":
+        refuse_unused(reason, step_size=step_size, preconditioner=preconditioner)
+        return Dynamics(method, time)
+    preconditioner = PRECONDITIONERS[0] if preconditioner is None else preconditioner
+    check_choice("preconditioner", preconditioner, PRECONDITIONERS)
+    dynamics = Dynamics(method, time, step_size, rate, preconditioner)
     if method != "hmc":
         dynamics.bouncy_kernel()  # It refuses what cannot work.
     elif step_size is not None:
@@ -213,7 +204,9 @@ class LogisticSampler(Sampler[LogisticState]):
         prior_scales = np.full(len(state.coefficients), math.inf)
         prior_scales[: len(beta)] = bridge.draw_prior_scales(beta, state.log_scale, exponent, rng)
         if method == "polya-gamma":
-            scan = self._augment(state, prior_scales, rng)
+            weights = polya_gamma.draw_weights(state.predictor, rng)
+            state.coefficients, products = polya_gamma.draw_coefficients(design, weights, prior_scales, rng)
+            scan = Scan(1.0, products, 0, 0.0, False)
         elif method == "hbps-gaussian":
             scan = self._orbit(state, prior_scales**-2.0, rng)
         else:
@@ -244,11 +237,6 @@ class LogisticSampler(Sampler[LogisticState]):
             state.predictor = design.matrix @ state.coefficients
         return Scan(1.0, 1, 0, 0.0, False)
 
-    def _augment(self, state: LogisticState, prior_scales: Floats, rng: np.random.Generator) -> Scan:
-        weights = polya_gamma.draw_weights(state.predictor, rng)
-        state.coefficients, products = polya_gamma.draw_coefficients(self.design, weights, prior_scales, rng)
-        return Scan(1.0, products, 0, 0.0, False)
-
     @cached_property
     def _quadratics(self) -> dict[bytes, surrogate.Quadratic]:
         """By anchor, so one for each chain."""
@@ -265,10 +253,6 @@ class LogisticSampler(Sampler[LogisticState]):
             state.coefficients = end.coefficients
         return Scan(1.0 - lost, 2 + bounces, bounces, error, lost)
 
-    @cached_property
-    def _kernel(self) -> BouncyKernel:
-        return self.dynamics.bouncy_kernel()
-
     def _travel(
         self, state: LogisticState, prior_scales: Floats, stage: Stage, rng: np.random.Generator
     ) -> Scan:
@@ -280,7 +264,7 @@ class LogisticSampler(Sampler[LogisticState]):
             step = dynamics.step_size or min(state.step.at(stage), time)
             kernel = _leapfrog_kernel(max(_varied(time, rng), step), step)
         else:
-            kernel = self._kernel
+            kernel = dynamics.bouncy_kernel()
         target = design.target.with_prior_scale(prior_scales)
         moved = kernel.transition(target, state.coefficients, rng, scale=scale)
         state.step.learn(stage, moved.accept_stat)

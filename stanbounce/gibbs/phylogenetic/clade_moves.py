@@ -40,7 +40,7 @@ class _Nodes(NamedTuple):
     highest: Floats
 
 
-def tour_of(tree: Tree, binary: np.ndarray, signs: Floats) -> Tour:
+def tour_of(tree: Tree, traits: Integers, signs: Floats) -> Tour:
     (children, lengths), errors, parents = tree.branches, tree.contrasts.errors, parents_of(tree.branches)
     sisters, trusts, outside = np.zeros(len(lengths), np.int64), np.zeros(len(lengths)), lengths.copy()
     sisters[children] = children[:, ::-1]
@@ -53,7 +53,7 @@ def tour_of(tree: Tree, binary: np.ndarray, signs: Floats) -> Tour:
         stops.append(node := waiting.pop())
         if node >= len(tree.taxa):
             waiting += [~node, *children[node - len(tree.taxa)].tolist()]
-    deviations, traits = np.sqrt(outside + errors), np.flatnonzero(binary)
+    deviations = np.sqrt(outside + errors)
     return Tour(tree.contrasts, np.array(stops), parents, sisters, trusts, deviations, traits, signs)
 
 
@@ -92,12 +92,8 @@ def _go_round(
             _gather(tour.contrasts, nodes, ~node)
             _shift_clade(nodes, ~node, orbit, precision, tour.deviations[~node], rng)
             continue
-        _blend(
-            nodes.means[node],
-            nodes.means[tour.parents[node]],
-            nodes.estimates[tour.sisters[node]],
-            tour.trusts[node],
-        )
+        parent, sister = tour.parents[node], tour.sisters[node]
+        _blend(nodes.means[node], nodes.means[parent], nodes.estimates[sister], tour.trusts[node])
         if node < tips:
             bounces += _move_tip(tour, nodes, node, orbit, values[node], time, rng)
     for node in range(2 * tips - 2, -1, -1):

@@ -47,9 +47,8 @@ class CovarianceModel:
         """The covariance and its inverse."""
         return matrices_at(position, self.continuous)
 
-    def potential(self, position: Floats, scatter: Floats) -> tuple[float, Floats]:
-        """Minus the log density of the position and the tip values together, and its gradient."""
-        return _potential(position, self.continuous, scatter, self.taxa)
+    def place(self, position: Floats, scatter: Floats) -> Place:
+        return place_at(position, self.continuous, scatter, self.taxa)
 
 
 @compiled_entry
@@ -57,12 +56,6 @@ def matrices_at(position: Floats, continuous: np.ndarray) -> tuple[Floats, Float
     factor = _factor_at(position, continuous)[0]
     inverse = lower_inverse(factor)
     return factor @ factor.T, inverse.T @ inverse
-
-
-@compiled_entry
-def place_at(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: int) -> Place:
-    height, gradient = _potential(position, continuous, scatter, taxa)
-    return Place(position, scatter, height, gradient)
 
 
 @compiled_entry
@@ -110,7 +103,8 @@ def _position_of(covariance: Floats, continuous: np.ndarray, dimension: int) -> 
 
 
 @compiled_entry
-def _potential(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: int) -> tuple[float, Floats]:
+def place_at(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: int) -> Place:
+    """The potential is minus the log density of the position and the tip values together."""
     traits, (factor, rooms) = len(continuous), _factor_at(position, continuous)
     inverse, height, gradient = lower_inverse(factor), 0.0, np.empty(len(position))
     whitened = inverse @ scatter @ inverse.T
@@ -131,8 +125,8 @@ def _potential(position: Floats, continuous: np.ndarray, scatter: Floats, taxa: 
             height += 0.5 * position[variance] ** 2
             gradient[variance], variance = position[variance] - 0.5 * later, variance + 1
     if math.isfinite(height + dot(gradient, gradient)):
-        return height, gradient
-    return math.inf, np.zeros(len(position))
+        return Place(position, scatter, height, gradient)
+    return Place(position, scatter, math.inf, np.zeros(len(position)))
 
 
 def standardised(matrix: Floats) -> Floats:

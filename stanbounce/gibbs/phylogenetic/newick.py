@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, as_floats
 from stanbounce.errors import DataError, require
-from stanbounce.gibbs.phylogenetic.tree_passes import Branches, Contrasts, contrasts_of, precision_times
+from stanbounce.gibbs.phylogenetic.tree_passes import Branches, Contrasts, contrasts_of
 from stanbounce.stan.file_text import absolute, read_text
 
 LARGEST_FILE = 2**28
@@ -30,10 +29,6 @@ class Tree:
     @cached_property
     def contrasts(self) -> Contrasts:
         return contrasts_of(self.branches, np.ones(len(self.taxa), bool))
-
-    def precision_times(self, values: Floats) -> Floats:
-        """The inverse of the covariance between tips, times `values` (tip, column)."""
-        return precision_times(self.contrasts, as_floats(values))
 
 
 def read_tree(path: Any) -> Tree:

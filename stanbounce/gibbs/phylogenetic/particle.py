@@ -115,12 +115,8 @@ def _run(particle: Particle, motion: Motion, precision: Floats, time: float, rng
 @compiled_sum
 def _standardise(particle: Particle, tips: Floats) -> None:
     """The pass up, which sets `standardised` to `Z tips`."""
-    children, shares, nodes, taxa = (
-        particle.contrasts.children,
-        particle.contrasts.shares,
-        particle.nodes,
-        len(tips),
-    )
+    children, shares = particle.contrasts.children, particle.contrasts.shares
+    nodes, taxa = particle.nodes, len(tips)
     for inner in range(taxa - 1):
         a, b = children[inner, 0], children[inner, 1]
         first, second = tips[a] if a < taxa else nodes[a], tips[b] if b < taxa else nodes[b]
@@ -208,14 +204,10 @@ def _reflect(particle: Particle, values: Floats, velocity: Floats, flight: Fligh
         inner, weight = particle.parents[node] - taxa, influence
         if inner < taxa - 1:
             share, is_second = particle.contrasts.shares[inner], particle.contrasts.children[inner, 1] == node
-            weight, influence = (
-                (weight, influence * share) if is_second else (-weight, influence * (1 - share))
-            )
-        shift, pull, growth = (
-            change * weight * particle.scales[inner],
-            particle.pull[inner],
-            particle.growth[inner],
-        )
+            weight = influence if is_second else -influence
+            influence *= share if is_second else 1 - share
+        shift = change * weight * particle.scales[inner]
+        pull, growth = particle.pull[inner], particle.growth[inner]
         slope += shift * (pull[trait] + now * growth[trait])
         curvature += shift * (2.0 * growth[trait] + shift * row[trait])
         for k in range(traits):

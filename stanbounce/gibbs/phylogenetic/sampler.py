@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,14 +13,7 @@ from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import save_stream
 from stanbounce.dynamics.no_u_turn import DIVERGENCE
 from stanbounce.errors import OptionError, SamplingError
-from stanbounce.gibbs.options import (
-    check_choice,
-    check_flag,
-    check_positive,
-    plain,
-    read_run_options,
-    refuse_unused,
-)
+from stanbounce.gibbs.options import check_choice, check_flag, check_positive, read_options, refuse_unused
 from stanbounce.gibbs.phylogenetic.covariance import CovarianceModel, partial_correlation, standardised
 from stanbounce.gibbs.phylogenetic.latent_motion import Motion, launch, travel
 from stanbounce.gibbs.phylogenetic.newick import Tree, read_tree
@@ -28,14 +21,14 @@ from stanbounce.gibbs.phylogenetic.parameter_expansion import move_covariance
 from stanbounce.gibbs.phylogenetic.particle import new_particle
 from stanbounce.gibbs.phylogenetic.small_matrices import inverse_of
 from stanbounce.gibbs.phylogenetic.splitting import Splitting, joint_at, no_u_turn
-from stanbounce.gibbs.phylogenetic.sweep import first_trait_steps, plan_of, sweep
+from stanbounce.gibbs.phylogenetic.sweep import plan_of, sweep
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel
 from stanbounce.gibbs.phylogenetic.traits import Traits, read_traits
 from stanbounce.gibbs.phylogenetic.tree_passes import Branches
 from stanbounce.gibbs.phylogenetic.zigzag import new_zigzag
 from stanbounce.gibbs.runner import start
 from stanbounce.gibbs.scans import Sampler, Scan, State, real_variable
-from stanbounce.gibbs.tuning import Stage, StepSize
+from stanbounce.gibbs.tuning import TARGET_ACCEPTANCE, Stage, StepSize
 from stanbounce.results.fit import Fit
 from stanbounce.run.api import report
 from stanbounce.run.bouncy_kernel import BouncyKernel
@@ -46,6 +39,7 @@ SWEEP_TIME = 1.5  # Nearly a quarter of a tip's period.
 TRAVEL_TIME = 1.0
 STEP_RATIO = 0.15  # With splitting, of the latent values' step to the covariance's, which adapts.
 REFRESH_RATE = 0.0  # Each scan draws a new velocity anyway.
+STRETCH_ACCEPTANCE = 0.45  # A random walk does best with less than HMC.
 
 
 def phylogenetic_probit(
@@ -81,8 +75,7 @@ def phylogenetic_probit(
 
 def start_probit(tree: Any, traits: Any, **options: Any) -> Fit:
     """`phylogenetic_probit`, without its report."""
-    chosen = [options.pop(field.name, None) for field in fields(Dynamics)]
-    run_options, warmup = read_run_options(options)
+    chosen, run_options, warmup = read_options(options, Dynamics)
     dynamics, phylogeny = read_dynamics(*chosen), read_tree(tree)
     return start(ProbitSampler(phylogeny, read_traits(traits, phylogeny.taxa), dynamics), run_options, warmup)
 
@@ -117,14 +110,14 @@ def read_dynamics(method: Any, splitting: Any, time: Any, step_size: Any, rate: 
         check_positive("travel_time", time := usual if time is None else time)
     if method == "bps":
         BouncyKernel(time, refresh_interval=0, refresh_rate=rate)  # It refuses a rate that cannot work.
-    return Dynamics(method, bool(splitting), *map(plain, (time, step_size, rate)))
+    return Dynamics(method, bool(splitting), time, step_size, rate)
 
 
 @dataclass
 class ProbitState(State):
     values: Floats  # (tip, trait)
     covariance: Floats
-    trait_steps: StepSize
+    trait_steps: StepSize  # For each binary trait, those of its stretch and of its leapfrog.
     covariance_step: StepSize
     joint_step: StepSize  # The covariance's, with splitting.
 
@@ -161,7 +154,8 @@ class ProbitSampler(Sampler[ProbitState]):
     def start(self, rng: np.random.Generator) -> ProbitState:
         values, variances = self.tips.start(rng)
         covariance = self.model.matrices(self.model.position_at(variances, rng))[0]
-        steps = first_trait_steps(self.plan), StepSize.first(0.2, 1.0), StepSize.first(0.1, 1.0)
+        of_traits = StepSize.first(np.tile([0.05, 0.3], (self.tips.binary.sum(), 1)), np.array([1.0, 2.0]))
+        steps = of_traits, StepSize.first(0.2, 1.0), StepSize.first(0.1, 1.0)
         return ProbitState(values, covariance, *steps, stream=save_stream(rng))
 
     def scan(self, state: ProbitState, stage: Stage, rng: np.random.Generator) -> Scan:
@@ -174,18 +168,24 @@ class ProbitSampler(Sampler[ProbitState]):
         if dynamics.splitting:
             return self._move_jointly(state, stage, rng)
         if dynamics.method == "sweep":
-            steps = state.trait_steps, state.covariance_step
-            return sweep(self.plan, state.values, state.covariance, time, steps, stage, rng)
+            return self._sweep(state, time, stage, rng)
         bounces = travel(self._latent_dynamics, self._launch(state, rng), precision, time, rng)
         return self.move_covariance(state, stage, rng)._replace(n_bounces=bounces)
+
+    def _sweep(self, state: ProbitState, time: float, stage: Stage, rng: np.random.Generator) -> Scan:
+        steps = state.trait_steps.at(stage), state.covariance_step.at(stage)
+        statistics, acceptances = sweep(self.plan, state.values, state.covariance, time, *steps, rng)
+        scan = Scan(*statistics)
+        state.covariance_step.learn(stage, scan.accept_stat)
+        state.trait_steps.learn(stage, acceptances, (STRETCH_ACCEPTANCE, TARGET_ACCEPTANCE))
+        return scan
 
     @cached_property
     def _latent_dynamics(self) -> Any:
         method, rate = self.dynamics.method, self.dynamics.refresh_rate or 0.0
-        if method != "zigzag":
-            return new_particle(self.tips, method == "bps", rate, self.halt)
-        zigzag, self._bridge = new_zigzag(self.tips, self.halt)
-        return zigzag
+        if method == "zigzag":
+            return new_zigzag(self.tips, self.halt)
+        return new_particle(self.tips, method == "bps", rate, self.halt)
 
     def _launch(self, state: ProbitState, rng: np.random.Generator) -> Motion:
         return launch(state.values, self.tips.binary, self.dynamics.method == "zigzag", rng)
@@ -219,7 +219,7 @@ class ProbitSampler(Sampler[ProbitState]):
         variances = np.where(self.tips.binary, 1.0, covariance.diagonal())
         columns = standardised(covariance).ravel(), variances, partial_correlation(precision).ravel()
         position, scatter = self.model.position_of(covariance), self.tips.scatter(state.values)
-        return -self.model.potential(position, scatter)[0], np.concatenate(columns)
+        return -self.model.place(position, scatter).potential, np.concatenate(columns)
 
     def describe(self, state: ProbitState) -> dict[str, Any]:
         settings, step = dict(vars(self.dynamics)), state.covariance_step

@@ -41,15 +41,6 @@ def factorise(matrix: Floats) -> None:
         row[i] = math.sqrt(row[i] - dot(row[:i], row))
 
 
-@compiled_sum
-def invert_lower(inverse: Floats, lower: Floats) -> None:
-    for i in range(len(lower)):
-        row = inverse[i]
-        combine_rows(row, lower[i, :i], inverse)
-        row[i] = -1.0
-        set_scaled(row, -1.0 / lower[i, i], row)
-
-
 @compiled_entry
 def cholesky(matrix: Floats) -> Floats:
     factor = matrix.copy()
@@ -60,7 +51,11 @@ def cholesky(matrix: Floats) -> Floats:
 @compiled_entry
 def lower_inverse(lower: Floats) -> Floats:
     inverse = np.empty(lower.shape)
-    invert_lower(inverse, lower)
+    for i in range(len(lower)):
+        row = inverse[i]
+        combine_rows(row, lower[i, :i], inverse)
+        row[i] = -1.0
+        set_scaled(row, -1.0 / lower[i, i], row)
     return inverse
 
 

@@ -12,11 +12,8 @@ from stanbounce.gibbs.phylogenetic.clade_moves import Tour, move_clades, tour_of
 from stanbounce.gibbs.phylogenetic.parameter_expansion import move_covariance
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel
 from stanbounce.gibbs.phylogenetic.trait_moves import Regression, move_traits, regression_of
-from stanbounce.gibbs.scans import Scan
-from stanbounce.gibbs.tuning import TARGET_ACCEPTANCE, Stage, StepSize
 
 SWEEPS = 5  # In a scan. Fewer would leave draws alike, and Python's share of the time large.
-STRETCH_ACCEPTANCE = 0.45  # A random walk does best with less than HMC.
 
 
 class Plan(NamedTuple):
@@ -28,39 +25,12 @@ class Plan(NamedTuple):
 
 
 def plan_of(tips: TipModel) -> Plan:
-    signs = as_floats(tips.signs[:, tips.binary])
-    return Plan(
-        tour_of(tips.tree, tips.binary, signs), regression_of(tips.tree, tips.binary, signs), tips.binary
-    )
-
-
-def first_trait_steps(plan: Plan) -> StepSize:
-    """For each binary trait, those of its stretch and of its leapfrog."""
-    return StepSize.first(np.tile([0.05, 0.3], (len(plan.tour.traits), 1)), np.array([1.0, 2.0]))
-
-
-def sweep(
-    plan: Plan,
-    values: Floats,
-    covariance: Floats,
-    travel_time: float,
-    steps: tuple[StepSize, StepSize],
-    stage: Stage,
-    rng: np.random.Generator,
-) -> Scan:
-    """Changes `values` and `covariance`, and tunes the steps of the traits and of the covariance."""
-    of_traits, of_covariance = steps
-    statistics, acceptances = _sweep(
-        plan, values, covariance, travel_time, of_traits.at(stage), of_covariance.at(stage), rng
-    )
-    scan = Scan(*statistics)
-    of_covariance.learn(stage, scan.accept_stat)
-    of_traits.learn(stage, acceptances, (STRETCH_ACCEPTANCE, TARGET_ACCEPTANCE))
-    return scan
+    traits, signs = np.flatnonzero(tips.binary), as_floats(tips.signs[:, tips.binary])
+    return Plan(tour_of(tips.tree, traits, signs), regression_of(tips.tree, traits, signs), tips.binary)
 
 
 @compiled_entry
-def _sweep(
+def sweep(
     plan: Plan,
     values: Floats,
     covariance: Floats,
@@ -69,7 +39,7 @@ def _sweep(
     covariance_step: float,
     rng: np.random.Generator,
 ) -> tuple[tuple[float, int, int, float, bool], Floats]:
-    """The fields of a `Scan`, and the mean acceptances of the traits' moves."""
+    """Changes `values` and `covariance`. Returns the fields of a `Scan`, and the traits' mean acceptances."""
     acceptances = np.zeros(trait_steps.shape)
     acceptance, evaluations, bounces, error, divergent = 0.0, 0, 0, 0.0, False
     for _ in range(SWEEPS):

@@ -55,22 +55,14 @@ class _Space(NamedTuple):
     vector: Floats
 
 
-def regression_of(tree: Tree, binary: np.ndarray, signs: Floats) -> Regression:
+def regression_of(tree: Tree, traits: Integers, signs: Floats) -> Regression:
     (children, lengths), tips = tree.branches, len(tree.taxa)
     deviations, observed = np.maximum(np.sqrt(lengths[:tips]), LEAST_DEVIATION), np.ones(tips, bool)
     softened = np.maximum(deviations, SOFTEST * deviations.mean())
     blurred = np.concatenate([lengths[:tips] + VAGUENESS * softened, lengths[tips:]])
     scales = np.divide(1, np.sqrt(blurred), out=np.zeros(len(blurred)), where=blurred > 0)
     exact, smoother = descent_of(tree.branches, observed), descent_of(Branches(children, blurred), observed)
-    return Regression(
-        exact,
-        smoother,
-        scales,
-        deviations,
-        1 / softened,
-        np.flatnonzero(binary),
-        np.ascontiguousarray(signs.T),
-    )
+    return Regression(exact, smoother, scales, deviations, 1 / softened, traits, signs.T.copy())
 
 
 @compiled_entry
@@ -85,23 +77,8 @@ def move_traits(
         *(np.zeros(2 * tips), long[0], long[1], long[2], short[0], short[1], short[2], short[3]),
     )
     precision, acceptances = inverse_of(covariance), np.empty(steps.shape)
-    _move_each(model, space, values, (covariance, precision), steps, acceptances, rng)
-    return acceptances
-
-
-@compiled
-def _move_each(
-    model: Regression,
-    space: _Space,
-    values: Floats,
-    matrices: tuple[Floats, Floats],
-    steps: Floats,
-    acceptances: Floats,
-    rng: np.random.Generator,
-) -> None:
-    covariance, precision = matrices
     transpose(space.columns, values)
-    for trait in range(len(covariance)):
+    for trait in range(traits):
         _update_design(model, space, trait, trait + 1, rng)
     for k in range(len(model.traits)):
         trait, signs = model.traits[k], model.signs[k]
@@ -110,8 +87,9 @@ def _move_each(
         _set_mass(space, trait, covariance)
         acceptances[k, LEAPFROG] = _leap(model, space, k, covariance, height, steps[k, LEAPFROG], rng)
         _put_back(model, space, k, covariance, precision, rng)
-        _update_design(model, space, trait, len(covariance), rng)
+        _update_design(model, space, trait, traits, rng)
     transpose(values, space.columns)
+    return acceptances
 
 
 @compiled

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry, compiled_sum
+from stanbounce.compilation.vectors import copy
 
 
 class Branches(NamedTuple):
@@ -95,9 +96,7 @@ def precision_times(contrasts: Contrasts, values: Floats) -> Floats:
     """The precision of the tips, all observed, times `values` (tip, column)."""
     tips, width = values.shape
     nodes = np.empty((2 * tips - 1, width))
-    for tip in range(tips):
-        for k in range(width):
-            nodes[tip, k] = values[tip, k]
+    copy(nodes.ravel()[: values.size], values.ravel())
     apply_precision(contrasts, nodes)
     return nodes[:tips]
 
@@ -129,7 +128,6 @@ def descend(descent: Descent, nodes: Floats, deviation: float, rng: np.random.Ge
 def fill_in(descent: Descent, values: Floats, deviation: float, rng: np.random.Generator) -> Floats:
     """One trait's `values` at the tips, with the unobserved ones drawn afresh."""
     nodes = np.zeros(2 * len(values))
-    for tip in range(len(values)):
-        nodes[tip] = values[tip]
+    copy(nodes[: len(values)], values)
     descend(descent, nodes, deviation, rng)
     return nodes[: len(values)]

@@ -14,13 +14,14 @@ from stanbounce.gibbs.phylogenetic.covariance import CovarianceModel
 from stanbounce.gibbs.phylogenetic.latent_motion import launch, travel
 from stanbounce.gibbs.phylogenetic.newick import read_tree
 from stanbounce.gibbs.phylogenetic.particle import new_particle
-from stanbounce.gibbs.phylogenetic.tip_model import TipModel, TreePrecision
+from stanbounce.gibbs.phylogenetic.tip_model import TipModel
 from stanbounce.gibbs.phylogenetic.traits import Traits, read_traits
+from stanbounce.gibbs.phylogenetic.tree_passes import precision_times
 from stanbounce.gibbs.phylogenetic.zigzag import new_zigzag
 from stanbounce.results.diagnostics import mcse_mean
 from stanbounce.run.bouncy_kernel import BouncyKernel
 from stanbounce.targets.gaussian import TruncatedGaussian
-from stanbounce.targets.matrix import add_row, multiply
+from stanbounce.targets.matrix import add_row
 
 # With a polytomy, a node of one child, a tip and an inner branch of length zero, and a branch above the root.
 AWKWARD = "((a:1,b:0,c:2.5):0.5,((d:1):0.7,(e:0.2,f:3):0):1,g:4):9;"
@@ -51,8 +52,7 @@ def test_agrees_with_stan(problem, variant):
 
 
 @compiled_entry
-def compiled_rows(matrix, vector, product):
-    multiply(matrix, vector, product)
+def compiled_rows(matrix):
     rows = np.zeros((matrix.rows, matrix.rows))
     for row in range(matrix.rows):
         add_row(matrix, row, 1.0, rows[row])
@@ -63,12 +63,13 @@ def test_the_tree_product_equals_the_dense_one(awkward, files):
     rng, between = np.random.default_rng(1), np.array([[2.0, 0.3], [0.3, 0.5]])
     assert awkward[1][0, :4] == pytest.approx([1 + 1.5 / 4, 1 + 0.5 / 4, 1 + 0.5 / 4, 1])
     for tree, covariance in (awkward, (read_tree(files[0]), application_data.tip_covariance(files[0]))):
-        dense, operator = np.kron(between, np.linalg.inv(covariance)), TreePrecision(tree, between)
-        vector = rng.standard_normal(len(dense))
-        np.testing.assert_allclose(operator.matvec(vector), dense @ vector, atol=1e-9)
-        bridge, product = operator.bridge(), np.empty(len(dense))
-        np.testing.assert_allclose(compiled_rows(bridge.matrix, vector, product), dense, atol=1e-9)
-        np.testing.assert_allclose(product, dense @ vector, atol=1e-9)
+        dense = np.kron(between, np.linalg.inv(covariance))
+        values = rng.standard_normal((len(covariance), 2))
+        product = precision_times(tree.contrasts, values) @ between
+        np.testing.assert_allclose(product.T.ravel(), dense @ values.T.ravel(), atol=1e-9)
+        zigzag = new_zigzag(TipModel(tree, Traits(("p", "q"), np.ones(values.shape))), GO)
+        zigzag.precision[:] = between
+        np.testing.assert_allclose(compiled_rows(zigzag.quadratic.precision), dense, atol=1e-9)
 
 
 def test_gaps_are_filled_from_their_exact_distribution(awkward):
@@ -102,7 +103,7 @@ def test_the_covariance_density_and_its_gradient():
         return np.append(correlation[np.tril_indices(4, -1)], variances[continuous])
 
     def height(position):
-        return model.potential(position, values.T @ values)[0]
+        return model.place(position, values.T @ values).potential
 
     gaps = []
     for position in rng.normal(0, 0.6, (4, model.dimension)):
@@ -112,7 +113,7 @@ def test_the_covariance_density_and_its_gradient():
         np.testing.assert_allclose(model.position_of(model.matrices(position)[0]), position)
         gaps.append(lp + height(position))
         slopes = [(height(position + nudge) - height(position - nudge)) / 2e-6 for nudge in nudges]
-        np.testing.assert_allclose(model.potential(position, values.T @ values)[1], slopes, 1e-5, 1e-5)
+        np.testing.assert_allclose(model.place(position, values.T @ values).gradient, slopes, 1e-5, 1e-5)
     assert np.ptp(gaps) < 1e-6
 
 
@@ -120,13 +121,13 @@ def latent_dynamics(files, method):
     tree = read_tree(files[0])
     tips = TipModel(tree, read_traits(files[1], tree.taxa))
     if method == "zigzag":
-        return tips, *new_zigzag(tips, GO)
-    return tips, new_particle(tips, False, 0.0, GO), None
+        return tips, new_zigzag(tips, GO)
+    return tips, new_particle(tips, False, 0.0, GO)
 
 
 @pytest.mark.parametrize("method", ["hbps", "zigzag"])
 def test_splitting_is_reversible_and_only_the_leapfrog_errs(files, method):
-    rng, (tips, dynamics, _owner) = np.random.default_rng(1), latent_dynamics(files, method)
+    rng, (tips, dynamics) = np.random.default_rng(1), latent_dynamics(files, method)
     model, (values, variances) = CovarianceModel(~tips.binary, 30), tips.start(rng)
     scheme = splitting.Splitting(tips.tree.contrasts, ~tips.binary, dynamics, 0.1, 0.003 * model.scale, GO)
     motion, position = launch(values, tips.binary, method == "zigzag", rng), model.position_at(variances, rng)
@@ -158,7 +159,7 @@ def test_continuous_traits_alone_match_quadrature(files):
 
 @pytest.mark.parametrize("method", ["zigzag", "hbps"])
 def test_the_latent_dynamics_are_those_of_the_public_kernel(files, method):
-    rng, (tips, dynamics, _owner) = np.random.default_rng(1), latent_dynamics(files, method)
+    rng, (tips, dynamics) = np.random.default_rng(1), latent_dynamics(files, method)
     values, root = tips.start(rng)[0], rng.normal(size=(5, 9))
     precision = np.kron(root @ root.T / 9, np.linalg.inv(application_data.tip_covariance(files[0])))
     own, across, signs = precision[:90, :90], precision[:90, 90:], tips.signs.T.ravel()[:90]

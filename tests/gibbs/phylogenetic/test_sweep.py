@@ -14,6 +14,7 @@ from stanbounce.gibbs.phylogenetic.sweep import plan_of
 from stanbounce.gibbs.phylogenetic.tip_model import TipModel
 from stanbounce.gibbs.phylogenetic.trait_moves import move_traits
 from stanbounce.gibbs.phylogenetic.traits import Traits
+from stanbounce.gibbs.phylogenetic.tree_passes import precision_times
 
 # With a polytomy, close sisters, and a tip and an inner branch of length zero.
 AWKWARD = "((a:1,b:0,c:2.5):0.5,((d:0.1,h:0.05):1.7,(e:0.2,f:3):0):1,g:4);"
@@ -52,7 +53,7 @@ def features(values, covariance, tip_root):
 def test_a_move_leaves_exact_draws_exact(tmp_path, case, name):
     (path := tmp_path / "tree.nwk").write_text(CASES[case][0])
     tree, binary, rng = read_tree(path), np.array(CASES[case][1], bool), np.random.default_rng(1)
-    tip_root = np.linalg.cholesky(np.linalg.inv(tree.precision_times(np.eye(len(tree.taxa)))))
+    tip_root = np.linalg.cholesky(np.linalg.inv(precision_times(tree.contrasts, np.eye(len(tree.taxa)))))
     shape = len(tree.taxa), len(binary)
     blank, changes, moved = (
         plan_of(TipModel(tree, Traits(tuple("pqrs"), np.ones(shape) * (2 - binary)))),
