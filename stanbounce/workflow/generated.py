@@ -11,7 +11,7 @@ import numpy as np
 
 from stanbounce.errors import OptionError, StanBounceError
 from stanbounce.results import foreign
-from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Floats, Indices
+from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES, Floats
 from stanbounce.results.fit import Fit
 from stanbounce.results.info import RunInfo, column_numbers, select
 from stanbounce.results.loading import as_fit
@@ -56,7 +56,8 @@ def generate_quantities(
 def generate(program: Any, data: Any = None, *, fit: Any, **given: Any) -> Fit:
     """`generate_quantities`, without its report."""
     options, _ = parse(given)
-    if _is_same_folder(fit, options.output):
+    are_folders = isinstance(fit, str | os.PathLike) and options.output is not None
+    if are_folders and as_folder(fit).resolve() == as_folder(options.output).resolve():
         raise OptionError("output is the fit's own folder, whose run would be lost. Choose another.")
     arrays = foreign.arrays_in(fit)
     fit = None if arrays is not None else foreign.from_files(fit) or as_fit(fit, "fit")
@@ -90,12 +91,6 @@ def generate(program: Any, data: Any = None, *, fit: Any, **given: Any) -> Fit:
             raise
         writer.commit(run.info, files)
         return Fit(run.info, writer.draws(), files.copy)
-
-
-def _is_same_folder(fit: Any, output: Any) -> bool:
-    if output is None or not isinstance(fit, str | os.PathLike):
-        return False
-    return as_folder(fit).resolve() == as_folder(output).resolve()
 
 
 class _Generation:
@@ -144,16 +139,12 @@ class _Generation:
         columns = np.concatenate([np.arange(count), self._kept[self._kept >= count]])
         outputs = handle.outputs(points_at(self._model, parameters), columns, seed, first)
         scale = np.abs(parameters).max(axis=1, keepdims=True, initial=1.0)
-        self._refuse_changed(
-            np.flatnonzero(~(np.abs(outputs.values[:, :count] - parameters) < 1e-6 * scale).all(0))
-        )
-        values = np.hstack([parameters[:, self._kept[self._kept < count]], outputs.values[:, count:]])
-        return outputs._replace(values=values)
-
-    def _refuse_changed(self, columns: Indices) -> None:
+        unchanged = (np.abs(outputs.values[:, :count] - parameters) < 1e-6 * scale).all(0)
         for name, own in column_numbers(parameters_of(self._model)).items():
-            if np.isin(own, columns).any():
+            if not unchanged[own].all():
                 raise OptionError(
                     f"A draw of {name!r} breaks the constraint that {self._model.name} declares, or is too "
                     "near its edge to be used. Declare it there without the constraint."
                 )
+        values = np.hstack([parameters[:, self._kept[self._kept < count]], outputs.values[:, count:]])
+        return outputs._replace(values=values)

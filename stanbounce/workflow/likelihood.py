@@ -46,20 +46,19 @@ def split(outline: Outline, named: Names | None) -> Split:
     """Without names, anything in doubt is a reason to ask for them. With them it is a warning."""
     sorter = _Sorter(Terms(outline), named)
     sorter.check_separable()
-    likelihood, prior = sorter.on("likelihood"), sorter.on("prior") + sorter.on(None)
     doubts = dict(sorter.doubts())
-    has_likelihood = any(term.kind == "target" for term in likelihood)
-    if named is None and (doubts or not has_likelihood):
+    if named is None and (doubts or not sorter.adding_to("likelihood")):
         found = f" So far they are {_listed(sorter.observed)}." if sorter.observed else ""
         reasons = " ".join([*doubts][:_MOST_QUOTED]) or "No density has data as its variate."
         raise NoValueError(
             f"{reasons} Name the observed variables, as in observed=['y'] or --observed y.{found} The "
             "statements that read them are then the likelihood, and the rest are the prior."
         )
-    read = Names().union(*(term.reads.names for term in likelihood if term.kind == "target"))
+    read = Names().union(*(term.reads.names for term in sorter.adding_to("likelihood")))
     if named and (unread := named - read):
         raise OptionError(f"observed names {_listed(unread)}, which no term of the likelihood reads.")
     warnings = [*map(" ".join, doubts.items()), *sorter.data_in_prior()]
+    likelihood, prior = sorter.on("likelihood"), sorter.on("prior") + sorter.on(None)
     return Split(sorter.observed, likelihood, prior, [*sorter.flat()], list(dict.fromkeys(warnings)))
 
 
@@ -82,6 +81,9 @@ class _Sorter:
 
     def on(self, side: _Side) -> list[Term]:
         return [term for term in self.terms.all if self.sides[term] == side]
+
+    def adding_to(self, side: _Side) -> list[Term]:
+        return [term for term in self.on(side) if term.kind == "target"]
 
     def _sizes_of(self, names: Names) -> Names:
         declared = (d for block in self.outline.declarations.values() for d in block if d.name in names)
@@ -118,7 +120,7 @@ class _Sorter:
 
     def _adopt_reversed_densities(self) -> None:
         """`mu ~ normal(y, 1)` is the likelihood of `y`, if nothing else is."""
-        read = [term.reads.names for term in self.on("likelihood") if term.kind == "target"]
+        read = [term.reads.names for term in self.adding_to("likelihood")]
         unread = self.observed.difference(*read) - self.sizes
         for term in self.on("prior"):
             if term.reads.names & unread and not self._has_outcomes(term):
@@ -154,7 +156,7 @@ class _Sorter:
 
     def doubts(self) -> Iterator[tuple[str, str]]:
         """Each with what is done about it, once the observed variables have been named."""
-        likelihood = [term for term in self.on("likelihood") if term.kind == "target"]
+        likelihood = self.adding_to("likelihood")
         # Without a density to say that it is whole, any term may be the rest of the likelihood.
         by_hand = any(t.reads.values & self.unknowns and not t.reads.calls for t in likelihood)
         harmless = self._sizes_of(self.unknowns) - self._sizes_of(self.observed)
@@ -174,12 +176,7 @@ class _Sorter:
             yield from ((doubt, "") for doubt in self._doubtful_densities())
 
     def _doubtful_densities(self) -> Iterator[str]:
-        priors = [
-            (term, call)
-            for term in self.on("prior")
-            if term.kind == "target"
-            for call in term.reads.densities
-        ]
+        priors = [(term, call) for term in self.adding_to("prior") for call in term.reads.densities]
         uses = Counter((term.path, call.text) for term, call in priors if not term.conditional)
         for term, call in priors:
             if self._data_of(call):

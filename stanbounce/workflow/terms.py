@@ -6,12 +6,15 @@ The program is run on sets of names in place of numbers, with each function foll
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Literal, NamedTuple
 
 from stanbounce.stan.program.reader import Declaration, Function, Outline, Statement, stem
 from stanbounce.stan.program.tokens import Tokens
 
 Names = frozenset[str]
+# A check adds nothing, but may reject: `reject`, a void function, a transformed parameter's constraint.
+_Kind = Literal["target", "jacobian", "check"]
 SIZE, TARGET = "size()", "target()"  # They stand among names for the size of some data, and the sum so far.
 _SIZES = ("size", "rows", "cols", "dims", "num_elements")
 _CUMULATIVE = ("_cdf", "_lcdf", "_lccdf")
@@ -57,8 +60,7 @@ class Reads:
 
 
 class Term(NamedTuple):
-    # A check adds nothing, but may reject: `reject`, a void function, a transformed parameter's constraint.
-    kind: Literal["target", "jacobian", "check"]
+    kind: _Kind
     statement: range
     span: range  # A summand of `target +=`, or else the whole statement.
     reads: Reads
@@ -118,14 +120,7 @@ class Terms:
                 )
                 self._add("check", statement, statement.span, Reads(names), self._top)
 
-    def _add(
-        self,
-        kind: Literal["target", "jacobian", "check"],
-        statement: Statement,
-        span: range,
-        reads: Reads,
-        frame: _Frame,
-    ) -> None:
+    def _add(self, kind: _Kind, statement: Statement, span: range, reads: Reads, frame: _Frame) -> None:
         reads |= frame.control | frame.jumps | frame.exits
         self._found[frame.path, span.start] = Term(
             kind, statement.span, span, reads, frame.path, frame.conditional
@@ -193,7 +188,7 @@ class Terms:
         value = range(mark + 1, statement.span.stop - 1)
         if outline[start] not in frame.variables and outline[start] in ("target", "jacobian"):
             for span in self._summands(value):
-                kind: Literal["target", "jacobian"] = "target" if outline[start] == "target" else "jacobian"
+                kind: _Kind = "target" if outline[start] == "target" else "jacobian"
                 self._add(kind, statement, span, self._reads(span, frame), frame)
             return
         reads = self._reads(value, frame) | frame.control | frame.jumps | frame.exits
@@ -299,7 +294,4 @@ def is_constrained(declared: Declaration) -> bool:
 
 
 def _union(parts: Sequence[Reads]) -> Reads:
-    found = Reads()
-    for part in parts:
-        found |= part
-    return found
+    return reduce(Reads.__or__, parts, Reads())
