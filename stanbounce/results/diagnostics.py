@@ -109,11 +109,14 @@ def _diagnose(series: Floats, *, ranked: bool) -> Floats:
     if ranked and halved.size < series.size:  # The quantiles count the middle draws too.
         tails[:] = np.quantile(series, loops.TAILS, axis=(1, 2)).T
     scores = normal_scores(halves * length) if ranked else np.empty(0)
-    made, space = np.empty((4, halves * length)), np.empty((4, max(halves * length, 4096)), np.int64)
+    orders = draws.argsort(axis=1) if ranked else np.empty((columns, 0), np.int64)
+    made, space = np.empty((4, halves * length)), np.empty((2, halves * length), np.int64)
     figures, unknown = np.empty((columns, kinds, 2)), np.empty((kinds, 0))
 
     def run(some: slice, products: Floats) -> None:
-        loops.diagnose(draws[some], tails[some], scores, halves, products, made, space, figures[some])
+        loops.diagnose(
+            draws[some], orders[some], tails[some], scores, halves, products, made, space, figures[some]
+        )
 
     run(slice(None), unknown)
     for column in np.flatnonzero(np.isnan(figures[:, :, 0]).any(axis=1)):  # Those with long memories.

@@ -6,7 +6,6 @@ where the compiler cannot tell that it is not negative, and would test it.
 
 import math
 
-from numpy import float64, int64
 from numpy import uint64 as unsigned
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry, compiled_sum
@@ -14,14 +13,12 @@ from stanbounce.compilation.vectors import copy
 
 TAILS = (0.05, 0.95)
 _MOST_LAGS = 512  # Adding up more of them one by one costs more than a Fourier transform.
-_OCTAVE_BITS = 5  # Sorting keys tell sizes apart down to 2^-32 of the largest.
-_SIZE_BITS = 2**63 - 1  # All of a float but its sign.
-_MOST_MOVES = 16  # For each value. With more than this left to insertion, Shell's sort is quicker.
 
 
 @compiled_entry
 def diagnose(
     draws: Floats,
+    orders: Integers,
     tails: Floats,
     by_half_rank: Floats,
     halves: int,
@@ -34,19 +31,21 @@ def diagnose(
 
     A row is `halves` half chains, end to end. If `by_half_rank` has normal scores, its series are its scores,
     its fold's scores, and whether it is at or below each of two quantiles. Otherwise it is its only series.
+    Ranks come from `orders`, which has the places of each row's draws from the least up.
     `tails` (column, 2) has those quantiles, or NaN where they are to be found here.
     `products` is as for `measure`, a row a series. `series` is left holding the last column's, centred.
-    `space` has four rows to work in, each as long as a row of draws and at least 4,096.
+    `space` has two rows to work in, each as long as a row of draws.
     """
     size = draws.shape[1]
     for column in range(len(draws)):
-        values, rising, places = draws[column], series[2], space[0]
+        values = draws[column]
         if len(by_half_rank):
-            _sort_roughly(values, places, space[1], space[2], space[3])
-            _finish_sorting(values, places, rising)
-            _score(rising, places, by_half_rank, series[0], space[1])
-            _fold(rising, places, series[3], space[2])
-            _score(series[3], space[2], by_half_rank, series[1], space[1])
+            rising, places = series[2], orders[column]
+            for i in range(size):
+                rising[i] = values[unsigned(places[i])]
+            _score(rising, places, by_half_rank, series[0], space[0])
+            _fold(rising, places, series[3], space[1])
+            _score(series[3], space[1], by_half_rank, series[1], space[0])
             low, high = tails[column, 0], tails[column, 1]
             if low != low:
                 low, high = _quantile(rising, TAILS[0]), _quantile(rising, TAILS[1])
@@ -57,73 +56,6 @@ def diagnose(
         for kind in range(figures.shape[1]):
             between = centre(series[kind], halves)
             measure(series[kind], halves, between, products[kind], figures[column, kind])
-
-
-@compiled
-def _sort_roughly(values: Floats, places: Integers, spare: Integers, lows: Integers, highs: Integers) -> None:
-    """Put `places` nearly in the order of their values, by a radix sort of keys with two digits.
-
-    A key is the leading bits of a float: the distance from the point of the range that is nearest to zero.
-    That suits heavy tails, and a tiny spread about a large mean.
-    """
-    size, bits = len(values), 6
-    while 1 << (2 * bits - 10) < size:
-        bits += 1
-    mask, middle, dropped = (1 << bits) - 1, 1 << (2 * bits - 1), 53 + _OCTAVE_BITS - 2 * bits
-    least = most = values[0]
-    for i in range(size):
-        least, most = values[i] if values[i] < least else least, values[i] if values[i] > most else most
-    origin = least if least > 0 else most if most < 0 else 0.0
-    farthest = most - origin if most - origin > origin - least else origin - least
-    floor = ((float64(farthest).view(int64) & _SIZE_BITS) >> dropped) - (middle - 1)
-    for i in range(size):
-        pattern = float64(values[i] - origin).view(int64)
-        key = ((pattern & _SIZE_BITS) >> dropped) - floor
-        places[i] = middle + ((key if key > 0 else 0) ^ (pattern >> 63))
-    for digit in range(mask + 1):
-        lows[digit] = highs[digit] = 0
-    for i in range(size):
-        key = places[i]
-        lows[unsigned(key & mask)] += 1
-        highs[unsigned(key >> bits)] += 1
-    low = high = 0
-    for digit in range(mask + 1):
-        lows[digit], low = low, low + lows[digit]
-        highs[digit], high = high, high + highs[digit]
-    for i in range(size):
-        key = places[i]
-        low = lows[unsigned(key & mask)]
-        spare[unsigned(low)], lows[unsigned(key & mask)] = (i << bits) | (key >> bits), low + 1
-    for i in range(size):
-        key = spare[i]
-        high = highs[unsigned(key & mask)]
-        places[unsigned(high)], highs[unsigned(key & mask)] = key >> bits, high + 1
-
-
-@compiled
-def _finish_sorting(values: Floats, places: Integers, rising: Floats) -> None:
-    """Sort `places` by their values, which go into `rising`: by insertion, or else by Shell's sort."""
-    size = len(values)
-    for i in range(size):
-        rising[i] = values[unsigned(places[i])]
-    gap, moves_left = 1, _MOST_MOVES * size
-    while gap:
-        next_gap = gap * 3 // 7 | (gap > 1)
-        for i in range(gap, size):
-            value = rising[unsigned(i)]
-            if value >= rising[unsigned(i - gap)]:
-                continue
-            to, place = i, places[unsigned(i)]
-            while to >= gap and rising[unsigned(to - gap)] > value:
-                rising[unsigned(to)] = rising[unsigned(to - gap)]
-                places[unsigned(to)] = places[unsigned(to - gap)]
-                to -= gap
-                moves_left -= 1
-            rising[unsigned(to)], places[unsigned(to)] = value, place
-            if moves_left < 0:
-                next_gap, moves_left = size >> 1, 2**62
-                break
-        gap = next_gap
 
 
 @compiled

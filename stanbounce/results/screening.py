@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, compiled, compiled_entry
 from stanbounce.compilation.disk_cache import was_never_compiled
-from stanbounce.compilation.vectors import copy
 from stanbounce.results import diagnostics
 from stanbounce.results.diagnostics import Mixing
 from stanbounce.results.mixing_loops import TAILS, centre, measure
@@ -25,7 +24,6 @@ _MOST_CROWDED = 0.01  # The share of the draws that one level may hold, unless r
 _FINEST = 2.0**-50  # Of the draws' size: a grid any finer would lie between floats.
 # Where half chains differ by more, Geyer's sum runs on until chance ends it, and rounding can move the ESS.
 _STEADY_RHAT = 1.006
-_ALIKE = 0.01 / _LEVELS  # Of a column's range: a far smaller difference than rounding makes.
 _COLUMNS_TO_COMPILE = 1000
 _Counts = NDArray[np.int32]
 
@@ -72,9 +70,7 @@ def rounded_mixing(draws: Floats) -> Mixing:
         # A power of two, so that whole numbers lie on the grid.
         fineness = np.exp2(np.floor(np.log2((_LEVELS - 2) / (high - low))))
         suits = (fineness > 0) & (_FINEST * fineness * np.maximum(-low, high) < 1)
-        grids = np.column_stack(
-            [np.where(suits, fineness, 0.0), np.floor(low * fineness), low, 1 / (high - low)]
-        )
+        grids = np.column_stack([np.where(suits, fineness, 0.0), np.floor(low * fineness)])
     counts, below = np.empty((2, _LEVELS), np.int32)
     space = _Space(np.empty(size, np.int32), np.empty(size), counts, below, np.empty(_LEVELS), np.empty(0))
     _diagnose(values, grids, halves, diagnostics.normal_scores(size), space, figures)
@@ -87,33 +83,12 @@ def rounded_mixing(draws: Floats) -> Mixing:
 def _diagnose(
     draws: Floats, grids: Floats, halves: int, by_half_rank: Floats, space: _Space, figures: Floats
 ) -> None:
-    """As `mixing_loops.diagnose`.
-
-    A grid is the levels in a unit, or 0 to skip the row; the first level; the least draw; and 1 / the range.
-    Neighbours often differ only by a shift and a scale, as predictions within a group do, and share figures.
-    """
-    model = -1  # The last column that was measured, if no level of it was crowded.
+    """As `mixing_loops.diagnose`. A grid is the levels in a unit (0 skips the row), and the first level."""
     for column in range(len(draws)):
-        values, grid = draws[column], grids[column]
-        if not grid[0]:
-            continue
-        if model >= 0 and _alike(values, grid, draws[model], grids[model]):
-            for kind in range(4):
-                copy(figures[column, kind], figures[model, kind])
-            continue
-        changed, crowded = _round(values, grid[0], grid[1], space)
-        if not (changed and crowded):
-            _measure_levels(space, halves, by_half_rank, figures[column])
-        model = -1 if crowded else column
-
-
-@compiled
-def _alike(values: Floats, grid: Floats, others: Floats, other_grid: Floats) -> bool:
-    """Whether each draw has the same place in its column's range."""
-    low, factor, other_low, other_factor, apart = grid[2], grid[3], other_grid[2], other_grid[3], 0
-    for i in range(len(values)):
-        apart += abs((values[i] - low) * factor - (others[i] - other_low) * other_factor) > _ALIKE
-    return apart == 0
+        if grids[column, 0]:
+            changed, crowded = _round(draws[column], grids[column, 0], grids[column, 1], space)
+            if not (changed and crowded):
+                _measure_levels(space, halves, by_half_rank, figures[column])
 
 
 @compiled

@@ -51,12 +51,10 @@ def test_rounding_moves_the_figures_far_less_than_the_margins(shape):
     np.testing.assert_allclose(rounded[3, healthy], exact[3, healthy], atol=5e-4)
 
 
-def test_only_a_shift_and_a_scale_of_its_neighbour_shares_its_figures():
+def test_neighbours_that_are_nearly_alike_each_get_the_right_figures():
     first, noise = chains()[:, :, [0, -1]].transpose(2, 0, 1)
     draws = np.stack([first, 3 * first - 7, first + 1e-4 * noise, np.exp(first / 4), noise], axis=2)
-    rhat = rounded_mixing(draws).rhat
-    assert rhat[0] == rhat[1] and len(set(rhat)) == 4
-    np.testing.assert_allclose(rhat, mixing(draws).rhat, atol=5e-4)
+    np.testing.assert_allclose(rounded_mixing(draws).rhat, mixing(draws).rhat, atol=5e-4)
 
 
 def test_whole_numbers_are_not_rounded():
