@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import partial
 from itertools import pairwise
-from queue import SimpleQueue
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
@@ -39,18 +38,10 @@ class _Batch:
         except BaseException as error:
             self.errors[place] = error
 
-
-class _Hand:
-    """A thread that looks for work until the batch that it awaits has ended, or else the pool closes."""
-
-    def __init__(self, number: int, awaited: _Batch | None) -> None:
-        self.number, self.awaited = number, awaited
-        self.alarm: SimpleQueue[None] = SimpleQueue()
-
-    def may_join(self, batch: _Batch) -> bool:
-        """While it waits for others, it takes on only smaller work, which may be part of theirs."""
-        smaller = self.awaited is None or batch.depth > self.awaited.depth
-        return batch is self.awaited or (smaller and self.number < batch.threads)
+    def admits(self, number: int, awaited: "_Batch | None") -> bool:
+        """While a thread waits for others, it takes on only smaller work, which may be part of theirs."""
+        smaller = awaited is None or self.depth > awaited.depth
+        return self is awaited or (smaller and number < self.threads)
 
 
 class ThreadPool:
@@ -58,16 +49,16 @@ class ThreadPool:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._lock = threading.Lock()
+        self._news = threading.Condition()  # That a batch has opened or ended, or the pool has closed.
         self._helpers: list[threading.Thread] = []
         self._open: list[_Batch] = []  # Those with calls that no thread has taken.
-        self._asleep: list[_Hand] = []
+        self._asleep = 0
         self._closed = False
 
     @property
     def spare(self) -> int:
         """The threads that have nothing to do."""
-        return len(self._asleep) + self.size - 1 - len(self._helpers)
+        return self._asleep + self.size - 1 - len(self._helpers)
 
     @contextmanager
     def at_hand(self) -> Iterator[None]:
@@ -86,28 +77,25 @@ class ThreadPool:
         if len(calls) < 2:
             return [call() for call in calls]
         batch, thread = _Batch(calls, min(threads or self.size, self.size)), threading.current_thread()
-        with self._lock:
+        with self._news:
             self._open.append(batch)
             first = self._take(batch)
-            self._call_for_help(batch)
+            self._news.notify_all()
+            self._start_helpers(batch.threads)
         self._work(self._helpers.index(thread) + 1 if thread in self._helpers else 0, batch, first)
         if batch.errors:
             raise batch.errors[min(batch.errors)]
         return batch.results
 
     def close(self) -> None:
-        with self._lock:
+        with self._news:
             self._closed = True
-            while self._asleep:
-                self._wake(self._asleep[0])
+            self._news.notify_all()
         for helper in self._helpers:
             helper.join()
 
-    def _call_for_help(self, batch: _Batch) -> None:
-        woken = [hand for hand in self._asleep if hand.may_join(batch)][: len(batch.calls) - 1]
-        for hand in woken:
-            self._wake(hand)
-        for number in range(len(self._helpers) + 1, batch.threads)[: len(batch.calls) - 1 - len(woken)]:
+    def _start_helpers(self, threads: int) -> None:
+        for number in range(len(self._helpers) + 1, threads):
             helper = threading.Thread(target=self._work, args=[number], name="stanbounce-helper", daemon=True)
             helper.start()
             self._helpers.append(helper)
@@ -115,19 +103,20 @@ class ThreadPool:
     def _work(
         self, number: int, awaited: _Batch | None = None, task: tuple[_Batch, int] | None = None
     ) -> None:
-        hand = _Hand(number, awaited)
+        """Make calls until the `awaited` batch has ended, or without one, until the pool closes."""
         while True:
             if task:
                 task[0].context.copy().run(task[0].make, task[1])
-            with self._lock:
+            with self._news:
                 if task:
                     self._end(task[0])
                 if awaited.ended == len(awaited.calls) if awaited else self._closed:
                     return
-                if not (task := next(map(self._take, filter(hand.may_join, self._open)), None)):
-                    self._asleep.append(hand)
-            if not task:
-                hand.alarm.get()
+                task = next((self._take(b) for b in self._open if b.admits(number, awaited)), None)
+                if not task:
+                    self._asleep += 1
+                    self._news.wait()
+                    self._asleep -= 1
 
     def _take(self, batch: _Batch) -> tuple[_Batch, int]:
         batch.taken += 1
@@ -138,12 +127,7 @@ class ThreadPool:
     def _end(self, batch: _Batch) -> None:
         batch.ended += 1
         if batch.ended == len(batch.calls):
-            for hand in [hand for hand in self._asleep if hand.awaited is batch]:
-                self._wake(hand)
-
-    def _wake(self, hand: _Hand) -> None:
-        self._asleep.remove(hand)
-        hand.alarm.put(None)
+            self._news.notify_all()
 
 
 _pool: ContextVar[ThreadPool | None] = ContextVar("pool", default=None)
