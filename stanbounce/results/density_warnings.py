@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stanbounce.results.advice import unfixing
-from stanbounce.results.draws import Draws, Floats, Indices
+from stanbounce.results.draws import Draws
 from stanbounce.results.info import RunInfo, column_numbers
 from stanbounce.results.monitor import Monitor
 from stanbounce.results.shapes import label
@@ -15,11 +15,6 @@ UNDEFINED_RATE, FEWEST_UNDEFINED = 0.004, 5  # Of draws. A rare far-flung step m
 # A draw at which the density is this many times the surrogate's, for each transition in a draw, lies where
 # the chain is all but never proposed to go. So many such draws, and a thousandth of all, are reported.
 HIGH_RATIO, FEWEST_HIGH = 40.0, 4
-
-
-def _parameters(info: RunInfo) -> tuple[Indices, list[str]]:
-    variables = [variable for variable in info.variables if variable.block == "parameters"]
-    return info.columns_of(variables), [name for variable in variables for name in variable.column_names()]
 
 
 def overflow(info: RunInfo, draws: Draws, monitor: Monitor | None) -> Iterator[str]:
@@ -49,26 +44,18 @@ def undefined(info: RunInfo, draws: Draws) -> Iterator[str]:
         )
 
 
-def blind_spots(info: RunInfo, draws: Draws) -> tuple[Floats, int] | None:
-    """Each draw's log ratio to the fit, and how many are too high, if those are enough to report.
-
-    Only the delayed step leans on the surrogate for where to go.
-    """
+def blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
+    """Only the delayed step leans on the surrogate for where to go."""
     chosen = info.dynamics.get("integrator"), info.dynamics.get("surrogate")
     if "log_ratio" not in info.stats or chosen != ("delayed", "gaussian"):
-        return None
+        return
     ratios = draws.read(info.stat_column("log_ratio"))[:, :, 0]
     if not np.ptp(ratios) > np.log(HIGH_RATIO):
-        return None
-    ratios = ratios - np.median(ratios)
-    high = ratios > np.log(HIGH_RATIO * np.max(info.dynamics["transitions_per_draw"]))
-    return (ratios, int(high.sum())) if high.sum() >= max(FEWEST_HIGH, high.size / 1000) else None
-
-
-def blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
-    if (found := blind_spots(info, draws)) is None:
         return
-    ratios, count = found
+    ratios = ratios - np.median(ratios)
+    count = np.count_nonzero(ratios > np.log(HIGH_RATIO * np.max(info.dynamics["transitions_per_draw"])))
+    if count < max(FEWEST_HIGH, ratios.size / 1000):
+        return
     chain, draw = np.unravel_index(ratios.argmax(), ratios.shape)
     yield (
         f"In {count:,} draws the posterior has far more density than warm-up's fit, up to "
@@ -80,7 +67,8 @@ def blind_spot(info: RunInfo, draws: Draws) -> Iterator[str]:
 
 def _where(info: RunInfo, draws: Draws, chain: int, draw: int) -> str:
     """The parameter that is furthest out in that draw."""
-    columns, names = _parameters(info)
+    parameters = [variable for variable in info.variables if variable.block == "parameters"]
+    columns, names = info.columns_of(parameters), [name for v in parameters for name in v.column_names()]
     if not names:
         return ""
     values = draws.rows(0, min(draws.count, 250))[:, :, columns]

@@ -93,10 +93,8 @@ class FileDraws(Draws):
 
     def in_memory_if_small(self) -> Draws:
         """Small runs give up their file, so that thousands of them can be open at once."""
-        return self._in_memory() if self.count * self.bytes_per_draw <= WINDOW_BYTES else self
-
-    def _in_memory(self) -> MemoryDraws:
-        return MemoryDraws(self.rows(0, self.count).copy())
+        is_small = self.count * self.bytes_per_draw <= WINDOW_BYTES
+        return MemoryDraws(self.rows(0, self.count).copy()) if is_small else self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MemoryDraws, (np.array(self.rows(0, self.count)),)

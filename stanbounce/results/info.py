@@ -57,7 +57,7 @@ class RunInfo:
         return column_numbers(self.variables, first=len(self.stats))
 
     def columns_of(self, variables: Iterable[Variable]) -> Indices:
-        return np.concatenate([np.empty(0, np.int64), *(self.columns[v.name] for v in variables)])
+        return joined_columns(self.columns, variables)
 
     def stat_column(self, name: str) -> Indices:
         return np.array([list(self.stats).index(name)])
@@ -85,6 +85,10 @@ def column_numbers(variables: Iterable[Variable], first: int = 0) -> dict[str, I
         numbers[variable.name] = np.arange(first, first + variable.n_columns, dtype=np.int64)
         first += variable.n_columns
     return numbers
+
+
+def joined_columns(numbers: Mapping[str, Indices], variables: Iterable[Variable]) -> Indices:
+    return np.concatenate([np.empty(0, np.int64), *(numbers[variable.name] for variable in variables)])
 
 
 def select(variables: tuple[Variable, ...], names: str | Iterable[str]) -> tuple[Variable, ...]:

@@ -71,14 +71,11 @@ def _advice(info: RunInfo, count: int, mixing: diagnostics.Mixing, wanted: int) 
             f"{unfixing(info, 'inits')}Look for several modes, such as a mixture's labels or a factor's "
             "sign, and add an ordering, a bound or a prior that leaves one."
         )
+    more = f"Take more draws: target_ess={wanted} takes enough."
     return (
         "The chains have not mixed enough for their means and intervals to be trusted. "
         f"{unfixing(info) if count >= ESS_PER_CHAIN else ''}"
-        + (
-            "Reparameterise the model."
-            if info.status == "target_missed"
-            else f"Take more draws: target_ess={wanted} takes enough."
-        )
+        f"{'Reparameterise the model.' if info.status == 'target_missed' else more}"
     )
 
 

@@ -88,9 +88,8 @@ def observed_values(
         array = np.array(data[name])
         if array.dtype == object:
             raise OptionError(f"observed_data cannot take {name!r}, which is a tuple.")
-        observed[name] = (
-            array.astype(float) if array.dtype.kind == "U" else array
-        )  # "Inf" and "NaN" are text.
+        # "Inf" and "NaN" are text.
+        observed[name] = array.astype(float) if array.dtype.kind == "U" else array
     return observed
 
 

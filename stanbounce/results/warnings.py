@@ -33,7 +33,7 @@ _EARLY_STOPS = {
 }
 
 
-def find_warnings(info: RunInfo, draws: Draws, monitor: Monitor | None = None, cores: int = 1) -> list[str]:
+def find_warnings(info: RunInfo, draws: Draws, monitor: Monitor | None, cores: int) -> list[str]:
     """Causes come first, and what only follows from one is left out."""
     stopped, notes = early_stop(info, draws.count), [n for n in info.notes if not n.startswith(IMPROPER)]
     if "approximation" in info.dynamics:  # Its draws are no chain.

@@ -4,7 +4,6 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,6 @@ from typing import Any, NamedTuple, Never
 import numpy as np
 
 from stanbounce.dynamics.chain import STATS
-from stanbounce.dynamics.request import Request
 from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.draws import Draws
 from stanbounce.results.fit import Fit
@@ -165,29 +163,24 @@ def prepare(program: Any, data: Any, given: Mapping[str, Any]) -> tuple[Setup, R
     inits = read_inits(options.inits, target, options.chains)
     plan = replace(plan, radius=read_radius(options.inits), save_warmup=bool(options.save_warmup))
     checkpoint = Checkpoint(replace(plan, **mode._asdict()), inits, earlier=earlier)
-    info = replace(info, fixed=_fixed(request, any(init is not None for init in inits)))
-    return _setup(source, target, checkpoint), info, options
-
-
-def _fixed(request: Request, placed: bool) -> tuple[str, ...]:
-    return (*(name for name, value in vars(request).items() if value is not None), *["inits"] * placed)
+    fixed = [name for name, value in vars(request).items() if value is not None]
+    if any(init is not None for init in inits):
+        fixed.append("inits")
+    return _setup(source, target, checkpoint), replace(info, fixed=tuple(fixed)), options
 
 
 def begin(setup: Setup, info: RunInfo, options: Options, began: float) -> Fit:
     """Drive a new run. `max_time` counts from `began`, on the monotonic clock."""
     workers = open_workers(setup, options)
-    with ExitStack() as stack:
-        sink: Sink
-        if options.output is None:
-            # With a time limit, `draws` may be a ceiling that is never meant to be reached.
-            sink = MemorySink(info, options.draws if options.max_time is None else None)
-        else:
-            from stanbounce.results.storage.writer import Writer
-
-            files = setup.origin_files() | setup.checkpoint.files()
-            writer = Writer.create(options.output, info, files, overwrite=options.overwrite)
-            sink = FolderSink(stack.enter_context(writer))
+    if options.output is None:
+        # With a time limit, `draws` may be a ceiling that is never meant to be reached.
+        sink = MemorySink(info, options.draws if options.max_time is None else None)
         return _run(setup, info, sink, workers, options, began, new=True)
+    from stanbounce.results.storage.writer import Writer
+
+    files = setup.origin_files() | setup.checkpoint.files()
+    with Writer.create(options.output, info, files, overwrite=options.overwrite) as writer:
+        return _run(setup, info, FolderSink(writer), workers, options, began, new=True)
 
 
 def restart(

@@ -4,7 +4,6 @@ The chains advance together, in rounds of a fraction of a second. So they have t
 run stops, and one checkpoint describes them all. The rounds depend on the clock; the draws do not.
 """
 
-import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -18,7 +17,7 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import STATS, Segment
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.results.draws import STORED_FLOAT, WINDOW_BYTES
-from stanbounce.results.info import RunInfo, Status, column_numbers
+from stanbounce.results.info import RunInfo, Status, column_numbers, joined_columns
 from stanbounce.results.monitor import Monitor
 from stanbounce.run import stopping
 from stanbounce.run.execution.clock import Clock
@@ -28,12 +27,10 @@ from stanbounce.run.stored.checkpoint import Checkpoint, pack, unpack
 from stanbounce.run.stored.sinks import Sink
 from stanbounce.run.warmup_draws import WarmupDraws
 from stanbounce.stan.data.inits import INIT_RADIUS
-from stanbounce.stan.variables import Variable
 from stanbounce.targets.base import HaltedError
 from stanbounce.threads.blas import single_threaded_blas
 from stanbounce.threads.heap import release_freed_memory
 from stanbounce.warmup.entry import warm_up
-from stanbounce.warmup.jobs import RunJobs
 from stanbounce.warmup.probing import Outline, parameter_names
 from stanbounce.warmup.task import Task, Tuned
 
@@ -101,7 +98,8 @@ class Driver:
         )
 
     def _warm_up(self) -> None:
-        tuned = self._tune(self._seeds())
+        seeds = [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
+        tuned = self._tune(seeds)
         with self._changing_the_record():
             self.checkpoint = replace(self.checkpoint, kernels=tuned.kernels, states=tuned.states)
             if self.info.thin == 1 and all(
@@ -116,36 +114,20 @@ class Driver:
                 timing=self._timed("warmup"),
                 notes=(*self.info.notes, *tuned.notes),
             )
-            self.info, self.checkpoint = self._with_warmup_draws(self.info, self.checkpoint)
+            if self._warmup_draws:
+                table, self._warmup_draws = self._warmup_draws.table(), None
+                self.info = replace(self.info, warmup_draws=len(table))
+                self.checkpoint = replace(self.checkpoint, warmup_draws=table)
             self.sink.save(self.info, self.checkpoint, now=True)
 
-    def _with_warmup_draws(self, info: RunInfo, checkpoint: Checkpoint) -> tuple[RunInfo, Checkpoint]:
-        if self._warmup_draws is None:
-            return info, checkpoint
-        table, self._warmup_draws = self._warmup_draws.table(), None
-        return replace(info, warmup_draws=len(table)), replace(checkpoint, warmup_draws=table)
-
-    def _columns(self, variables: Sequence[Variable]) -> Integers:
-        """Among the target's outputs."""
-        places = column_numbers(self.target.variables)
-        return np.concatenate([np.empty(0, np.int64), *(places[v.name] for v in variables)])
-
-    def _seeds(self) -> list[np.random.SeedSequence]:
-        return [np.random.SeedSequence(self.info.seed, spawn_key=(0, i)) for i in range(self.info.chains)]
-
     def _tune(self, seeds: Sequence[np.random.SeedSequence]) -> Tuned:
-        plan, run_jobs = self.checkpoint.plan, self._warmup_runner(seeds)
-        task = Task(
-            self.target, plan.request, self.checkpoint.inits, seeds, run_jobs, plan.radius / INIT_RADIUS
-        )
+        plan, inits = self.checkpoint.plan, self.checkpoint.inits
+        if plan.save_warmup:
+            columns = joined_columns(column_numbers(self.target.variables), self.info.variables)
+            self._warmup_draws = WarmupDraws(self._run_warmup_jobs, self.workers, self.info, columns, seeds)
+        run_jobs = self._warmup_draws or self._run_warmup_jobs
+        task = Task(self.target, plan.request, inits, seeds, run_jobs, plan.radius / INIT_RADIUS)
         return warm_up(task, self.checkpoint.earlier)
-
-    def _warmup_runner(self, seeds: Sequence[np.random.SeedSequence]) -> RunJobs:
-        if not self.checkpoint.plan.save_warmup:
-            return self._run_warmup_jobs
-        columns = self._columns(self.info.variables)
-        self._warmup_draws = WarmupDraws(self._run_warmup_jobs, self.workers, self.info, columns, seeds)
-        return self._warmup_draws
 
     def _describe(self, kernels: Sequence[Kernel]) -> dict[str, Any]:
         aim = self.checkpoint.plan.request.target_accept
@@ -185,10 +167,10 @@ class Driver:
 
     def _sample(self) -> Status:
         info, sink = self.info, self.sink
-        columns = self._columns(info.variables + info.unkept)
+        columns = joined_columns(column_numbers(self.target.variables), info.variables + info.unkept)
         width = len(info.stats) + len(columns)
         bytes_per_draw = info.chains * (width + info.dimension) * STORED_FLOAT.itemsize
-        length = self._first_length()
+        length = _FIRST_ROUND // info.thin if info.timing["warmup_wall"] < self.workers.round_seconds else 1
         while True:
             if sink.count >= self.checkpoint.plan.goal and (status := self._finish_or_extend()):
                 return status
@@ -209,19 +191,6 @@ class Driver:
             except MemoryError:
                 return "memory"
 
-    def _first_length(self) -> int:
-        """Warm-up shows what an evaluation costs at most, but nothing of what the outputs do."""
-        info, kernels, seconds = self.info, self.checkpoint.kernels, self.info.timing["warmup_wall"]
-        short = _FIRST_ROUND // info.thin if seconds < self.workers.round_seconds else 1
-        derives = any(variable.block != "parameters" for variable in self.target.variables)
-        stepped = kernels and all(k.integrator != "exact" and not k.no_u_turn for k in kernels)
-        # A run in a folder may have replayed its warm-up, in no time.
-        if derives or not stepped or self.sink.writer or not info.warmup_iterations:
-            return short
-        steps = sum(k.transitions_per_draw * max(1.0, k.travel_time / k.step_size) for k in kernels)
-        affordable = self.workers.round_seconds * info.evaluations / (seconds + 1e-6)
-        return max(short, int(affordable / (steps * info.thin)))
-
     def _next_length(self, length: int, started: float) -> int:
         return int(length * self.workers.round_seconds / (time.perf_counter() - started + 1e-6))
 
@@ -237,10 +206,7 @@ class Driver:
         ]
         if self._first_draws:
             return [replace(job, made=made) for job, made in zip(jobs, self._first_draws, strict=True)]
-        if self._last_length:
-            growth = len(rows) / self._last_length
-        else:  # A first round that stops short of the goal, and is no mere trial, was cut to fill its time.
-            growth = math.inf if _FIRST_ROUND < len(rows) < goal - first else 1.0
+        growth = len(rows) / (self._last_length or len(rows))
         self._last_length = len(rows)
         return list(map(InLegs, jobs)) if self.workers.gains_by_legs(len(jobs), growth) else jobs
 

@@ -67,10 +67,11 @@ def sample_many(
     if parsed.executor is not None:
         shared |= {"cores": 1, "progress": False, "inits": portable(parsed.inits)}
     tasks = [_Task(code, path.stem, data, shared | {"seed": seed + i}) for i, data in enumerate(datasets)]
+    outcomes: Iterator[tuple[int, Fit | StanBounceError]] = enumerate(task() for task in tasks)
+    if parsed.executor is not None:
+        outcomes = _on_cluster(tasks, parsed.executor, parsed.max_time)
     results = {}
-    for i, result in (
-        _in_turn(tasks) if parsed.executor is None else _on_cluster(tasks, parsed.executor, parsed.max_time)
-    ):
+    for i, result in outcomes:
         results[i] = result
         if isinstance(result, Fit):
             report(result, f"Data set {i}: ")
@@ -93,10 +94,6 @@ def _folders(output: Any, count: int, overwrite: bool) -> list[os.PathLike[str]]
     return list(folders)
 
 
-def _in_turn(tasks: list[_Task]) -> Iterator[tuple[int, Fit | StanBounceError]]:
-    return ((i, task()) for i, task in enumerate(tasks))
-
-
 def _on_cluster(
     tasks: list[_Task], client: Any, max_time: float | None
 ) -> Iterator[tuple[int, Fit | StanBounceError]]:
@@ -111,20 +108,19 @@ def _on_cluster(
                     places[executor.submit(_Task.__call__, sent)] = i
             except StanBounceError as error:
                 yield i, error
-        for future, result in _outcomes(set(places), client, max_time):
-            yield places[future], result
+        yield from _outcomes(places, client, max_time)
     finally:
         for future in places:
             future.cancel()
 
 
 def _outcomes(
-    pending: set[Future[Fit | StanBounceError]], client: Any, max_time: float | None
-) -> Iterator[tuple[Future[Any], Fit | StanBounceError]]:
+    places: Mapping[Future[Any], int], client: Any, max_time: float | None
+) -> Iterator[tuple[int, Fit | StanBounceError]]:
     """A fit's `max_time` counts from its own start, so only the time with no workers is limited here."""
     from stanbounce.run.execution.cluster import cluster_errors
 
-    staffed = time.monotonic()
+    pending, staffed = set(places), time.monotonic()
     while pending:
         done, pending = wait(pending, timeout=0.25, return_when=FIRST_COMPLETED)
         for future in done:
@@ -133,12 +129,12 @@ def _outcomes(
                     outcome = future.result()
             except StanBounceError as error:
                 outcome = error
-            yield future, outcome
+            yield places[future], outcome
         try:
             with cluster_errors():
                 staffed = time.monotonic() if max_time is None or done or client.nthreads() else staffed
             if time.monotonic() - staffed > (max_time or math.inf):
                 raise SamplingError("max_time ran out while the Dask cluster had no workers.")
         except SamplingError as error:
-            yield from [(future, error) for future in pending]
+            yield from [(places[future], error) for future in pending]
             return

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats
-from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential, raise_if_stopped
 from stanbounce.errors import OptionError, require
-from stanbounce.geometry.whitening import Whitening
 from stanbounce.run.bouncy_kernel import BouncyKernel, Motion
 from stanbounce.targets.base import Handle
+from stanbounce.targets.native import call_density
 
 PIECES = 4000  # Straight pieces in an exact trajectory: too many for a cut corner to show.
 GRID = 80
@@ -67,14 +66,7 @@ def _draw_target(axes: Any, handle: Handle, path: Floats, shown: list[int]) -> N
         low, high = np.maximum(low, lower), np.minimum(high, upper)
     if path.shape[1] == 2 and shown[0] != shown[1]:
         grid = np.stack(np.meshgrid(*np.linspace(low, high, GRID).T), axis=-1)
-        heights = _potentials(handle, grid[:, :, shown].reshape(-1, 2)).reshape(GRID, GRID)
+        heights = -np.array([[call_density(handle, point)[0] for point in row] for row in grid[:, :, shown]])
+        heights[np.isinf(heights)] = np.nan
         levels = np.nanmin(heights) + DEVIATIONS**2 / 2
         axes.contour(*grid.T.swapaxes(1, 2), heights, levels, colors="0.75", linewidths=0.8, linestyles="-")
-
-
-def _potentials(handle: Handle, points: Floats) -> Floats:
-    potential, phase = new_potential(handle, Whitening.unit(2)), new_phase(2)
-    rows = np.ascontiguousarray(points)
-    heights = [phase.potential[0] if evaluate_at(potential, phase, row) else np.nan for row in rows]
-    raise_if_stopped(potential, handle)
-    return np.array(heights)

@@ -52,10 +52,8 @@ class WarmupDraws:
 
     def _save(self, segments: list[Segment], unwalled: bool) -> None:
         thin, first = self._info.thin, sum(map(len, self._parts))
-        kept, stats = (
-            slice(-self._iterations % thin, None, thin),
-            list(map(list(STATS).index, self._info.stats)),
-        )
+        kept = slice(-self._iterations % thin, None, thin)
+        stats = [list(STATS).index(name) for name in self._info.stats]
         self._iterations += len(segments[0].stats)
         jobs = [
             partial(_rows, s.points[kept], s.stats[kept, stats], self._columns, seed, first, unwalled)

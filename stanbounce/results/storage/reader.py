@@ -34,11 +34,9 @@ class Manifest:
     draws: int
     csv: list[list[int]]  # For each chain, the length and the CRC-32 of what follows the opening comments.
     checkpoint: dict[str, str]  # File name to SHA-256.
-    version: int = FORMAT_VERSION  # That it was read from. It is always written in the latest.
 
     def to_bytes(self) -> bytes:
         run = json.loads(json.dumps(asdict(self), default=_plain), parse_constant=lambda _: None)
-        del run["version"]
         envelope = {"format": "stanbounce run", "version": FORMAT_VERSION, "written_by": __version__}
         return json.dumps({**envelope, "sha256": _digest_of(run), "run": run}, indent=1).encode() + b"\n"
 
@@ -59,7 +57,6 @@ class Manifest:
             run = stored["run"]
             if stored["sha256"] != _digest_of(run):
                 raise ValueError("its checksum is wrong")
-            run["version"] = stored["version"]
             known: dict[str, Any] = {name: run[name] for name in cls.__dataclass_fields__}
             known["info"] = RunInfo.from_json(run["info"])
             return cls(**known)

@@ -68,15 +68,12 @@ def _has_depth(info: RunInfo) -> bool:
 def header(info: RunInfo, warmup_lines: bytes) -> bytes:
     """The column names, any draws of warm-up, and the comments that readers take as the end of warm-up."""
     step_size = info.dynamics.get("step_size")
-    return (
-        column_line(info)
-        + warmup_lines
-        + (
-            "# Adaptation terminated\n"
-            f"# Step size = {step_size if isinstance(step_size, float) and 0 < step_size < np.inf else 1}\n"
-            "# No free parameters for unit metric\n"
-        ).encode()
+    comments = (
+        "# Adaptation terminated\n"
+        f"# Step size = {step_size if isinstance(step_size, float) and 0 < step_size < np.inf else 1}\n"
+        "# No free parameters for unit metric\n"
     )
+    return column_line(info) + warmup_lines + comments.encode()
 
 
 def footer(info: RunInfo) -> bytes:

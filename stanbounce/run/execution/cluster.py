@@ -58,9 +58,6 @@ class Cluster(Workers):
             done, pending = wait(pending, timeout=0.1, return_when=FIRST_COMPLETED)
             yield from done
 
-    def halt(self) -> None:
-        self.halted = True
-
     def close(self) -> None:
         if self._remote is not None:
             with suppress(Exception):  # A cluster that has gone has nothing left to free.

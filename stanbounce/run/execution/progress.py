@@ -63,7 +63,6 @@ class _Reporting(Display):
         if self._clock.is_compiling:
             return "Compiling", None, f"first use only, {_duration(self._clock.compiling_seconds)} so far"
         if not driver.checkpoint.states:
-            self._pace = None
             return "Warming up", None, counted(driver.warmup_evaluations, "evaluation")
         count, goal = driver.sink.count, driver.checkpoint.plan.goal
         self._pace = self._pace or (time.monotonic(), count)

@@ -39,9 +39,9 @@ class Workers(ABC):
         """
         return False
 
-    @abstractmethod
     def halt(self) -> None:
         """Make the round in hand, and every later one, raise `HaltedError`."""
+        self.halted = True
 
     @abstractmethod
     def close(self) -> None:
@@ -97,7 +97,7 @@ class Threads(Workers):
         return 1 < self._threads < jobs and growth * self._job_seconds > _WORTH_LEGS
 
     def halt(self) -> None:
-        self.halted = True
+        super().halt()
         for handle in list(self._handles.values()):
             handle.halt[0] = 1
 

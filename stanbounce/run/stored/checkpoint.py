@@ -64,11 +64,8 @@ class Checkpoint:
         """Without `tuning`, only the files that change while sampling."""
         files = self.plan.files()
         if not self.states:
-            return (
-                files
-                | {INITS: _inits_json(self.inits)}
-                | ({EARLIER: pack(self.earlier)} if self.earlier else {})
-            )
+            files[INITS] = _inits_json(self.inits)
+            return files | ({EARLIER: pack(self.earlier)} if self.earlier else {})
         if tuning and self.warmup_draws is not None:
             files[WARMUP] = np.ascontiguousarray(self.warmup_draws, STORED_FLOAT).tobytes()
         files |= self._monitor_files()

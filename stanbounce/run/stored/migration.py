@@ -24,10 +24,8 @@ def read_record(kind: type[_Record], stored: Mapping[str, Any]) -> _Record:
     }
     record: Any = from_arrays(kind, arrays)
     if isinstance(record, Kernel) and (count := int(arrays.get("hops.count", 0))):
-        clusters, dimension = (
-            Clusters(*(arrays[f"hops.{name}"] for name in Clusters._fields)),
-            len(record.blocks),
-        )
+        clusters = Clusters(*(arrays[f"hops.{name}"] for name in Clusters._fields))
+        dimension = len(record.blocks)
         own = record.components or (Component.core(0, 1.0, dimension),)
         more = clusters.components(arrays["hops.coordinates"], dimension, 4 * own[0].weight)
         record = replace(record, components=own + more, jumps=count)

@@ -74,8 +74,11 @@ def find_again(files: Mapping[str, bytes], folder: Path, program: Any, data: Any
             "Pass it again: stanbounce.resume(folder, program), or --program."
         )
     found, stored = _fingerprint(source), origin["fingerprint"]
-    if found != stored and "target" in stored and _is_known_by_its_pickle(source, stored):
-        return source
+    if found != stored and "target" in stored and isinstance(source, Target):
+        from stanbounce.run.stored.target_pickle import had_pickle_hash
+
+        if had_pickle_hash(source, stored["target"]):
+            return source
     if found != stored and PROGRAM in files:
         # Another release may take fingerprints differently, so the copies have the last word.
         stored = _from_copy(origin, files, files[DATA].decode()).fingerprint
@@ -121,9 +124,3 @@ def _fingerprint(source: Source) -> dict[str, str]:
     from stanbounce.run.stored.target_content import content_hash  # It imports every built-in target.
 
     return {"target": content_hash(source)}
-
-
-def _is_known_by_its_pickle(source: Source, stored: Mapping[str, str]) -> bool:
-    from stanbounce.run.stored.target_pickle import had_pickle_hash
-
-    return isinstance(source, Target) and had_pickle_hash(source, stored["target"])

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,31 +23,12 @@ _ALWAYS_FITS = 2**26  # Bytes too few to be worth asking the system about.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-class Sink(ABC):
-    count: int  # Draws so far in each chain.
-    writer: "Writer | None" = None
+class MemorySink:
+    writer = None
 
-    @abstractmethod
-    def room(self, draws: int, goal: int) -> Floats:
-        """An array to fill and then `append`, which spares a copy. It raises `MemoryError` as that does."""
-
-    @abstractmethod
-    def append(self, rows: Floats, goal: int) -> None:
-        """Add draws (draw, chain, column), on the way to `goal`. Raises `MemoryError` if they do not fit."""
-
-    @abstractmethod
-    def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
-        """Record that the run has got this far, if that is due or is wanted `now`."""
-
-    @abstractmethod
-    def draws(self) -> Draws:
-        """The draws so far."""
-
-
-class MemorySink(Sink):
     def __init__(self, info: RunInfo, draws: int | None) -> None:
         """Refuses `draws` that cannot fit. With None, the table grows for as long as it can."""
-        self.count = 0
+        self.count = 0  # Draws so far in each chain.
         self._table = np.empty((0, info.chains, info.width))
         try:
             self._grow(draws or 1)
@@ -62,12 +42,14 @@ class MemorySink(Sink):
             ) from None
 
     def room(self, draws: int, goal: int) -> Floats:
+        """An array to fill and then `append`, which spares a copy. It raises `MemoryError` as that does."""
         end = self.count + draws
         if end > len(self._table):
             self._grow(min(goal, 2 * end))
         return self._table[self.count : end]
 
     def append(self, rows: Floats, goal: int) -> None:
+        """Add draws (draw, chain, column), on the way to `goal`. Raises `MemoryError` if they do not fit."""
         self.room(len(rows), goal)[:] = rows  # NumPy does not copy an array onto itself.
         self.count += len(rows)
 
@@ -89,9 +71,7 @@ class MemorySink(Sink):
         self._table = table
 
 
-class FolderSink(Sink):
-    writer: "Writer"
-
+class FolderSink:
     def __init__(self, writer: "Writer") -> None:
         self.writer, self.count = writer, writer.committed.draws
         self._saved_at, self._has_tuning = time.monotonic(), False
@@ -106,6 +86,7 @@ class FolderSink(Sink):
         self.count += len(rows)
 
     def save(self, info: RunInfo, checkpoint: Checkpoint, *, now: bool) -> None:
+        """Record that the run has got this far, if that is due or is wanted `now`."""
         began = time.monotonic()
         if now or began - self._saved_at >= max(CHECKPOINT_SECONDS, self._pause):
             self.writer.commit(info, checkpoint.files(tuning=not self._has_tuning))
@@ -115,6 +96,9 @@ class FolderSink(Sink):
 
     def draws(self) -> Draws:
         return self.writer.draws()
+
+
+Sink = MemorySink | FolderSink
 
 
 def available_memory() -> int:

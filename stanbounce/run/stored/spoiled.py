@@ -9,7 +9,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.results.draws import Draws
-from stanbounce.results.info import RunInfo, column_numbers
+from stanbounce.results.info import RunInfo, column_numbers, joined_columns
 from stanbounce.stan.backends import checks, sandbox, trial
 from stanbounce.stan.backends.bridgestan import StanError
 from stanbounce.stan.backends.embedded import Form
@@ -72,8 +72,8 @@ def _differ(found: Floats, stored: Floats) -> bool:
 
 
 def _outputs_differ(model: Model, info: RunInfo, rows: Floats, points: Floats) -> bool:
-    handle, places = StanTarget(model).open(), column_numbers(model.variables)
-    columns = np.concatenate([np.empty(0, np.int64), *(places[variable.name] for variable in info.variables)])
+    handle = StanTarget(model).open()
+    columns = joined_columns(column_numbers(model.variables), info.variables)
     found, again = (handle.outputs(points, columns, seed, 0).values for seed in (1, 2))
     is_fixed = np.isclose(found, again, equal_nan=True).all(axis=0)
     wrong = ~np.isclose(found, rows[:, info.columns_of(info.variables)], _ERROR, 1e-6, equal_nan=True)
