@@ -24,15 +24,3 @@ def once_per_thread(method: Callable[[_Owner], _Built]) -> Callable[[_Owner], _B
         return results[thread]
 
     return remembered
-
-
-def for_each_thread(build: Callable[[], _Built]) -> Callable[[], _Built]:
-    """The same for a function, which is called once by each thread that asks."""
-    built: dict[int, _Built] = {}
-
-    def own() -> _Built:
-        if (thread := threading.get_ident()) not in built:
-            built[thread] = build()
-        return built[thread]
-
-    return own

@@ -27,14 +27,11 @@ FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for str
 MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
 SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank of the last fit.
 POWER_ITERATIONS = 3
-FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
 ROUNDING = 1e-15  # Of a Fisher divergence. A remainder below this share of it is only rounding.
 NARROW = 16  # In so few dimensions a fit costs less than its calls, so all three fits share those calls.
-WELL_SPREAD = 1e-8  # The least eigenvalue, over the largest, from which square roots are accurate.
-LEAST_GAIN = (
-    0.01  # A direction must remove this share of the Fisher divergence that remains, to be worth its time.
-)
+# A direction must remove this share of the Fisher divergence that remains, to be worth its time.
+LEAST_GAIN = 0.01
 
 
 def _in_whole_lanes(rows: Floats) -> Floats:
@@ -189,25 +186,20 @@ def _standardised(cloud: Cloud, scale: Floats | float) -> Floats:
     return pair
 
 
-def _subspaces(pairs: list[Floats], width: int) -> Floats:
-    """For each pair, columns that span the extreme eigenvectors of `Cov x - Cov g`.
+def _subspace(pair: Floats, width: int) -> Floats:
+    """Columns that span the extreme eigenvectors of `Cov x - Cov g`.
 
     Sampling noise cancels in the difference, along every direction that already fits.
     """
-    _, count, dimension = pairs[0].shape
-    bases = np.random.default_rng(0).standard_normal((1, dimension, width)).repeat(len(pairs), 0)
-    forms = dimension < min(count, FORMED * width)
-    formed = np.array([x.T @ x - g.T @ g for x, g in pairs]) if forms else None
+    (x, g), basis = pair, np.random.default_rng(0).standard_normal((pair.shape[2], width))
     for _ in range(POWER_ITERATIONS):
-        if formed is None:
-            bases = np.array([x.T @ (x @ b) - g.T @ (g @ b) for (x, g), b in zip(pairs, bases, strict=True)])
-        bases = np.linalg.qr(bases if formed is None else formed @ bases)[0]
-    return bases
+        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+    return basis
 
 
 def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
     """For each pair, the eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, in a subspace so wide."""
-    bases = list(_subspaces(pairs, width)) if width < pairs[0].shape[2] else []
+    bases = [_subspace(pair, width) for pair in pairs] if width < pairs[0].shape[2] else []
     if bases:
         pairs = [pair @ basis for pair, basis in zip(pairs, bases, strict=True)]
     covariances = np.array([pair.mT @ pair for pair in pairs])
@@ -215,8 +207,8 @@ def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
     diagonals += RIDGE + RELATIVE_RIDGE * diagonals.sum(1, keepdims=True)
     # With Cov x = L L' and Cov g = R R', and R' L = U S V', the solution is F F' for F = L V / sqrt(S).
     left, right = np.linalg.cholesky(covariances).swapaxes(0, 1)
-    singular, turn = _right_singular(right.mT @ left, min(pair.shape[1] for pair in pairs) > width)
-    factor = left @ turn / np.sqrt(singular)[:, None]
+    _, singular, turn = np.linalg.svd(right.mT @ left)
+    factor = left @ turn.mT / np.sqrt(singular)[:, None]
     variances, vectors = np.linalg.eigh(factor @ factor.mT)
     variances = np.maximum(variances, RELATIVE_RIDGE * variances[:, -1:])
     found = []
@@ -224,13 +216,3 @@ def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
         rows = vectors[k].T[order]
         found.append(_Directions(as_floats(rows @ bases[k].T if bases else rows), variances[k, order]))
     return found
-
-
-def _right_singular(matrices: Floats, full_rank: bool) -> tuple[Floats, Floats]:
-    """Values, and vectors as columns. Squaring well-conditioned matrices spares an SVD."""
-    if full_rank:
-        squares, vectors = np.linalg.eigh(matrices.mT @ matrices)
-        if (squares[:, 0] > WELL_SPREAD * squares[:, -1]).all():
-            return np.sqrt(squares), vectors
-    _, values, vectors = np.linalg.svd(matrices)
-    return values, vectors.mT

@@ -12,11 +12,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numba import types
 
-from stanbounce.compilation.decorators import Floats, Integers, start_of
+from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.moments import row_variance
 from stanbounce.geometry.rows import Pass as Pass
-from stanbounce.geometry.rows import apply_rows, invert_rows, undo_rows
+from stanbounce.geometry.rows import carry_rows, undo_rows
 from stanbounce.targets.native import Table, compiled_callback
 
 _SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
@@ -55,9 +55,8 @@ class Whitened(NamedTuple):
 class Density(NamedTuple):
     """The model itself, for a fit that chooses where to look."""
 
-    gradient: Callable[
-        [Floats], Floats
-    ]  # Of the log density, at a point or at rows. It is NaN where there is none.
+    # Of the log density, at a point or at rows. It is NaN where there is none.
+    gradient: Callable[[Floats], Floats]
     variables: Sequence[Integers]  # The coordinates of each declared parameter.
     work: int = 0  # Roughly the numbers that a gradient reads, which stands for its cost without a clock.
     may_stall: bool = False  # Whether an evaluation far from the draws might never end.
@@ -79,9 +78,9 @@ class Map(ABC):
         """The part of the log Jacobian determinant that the forward pass leaves out, being constant."""
         return 0.0
 
-    def link(self, arrays: Sequence[Any] | None = None) -> Integers:
+    def link(self) -> Integers:
         """The address of `passes`, and then its table. The array keeps what it points to alive."""
-        return Table([compiled_callback(type(self).passes, _SIGNATURE), *(arrays or self.arrays())]).slots
+        return Table([compiled_callback(type(self).passes, _SIGNATURE), *self.arrays()]).slots
 
     @once_per_thread
     def shared_link(self) -> Integers:
@@ -89,17 +88,14 @@ class Map(ABC):
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
-        return apply_rows(self._links, positions)
+        return carry_rows(self.shared_link, Pass.FORWARD, positions)
 
     def invert(self, points: Floats) -> Floats:
-        return invert_rows(self._links, points)
+        return carry_rows(self.shared_link, Pass.INVERSE, points)
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        return Whitened(*undo_rows(self._links, points, gradients))
-
-    def _links(self) -> Integers:
-        return _alone(self.shared_link())
+        return Whitened(*undo_rows(self.shared_link, points, gradients))
 
 
 class LatentMap(Map):
@@ -111,12 +107,3 @@ class LatentMap(Map):
     @abstractmethod
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
-
-
-def undo_by(link: Callable[[], Integers], points: Floats, gradients: Floats) -> Whitened:
-    """`Map.undo`, for the map whose link that gives to each thread."""
-    return Whitened(*undo_rows(lambda: _alone(link()), points, gradients))
-
-
-def _alone(link: Integers) -> Integers:
-    return np.array([start_of(link), len(link), 0, 0], np.int64)

@@ -16,11 +16,10 @@ from stanbounce.files.records import from_arrays, members_from_arrays
 from stanbounce.geometry.diagonal import Diagonal
 from stanbounce.geometry.low_rank import LowRank
 from stanbounce.geometry.map import LatentMap, Map, Whitened
-from stanbounce.geometry.rows import Pass, apply_rows, count_links, invert_rows, run_pass, undo_rows
+from stanbounce.geometry.rows import Pass, run_pass, undo_rows
 from stanbounce.targets.native import Table
 
 _Map = TypeVar("_Map", bound=Map)
-LARGE_PRODUCT = 200_000  # Multiplications, from which a matrix product beats a loop over rows.
 
 
 class NativeWhitening(NamedTuple):
@@ -87,23 +86,16 @@ class Whitening:
         return sum(map_.log_volume() for map_ in self.maps)
 
     def to_points(self, positions: Floats) -> Floats:
-        if native := self._in_one_call(positions):
-            return native.centre + native.scale * apply_rows(self._links, positions)
         for map_ in self.maps:
             positions = map_.apply(positions)
         return positions
 
     def to_positions(self, points: Floats) -> Floats:
-        if native := self._in_one_call(points):
-            return invert_rows(self._links, _standardised(native, points))
         for map_ in reversed(self.maps):
             points = map_.invert(points)
         return points
 
     def whiten(self, points: Floats, point_gradients: Floats) -> Whitened:
-        if native := self._in_one_call(points):
-            standardised = _standardised(native, points), -native.scale * point_gradients
-            return Whitened(*undo_rows(self._links, *standardised))
         gradients, log_jacobian = -point_gradients, np.zeros(points.shape[:-1])
         for map_ in reversed(self.maps):
             points, gradients, more = map_.undo(points, gradients)
@@ -112,27 +104,14 @@ class Whitening:
 
     def locate(self, points: Floats) -> tuple[Floats, Floats]:
         """The positions and the log Jacobians that `whiten` gives."""
-        if native := self._in_one_call(points):
-            return undo_rows(self._links, _standardised(native, points), None)[::2]
         log_jacobian = np.zeros(points.shape[:-1])
         for map_ in reversed(self.maps):
             if map_.linear:
                 points = map_.invert(points)
             else:
-                points, _, more = map_.undo(points, np.zeros(points.shape))
+                points, _, more = undo_rows(map_.shared_link, points, None)
                 log_jacobian += more
         return points, log_jacobian
-
-    def _links(self) -> Integers:
-        return self.native().links
-
-    def _in_one_call(self, rows: Floats) -> NativeWhitening | None:
-        """Unless NumPy would be quicker, as it is for linear maps alone, or for a large stretch."""
-        return self.native() if rows.size < self._most_in_one_call else None
-
-    @cached_property
-    def _most_in_one_call(self) -> float:
-        return 0.0 if all(map_.linear for map_ in self.maps) else LARGE_PRODUCT / (self.rank + 1)
 
     @once_per_thread
     def native(self) -> NativeWhitening:
@@ -157,17 +136,21 @@ class Whitening:
         return cls.of(*inner, diagonal)
 
 
-def _standardised(native: NativeWhitening, points: Floats) -> Floats:
-    return (points - native.centre) / native.scale
+@compiled
+def _count_links(links: Integers) -> int:
+    count = 0
+    while links[2 * count] != 0:
+        count += 1
+    return count
 
 
 @compiled
 def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, point: Floats) -> float:
     """Set `point`, and return the log Jacobian determinant, less the log volume."""
-    log_jacobian, source, count = 0.0, position, count_links(whitening.links)
+    log_jacobian, source, count = 0.0, position, _count_links(whitening.links)
     for k in range(count):
         out = scratch if (count - k) % 2 else point  # The last loop vectorises only if it is not in place.
-        log_jacobian += run_pass(whitening.links, k, Pass.FORWARD.value, source, out)
+        log_jacobian += run_pass(whitening.links[2 * k], Pass.FORWARD.value, source, out)
         source = out
     for i in range(len(point)):
         point[i] = whitening.centre[i] + whitening.scale[i] * source[i]
@@ -177,21 +160,21 @@ def to_point(whitening: NativeWhitening, position: Floats, scratch: Floats, poin
 @compiled
 def to_gradient(whitening: NativeWhitening, point_gradient: Floats, scratch: Floats, out: Floats) -> None:
     """The gradient of the potential at the position that `to_point` was last given."""
-    count = count_links(whitening.links)
+    count = _count_links(whitening.links)
     source, other = (scratch, out) if count % 2 else (out, scratch)  # So that the last pass writes to `out`.
     for i in range(len(source)):
         source[i] = -whitening.scale[i] * point_gradient[i]
     for k in range(count - 1, -1, -1):
-        run_pass(whitening.links, k, Pass.PULL_BACK.value, source, other)
+        run_pass(whitening.links[2 * k], Pass.PULL_BACK.value, source, other)
         source, other = other, source
 
 
 @compiled
 def to_position(whitening: NativeWhitening, point: Floats, scratch: Floats, position: Floats) -> None:
-    count = count_links(whitening.links)
+    count = _count_links(whitening.links)
     source, other = (scratch, position) if count % 2 else (position, scratch)
     for i in range(len(source)):
         source[i] = (point[i] - whitening.centre[i]) / whitening.scale[i]
     for k in range(count - 1, -1, -1):
-        run_pass(whitening.links, k, Pass.INVERSE.value, source, other)
+        run_pass(whitening.links[2 * k], Pass.INVERSE.value, source, other)
         source, other = other, source

@@ -4,7 +4,6 @@ As for the Gaussian, the aim is that each whitened position equals the gradient 
 """
 
 import math
-from collections.abc import Callable
 from itertools import accumulate
 
 import numpy as np
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 
 from stanbounce.compilation.decorators import Floats, aligned_zeros, as_floats, private_zeros
 from stanbounce.compilation.lanes import padded
-from stanbounce.compilation.per_thread import for_each_thread
-from stanbounce.geometry.map import Whitened, undo_by
+from stanbounce.compilation.per_thread import once_per_thread
+from stanbounce.geometry.map import Whitened
 from stanbounce.geometry.moments import row_mean
 from stanbounce.geometry.warp.gauss_newton import LEAST_TAIL, Design, improve
 from stanbounce.geometry.warp.parents import Layout
@@ -48,30 +47,21 @@ def fit_coefficients(
         coefficients = problem.funnel_guess(warped, gradients)
     else:
         coefficients = problem.first_guess(warped)
-    coefficients, design = as_floats(coefficients), for_each_thread(problem.design)
-    fits: list[tuple[Warp, float]] = []
-    warp = problem.warp(coefficients)
-    native = warp.arrays()
-    link = for_each_thread(lambda: warp.link(native._replace(work=private_zeros(*native.work.shape))))
-    while True:
-        found = undo_by(link, warped, gradients)
+    coefficients = as_floats(coefficients)
+    best, least = problem.warp(coefficients), math.inf
+    for steps in range(MAX_ITERATIONS + 1):
+        warp = problem.warp(coefficients)
+        found = warp.undo(warped, gradients)
         residual = found.gradients - found.positions
         losses = row_mean(residual * residual)
         loss = float(losses.sum())
-        stalled = len(fits) > 1 + (loss > 1) and not loss < LEAST_PROGRESS * min(fit[1] for fit in fits)
-        fits.append((warp, loss if math.isfinite(loss) else math.inf))
-        if stalled or len(fits) > MAX_ITERATIONS or not EXACT < loss < math.inf:
-            return min(fits, key=lambda fit: fit[1])
-        _improve(design, found, losses, coefficients)
-        (warp := problem.warp(coefficients)).write_to(native)
-
-
-def _improve(design: Callable[[], Design], found: Whitened, losses: Floats, coefficients: Floats) -> None:
-    def some(part: slice) -> None:
-        improve(design(), found, losses, coefficients, part.start, part.stop)
-
-    design()  # Before any coordinate is timed.
-    in_parts(some, len(coefficients))
+        stalled = steps > 1 + (loss > 1) and not loss < LEAST_PROGRESS * least
+        if loss < least:
+            best, least = warp, loss
+        if stalled or steps == MAX_ITERATIONS or not EXACT < loss < math.inf:
+            break
+        problem.step(found, losses, coefficients)
+    return best, least
 
 
 class Problem:
@@ -142,6 +132,13 @@ class Problem:
         skew, tail = coefficients[:, -2].copy(), np.sqrt(coefficients[:, -1])
         return Warp(self.parents, shift, log_scale, offset, skew, tail * (tail > LEAST_TAIL), self._reach)
 
+    def step(self, found: Whitened, losses: Floats, coefficients: Floats) -> None:
+        """Improve the coefficients in place. `found` is what their warp makes of the points."""
+        design, count = self.design, len(coefficients)
+        design()  # Before any coordinate is timed.
+        in_parts(lambda part: improve(design(), found, losses, coefficients, part.start, part.stop), count)
+
+    @once_per_thread
     def design(self) -> Design:
         points, columns = len(self.warped), len(self._kinds)
         features, known, work = (aligned_zeros(n, points) for n in (columns, KNOWN, KINDS + padded(columns)))

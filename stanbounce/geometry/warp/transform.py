@@ -67,8 +67,6 @@ class NativeWarp(NamedTuple):
     offset: Floats
     shapes: Floats
     work: Floats  # Left by `warp_position` for `warp_gradient`.
-    skew: Floats
-    tail: Floats
     reach: Floats
 
 
@@ -82,9 +80,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
         matrix_at(table[6], features, width),
         matrix_at(table[8], _SHAPE_ROWS, width),
         matrix_at(table[10], _WORK_ROWS, width),
-        floats_at(table[12], size),
-        floats_at(table[14], size),
-        matrix_at(table[16], 2, len(parents)),
+        matrix_at(table[12], 2, len(parents)),
     )
     warp, given, result = borrowed(record), floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
@@ -113,20 +109,12 @@ class Warp(Map):
         block = aligned_zeros(3 * features + _SHAPE_ROWS + _WORK_ROWS, size)
         shift, log_scale, offset = block[: 3 * features].reshape(3, features, -1)
         shapes, work = block[3 * features : -_WORK_ROWS], block[-_WORK_ROWS:]
-        skew, tail, reach = shapes[_SKEW, :size], shapes[_TAIL, :size], as_floats(self.reach)
-        native = NativeWarp(
-            as_integers(self.parents), shift, log_scale, offset, shapes, work, skew, tail, reach
-        )
-        self.write_to(native)
-        return native
-
-    def write_to(self, native: NativeWarp) -> None:
-        """Put these coefficients in the arrays of a warp with the same parents and reach."""
-        size, shapes = len(self.skew), native.shapes
-        native.shift[:, :size], native.log_scale[:, :size] = self.shift, self.log_scale
-        native.offset[:, :size], native.skew[:], native.tail[:] = self.offset, self.skew, self.tail
+        shift[:, :size], log_scale[:, :size], offset[:, :size] = self.shift, self.log_scale, self.offset
+        shapes[_SKEW, :size], shapes[_TAIL, :size] = self.skew, self.tail
         shapes[_PLAIN] = shapes[_TAIL] == 0
         shapes[_HALF_WIDTH] = (0.5 - 0.5 * shapes[_PLAIN]) / (shapes[_TAIL] + shapes[_PLAIN])
+        parents, reach = as_integers(self.parents), as_floats(self.reach)
+        return NativeWarp(parents, shift, log_scale, offset, shapes, work, reach)
 
 
 @compiled
@@ -220,10 +208,8 @@ def warp_gradient(warp: NativeWarp, given: Floats, out: Floats) -> None:
         if warp.reach[0, k] <= work[_PARENT_VALUE, k] <= warp.reach[1, k]:
             parent = np.uint64(warp.parents[k])
             work[_GRADIENT, parent] = total = work[_GRADIENT, parent] + _pull_on_parent(warp, k, size)
-            work[_LEVER, parent], work[_PULL, parent] = (
-                total * work[_SPREAD, parent] - 1.0,
-                total * work[_SCALE, parent],
-            )
+            work[_LEVER, parent] = total * work[_SPREAD, parent] - 1.0
+            work[_PULL, parent] = total * work[_SCALE, parent]
     for i in range(0, size, LANES):
         put(out, i, load(work, _PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
 
@@ -242,8 +228,9 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
         scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, _SCALE, i))
         store(work, _SPREAD, i, scaled - load(work, _SPREAD, i))
     for i in range(size):
-        if warp.tail[i] > 0.0:
-            work[_SPREAD, i] = math.asinh(warp.tail[i] * work[_SPREAD, i]) / warp.tail[i]
+        tail = warp.shapes[_TAIL, i]
+        if tail > 0.0:
+            work[_SPREAD, i] = math.asinh(tail * work[_SPREAD, i]) / tail
     for i in range(0, size, LANES):
         skew = load(warp.shapes, _SKEW, i)
         lifted, flatness = load(work, _SPREAD, i) + skew * RADIUS, 1.0 - skew * skew
