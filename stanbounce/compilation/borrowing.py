@@ -44,12 +44,8 @@ def _is_large(kind: Any) -> bool:
 class Borrowed(types.Type):
     """The address of a record's fields. A record among them lies inside it, and is read as `Borrowed` too."""
 
-    def __init__(self, record: Any) -> None:
-        self.instance_class = record.instance_class
-        self.fields = {
-            name: Borrowed(kind) if _is_large(kind) else kind
-            for name, kind in zip(record.fields, record, strict=True)
-        }
+    def __init__(self, instance_class: type, fields: dict[str, Any]) -> None:
+        self.instance_class, self.fields = instance_class, fields
         # The name is repeated in that of every function that takes the record, so it is kept short.
         digest = hashlib.sha256(repr(self.key).encode()).hexdigest()[:8]
         super().__init__(f"Borrowed{self.instance_class.__name__}{digest}")
@@ -57,6 +53,11 @@ class Borrowed(types.Type):
     @property
     def key(self) -> Any:
         return self.instance_class, tuple(self.fields.values())
+
+
+def _borrowed_type(record: Any) -> Borrowed:
+    kinds = [_borrowed_type(kind) if _is_large(kind) else kind for kind in record]
+    return Borrowed(record.instance_class, dict(zip(record.fields, kinds, strict=True)))
 
 
 @register_model(Borrowed)
@@ -136,7 +137,7 @@ def _borrowed(_context: Any, record: Any) -> Any:
         _write(context, builder, record, values[0], place)
         return builder.bitcast(place, _ADDRESS)
 
-    return Borrowed(record)(record), generate
+    return _borrowed_type(record)(record), generate
 
 
 borrowed: Any = intrinsic(_borrowed)
@@ -148,7 +149,7 @@ def by_address(record: _Record) -> _Record:
     @typeof_impl.register(record)
     def typeof(value: Any, context: Any) -> Any:
         fields = [typeof_impl(field, context) for field in value]
-        return None if None in fields else Borrowed(types.NamedTuple(fields, record))
+        return None if None in fields else _borrowed_type(types.NamedTuple(fields, record))
 
     return record
 

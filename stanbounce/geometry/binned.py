@@ -6,13 +6,13 @@ coordinates a little, as a change point moves the effects of a multilevel model.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_integers, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, private_zeros
+from stanbounce.compilation.layout import derived
 from stanbounce.geometry.map import Map, Pass, Whitened
-from stanbounce.targets.native import floats_at, integers_at
+from stanbounce.targets.native import floats_at
 
 BINS, REACH = 48, 3.6  # The bins are equal, and span so many standard deviations on each side.
 REWEIGHTINGS = 3  # Against draws that are far from the others in their bin, as early ones can be.
@@ -21,28 +21,26 @@ FEWEST_DRAWS, MOST_DRAWS = 8, 100  # For a bin's stretch.
 LEAST_STRETCH = 1.4  # A lesser one could be noise.
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    count = table[1]
-    parents, scales = integers_at(table[0], count), floats_at(table[6], table[7])
-    rows, bins = integers_at(table[8], count), table[7] // count  # The rows of the last forward pass.
+def _passes(binned: "Binned", which: int, source: int, out: int, size: int) -> float:
+    parents, scales, (count, bins) = binned.parents, binned.scales, binned.scales.shape
     given, result, log_jacobian = floats_at(source, size), floats_at(out, size), 0.0
     for i in range(size):
         result[i] = given[i]
     for turn in range(count):
         p = turn if which == Pass.FORWARD.value else count - 1 - turn
         place = bins * (0.5 + 0.5 * given[parents[p]] / REACH)
-        row = p * bins + (int(min(place, bins - 1.0)) if place > 0.0 else 0)
+        b = int(min(place, bins - 1.0)) if place > 0.0 else 0
         if which == Pass.FORWARD.value:
-            rows[p], log_jacobian = row, log_jacobian + math.log(scales[row])
+            binned.used[p], log_jacobian = b, log_jacobian + math.log(scales[p, b])
         elif which == Pass.PULL_BACK.value:
-            row = rows[p]
-        shift, axis = floats_at(table[2] + 8 * size * row, size), floats_at(table[4] + 8 * size * row, size)
+            b = binned.used[p]
+        shift, axis = binned.shifts[p, b], binned.axes[p, b]
         before, after = 1.0 * (which == Pass.INVERSE.value), 1.0 * (which == Pass.FORWARD.value)
         along = 0.0
         for i in range(size):
             result[i] -= before * shift[i]
             along += axis[i] * result[i]
-        along *= (1.0 / scales[row] if before else scales[row]) - 1.0
+        along *= (1.0 / scales[p, b] if before else scales[p, b]) - 1.0
         for i in range(size):
             result[i] += along * axis[i] + after * shift[i]
     return log_jacobian
@@ -55,11 +53,8 @@ class Binned(Map):
     axes: Floats
     scales: Floats  # (parent, bin)
 
+    used = derived(lambda self: private_zeros(len(self.parents), dtype=np.int64))  # The last forward bins.
     passes = _passes
-
-    def arrays(self) -> list[Any]:
-        numbers = map(as_floats, (self.shifts, self.axes, self.scales))
-        return [as_integers(self.parents), *numbers, private_zeros(len(self.parents), dtype=np.int64)]
 
 
 def fit_binned(draws: Whitened, parents: Integers) -> Binned:

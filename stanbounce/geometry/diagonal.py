@@ -1,11 +1,10 @@
 """The diagonal map: a centre and a scale for each coordinate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, as_floats
+from stanbounce.compilation.decorators import Floats
 from stanbounce.geometry.map import Map, Pass, Whitened
 from stanbounce.geometry.moments import row_variance
 from stanbounce.targets.native import floats_at
@@ -13,8 +12,8 @@ from stanbounce.targets.native import floats_at
 SMALLEST_SCALE, LARGEST_SCALE = 1e-100, 1e100  # Their squares and products still fit in a float.
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    centre, scale = floats_at(table[0], size), floats_at(table[2], size)
+def _passes(diagonal: "Diagonal", which: int, source: int, out: int, size: int) -> float:
+    centre, scale = diagonal.centre, diagonal.scale
     given, result = floats_at(source, size), floats_at(out, size)
     for i in range(size):
         if which == Pass.FORWARD.value:
@@ -35,9 +34,6 @@ class Diagonal(Map):
 
     passes = _passes
     linear = True
-
-    def arrays(self) -> list[Floats]:
-        return [as_floats(self.centre), as_floats(self.scale)]
 
     def log_volume(self) -> float:
         return float(np.log(self.scale).sum())

@@ -21,7 +21,7 @@ from stanbounce.compilation.lanes import (
 from stanbounce.compilation.vectors import SHORT, copy
 from stanbounce.geometry.map import Cloud, Map, Pass, Whitened
 from stanbounce.geometry.moments import centred_rows
-from stanbounce.targets.native import floats_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
 MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
@@ -79,18 +79,25 @@ def stretch_vector(
         put_whole(vector, i, total)
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    rank, width, given, result = table[3], table[9], floats_at(source, size), floats_at(out, size)
-    directions, parts = matrix_at(table[0], rank, width), floats_at(table[6], rank)
-    gains = floats_at(table[4] if which == Pass.INVERSE.value else table[2], rank)
-    vector = floats_at(table[8], width)
+class NativeLowRank(NamedTuple):
+    directions: Floats
+    gains: Floats  # They stretch along the directions,
+    inverse_gains: Floats  # and these undo that.
+    parts: Floats
+    vector: Floats
+
+
+def _passes(native: NativeLowRank, which: int, source: int, out: int, size: int) -> float:
+    given, result, vector = floats_at(source, size), floats_at(out, size), native.vector
+    gains = native.inverse_gains if which == Pass.INVERSE.value else native.gains
+    rows = np.int64(0), len(gains)
     if size > SHORT:
         copy(result, given)
-        stretch_vector(directions, gains, (np.int64(0), rank), parts, result)
+        stretch_vector(native.directions, gains, rows, native.parts, result)
         return 0.0
     for i in range(0, size, LANES):
         put_whole(vector, i, take(given, i))
-    stretch_vector(directions, gains, (np.int64(0), rank), parts, vector)
+    stretch_vector(native.directions, gains, rows, native.parts, vector)
     for i in range(0, size, LANES):
         put(result, i, take_whole(vector, i))
     return 0.0
@@ -113,11 +120,10 @@ class LowRank(Map):
     def __len__(self) -> int:
         return len(self.stretch)
 
-    def arrays(self) -> list[Floats]:
-        """The directions, the gains that stretch along them, the gains that undo that, and scratch."""
+    def arrays(self) -> NativeLowRank:
         gains = as_floats(self.stretch - 1), as_floats(self._shrinks)
         directions = _in_whole_lanes(self.directions)
-        return [directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1])]
+        return NativeLowRank(directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1]))
 
     def log_volume(self) -> float:
         return float(np.log(self.stretch).sum())

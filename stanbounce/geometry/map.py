@@ -13,13 +13,12 @@ import numpy as np
 from numba import types
 
 from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.compilation.layout import laid_out
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.moments import row_variance
 from stanbounce.geometry.rows import Pass as Pass
 from stanbounce.geometry.rows import carry_rows, undo_rows
 from stanbounce.targets.native import Table, compiled_callback
-
-_SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
 
 
 class Cloud(NamedTuple):
@@ -65,22 +64,24 @@ class Density(NamedTuple):
 class Map(ABC):
     """A frozen dataclass of arrays. Checkpoints store its fields by name."""
 
-    # `passes(table, which, source, out, size)` is compiled. `table` has the address and the size of each of
-    # `arrays()`, `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
+    # `passes(arrays, which, source, out, size)` is compiled. `arrays` is what the method of that name gives,
+    # `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
     passes: ClassVar[Callable[..., float]]
     linear: ClassVar[bool] = False  # Whether its Jacobian is all in `log_volume`.
 
-    @abstractmethod
-    def arrays(self) -> Sequence[Any]:
-        """Contiguous arrays for `passes`, with new scratch space at each call."""
+    def arrays(self) -> Any:
+        """The record that `passes` reads, as `compilation/layout.py` describes it."""
+        return self
 
     def log_volume(self) -> float:
         """The part of the log Jacobian determinant that the forward pass leaves out, being constant."""
         return 0.0
 
     def link(self) -> Integers:
-        """The address of `passes`, and then its table. The array keeps what it points to alive."""
-        return Table([compiled_callback(type(self).passes, _SIGNATURE), *self.arrays()]).slots
+        """The address of `passes`, and then its record, with new scratch. It keeps their arrays alive."""
+        kind, words, arrays = laid_out(self.arrays())
+        address = compiled_callback(type(self).passes, types.float64(kind, *[types.int64] * 4))
+        return Table([address, *words, *arrays]).slots
 
     @once_per_thread
     def shared_link(self) -> Integers:

@@ -4,13 +4,13 @@ It is piecewise linear and is fitted to draws alone, so it suits a coordinate wh
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_integers, compiled
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.layout import derived
 from stanbounce.geometry.map import Map, Pass
-from stanbounce.targets.native import floats_at, integers_at
+from stanbounce.targets.native import floats_at
 
 # Pieces narrow towards the tails. There are so many for each square root of an effective draw, up to a most.
 PIECES_PER_ROOT, MOST_PIECES = 0.8, 40
@@ -34,11 +34,9 @@ def _piece(knots: Floats, first: int, last: int, value: float) -> int:
     return first
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    members, starts = integers_at(table[0], table[1]), integers_at(table[2], table[3])
-    positions, points = floats_at(table[4], table[5]), floats_at(table[6], table[7])
-    slopes, log_slopes = floats_at(table[8], table[9]), floats_at(table[10], table[11])
-    pieces = integers_at(table[12], table[13])  # Those of the last forward pass.
+def _passes(marginals: "Marginals", which: int, source: int, out: int, size: int) -> float:
+    members, starts, pieces = marginals.members, marginals.starts, marginals.pieces
+    positions, points, slopes = marginals.positions, marginals.points, marginals.slopes
     given, result, log_jacobian = floats_at(source, size), floats_at(out, size), 0.0
     for i in range(size):
         result[i] = given[i]
@@ -48,7 +46,7 @@ def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
             if not positions[k] <= given[i] < positions[k + 1]:
                 pieces[m] = k = _piece(positions, starts[m], starts[m + 1] - 1, given[i])
             result[i] = points[k] + slopes[k] * (given[i] - positions[k])
-            log_jacobian += log_slopes[k]
+            log_jacobian += marginals.log_slopes[k]
         elif which == Pass.PULL_BACK.value:
             result[i] *= slopes[k]
         else:
@@ -64,13 +62,10 @@ class Marginals(Map):
     positions: Floats
     points: Floats
 
+    slopes = derived(lambda self: np.abs(np.diff(self.points) / np.diff(self.positions)))
+    log_slopes = derived(lambda self: np.log(self.slopes + 1e-300))
+    pieces = derived(lambda self: np.array(self.starts[:-1], np.int64))  # Those of the last forward pass.
     passes = _passes
-
-    def arrays(self) -> list[Any]:
-        slopes = np.abs(np.diff(self.points) / np.diff(self.positions))
-        indices = map(as_integers, (self.members, self.starts))
-        numbers = map(as_floats, (self.positions, self.points, slopes, np.log(slopes + 1e-300)))
-        return [*indices, *numbers, np.array(self.starts[:-1], np.int64)]
 
 
 def effective_draws(draws: Floats) -> Floats:

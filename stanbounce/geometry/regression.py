@@ -5,15 +5,16 @@ below a threshold of the parent, and others above. A parent's move then takes it
 conditional means and spreads. A slope levels off beyond its limits.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_integers, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, private_zeros
+from stanbounce.compilation.layout import derived
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.geometry.marginals import effective_draws
-from stanbounce.targets.native import floats_at, integers_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 MOST_TERMS = 8  # For one child.
 # The errors of many slight terms add up. So there are at most so many children for each parent, besides those
@@ -33,30 +34,25 @@ LEAST_EXPLAINED = 0.2  # Of a discontinuous child's variance. A slope also drags
 NO_LIMITS = np.array([-np.inf, np.inf])
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    count = table[1]
-    parents, children = integers_at(table[0], count), integers_at(table[2], count)
-    thresholds, slopes = floats_at(table[4], count), floats_at(table[6], count)
-    locations, scales = matrix_at(table[8], count, 2), matrix_at(table[10], count, 2)
-    log_scales, used = matrix_at(table[12], count, 2), matrix_at(table[14], count, 2)
-    limits = matrix_at(table[16], count, 2)
+def _passes(terms: "Regression", which: int, source: int, out: int, size: int) -> float:
+    count, slopes, scales, used = len(terms.parents), terms.slopes, terms.scales, terms.used
     given, result, log_jacobian = floats_at(source, size), floats_at(out, size), 0.0
     for i in range(size):
         result[i] = given[i]
     for turn in range(count):
         t = turn if which == Pass.FORWARD.value else count - 1 - turn
-        parent, child = parents[t], children[t]
+        parent, child = terms.parents[t], terms.children[t]
         if which == Pass.PULL_BACK.value:
             result[parent] += used[t, 1] * result[child]
             result[child] *= used[t, 0]
             continue
-        side = np.int64(result[parent] > thresholds[t])
-        limited = min(max(result[parent], limits[t, 0]), limits[t, 1])
-        shift = locations[t, side] + slopes[t] * limited
+        side = np.int64(result[parent] > terms.thresholds[t])
+        limited = min(max(result[parent], terms.limits[t, 0]), terms.limits[t, 1])
+        shift = terms.locations[t, side] + slopes[t] * limited
         if which == Pass.FORWARD.value:
             used[t, 0], used[t, 1] = scales[t, side], slopes[t] * (limited == result[parent])
             result[child] = shift + scales[t, side] * result[child]
-            log_jacobian += log_scales[t, side]
+            log_jacobian += terms.log_scales[t, side]
         else:
             result[child] = (result[child] - shift) / scales[t, side]
     return log_jacobian
@@ -74,13 +70,12 @@ class Regression(Map):
     scales: Floats
     limits: Floats = field(default_factory=lambda: NO_LIMITS)
 
+    log_scales = derived(lambda self: np.log(self.scales))
+    used = derived(lambda self: private_zeros(*self.scales.shape))  # The last forward scales and slopes.
     passes = _passes
 
-    def arrays(self) -> list[Any]:
-        numbers = self.thresholds, self.slopes, self.locations, self.scales, np.log(self.scales)
-        indices = map(as_integers, (self.parents, self.children))
-        limits = as_floats(np.resize(self.limits, self.scales.shape))
-        return [*indices, *map(as_floats, numbers), private_zeros(self.scales.size), limits]
+    def arrays(self) -> "Regression":
+        return replace(self, limits=np.resize(self.limits, self.scales.shape))
 
 
 class _Term(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.decorators import Floats, Integers, as_floats, compiled
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.files.records import from_arrays, members_from_arrays
 from stanbounce.geometry.diagonal import Diagonal
@@ -118,10 +118,9 @@ class Whitening:
         *called, last = self.maps
         if not isinstance(last, Diagonal):
             called, last = list(self.maps), Diagonal(np.zeros(len(self.scale)), np.ones(len(self.scale)))
-        centre, scale = last.arrays()
         repeats = len(set(map(id, called))) < len(called)
         links = [map_.link() if repeats else map_.shared_link() for map_ in called]
-        return NativeWhitening(centre, scale, Table([*links, 0, 0]).slots)
+        return NativeWhitening(as_floats(last.centre), as_floats(last.scale), Table([*links, 0, 0]).slots)
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any], prefix: str) -> "Whitening":

@@ -7,23 +7,14 @@ wall as thick as the knee.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.layout import scratch
 from stanbounce.compilation.vectors import log_product
-from stanbounce.targets.native import floats_at, indices_at
 
 NEWTON_STEPS = 8  # They invert a parabola plus a logarithm, from the parabola's root.
-
-
-class NativeBounds(NamedTuple):
-    members: Integers
-    lower_knees: Floats
-    upper_knees: Floats
-    slopes: Floats
-    curves: Floats  # The derivatives of the log slopes.
 
 
 @dataclass(frozen=True)
@@ -32,23 +23,11 @@ class Bounds:
     lower_knees: Floats
     upper_knees: Floats  # Zero where there is one bound.
 
-    def native(self) -> NativeBounds:
-        slopes, curves = (private_zeros(len(self.members)) for _ in range(2))
-        return NativeBounds(self.members, self.lower_knees, self.upper_knees, slopes, curves)
+    slopes = scratch(lambda self: len(self.members))
+    curves = scratch(lambda self: len(self.members))  # The derivatives of the log slopes.
 
 
 NONE = Bounds(np.empty(0, np.uint32), np.empty(0), np.empty(0))
-
-
-@compiled_view
-def unpack(table: Any, at: int) -> NativeBounds:
-    return NativeBounds(
-        indices_at(table[at], table[at + 1]),
-        floats_at(table[at + 2], table[at + 3]),
-        floats_at(table[at + 4], table[at + 5]),
-        floats_at(table[at + 6], table[at + 7]),
-        floats_at(table[at + 8], table[at + 9]),
-    )
 
 
 @compiled
@@ -61,7 +40,7 @@ def _soft_log(value: float, knee: float) -> tuple[float, float, float, float]:
 
 
 @compiled
-def _unconstrained(step: NativeBounds, m: int, value: float) -> float:
+def _unconstrained(step: Bounds, m: int, value: float) -> float:
     """Sets the member's slope and curve."""
     ratio, rest, slope, bend = _soft_log(value, step.lower_knees[m])
     if step.upper_knees[m] > 0.0:
@@ -72,7 +51,7 @@ def _unconstrained(step: NativeBounds, m: int, value: float) -> float:
 
 
 @compiled
-def forward(step: NativeBounds, vector: Floats) -> float:
+def forward(step: Bounds, vector: Floats) -> float:
     """Returns the log Jacobian."""
     for m in range(len(step.members)):
         vector[step.members[m]] = _unconstrained(step, m, vector[step.members[m]])
@@ -80,7 +59,7 @@ def forward(step: NativeBounds, vector: Floats) -> float:
 
 
 @compiled
-def invert(step: NativeBounds, vector: Floats) -> None:
+def invert(step: Bounds, vector: Floats) -> None:
     for m in range(len(step.members)):
         x, lower, upper = vector[step.members[m]], step.lower_knees[m], step.upper_knees[m]
         value = 1.0 / (1.0 + math.exp(-x)) if upper > 0.0 else math.exp(x)
@@ -95,6 +74,6 @@ def invert(step: NativeBounds, vector: Floats) -> None:
 
 
 @compiled
-def pull_back(step: NativeBounds, gradient: Floats) -> None:
+def pull_back(step: Bounds, gradient: Floats) -> None:
     for m in range(len(step.members)):
         gradient[step.members[m]] = gradient[step.members[m]] * step.slopes[m] - step.curves[m]

@@ -11,7 +11,7 @@ from stanbounce.geometry.conditional.patterns import among, coupled_part, dense_
 
 
 class Elimination(NamedTuple):
-    """As `Conditional` describes its fields. Columns that `order` leaves out are to be taken as given."""
+    """As `Factor` describes its fields. Columns that `order` leaves out are to be taken as given."""
 
     order: Integers
     starts: Integers

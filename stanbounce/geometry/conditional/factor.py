@@ -6,11 +6,12 @@ positive definite.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view
+from stanbounce.compilation.layout import derived, scratch
 from stanbounce.compilation.vectors import fill
-from stanbounce.geometry.conditional.tape import NativeTape, reverse_tape, run_tape
+from stanbounce.geometry.conditional.tape import Tape, reverse_tape, run_tape
 from stanbounce.geometry.conditional.updates import (
     PANEL,
     SHORTEST,
@@ -25,37 +26,44 @@ from stanbounce.geometry.conditional.updates import (
 )
 
 
-class Factor(NamedTuple):
-    """`Conditional` describes the first fields."""
-
-    latent: Integers
-    given: Integers
-    starts: Integers
+@dataclass(frozen=True)
+class Factor:
+    tape: Tape
+    latent: Integers  # The coordinate of each column, in the order of elimination.
+    given: Integers  # The other coordinates.
+    starts: Integers  # Of the columns, and the end of the last.
     rows: Integers
+    # For each pair of a column's entries, in the order of `factorise`, the entry that their product is taken
+    # from. Left out where those are all of a later column, which makes a dense update.
     targets: Integers
+    # Each term adds a coefficient times a node of the tape to an entry.
     slots: Integers
     nodes: Integers
     coefficients: Floats
-    floors: Floats
-    values: Floats  # Of the tape's nodes. These and the factor are kept until a given coordinate changes.
-    slopes: Floats
-    node_pulls: Floats
-    factor: Floats  # The diagonal holds reciprocals.
-    factor_pulls: Floats
-    pivot_slopes: Floats  # Of each log diagonal element, by its pivot.
-    solution: Floats  # The latent values, then -1 for the row of `h`, then the log Jacobian.
-    solution_pulls: Floats
+    floors: Floats  # Of each pivot.
+
+    native_tape = derived(lambda self: self.tape.native())
+    # Of the tape's nodes. These and the factor are kept until a given coordinate changes.
+    values = scratch(lambda self: len(self.latent) + len(self.given) + 1 + len(self.tape.ops))
+    slopes = scratch(lambda self: len(self.tape.ops))
+    node_pulls = scratch(lambda self: len(self.values))
+    factor = scratch(lambda self: len(self.rows))  # The diagonal holds reciprocals.
+    factor_pulls = scratch(lambda self: len(self.rows))
+    pivot_slopes = scratch(lambda self: len(self.latent))  # Of each log diagonal element, by its pivot.
+    # The latent values, then -1 for the row of `h`, then the log Jacobian.
+    solution = scratch(lambda self: len(self.latent) + 2)
+    solution_pulls = scratch(lambda self: len(self.latent) + 1)
 
 
 @compiled
-def assemble(native: Factor, tape: NativeTape, vector: Floats) -> bool:
+def assemble(native: Factor, vector: Floats) -> bool:
     """Put `Q` and `h` in the factor's place. False if it already holds the factor that they would give."""
     values, changed = native.values, native.values[len(vector)] != 1.0
     for i in native.given:
         changed |= values[i] != vector[i]
         values[i] = vector[i]
     if changed:
-        run_tape(tape, values, native.slopes)
+        run_tape(native.native_tape, values, native.slopes)
         fill(native.factor, 0.0)
         for term in range(len(native.slots)):
             native.factor[native.slots[term]] += native.coefficients[term] * values[native.nodes[term]]
@@ -151,11 +159,11 @@ def reverse_factorise(native: Factor) -> None:
 
 
 @compiled
-def reverse_assemble(native: Factor, tape: NativeTape, gradient: Floats) -> None:
+def reverse_assemble(native: Factor, gradient: Floats) -> None:
     """Adds to whatever `node_pulls` already holds."""
     pulls = native.node_pulls
     for term in range(len(native.slots)):
         pulls[native.nodes[term]] += native.coefficients[term] * native.factor_pulls[native.slots[term]]
-    reverse_tape(tape, native.values, native.slopes, pulls)
+    reverse_tape(native.native_tape, native.values, native.slopes, pulls)
     for i in native.given:
         gradient[i] += pulls[i]

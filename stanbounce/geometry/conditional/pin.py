@@ -8,15 +8,14 @@ With `b = L^-1 a` and `y = L^-1 h`, the position is instead moved along `b` befo
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, compiled, private_zeros
 from stanbounce.compilation.vectors import fill
 from stanbounce.geometry.conditional.factor import Factor
 from stanbounce.geometry.map import Cloud, Density
-from stanbounce.targets.native import floats_at, indices_at
 
 FEWEST_MEMBERS = 24  # A shorter variable can afford to be dense.
 EXACT = 1e-6  # The relative error within which two responses are the same.
@@ -82,16 +81,6 @@ def _common_response(cloud: Cloud, density: Density, members: Integers, draw: in
     if not (precision > 0 and np.mean(np.abs(response / precision - 1) < EXACT) > 0.5):
         return None
     return SoftSum(members[np.abs(response) > EXACT * precision], precision)
-
-
-@compiled_view
-def unpack(table: Any, at: int) -> NativePin:
-    return NativePin(
-        indices_at(table[at], table[at + 1]),
-        floats_at(table[at + 2], table[at + 3]),
-        floats_at(table[at + 4], table[at + 5]),
-        floats_at(table[at + 6], table[at + 7]),
-    )
 
 
 @compiled

@@ -9,24 +9,12 @@ dense. That of the states `v` is banded. `series.py` finds such series. With no 
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_view, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, compiled
+from stanbounce.compilation.layout import scratch
 from stanbounce.compilation.vectors import copy
-from stanbounce.targets.native import floats_at, indices_at
-
-
-class NativeRecursion(NamedTuple):
-    members: Integers
-    scales: Integers
-    rows: Integers
-    columns: Integers
-    nodes: Integers
-    coefficients: Floats
-    states: Floats
-    innovations: Floats
 
 
 @dataclass(frozen=True)
@@ -39,31 +27,17 @@ class Recursion:
     nodes: Integers
     coefficients: Floats
 
-    def native(self, dimension: int) -> NativeRecursion:
-        states = private_zeros(dimension if len(self.members) else 0)
-        terms = self.rows, self.columns, self.nodes, self.coefficients
-        return NativeRecursion(self.members, self.scales, *terms, states, private_zeros(len(self.members)))
+    states = scratch(
+        lambda self: int(self.columns.max(initial=0)) + 1
+    )  # The coordinates up to the last column.
+    innovations = scratch(lambda self: len(self.members))
 
 
 NONE = Recursion(*np.empty((5, 0), np.uint32), np.empty(0))  # type: ignore[call-arg]
 
 
-@compiled_view
-def unpack(table: Any, at: int) -> NativeRecursion:
-    return NativeRecursion(
-        indices_at(table[at], table[at + 1]),
-        indices_at(table[at + 2], table[at + 3]),
-        indices_at(table[at + 4], table[at + 5]),
-        indices_at(table[at + 6], table[at + 7]),
-        indices_at(table[at + 8], table[at + 9]),
-        floats_at(table[at + 10], table[at + 11]),
-        floats_at(table[at + 12], table[at + 13]),
-        floats_at(table[at + 14], table[at + 15]),
-    )
-
-
 @compiled
-def forward(step: NativeRecursion, values: Floats, vector: Floats) -> float:
+def forward(step: Recursion, values: Floats, vector: Floats) -> float:
     """Returns the log Jacobian. `values` are the tape's."""
     copy(step.states, vector)
     for t in range(len(step.rows)):
@@ -78,7 +52,7 @@ def forward(step: NativeRecursion, values: Floats, vector: Floats) -> float:
 
 
 @compiled
-def invert(step: NativeRecursion, values: Floats, vector: Floats) -> None:
+def invert(step: Recursion, values: Floats, vector: Floats) -> None:
     for m in range(len(step.members)):
         vector[step.members[m]] *= values[step.scales[m]]
     for t in range(len(step.rows)):
@@ -86,7 +60,7 @@ def invert(step: NativeRecursion, values: Floats, vector: Floats) -> None:
 
 
 @compiled
-def pull_back(step: NativeRecursion, values: Floats, pulls: Floats, gradient: Floats) -> None:
+def pull_back(step: Recursion, values: Floats, pulls: Floats, gradient: Floats) -> None:
     """Adds the derivatives by the tape's nodes to `pulls`."""
     for m in range(len(step.members)):
         inverse = 1.0 / values[step.scales[m]]

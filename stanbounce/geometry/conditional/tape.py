@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stanbounce.compilation.borrowing import by_address
 from stanbounce.compilation.decorators import Floats, Integers, compiled, compiled_entry
 from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, put, repeated, square_root, take
@@ -26,9 +27,8 @@ class Op(IntEnum):
     EXP = 1
     SOFTPLUS = 2
     TANH = 3
-    LOG_TAN = (
-        4  # `log(tan(logistic(x) pi / 2))`, the usual way to write a half-Cauchy scale as a uniform one.
-    )
+    # `log(tan(logistic(x) pi / 2))`, the usual way to write a half-Cauchy scale as a uniform one.
+    LOG_TAN = 4
 
 
 def narrow(indices: ArrayLike) -> Integers:
@@ -36,6 +36,7 @@ def narrow(indices: ArrayLike) -> Integers:
     return cast(Integers, np.asarray(indices).astype(np.uint32))
 
 
+@by_address
 class NativeTape(NamedTuple):
     ops: Integers
     starts: Integers

@@ -6,67 +6,47 @@ first standardised and squashed, so that the map levels off far from the places 
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from stanbounce.compilation.decorators import (
-    Floats,
-    Integers,
-    as_floats,
-    as_integers,
-    compiled,
-    private_zeros,
-)
+from stanbounce.compilation.decorators import Floats, Integers, compiled, private_zeros
 from stanbounce.compilation.exponential import exp
+from stanbounce.compilation.layout import derived, scratch
 from stanbounce.compilation.vectors import add_scaled, copy, dot, fill
 from stanbounce.geometry.map import LatentMap, Pass
-from stanbounce.targets.native import floats_at, indices_at, integers_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 _ENTRY_WORK, _PRODUCT_WORK = 1.0, 0.1  # For an entry of `N`, and for each number in the table.
 
 
 @compiled
-def _look_up(table: Any, vector: Floats) -> None:
+def _look_up(table: "Tabulated", vector: Floats) -> None:
     """Find the monomials and then the polynomials. The slopes of the squashed parents are kept too."""
-    count, parents = table[9], integers_at(table[0], table[1])
-    centre, spread = floats_at(table[2], len(parents)), floats_at(table[4], len(parents))
-    reach = floats_at(table[4], table[5])[len(parents) :]
-    earlier, factors = integers_at(table[6], count), integers_at(table[8], count)
-    values, monomials = floats_at(table[18], table[19]), floats_at(table[22], count)
-    own, coefficients = matrix_at(table[24], 2, len(parents)), matrix_at(table[16], count, len(values))
-    for h in range(len(parents)):
-        standard = (vector[parents[h]] - centre[h]) / spread[h]
-        shrink = 1.0 / math.sqrt(1.0 + (standard / reach[h]) ** 2)
-        own[0, h], own[1, h] = standard * shrink, shrink**3 / spread[h]
-    monomials[0] = 1.0
-    copy(values, coefficients[0])
-    for j in range(1, count):
-        monomials[j] = monomials[earlier[j]] * own[0, factors[j]]
-        add_scaled(values, monomials[j], coefficients[j])
+    for h in range(len(table.inputs)):
+        standard = (vector[table.inputs[h]] - table.centre[h]) / table.spread[h]
+        shrink = 1.0 / math.sqrt(1.0 + (standard / table.reach[h]) ** 2)
+        table.squashed[h], table.slopes[h] = standard * shrink, shrink**3 / table.spread[h]
+    table.monomials[0] = 1.0
+    copy(table.values, table.coefficients[0])
+    for j in range(1, len(table.monomials)):
+        table.monomials[j] = table.monomials[table.earlier[j]] * table.squashed[table.factors[j]]
+        add_scaled(table.values, table.monomials[j], table.coefficients[j])
 
 
 @compiled
-def _pull_on_parents(table: Any, gradient: Floats) -> None:
-    count, parents = table[9], integers_at(table[0], table[1])
-    earlier, factors = integers_at(table[6], count), integers_at(table[8], count)
-    pulls, monomials = floats_at(table[20], table[21]), floats_at(table[22], count)
-    own, coefficients = matrix_at(table[24], 2, len(parents)), matrix_at(table[16], count, len(pulls))
-    by_monomial = floats_at(table[26], count)
-    fill(by_monomial, 0.0)
-    for j in range(count - 1, 0, -1):
-        pull = by_monomial[j] + dot(coefficients[j], pulls)
-        by_monomial[earlier[j]] += pull * own[0, factors[j]]
-        gradient[parents[factors[j]]] += pull * monomials[earlier[j]] * own[1, factors[j]]
+def _pull_on_parents(table: "Tabulated", gradient: Floats) -> None:
+    fill(table.monomial_pulls, 0.0)
+    for j in range(len(table.monomials) - 1, 0, -1):
+        earlier, factor = table.earlier[j], table.factors[j]
+        pull = table.monomial_pulls[j] + dot(table.coefficients[j], table.pulls)
+        table.monomial_pulls[earlier] += pull * table.squashed[factor]
+        gradient[table.inputs[factor]] += pull * table.monomials[earlier] * table.slopes[factor]
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    count, result, log_jacobian = table[11], floats_at(out, size), 0.0
-    latent, starts = integers_at(table[10], count), indices_at(table[12], count + 1)
-    columns, values = indices_at(table[14], table[15]), floats_at(table[18], table[19])
-    pulls, work = floats_at(table[20], table[21]), matrix_at(table[28], 3, count)
+def _passes(table: "Tabulated", which: int, source: int, out: int, size: int) -> float:
+    count, result, log_jacobian = len(table.latent), floats_at(out, size), 0.0
+    latent, starts, columns = table.latent, table.starts, table.columns
+    values, pulls = table.values, table.pulls
     entries, entry_pulls = values[2 * count :], pulls[2 * count :]
-    w, scales, w_pulls = work[0], work[1], work[2]
+    w, scales, w_pulls = table.work[0], table.work[1], table.work[2]
     copy(result, floats_at(source, size))
     if which == Pass.PULL_BACK.value:
         for i in range(count):
@@ -109,17 +89,14 @@ class Tabulated(LatentMap):
     centre: Floats
     spread: Floats
 
+    squashed = scratch(lambda self: len(self.inputs))
+    slopes = scratch(lambda self: len(self.inputs))
+    monomials = scratch(lambda self: len(self.coefficients))
+    monomial_pulls = scratch(lambda self: len(self.coefficients))
+    values = scratch(lambda self: self.coefficients.shape[1])  # Of the polynomials.
+    pulls = scratch(lambda self: self.coefficients.shape[1])
+    work = derived(lambda self: private_zeros(3, len(self.latent)))
     passes = _passes
 
     def cost(self) -> float:
         return _ENTRY_WORK * len(self.columns) + _PRODUCT_WORK * self.coefficients.size + 4 * len(self.latent)
-
-    def arrays(self) -> list[Any]:
-        (monomials, polynomials), parents = self.coefficients.shape, len(self.inputs)
-        sizes = polynomials, polynomials, monomials, 2 * parents, monomials, 3 * len(self.latent)
-        return [
-            *(as_integers(self.inputs), as_floats(self.centre), as_floats([self.spread, self.reach])),
-            *map(as_integers, (self.earlier, self.factors, self.latent)),
-            *(self.starts.astype(np.uint32), self.columns.astype(np.uint32), as_floats(self.coefficients)),
-            *map(private_zeros, sizes),
-        ]

@@ -13,11 +13,10 @@ sinh.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.borrowing import borrowed, by_address
 from stanbounce.compilation.decorators import (
     Floats,
     Integers,
@@ -30,7 +29,7 @@ from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, add_up, load, put, repeated, square_root, store, take
 from stanbounce.compilation.vectors import log_product
 from stanbounce.geometry.map import Map, Pass
-from stanbounce.targets.native import floats_at, integers_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 PARENT_RADIUS = 1.0  # The same, for the features.
@@ -57,7 +56,6 @@ def features_of(parent_values: Floats) -> Floats:
     return features
 
 
-@by_address
 class NativeWarp(NamedTuple):
     """Every matrix but `reach` is padded with coordinates that the warp leaves at 0."""
 
@@ -70,19 +68,8 @@ class NativeWarp(NamedTuple):
     reach: Floats
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    parents = integers_at(table[0], table[1])
-    features, width = 1 + 2 * len(parents), table[9] // _SHAPE_ROWS
-    record = NativeWarp(
-        parents,
-        matrix_at(table[2], features, width),
-        matrix_at(table[4], features, width),
-        matrix_at(table[6], features, width),
-        matrix_at(table[8], _SHAPE_ROWS, width),
-        matrix_at(table[10], _WORK_ROWS, width),
-        matrix_at(table[12], 2, len(parents)),
-    )
-    warp, given, result = borrowed(record), floats_at(source, size), floats_at(out, size)
+def _passes(warp: NativeWarp, which: int, source: int, out: int, size: int) -> float:
+    given, result = floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
         return warp_position(warp, given, result)
     if which == Pass.PULL_BACK.value:
