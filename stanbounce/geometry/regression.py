@@ -100,6 +100,7 @@ def fit_regression(points: Floats, gradients: Floats, parents: Integers) -> Regr
         terms, children = found + terms, np.array([term.child for term in found], np.int64)
         if not found:
             break
+        fit.score(children)
     terms.sort(key=lambda term: term.child if fit.is_parent[term.child] else dimension)
     return Regression(*map(np.array, zip(*terms, strict=True))) if terms else None
 
@@ -114,6 +115,9 @@ class _Fit:
         self.centres, self.standard = points[:, parents].mean(0), _standardised(points[:, parents])
         cuts = np.quantile(points[:, parents], TRIED_THRESHOLDS, axis=0).T
         self.below = (points[:, parents, None] <= cuts).reshape(len(points), -1).astype(np.float32)
+        # For each child: of each parent's slope, and then of each of their tried thresholds.
+        self.gains = np.empty((len(parents) + self.below.shape[1], points.shape[1]))
+        self.score(np.arange(points.shape[1]))
 
     def take_joint_slopes(self) -> list[_Term]:
         """For a child that many parents each move a little. Greedy terms would credit it all to a few."""
@@ -125,7 +129,7 @@ class _Fit:
         slopes, pulls = (inverse @ values for values in pair)
         left, pull_left = pair[0] - self.standard @ slopes, pair[1] - self.standard @ pulls
         gains = rows * np.log(pair[0].var(0) / left.var(0) * (1 - count / rows))
-        best = np.maximum(*(gain.max(0) for gain in self._gains(children)))
+        best = self.gains.max(0)[children]
         # The gradient, which is zero on average given the parents, cancels most of the noise.
         slopes += pulls * np.sqrt(left.var(0) / pull_left.var(0))
         slopes /= self.points[:, self.parents].std(0)[:, None] + 1e-300
@@ -136,29 +140,31 @@ class _Fit:
             terms += [
                 _Term(p, child, np.inf, slope, np.full(2, shift), np.ones(2)) for p, slope, shift in triples
             ]
+        self.score(children[chosen])
         return terms
 
     def strongest_children(self) -> Integers:
-        sizes, gains = np.abs(self.gradients, dtype=np.float32), self._gains(np.arange(len(self.is_parent)))
+        sizes = np.abs(self.gradients, dtype=np.float32)
         low, high = (
             (side.T @ sizes + sizes.mean(0)) / (side.sum(0)[:, None] + 1)
             for side in (self.below, 1 - self.below)
         )
         chosen = (np.maximum(low, high) > RESCALED * np.minimum(low, high)).any(0)
-        chosen[np.argsort(-np.vstack(gains).max(0))[: MOST_CHILDREN * len(self.parents)]] = True
+        chosen[np.argsort(-self.gains.max(0))[: MOST_CHILDREN * len(self.parents)]] = True
         return np.flatnonzero(chosen)
 
     def best_terms(self, children: Integers) -> list[_Term]:
-        terms, (by_slope, by_threshold) = [], self._gains(children)
-        for child, slopes, thresholds in zip(children, by_slope.T, by_threshold.T, strict=True):
+        terms = []
+        for child in children:
+            slopes, thresholds = np.split(self.gains[:, child], [len(self.parents)])
             if slopes.max() > max(thresholds.max(), LEAST_GAIN):
                 terms.append(self._slope(self.parents[slopes.argmax()], child))
             elif thresholds.max() > LEAST_GAIN:
                 terms.append(self._step(self.parents[thresholds.argmax() // len(TRIED_THRESHOLDS)], child))
         return terms
 
-    def _gains(self, children: Integers) -> tuple[Floats, Floats]:
-        """Of each parent's slope, and of each of its tried thresholds, for each child."""
+    def score(self, children: Integers) -> None:
+        """Bring their gains up to date."""
         rows, residuals = len(self.points), _standardised(self.residuals[:, children])
         explained = (self.standard.T @ residuals / rows) ** 2
         explained[(self.parents[:, None] >= children) & self.is_parent[children]] = 0.0
@@ -171,7 +177,7 @@ class _Fit:
             sums, squares = (self.below.T @ power.astype(np.float32) for power in (values, values**2))
             by_threshold += _split(self.below.sum(0)[:, None], sums, squares, rows)
         by_threshold[:, self.is_parent[children]] = 0.0
-        return by_slope, by_threshold
+        self.gains[:, children] = np.vstack([by_slope, by_threshold])
 
     def _effective(self, values: Floats) -> float:
         """A slow part of slight variance shows between the chains, and not in the first lag."""
