@@ -74,16 +74,8 @@ def normal_filler(symbol: str) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         part = partial(part_of, context, builder, signature.args[1], values[1])
-        _call(
-            context,
-            builder,
-            name,
-            signature.args[0],
-            values[0],
-            ir.VoidType(),
-            part("shape", 0),
-            part("data"),
-        )
+        vector = part("shape", 0), part("data")
+        _call(context, builder, name, signature.args[0], values[0], ir.VoidType(), *vector)
         return context.get_dummy_value()
 
     def typed(_context: Any, rng: Any, vector: Any) -> Any:

@@ -18,9 +18,8 @@ from pathlib import Path
 from numba.core.caching import UserProvidedCacheLocator
 
 CLAIMS = "claims"
-ABSENCE_SECONDS = (
-    180 * 86_400
-)  # Whether another machine's installation still exists cannot be seen from here.
+# Whether another machine's installation still exists cannot be seen from here.
+ABSENCE_SECONDS = 180 * 86_400
 _VERSION = re.compile(r"[0-9a-f]{16}")
 
 

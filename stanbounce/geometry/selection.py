@@ -29,14 +29,11 @@ LATENT_WORK = 0.45  # The time of a latent map's unit of work, beside that of a 
 UNSEEN_NECK, SLIGHT_FISHER, SHARE_LEFT = 2.0, 3.0, 0.6
 # A map that leaves its latent values this many times the best Fisher divergence gets no fit inside it.
 HOPELESS = 1e4
-BLEND = (
-    0.6  # Takes a Fisher divergence plus a squared discrepancy back to the usual size of a Fisher divergence.
-)
+# Takes a Fisher divergence plus a squared discrepancy back to the usual size of a Fisher divergence.
+BLEND = 0.6
 EARLY_FISHER = 1 / 3  # For each dimension. From few points, a warp pays only where the linear fit is as poor.
-FUNNEL_SUCCESS, FRESH_SUCCESS = (
-    0.3,
-    0.5,
-)  # A first warp that leaves more of the Fisher divergence has a rival fitted.
+# A first warp that leaves more of the Fisher divergence has a rival fitted.
+FUNNEL_SUCCESS, FRESH_SUCCESS = 0.3, 0.5
 FUNNEL_HANDICAP, WARP_HANDICAP = 0.9, 1.25
 FEWEST_POINTS, USUAL_POINTS, MOST_POINTS, POINTS_PER_RANK = 128, 200, 500, 5
 QUICK_NUMBERS, MOST_NUMBERS = 200_000, 1_000_000  # In a cloud: for a fit in milliseconds, and for memory.
@@ -130,21 +127,16 @@ def _best(cloud: Cloud, previous: Fitted, may_warp: bool) -> Fitted:
     with suppress(np.linalg.LinAlgError):  # Points that overflow or coincide can defeat a factorisation.
         linear = Fitted(*fit_gaussian(cloud, previous.whitening), None)
         candidates.append(linear)
-        worthwhile = (
-            WORTH_WARPING
-            if len(cloud.points) >= 2 * FEWEST_FOR_WARP
-            else EARLY_FISHER * len(linear.whitening.scale)
-        )
-        if may_warp and len(cloud.points) >= FEWEST_FOR_WARP and linear.fisher > worthwhile:
+        count, dimension = cloud.points.shape
+        worthwhile = WORTH_WARPING if count >= 2 * FEWEST_FOR_WARP else EARLY_FISHER * dimension
+        if may_warp and count >= FEWEST_FOR_WARP and linear.fisher > worthwhile:
             candidates.extend(_warped(cloud, linear, previous))
     best = min(candidates, key=_preference, default=previous)
     if best.fisher * KEPT_FIT_RATIO < previous.fisher or previous.fisher == np.inf:
         return best if np.isfinite(best.fisher) else previous
-    return (
-        previous
-        if previous.whitening.part(Warp)
-        else previous._replace(whitening=centred(previous.whitening, cloud))
-    )
+    if previous.whitening.part(Warp):
+        return previous
+    return previous._replace(whitening=centred(previous.whitening, cloud))
 
 
 def _points_to_use(previous: Whitening) -> int:

@@ -48,9 +48,8 @@ def new_density_line(walls: Walls | None, whitening: Whitening) -> DensityLine:
     if walls is None:
         return DensityLine(np.empty(0), np.empty(0), trial)
     lower, upper = ((wall - whitening.centre) / whitening.scale for wall in walls)
-    inset = (
-        WALL_INSET + 1e-15 * np.abs(whitening.centre) / whitening.scale
-    )  # Wide enough to survive rounding.
+    # Wide enough to survive rounding.
+    inset = WALL_INSET + 1e-15 * np.abs(whitening.centre) / whitening.scale
     return DensityLine(lower + inset, upper - inset, trial)
 
 

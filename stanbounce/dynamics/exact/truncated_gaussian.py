@@ -114,10 +114,8 @@ def leave(quadratic: NativeQuadratic, track: Track, potential: Potential, phase:
 def _block_rates(inertia: Inertia, track: Track) -> None:
     """Each block's slope, and its curvature in `norm`."""
     if len(inertia.level) == 1:
-        inertia.slope[0], inertia.norm[0] = (
-            dot(track.velocity, track.gradient),
-            dot(track.velocity, track.growth),
-        )
+        inertia.slope[0] = dot(track.velocity, track.gradient)
+        inertia.norm[0] = dot(track.velocity, track.growth)
         return
     for b in range(len(inertia.level)):
         inertia.slope[b] = inertia.norm[b] = 0.0

@@ -1,7 +1,7 @@
 """The Hamiltonian zigzag on a truncated Gaussian: one inertia a coordinate, and speeds that never change.
 
 An event reverses one coordinate, and changes `growth` by one row of the precision. If that is sparse, only
-the row's coordinates need new event times. `windows` deals with a dense one.
+the row's coordinates need new event times. `dense_zigzag.py` deals with a dense one.
 """
 
 from typing import Any, NamedTuple

@@ -40,10 +40,8 @@ def parents_of(products: Iterable[Product]) -> list[int]:
 
 
 def atom_values(atom: Atom, points: Floats) -> Floats:
-    return (
-        _FUNCTIONS[atom.function](points[:, atom.parent - atom.earlier : atom.parent + 1]).sum(1)
-        ** atom.power
-    )
+    values = points[:, atom.parent - atom.earlier : atom.parent + 1]
+    return _FUNCTIONS[atom.function](values).sum(1) ** atom.power
 
 
 def product_values(products: Sequence[Product], points: Floats) -> Floats:

@@ -19,10 +19,8 @@ def rotated(terms: Terms, form: Form, members: Integers) -> tuple[Terms, Form, R
     one, count = form.recorder.one, len(members)
     own, joins = np.isin(terms.rows, members), np.isin(terms.columns, members)
     inner, sizes = np.unique(terms.nodes[own & joins], return_counts=True)
-    nodes, others = (
-        np.union1d(terms.nodes[own], one),
-        np.setdiff1d(np.union1d(terms.columns[own], one), members),
-    )
+    nodes = np.union1d(terms.nodes[own], one)
+    others = np.setdiff1d(np.union1d(terms.columns[own], one), members)
     if (
         len(inner) > 2
         or sizes.max(initial=0) <= LEAST_FILL * count**2
@@ -54,10 +52,8 @@ def rotated(terms: Terms, form: Form, members: Integers) -> tuple[Terms, Form, R
     indices = np.hstack([np.array(terms[:3])[:, ~own & ~joins], found[0], found[0][[1, 0, 2]][:, mirrored]])
     coefficients = np.concatenate([terms.coefficients[~own & ~joins], found[1], found[1][mirrored]])
     points, gradients = (part.copy() for part in form.cloud)
-    points[:, members], gradients[:, members] = (
-        points[:, members] @ step.inverse.T,
-        gradients[:, members] @ basis,
-    )
+    points[:, members] = points[:, members] @ step.inverse.T
+    gradients[:, members] = gradients[:, members] @ basis
     return Terms._make([*indices, coefficients]), form._replace(cloud=Cloud(points, gradients)), step
 
 

@@ -73,11 +73,8 @@ def _prior(scaling: Scaling) -> Matrix:
     """The precision of the non-centred effects."""
     diagonal, parts = scaling.priors.copy(), []
     for members, multiply in scaling.structured:
-        origin, every, scale = (
-            np.zeros(len(members)),
-            np.arange(len(members)),
-            np.full(len(members), PRIOR_SCALE),
-        )
+        every = np.arange(len(members))
+        origin, scale = np.zeros(len(members)), np.full(len(members), PRIOR_SCALE)
         most = FREE_PRIOR_ENTRIES + PRIOR_ENTRIES_EACH * len(members)
         if (pattern := find_pattern(multiply, origin, every, scale, most)) is not None:
             hessians = Hessians(pattern, every, scale)

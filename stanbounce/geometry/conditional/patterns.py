@@ -20,9 +20,8 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "Matrix":
         found = matrix.tocoo()
-        return cls(
-            found.row.astype(np.int64), found.col.astype(np.int64), found.data, found.shape[0]
-        ).pruned()
+        rows, columns = found.row.astype(np.int64), found.col.astype(np.int64)
+        return cls(rows, columns, found.data, found.shape[0]).pruned()
 
     def for_scipy(self) -> sparse.coo_array:
         return sparse.coo_array((self.entries, (self.rows, self.columns)), (self.size, self.size))

@@ -212,10 +212,8 @@ class _Prober:
         return np.flatnonzero(differs & self.zeroed & (self.owners != self.owners[parent]))
 
     def _correlates(self, parent: int) -> bool:
-        before, after = (
-            self._moved(parent, 0.0) if self.base[parent] else self.at_base,
-            self._moved(parent, MOVE),
-        )
+        before = self._moved(parent, 0.0) if self.base[parent] else self.at_base
+        after = self._moved(parent, MOVE)
         changed = self._changed(parent, before, after)
         for rate in CORRELATION_RATES if len(changed) else ():
             errors = np.abs(after[changed] * math.cosh(rate * MOVE) - before[changed])
@@ -313,10 +311,8 @@ def _entries(scales: Integers, roles: Roles, recorder: Recorder) -> tuple[Intege
     """A row takes `tanh` of what is left of it for each of its correlations in turn, and leaves `sech`."""
     left, parts = scales.copy(), []
     for parent, (later, earlier, rate) in sorted(roles.correlations.items()):
-        tanh, softplus = (
-            recorder.apply(Op.TANH, {parent: rate}),
-            recorder.apply(Op.SOFTPLUS, {parent: 2 * rate}),
-        )
+        tanh = recorder.apply(Op.TANH, {parent: rate})
+        softplus = recorder.apply(Op.SOFTPLUS, {parent: 2 * rate})
         sech = recorder.apply(Op.EXP, {parent: rate, softplus: -1.0, recorder.one: math.log(2)})
         parts.append((later, earlier, recorder.products(left[later], np.full(len(later), tanh))))
         left[later] = recorder.products(left[later], np.full(len(later), sech))

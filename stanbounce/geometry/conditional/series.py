@@ -35,9 +35,8 @@ def find_recursion(frame: Frame, draws: Floats, recorder: Recorder) -> tuple[Rec
     """The step, and the parents that it reads. `draws` are in the frame."""
     scaling, variables = frame.scaling, frame.density.variables
     short = [own[scaling.priors[own] == 0] for own in variables if len(own) < SHORTEST]
-    candidates = np.setdiff1d(np.concatenate([np.empty(0, np.int64), *short]), scaling.parents)[
-        :MOST_CANDIDATES
-    ]
+    free = np.concatenate([np.empty(0, np.int64), *short])
+    candidates = np.setdiff1d(free, scaling.parents)[:MOST_CANDIDATES]
     parts, parents = [], []
     for members, scale in _alike(frame):
         # A walk may be anchored at its end. Read the wrong way, it can pass for one of a higher order.
@@ -48,10 +47,8 @@ def find_recursion(frame: Frame, draws: Floats, recorder: Recorder) -> tuple[Rec
         own = [parent for parent in candidates.tolist() if prober.depends_on(parent, order)]
         if found := _laws(prober, own, order, recorder):
             parts.append(_terms(prober.members.reshape(-1, prober.length), scale, *found, recorder))
-            parents += [
-                *own,
-                *(parent for parent, reach in scaling.reaches.items() if np.isin(members[-1], reach)),
-            ]
+            parents += own
+            parents += [parent for parent, reach in scaling.reaches.items() if np.isin(members[-1], reach)]
     if not parts or any(np.isin(parents, part[0]).any() for part in parts):
         return recursion.NONE, []
     *indices, coefficients = map(np.concatenate, zip(*parts, strict=True))

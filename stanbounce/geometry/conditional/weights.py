@@ -72,9 +72,8 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     others = [
         parent for own in short if np.isin(own, exact).any() for parent in np.setdiff1d(own, exact).tolist()
     ]
-    exact = [*exact, *(parent for parent in others if bends.get(parent) == np.inf and weighs(parent, 1))][
-        :MAX_PARENTS
-    ]
+    exact += [parent for parent in others if bends.get(parent) == np.inf and weighs(parent, 1)]
+    exact = exact[:MAX_PARENTS]
     latent[exact] = False
     spans = {
         parent: _Spans(_shapes(frame, point, at_point, parent, latent), point, parent) for parent in exact
@@ -235,10 +234,8 @@ def _bend(frame: Frame, draws: Floats, at_point: Floats, parent: int, owners: In
         moved[:, parent] += MOVES[4]
         found = frame.gradients(np.concatenate([moved, line]))[:, members]
         middle, last = found[:2] - found[2:]
-        slope, bend = (
-            np.linalg.norm(last - first[members]),
-            np.linalg.norm(first[members] + last - 2 * middle),
-        )
+        slope = np.linalg.norm(last - first[members])
+        bend = np.linalg.norm(first[members] + last - 2 * middle)
         if slope > 100 * EXACT * np.linalg.norm(first[members]):
             return float(bend / slope)
     return np.inf

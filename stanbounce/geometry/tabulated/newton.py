@@ -64,10 +64,8 @@ def conditional_modes(places: Floats, hessians: Hessians, scale: Floats, density
 
 def _damped(hessians: Hessians, entries: Floats, scale: Floats) -> tuple[Any, Mask]:
     """The factors, and the mask of the places that needed no damping."""
-    typical, undamped = (
-        (hessians.rows == hessians.columns) / scale[hessians.rows] ** 2,
-        np.ones(len(entries), bool),
-    )
+    typical = (hessians.rows == hessians.columns) / scale[hessians.rows] ** 2
+    undamped = np.ones(len(entries), bool)
     for damping in DAMPINGS:
         factors = factorise(hessians, entries)
         if (convex := (pivots(factors).reshape(len(entries), -1) > 0).all(1)).all():

@@ -7,10 +7,8 @@ from stanbounce.geometry.map import Cloud, Density
 
 LONGEST_VARIABLE, MOST_PARENTS = 8, 6  # Parents are members of short variables.
 DRAWS, FEW_DRAWS, STEP = 100, 34, 1e-3
-MOST_OTHERS, LEAST_TWIST = (
-    16,
-    0.1,
-)  # A coordinate can also be a parent by how it multiplies the latent values.
+# A coordinate can also be a parent by how it multiplies the latent values.
+MOST_OTHERS, LEAST_TWIST = 16, 0.1
 LEAST_GAIN = 0.008  # The share of the curvature's changes that a parent must explain,
 LEAST_EXPLAINED = 0.5  # and that they all must.
 

@@ -25,9 +25,8 @@ TRUSTED = 1000
 # A true pivot moves so many coordinates by so many of their narrowest widths.
 PIVOT_MEMBERS, PIVOT_MOVE = 3, 3.0
 ANCHOR_ALLOWANCE = 2.0  # An anchored fit may be this much worse on shallow draws, for its sake in the neck.
-OPTIMISM = (
-    3.0  # The Fisher divergence on new points exceeds the fitted one by this, times coefficients over points.
-)
+# The Fisher divergence on new points exceeds the fitted one by this, times coefficients over points.
+OPTIMISM = 3.0
 
 
 def fit_warped(

@@ -11,7 +11,6 @@ SHIFT, LOG_SCALE, OFFSET, SKEW, TAIL, RESIDUAL = range(KINDS)
 # What is known of a coordinate at each point, after the three linear functions of the features.
 KNOWN = 6
 WARPED, POSITION, GRADIENT = range(3, KNOWN)
-_WIDTH = LANES  # Of a tile of products.
 
 
 @compiled
@@ -29,13 +28,13 @@ def fill_products(
         for i in range(0, work.shape[1], LANES):
             store(work, KINDS + a, i, load(work, kinds[a], i) * load(features, a, i))
     for a in range(0, len(kinds), 2):
-        for b in range(0, a + 2, _WIDTH):
+        for b in range(0, a + 2, LANES):
             _fill_tile(work, a, b, products)
 
 
 @compiled
 def _fill_tile(work: Floats, a: int, b: int, out: Floats) -> None:
-    """Two columns by `_WIDTH`, and the mirror image. Separate products would wait on their loads."""
+    """Two columns by `LANES`, and the mirror image. Separate products would wait on their loads."""
     p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = repeated(0.0)
     for i in range(0, work.shape[1], LANES):
         p, q = load(work, KINDS + a, i), load(work, KINDS + a + 1, i)
@@ -44,8 +43,8 @@ def _fill_tile(work: Floats, a: int, b: int, out: Floats) -> None:
         p0, p1, p2, p3 = p0 + p * b0, p1 + p * b1, p2 + p * b2, p3 + p * b3
         q0, q1, q2, q3 = q0 + q * b0, q1 + q * b1, q2 + q * b2, q3 + q * b3
     sums = add_up(p0), add_up(p1), add_up(p2), add_up(p3), add_up(q0), add_up(q1), add_up(q2), add_up(q3)
-    for k in range(2 * _WIDTH):
-        row, column = a + (k >= _WIDTH), b + (k & (_WIDTH - 1))
+    for k in range(2 * LANES):
+        row, column = a + (k >= LANES), b + (k & (LANES - 1))
         out[row, column] = out[column, row] = sums[k]
 
 
@@ -64,10 +63,8 @@ def _sensitivities(known: Floats, skew: float, tail: float, out: Floats) -> None
         per_slope, per_cosh = 1.0 / slope, 1.0 / square_root(1.0 + squared * shape * shape)
         flattened, flat = shape * per_cosh, per_cosh * per_cosh
         lack = by_difference * (skewed - flattened) + by_cube * skewed * skewed * skewed
-        bend_curve, steepening = (
-            (RADIUS * RADIUS) * per_root * per_root * per_root * per_slope,
-            squared * flattened,
-        )
+        bend_curve = (RADIUS * RADIUS) * per_root * per_root * per_root * per_slope
+        steepening = squared * flattened
         curve = skew * bend_curve + slope * steepening
         lever = (gradient + curve) * per_slope
         by_skewed = per_slope - lever * curve + squared * slope * flat
