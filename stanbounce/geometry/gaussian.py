@@ -20,10 +20,6 @@ LEAST_CURVATURE = 1e-8  # Of a Hessian with a unit diagonal. Finite differences 
 LEAST_LOG_STRETCH = 0.3  # In many dimensions, a first fit leaves out weaker directions than this.
 
 
-def fisher(whitening: Whitening, cloud: Cloud) -> float:
-    return whitening.whiten(*cloud).fisher
-
-
 def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
     """The same covariance `C`, centred at `mean x + C mean g`."""
     mean = whitening.whiten(row_mean(cloud.points), row_mean(cloud.gradients))
@@ -32,19 +28,19 @@ def centred(whitening: Whitening, cloud: Cloud) -> Whitening:
 
 
 def fit_gaussian(cloud: Cloud, previous: Whitening, metric: str = "low-rank") -> tuple[Whitening, float]:
-    """Fit the kind of metric that is named, and estimate its `fisher` on new points.
+    """Fit the kind of metric that is named, and estimate its Fisher divergence on new points.
 
     A low-rank fit keeps as many directions as help on held-out points, which may be none or all.
     """
     dimension = cloud.points.shape[1]
     if metric == "unit":
         unit = Whitening.diagonal(cloud.points.mean(0), np.ones(dimension))
-        return unit, fisher(unit, cloud)
+        return unit, unit.whiten(*cloud).fisher
     scale = balanced_scale(cloud.points, cloud.gradients, previous.scale)
     if metric != "low-rank" or len(cloud.points) < FEWEST_FOR_DIRECTIONS or dimension == 1:
         stretch = fit_dense(cloud, scale) if metric == "dense" else None
         best = Whitening.of(stretch, Diagonal(previous.centre, scale))
-        return centred(best, cloud), fisher(best, cloud)
+        return centred(best, cloud), best.whiten(*cloud).fisher
     width = search_width(dimension, previous.rank)
     stretch, loss = fit_low_rank(cloud, scale, width)
     best = Whitening.of(stretch, Diagonal(previous.centre, scale))

@@ -34,15 +34,6 @@ NARROW = 16  # In so few dimensions a fit costs less than its calls, so all thre
 LEAST_GAIN = 0.01
 
 
-def _in_whole_lanes(rows: Floats) -> Floats:
-    """Directions as `stretch_vector` takes them. Only short ones are padded, which needs a copy."""
-    if (size := rows.shape[1]) > SHORT:
-        return as_floats(rows)
-    result = private_zeros(len(rows), padded(size))
-    result[:, :size] = rows
-    return result
-
-
 @compiled_sum
 def _stretch_long_vector(directions: Floats, gains: Floats, rows: tuple[Any, Any], vector: Floats) -> None:
     for k in range(rows[0], rows[1]):
@@ -121,9 +112,13 @@ class LowRank(Map):
         return len(self.stretch)
 
     def arrays(self) -> NativeLowRank:
+        """Only short directions are padded to whole lanes, which needs a copy."""
+        directions, (rank, size) = as_floats(self.directions), self.directions.shape
+        if size <= SHORT:
+            directions = private_zeros(rank, padded(size))
+            directions[:, :size] = self.directions
         gains = as_floats(self.stretch - 1), as_floats(self._shrinks)
-        directions = _in_whole_lanes(self.directions)
-        return NativeLowRank(directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1]))
+        return NativeLowRank(directions, *gains, private_zeros(rank), private_zeros(directions.shape[1]))
 
     def log_volume(self) -> float:
         return float(np.log(self.stretch).sum())

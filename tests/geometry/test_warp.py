@@ -7,7 +7,7 @@ from known import KNOWN, assert_matches, kernel_for, load, rough_whitening, stat
 from stanbounce.dynamics.chain import advance
 from stanbounce.dynamics.potential import evaluate_at, new_phase, new_potential
 from stanbounce.files.records import from_arrays, to_arrays
-from stanbounce.geometry.gaussian import fisher, fit_gaussian
+from stanbounce.geometry.gaussian import fit_gaussian
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.warp import gauss_newton
 from stanbounce.geometry.warp.coefficients import Problem
@@ -118,8 +118,8 @@ def test_the_fit_finds_the_funnel_and_makes_it_gaussian():
     assert layout.parents[0] == 0 and layout.funnel
     warped, _ = fit_warped(cloud, linear, layout)
     unseen = funnel_cloud(5)
-    assert fisher(warped, unseen) < 0.01
-    assert fisher(linear, unseen) > 10
+    assert warped.whiten(*unseen).fisher < 0.01
+    assert linear.whiten(*unseen).fisher > 10
 
 
 def test_a_parent_that_repeats_another_is_not_chosen():

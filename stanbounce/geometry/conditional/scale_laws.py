@@ -58,7 +58,7 @@ def record_scales(
         by_count[len(own)].append((own, members))
     nodes = np.full(len(parents), recorder.one)
     for cases in by_count.values():
-        inputs = np.array([_with_one(samples[:, own]) for own, _ in cases])
+        inputs = np.array([np.column_stack([samples[:, own], np.ones(len(samples))]) for own, _ in cases])
         forms = _forms(inputs, np.array([logs[:, members[0]] for _, members in cases]))
         for (own, members), (form, constant) in zip(cases, forms, strict=True):
             nodes[members] = form.record(own, recorder, constant)
@@ -87,10 +87,6 @@ def _shared_form(inputs: Floats, logs: Floats) -> dict[int, tuple[_Form, float]]
     errors = logs - form.at(inputs)
     fits = np.where(np.isfinite(logs), np.abs(errors - errors[:, :1]), 0.0).max(1) < NEARLY_EXACT
     return {case: (form, float(errors[case, 0])) for case in np.flatnonzero(fits).tolist()}
-
-
-def _with_one(values: Floats) -> Floats:
-    return np.column_stack([values, np.ones(len(values))])
 
 
 def _law(nodes: Sequence[int], coefficients: Sequence[float]) -> Law:

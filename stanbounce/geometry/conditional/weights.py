@@ -162,19 +162,13 @@ def _along(point: Floats, parent: int, moves: Floats) -> Floats:
     return points
 
 
-def _relative_changes(gradients: Floats) -> Floats:
-    """From the first row to the others, in the columns that change by more than rounding."""
-    changes = gradients[1:] - gradients[0]
-    sizes = np.abs(changes).max(0)
-    changed = ~(sizes <= 100 * EXACT * np.abs(gradients[0])) & ~(sizes <= EXACT**2 * sizes.max(initial=0.0))
-    return changes[:, changed] / sizes[changed]
-
-
 def _shapes(frame: Frame, point: Floats, at_point: Floats, parent: int, rows: Integers) -> Floats:
     """(move, shape): what spans the dependence of those rows of the gradient on the parent."""
-    changes = _relative_changes(
-        np.vstack([at_point, frame.gradients(_along(point, parent, MOVES[1:]))])[:, rows]
-    )
+    usual = at_point[0, rows]
+    changes = frame.gradients(_along(point, parent, MOVES[1:]))[:, rows] - usual
+    largest = np.abs(changes).max(0)
+    rounding = (largest <= 100 * EXACT * np.abs(usual)) | (largest <= EXACT**2 * largest.max(initial=0.0))
+    changes = changes[:, ~rounding] / largest[~rounding]
     if not (changes.size and np.isfinite(changes).all()):
         return np.empty((len(changes), 0))
     shapes, sizes, _ = np.linalg.svd(changes, full_matrices=False)
