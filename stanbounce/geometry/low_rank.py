@@ -21,29 +21,17 @@ from stanbounce.compilation.lanes import (
 from stanbounce.compilation.vectors import SHORT, copy
 from stanbounce.geometry.map import Cloud, Map, Pass, Whitened
 from stanbounce.geometry.moments import centred_rows
-from stanbounce.targets.native import floats_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 FULL_SEARCH = 48  # Up to this dimension, every direction is a candidate for stretching.
 MAX_RANK = 256  # Beyond this, the map would cost more than most gradients.
 SPARE_DIRECTIONS = 12  # A search considers this many more than twice the rank of the last fit.
 POWER_ITERATIONS = 3
-FORMED = 8  # Coordinates for each direction that is searched, below which a whole covariance is cheaper.
 RIDGE, RELATIVE_RIDGE = 1e-11, 1e-14  # They keep a covariance of too few points positive definite.
 ROUNDING = 1e-15  # Of a Fisher divergence. A remainder below this share of it is only rounding.
 NARROW = 16  # In so few dimensions a fit costs less than its calls, so all three fits share those calls.
-WELL_SPREAD = 1e-8  # The least eigenvalue, over the largest, from which square roots are accurate.
-LEAST_GAIN = (
-    0.01  # A direction must remove this share of the Fisher divergence that remains, to be worth its time.
-)
-
-
-def _in_whole_lanes(rows: Floats) -> Floats:
-    """Directions as `stretch_vector` takes them. Only short ones are padded, which needs a copy."""
-    if (size := rows.shape[1]) > SHORT:
-        return as_floats(rows)
-    result = private_zeros(len(rows), padded(size))
-    result[:, :size] = rows
-    return result
+# A direction must remove this share of the Fisher divergence that remains, to be worth its time.
+LEAST_GAIN = 0.01
 
 
 @compiled_sum
@@ -82,18 +70,25 @@ def stretch_vector(
         put_whole(vector, i, total)
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    rank, width, given, result = table[3], table[9], floats_at(source, size), floats_at(out, size)
-    directions, parts = matrix_at(table[0], rank, width), floats_at(table[6], rank)
-    gains = floats_at(table[4] if which == Pass.INVERSE.value else table[2], rank)
-    vector = floats_at(table[8], width)
+class NativeLowRank(NamedTuple):
+    directions: Floats
+    gains: Floats  # They stretch along the directions,
+    inverse_gains: Floats  # and these undo that.
+    parts: Floats
+    vector: Floats
+
+
+def _passes(native: NativeLowRank, which: int, source: int, out: int, size: int) -> float:
+    given, result, vector = floats_at(source, size), floats_at(out, size), native.vector
+    gains = native.inverse_gains if which == Pass.INVERSE.value else native.gains
+    rows = np.int64(0), len(gains)
     if size > SHORT:
         copy(result, given)
-        stretch_vector(directions, gains, (np.int64(0), rank), parts, result)
+        stretch_vector(native.directions, gains, rows, native.parts, result)
         return 0.0
     for i in range(0, size, LANES):
         put_whole(vector, i, take(given, i))
-    stretch_vector(directions, gains, (np.int64(0), rank), parts, vector)
+    stretch_vector(native.directions, gains, rows, native.parts, vector)
     for i in range(0, size, LANES):
         put(result, i, take_whole(vector, i))
     return 0.0
@@ -116,11 +111,14 @@ class LowRank(Map):
     def __len__(self) -> int:
         return len(self.stretch)
 
-    def arrays(self) -> list[Floats]:
-        """The directions, the gains that stretch along them, the gains that undo that, and scratch."""
+    def arrays(self) -> NativeLowRank:
+        """Only short directions are padded to whole lanes, which needs a copy."""
+        directions, (rank, size) = as_floats(self.directions), self.directions.shape
+        if size <= SHORT:
+            directions = private_zeros(rank, padded(size))
+            directions[:, :size] = self.directions
         gains = as_floats(self.stretch - 1), as_floats(self._shrinks)
-        directions = _in_whole_lanes(self.directions)
-        return [directions, *gains, private_zeros(len(self)), private_zeros(directions.shape[1])]
+        return NativeLowRank(directions, *gains, private_zeros(rank), private_zeros(directions.shape[1]))
 
     def log_volume(self) -> float:
         return float(np.log(self.stretch).sum())
@@ -189,25 +187,20 @@ def _standardised(cloud: Cloud, scale: Floats | float) -> Floats:
     return pair
 
 
-def _subspaces(pairs: list[Floats], width: int) -> Floats:
-    """For each pair, columns that span the extreme eigenvectors of `Cov x - Cov g`.
+def _subspace(pair: Floats, width: int) -> Floats:
+    """Columns that span the extreme eigenvectors of `Cov x - Cov g`.
 
     Sampling noise cancels in the difference, along every direction that already fits.
     """
-    _, count, dimension = pairs[0].shape
-    bases = np.random.default_rng(0).standard_normal((1, dimension, width)).repeat(len(pairs), 0)
-    forms = dimension < min(count, FORMED * width)
-    formed = np.array([x.T @ x - g.T @ g for x, g in pairs]) if forms else None
+    (x, g), basis = pair, np.random.default_rng(0).standard_normal((pair.shape[2], width))
     for _ in range(POWER_ITERATIONS):
-        if formed is None:
-            bases = np.array([x.T @ (x @ b) - g.T @ (g @ b) for (x, g), b in zip(pairs, bases, strict=True)])
-        bases = np.linalg.qr(bases if formed is None else formed @ bases)[0]
-    return bases
+        basis = np.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+    return basis
 
 
 def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
     """For each pair, the eigenpairs of the `C` that solves `C Cov(g) C = Cov(x)`, in a subspace so wide."""
-    bases = list(_subspaces(pairs, width)) if width < pairs[0].shape[2] else []
+    bases = [_subspace(pair, width) for pair in pairs] if width < pairs[0].shape[2] else []
     if bases:
         pairs = [pair @ basis for pair, basis in zip(pairs, bases, strict=True)]
     covariances = np.array([pair.mT @ pair for pair in pairs])
@@ -215,8 +208,8 @@ def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
     diagonals += RIDGE + RELATIVE_RIDGE * diagonals.sum(1, keepdims=True)
     # With Cov x = L L' and Cov g = R R', and R' L = U S V', the solution is F F' for F = L V / sqrt(S).
     left, right = np.linalg.cholesky(covariances).swapaxes(0, 1)
-    singular, turn = _right_singular(right.mT @ left, min(pair.shape[1] for pair in pairs) > width)
-    factor = left @ turn / np.sqrt(singular)[:, None]
+    _, singular, turn = np.linalg.svd(right.mT @ left)
+    factor = left @ turn.mT / np.sqrt(singular)[:, None]
     variances, vectors = np.linalg.eigh(factor @ factor.mT)
     variances = np.maximum(variances, RELATIVE_RIDGE * variances[:, -1:])
     found = []
@@ -224,13 +217,3 @@ def _directions(pairs: list[Floats], width: int) -> list[_Directions]:
         rows = vectors[k].T[order]
         found.append(_Directions(as_floats(rows @ bases[k].T if bases else rows), variances[k, order]))
     return found
-
-
-def _right_singular(matrices: Floats, full_rank: bool) -> tuple[Floats, Floats]:
-    """Values, and vectors as columns. Squaring well-conditioned matrices spares an SVD."""
-    if full_rank:
-        squares, vectors = np.linalg.eigh(matrices.mT @ matrices)
-        if (squares[:, 0] > WELL_SPREAD * squares[:, -1]).all():
-            return np.sqrt(squares), vectors
-    _, values, vectors = np.linalg.svd(matrices)
-    return values, vectors.mT

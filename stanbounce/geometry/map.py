@@ -12,14 +12,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numba import types
 
-from stanbounce.compilation.decorators import Floats, Integers, start_of
+from stanbounce.compilation.decorators import Floats, Integers
+from stanbounce.compilation.layout import laid_out
 from stanbounce.compilation.per_thread import once_per_thread
 from stanbounce.geometry.moments import row_variance
 from stanbounce.geometry.rows import Pass as Pass
-from stanbounce.geometry.rows import apply_rows, invert_rows, undo_rows
+from stanbounce.geometry.rows import carry_rows, undo_rows
 from stanbounce.targets.native import Table, compiled_callback
-
-_SIGNATURE = types.float64(types.CPointer(types.int64), *[types.int64] * 4)
 
 
 class Cloud(NamedTuple):
@@ -55,9 +54,8 @@ class Whitened(NamedTuple):
 class Density(NamedTuple):
     """The model itself, for a fit that chooses where to look."""
 
-    gradient: Callable[
-        [Floats], Floats
-    ]  # Of the log density, at a point or at rows. It is NaN where there is none.
+    # Of the log density, at a point or at rows. It is NaN where there is none.
+    gradient: Callable[[Floats], Floats]
     variables: Sequence[Integers]  # The coordinates of each declared parameter.
     work: int = 0  # Roughly the numbers that a gradient reads, which stands for its cost without a clock.
     may_stall: bool = False  # Whether an evaluation far from the draws might never end.
@@ -66,22 +64,24 @@ class Density(NamedTuple):
 class Map(ABC):
     """A frozen dataclass of arrays. Checkpoints store its fields by name."""
 
-    # `passes(table, which, source, out, size)` is compiled. `table` has the address and the size of each of
-    # `arrays()`, `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
+    # `passes(arrays, which, source, out, size)` is compiled. `arrays` is what the method of that name gives,
+    # `which` is a `Pass`, and `source` and `out` are the addresses of two distinct vectors.
     passes: ClassVar[Callable[..., float]]
     linear: ClassVar[bool] = False  # Whether its Jacobian is all in `log_volume`.
 
-    @abstractmethod
-    def arrays(self) -> Sequence[Any]:
-        """Contiguous arrays for `passes`, with new scratch space at each call."""
+    def arrays(self) -> Any:
+        """The record that `passes` reads, as `compilation/layout.py` describes it."""
+        return self
 
     def log_volume(self) -> float:
         """The part of the log Jacobian determinant that the forward pass leaves out, being constant."""
         return 0.0
 
-    def link(self, arrays: Sequence[Any] | None = None) -> Integers:
-        """The address of `passes`, and then its table. The array keeps what it points to alive."""
-        return Table([compiled_callback(type(self).passes, _SIGNATURE), *(arrays or self.arrays())]).slots
+    def link(self) -> Integers:
+        """The address of `passes`, and then its record, with new scratch. It keeps their arrays alive."""
+        kind, words, arrays = laid_out(self.arrays())
+        address = compiled_callback(type(self).passes, types.float64(kind, *[types.int64] * 4))
+        return Table([address, *words, *arrays]).slots
 
     @once_per_thread
     def shared_link(self) -> Integers:
@@ -89,17 +89,14 @@ class Map(ABC):
         return self.link()
 
     def apply(self, positions: Floats) -> Floats:
-        return apply_rows(self._links, positions)
+        return carry_rows(self.shared_link, Pass.FORWARD, positions)
 
     def invert(self, points: Floats) -> Floats:
-        return invert_rows(self._links, points)
+        return carry_rows(self.shared_link, Pass.INVERSE, points)
 
     def undo(self, points: Floats, gradients: Floats) -> Whitened:
         """`gradients` are those of the potential at the points."""
-        return Whitened(*undo_rows(self._links, points, gradients))
-
-    def _links(self) -> Integers:
-        return _alone(self.shared_link())
+        return Whitened(*undo_rows(self.shared_link, points, gradients))
 
 
 class LatentMap(Map):
@@ -111,12 +108,3 @@ class LatentMap(Map):
     @abstractmethod
     def cost(self) -> float:
         """Of both passes, in the units of `Density.work`."""
-
-
-def undo_by(link: Callable[[], Integers], points: Floats, gradients: Floats) -> Whitened:
-    """`Map.undo`, for the map whose link that gives to each thread."""
-    return Whitened(*undo_rows(lambda: _alone(link()), points, gradients))
-
-
-def _alone(link: Integers) -> Integers:
-    return np.array([start_of(link), len(link), 0, 0], np.int64)

@@ -5,15 +5,16 @@ below a threshold of the parent, and others above. A parent's move then takes it
 conditional means and spreads. A slope levels off beyond its limits.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.decorators import Floats, Integers, as_floats, as_integers, private_zeros
+from stanbounce.compilation.decorators import Floats, Integers, private_zeros
+from stanbounce.compilation.layout import derived
 from stanbounce.geometry.map import Map, Pass
 from stanbounce.geometry.marginals import effective_draws
-from stanbounce.targets.native import floats_at, integers_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 MOST_TERMS = 8  # For one child.
 # The errors of many slight terms add up. So there are at most so many children for each parent, besides those
@@ -33,30 +34,25 @@ LEAST_EXPLAINED = 0.2  # Of a discontinuous child's variance. A slope also drags
 NO_LIMITS = np.array([-np.inf, np.inf])
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    count = table[1]
-    parents, children = integers_at(table[0], count), integers_at(table[2], count)
-    thresholds, slopes = floats_at(table[4], count), floats_at(table[6], count)
-    locations, scales = matrix_at(table[8], count, 2), matrix_at(table[10], count, 2)
-    log_scales, used = matrix_at(table[12], count, 2), matrix_at(table[14], count, 2)
-    limits = matrix_at(table[16], count, 2)
+def _passes(terms: "Regression", which: int, source: int, out: int, size: int) -> float:
+    count, slopes, scales, used = len(terms.parents), terms.slopes, terms.scales, terms.used
     given, result, log_jacobian = floats_at(source, size), floats_at(out, size), 0.0
     for i in range(size):
         result[i] = given[i]
     for turn in range(count):
         t = turn if which == Pass.FORWARD.value else count - 1 - turn
-        parent, child = parents[t], children[t]
+        parent, child = terms.parents[t], terms.children[t]
         if which == Pass.PULL_BACK.value:
             result[parent] += used[t, 1] * result[child]
             result[child] *= used[t, 0]
             continue
-        side = np.int64(result[parent] > thresholds[t])
-        limited = min(max(result[parent], limits[t, 0]), limits[t, 1])
-        shift = locations[t, side] + slopes[t] * limited
+        side = np.int64(result[parent] > terms.thresholds[t])
+        limited = min(max(result[parent], terms.limits[t, 0]), terms.limits[t, 1])
+        shift = terms.locations[t, side] + slopes[t] * limited
         if which == Pass.FORWARD.value:
             used[t, 0], used[t, 1] = scales[t, side], slopes[t] * (limited == result[parent])
             result[child] = shift + scales[t, side] * result[child]
-            log_jacobian += log_scales[t, side]
+            log_jacobian += terms.log_scales[t, side]
         else:
             result[child] = (result[child] - shift) / scales[t, side]
     return log_jacobian
@@ -74,13 +70,12 @@ class Regression(Map):
     scales: Floats
     limits: Floats = field(default_factory=lambda: NO_LIMITS)
 
+    log_scales = derived(lambda self: np.log(self.scales))
+    used = derived(lambda self: private_zeros(*self.scales.shape))  # The last forward scales and slopes.
     passes = _passes
 
-    def arrays(self) -> list[Any]:
-        numbers = self.thresholds, self.slopes, self.locations, self.scales, np.log(self.scales)
-        indices = map(as_integers, (self.parents, self.children))
-        limits = as_floats(np.resize(self.limits, self.scales.shape))
-        return [*indices, *map(as_floats, numbers), private_zeros(self.scales.size), limits]
+    def arrays(self) -> "Regression":
+        return replace(self, limits=np.resize(self.limits, self.scales.shape))
 
 
 class _Term(NamedTuple):
@@ -105,6 +100,7 @@ def fit_regression(points: Floats, gradients: Floats, parents: Integers) -> Regr
         terms, children = found + terms, np.array([term.child for term in found], np.int64)
         if not found:
             break
+        fit.score(children)
     terms.sort(key=lambda term: term.child if fit.is_parent[term.child] else dimension)
     return Regression(*map(np.array, zip(*terms, strict=True))) if terms else None
 
@@ -119,6 +115,9 @@ class _Fit:
         self.centres, self.standard = points[:, parents].mean(0), _standardised(points[:, parents])
         cuts = np.quantile(points[:, parents], TRIED_THRESHOLDS, axis=0).T
         self.below = (points[:, parents, None] <= cuts).reshape(len(points), -1).astype(np.float32)
+        # For each child: of each parent's slope, and then of each of their tried thresholds.
+        self.gains = np.empty((len(parents) + self.below.shape[1], points.shape[1]))
+        self.score(np.arange(points.shape[1]))
 
     def take_joint_slopes(self) -> list[_Term]:
         """For a child that many parents each move a little. Greedy terms would credit it all to a few."""
@@ -130,7 +129,7 @@ class _Fit:
         slopes, pulls = (inverse @ values for values in pair)
         left, pull_left = pair[0] - self.standard @ slopes, pair[1] - self.standard @ pulls
         gains = rows * np.log(pair[0].var(0) / left.var(0) * (1 - count / rows))
-        best = np.maximum(*(gain.max(0) for gain in self._gains(children)))
+        best = self.gains.max(0)[children]
         # The gradient, which is zero on average given the parents, cancels most of the noise.
         slopes += pulls * np.sqrt(left.var(0) / pull_left.var(0))
         slopes /= self.points[:, self.parents].std(0)[:, None] + 1e-300
@@ -141,29 +140,31 @@ class _Fit:
             terms += [
                 _Term(p, child, np.inf, slope, np.full(2, shift), np.ones(2)) for p, slope, shift in triples
             ]
+        self.score(children[chosen])
         return terms
 
     def strongest_children(self) -> Integers:
-        sizes, gains = np.abs(self.gradients, dtype=np.float32), self._gains(np.arange(len(self.is_parent)))
+        sizes = np.abs(self.gradients, dtype=np.float32)
         low, high = (
             (side.T @ sizes + sizes.mean(0)) / (side.sum(0)[:, None] + 1)
             for side in (self.below, 1 - self.below)
         )
         chosen = (np.maximum(low, high) > RESCALED * np.minimum(low, high)).any(0)
-        chosen[np.argsort(-np.vstack(gains).max(0))[: MOST_CHILDREN * len(self.parents)]] = True
+        chosen[np.argsort(-self.gains.max(0))[: MOST_CHILDREN * len(self.parents)]] = True
         return np.flatnonzero(chosen)
 
     def best_terms(self, children: Integers) -> list[_Term]:
-        terms, (by_slope, by_threshold) = [], self._gains(children)
-        for child, slopes, thresholds in zip(children, by_slope.T, by_threshold.T, strict=True):
+        terms = []
+        for child in children:
+            slopes, thresholds = np.split(self.gains[:, child], [len(self.parents)])
             if slopes.max() > max(thresholds.max(), LEAST_GAIN):
                 terms.append(self._slope(self.parents[slopes.argmax()], child))
             elif thresholds.max() > LEAST_GAIN:
                 terms.append(self._step(self.parents[thresholds.argmax() // len(TRIED_THRESHOLDS)], child))
         return terms
 
-    def _gains(self, children: Integers) -> tuple[Floats, Floats]:
-        """Of each parent's slope, and of each of its tried thresholds, for each child."""
+    def score(self, children: Integers) -> None:
+        """Bring their gains up to date."""
         rows, residuals = len(self.points), _standardised(self.residuals[:, children])
         explained = (self.standard.T @ residuals / rows) ** 2
         explained[(self.parents[:, None] >= children) & self.is_parent[children]] = 0.0
@@ -176,7 +177,7 @@ class _Fit:
             sums, squares = (self.below.T @ power.astype(np.float32) for power in (values, values**2))
             by_threshold += _split(self.below.sum(0)[:, None], sums, squares, rows)
         by_threshold[:, self.is_parent[children]] = 0.0
-        return by_slope, by_threshold
+        self.gains[:, children] = np.vstack([by_slope, by_threshold])
 
     def _effective(self, values: Floats) -> float:
         """A slow part of slight variance shows between the chains, and not in the first lag."""

@@ -72,9 +72,8 @@ def find_weights(frame: Frame, draws: Floats) -> Weights:
     others = [
         parent for own in short if np.isin(own, exact).any() for parent in np.setdiff1d(own, exact).tolist()
     ]
-    exact = [*exact, *(parent for parent in others if bends.get(parent) == np.inf and weighs(parent, 1))][
-        :MAX_PARENTS
-    ]
+    exact += [parent for parent in others if bends.get(parent) == np.inf and weighs(parent, 1)]
+    exact = exact[:MAX_PARENTS]
     latent[exact] = False
     spans = {
         parent: _Spans(_shapes(frame, point, at_point, parent, latent), point, parent) for parent in exact
@@ -163,19 +162,13 @@ def _along(point: Floats, parent: int, moves: Floats) -> Floats:
     return points
 
 
-def _relative_changes(gradients: Floats) -> Floats:
-    """From the first row to the others, in the columns that change by more than rounding."""
-    changes = gradients[1:] - gradients[0]
-    sizes = np.abs(changes).max(0)
-    changed = ~(sizes <= 100 * EXACT * np.abs(gradients[0])) & ~(sizes <= EXACT**2 * sizes.max(initial=0.0))
-    return changes[:, changed] / sizes[changed]
-
-
 def _shapes(frame: Frame, point: Floats, at_point: Floats, parent: int, rows: Integers) -> Floats:
     """(move, shape): what spans the dependence of those rows of the gradient on the parent."""
-    changes = _relative_changes(
-        np.vstack([at_point, frame.gradients(_along(point, parent, MOVES[1:]))])[:, rows]
-    )
+    usual = at_point[0, rows]
+    changes = frame.gradients(_along(point, parent, MOVES[1:]))[:, rows] - usual
+    largest = np.abs(changes).max(0)
+    rounding = (largest <= 100 * EXACT * np.abs(usual)) | (largest <= EXACT**2 * largest.max(initial=0.0))
+    changes = changes[:, ~rounding] / largest[~rounding]
     if not (changes.size and np.isfinite(changes).all()):
         return np.empty((len(changes), 0))
     shapes, sizes, _ = np.linalg.svd(changes, full_matrices=False)
@@ -235,10 +228,8 @@ def _bend(frame: Frame, draws: Floats, at_point: Floats, parent: int, owners: In
         moved[:, parent] += MOVES[4]
         found = frame.gradients(np.concatenate([moved, line]))[:, members]
         middle, last = found[:2] - found[2:]
-        slope, bend = (
-            np.linalg.norm(last - first[members]),
-            np.linalg.norm(first[members] + last - 2 * middle),
-        )
+        slope = np.linalg.norm(last - first[members])
+        bend = np.linalg.norm(first[members] + last - 2 * middle)
         if slope > 100 * EXACT * np.linalg.norm(first[members]):
             return float(bend / slope)
     return np.inf

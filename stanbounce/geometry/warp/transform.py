@@ -13,11 +13,10 @@ sinh.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stanbounce.compilation.borrowing import borrowed, by_address
 from stanbounce.compilation.decorators import (
     Floats,
     Integers,
@@ -30,7 +29,7 @@ from stanbounce.compilation.exponential import exp
 from stanbounce.compilation.lanes import LANES, add_up, load, put, repeated, square_root, store, take
 from stanbounce.compilation.vectors import log_product
 from stanbounce.geometry.map import Map, Pass
-from stanbounce.targets.native import floats_at, integers_at, matrix_at
+from stanbounce.targets.native import floats_at
 
 RADIUS = 2.0  # Of `bend`: a parabola within this distance of 0, and straight lines far beyond it.
 PARENT_RADIUS = 1.0  # The same, for the features.
@@ -57,7 +56,6 @@ def features_of(parent_values: Floats) -> Floats:
     return features
 
 
-@by_address
 class NativeWarp(NamedTuple):
     """Every matrix but `reach` is padded with coordinates that the warp leaves at 0."""
 
@@ -67,26 +65,11 @@ class NativeWarp(NamedTuple):
     offset: Floats
     shapes: Floats
     work: Floats  # Left by `warp_position` for `warp_gradient`.
-    skew: Floats
-    tail: Floats
     reach: Floats
 
 
-def _passes(table: Any, which: int, source: int, out: int, size: int) -> float:
-    parents = integers_at(table[0], table[1])
-    features, width = 1 + 2 * len(parents), table[9] // _SHAPE_ROWS
-    record = NativeWarp(
-        parents,
-        matrix_at(table[2], features, width),
-        matrix_at(table[4], features, width),
-        matrix_at(table[6], features, width),
-        matrix_at(table[8], _SHAPE_ROWS, width),
-        matrix_at(table[10], _WORK_ROWS, width),
-        floats_at(table[12], size),
-        floats_at(table[14], size),
-        matrix_at(table[16], 2, len(parents)),
-    )
-    warp, given, result = borrowed(record), floats_at(source, size), floats_at(out, size)
+def _passes(warp: NativeWarp, which: int, source: int, out: int, size: int) -> float:
+    given, result = floats_at(source, size), floats_at(out, size)
     if which == Pass.FORWARD.value:
         return warp_position(warp, given, result)
     if which == Pass.PULL_BACK.value:
@@ -113,20 +96,12 @@ class Warp(Map):
         block = aligned_zeros(3 * features + _SHAPE_ROWS + _WORK_ROWS, size)
         shift, log_scale, offset = block[: 3 * features].reshape(3, features, -1)
         shapes, work = block[3 * features : -_WORK_ROWS], block[-_WORK_ROWS:]
-        skew, tail, reach = shapes[_SKEW, :size], shapes[_TAIL, :size], as_floats(self.reach)
-        native = NativeWarp(
-            as_integers(self.parents), shift, log_scale, offset, shapes, work, skew, tail, reach
-        )
-        self.write_to(native)
-        return native
-
-    def write_to(self, native: NativeWarp) -> None:
-        """Put these coefficients in the arrays of a warp with the same parents and reach."""
-        size, shapes = len(self.skew), native.shapes
-        native.shift[:, :size], native.log_scale[:, :size] = self.shift, self.log_scale
-        native.offset[:, :size], native.skew[:], native.tail[:] = self.offset, self.skew, self.tail
+        shift[:, :size], log_scale[:, :size], offset[:, :size] = self.shift, self.log_scale, self.offset
+        shapes[_SKEW, :size], shapes[_TAIL, :size] = self.skew, self.tail
         shapes[_PLAIN] = shapes[_TAIL] == 0
         shapes[_HALF_WIDTH] = (0.5 - 0.5 * shapes[_PLAIN]) / (shapes[_TAIL] + shapes[_PLAIN])
+        parents, reach = as_integers(self.parents), as_floats(self.reach)
+        return NativeWarp(parents, shift, log_scale, offset, shapes, work, reach)
 
 
 @compiled
@@ -220,10 +195,8 @@ def warp_gradient(warp: NativeWarp, given: Floats, out: Floats) -> None:
         if warp.reach[0, k] <= work[_PARENT_VALUE, k] <= warp.reach[1, k]:
             parent = np.uint64(warp.parents[k])
             work[_GRADIENT, parent] = total = work[_GRADIENT, parent] + _pull_on_parent(warp, k, size)
-            work[_LEVER, parent], work[_PULL, parent] = (
-                total * work[_SPREAD, parent] - 1.0,
-                total * work[_SCALE, parent],
-            )
+            work[_LEVER, parent] = total * work[_SPREAD, parent] - 1.0
+            work[_PULL, parent] = total * work[_SCALE, parent]
     for i in range(0, size, LANES):
         put(out, i, load(work, _PULL, i) * load(work, _SLOPE, i) - load(work, _CURVE, i))
 
@@ -242,8 +215,9 @@ def unwarp(warp: NativeWarp, warped: Floats, position: Floats) -> None:
         scaled = (take(warped, i) - load(work, _SHIFT, i)) / exp(load(work, _SCALE, i))
         store(work, _SPREAD, i, scaled - load(work, _SPREAD, i))
     for i in range(size):
-        if warp.tail[i] > 0.0:
-            work[_SPREAD, i] = math.asinh(warp.tail[i] * work[_SPREAD, i]) / warp.tail[i]
+        tail = warp.shapes[_TAIL, i]
+        if tail > 0.0:
+            work[_SPREAD, i] = math.asinh(tail * work[_SPREAD, i]) / tail
     for i in range(0, size, LANES):
         skew = load(warp.shapes, _SKEW, i)
         lifted, flatness = load(work, _SPREAD, i) + skew * RADIUS, 1.0 - skew * skew
