@@ -200,7 +200,7 @@ class Kernel:
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"
-        jumping = self.jumps * (NUDGES + 2) if len(self.components) > 1 else 0  # At most.
+        jumping = self.jumps + NUDGES + 1 if len(self.components) > 1 else 0
         budget = max(1, int(self.draw_budget // self.transitions_per_draw - jumping))
         return Travel(
             float(self.step_size),

@@ -14,8 +14,6 @@ from stanbounce.targets.base import Handle, Walls
 from stanbounce.targets.builtin import VectorHandle, VectorTarget, per_coordinate
 from stanbounce.targets.matrix import (
     MATRIX_SLOTS,
-    CompiledBridge,
-    CompiledOperator,
     Matrix,
     OperatorBridge,
     extreme_eigenvalues,
@@ -121,7 +119,7 @@ class TruncatedGaussian(VectorTarget):
             raise DataError(f"lower must be below upper, and at index {empty.argmax()} it is not.")
         self.quadratic = Quadratic(precision, mean, np.zeros(dimension), walls)
         self.walls = walls if np.isfinite(walls).any() else None
-        self.concurrent = isinstance(precision, CompiledOperator) or not is_operator(precision)
+        self.concurrent = not is_operator(precision)
 
     def hessian_bound(self, vector: Floats) -> Floats:  # type: ignore[override]
         return self.quadratic.multiply(vector)
@@ -152,11 +150,7 @@ class _GaussianHandle(VectorHandle):
         def stop(error: BaseException) -> None:
             handle.fatal_error, handle.halt[0] = handle.fatal_error or error, 1
 
-        self._bridge: CompiledBridge | OperatorBridge | None = None
-        if isinstance(quadratic.precision, CompiledOperator):
-            self._bridge = quadratic.precision.bridge()
-        elif is_operator(quadratic.precision):
-            self._bridge = OperatorBridge(quadratic.precision, stop)
+        self._bridge = OperatorBridge(quadratic.precision, stop) if is_operator(quadratic.precision) else None
         self.structure = quadratic.native(self._bridge.matrix if self._bridge else None)
         self._table = Table([*self.structure.precision, quadratic.centre, np.empty(target.dimension)])
         self.native = self._table.density(_density)

@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -106,14 +105,6 @@ class OperatorBridge:
         self._callback = _OperatorCallback(call)
         address = address_of(self._callback)
         self.matrix = Matrix(Storage.OPERATOR.value, size, size, address, values, _NO_STARTS, _NO_INDICES)
-
-
-class CompiledOperator(ABC):
-    """A symmetric operator that compiled code calls without Python, and so without the GIL."""
-
-    @abstractmethod
-    def bridge(self) -> "CompiledBridge":
-        """With working space of its own, for one thread."""
 
 
 class CompiledBridge:

@@ -101,4 +101,3 @@ def _vector_view(element: Any) -> Any:
 
 # For compiled code. The arrays do not own their memory.
 floats_at, integers_at, indices_at = map(_vector_view, (types.float64, types.int64, types.uint32))
-matrix_at: Any = intrinsic(lambda _context, address, rows, columns: _array_view(types.float64, 2))

@@ -28,16 +28,7 @@ from stanbounce.targets.native import FailureCallback, Table
 
 _Item = TypeVar("_Item")
 _MATRIX_WORK = 0.125  # For an entry of a real matrix, which is mostly read by a vectorised product.
-_LONG_TEXT = 2**16
 _NO_STATE = np.zeros(0, np.uint64)
-
-
-def _commas(text: str, start: int, end: int) -> int:
-    """On a long text, NumPy counts several times as fast as `str` does."""
-    if end - start < _LONG_TEXT:
-        return text.count(",", start, end)
-    pieces = (text[first : min(first + _LONG_TEXT, end)].encode() for first in range(start, end, _LONG_TEXT))
-    return sum(int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord(","))) for piece in pieces)
 
 
 class StanTarget(Target):
@@ -54,8 +45,8 @@ class StanTarget(Target):
     def work(self) -> int:
         text, in_matrices, end = self.model.data_json, 0, 0
         while (start := text.find("[[", end)) >= 0 and (end := text.find("]]", start)) >= 0:
-            in_matrices += _commas(text, start, end) if text.find(".", start, end) >= 0 else 0
-        return self.dimension + _commas(text, 0, len(text)) - int((1 - _MATRIX_WORK) * in_matrices)
+            in_matrices += text.count(",", start, end) if text.find(".", start, end) >= 0 else 0
+        return self.dimension + text.count(",") - int((1 - _MATRIX_WORK) * in_matrices)
 
     @cached_property
     def may_be_discontinuous(self) -> bool:

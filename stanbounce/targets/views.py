@@ -28,6 +28,7 @@ class TargetView(Target):
 class HandleView(Handle):
     def __init__(self, inner: Handle) -> None:
         self.inner, self.halt, self.native = inner, inner.halt, inner.native
+        self.may_stall = inner.may_stall
 
     @property
     def fatal_error(self) -> BaseException | None:  # type: ignore[override]

@@ -203,9 +203,7 @@ def test_rounds_in_legs_give_the_same_run(monkeypatch):
     assert fit.warnings == expected.warnings != []
 
 
-def test_the_work_of_large_data_is_counted_as_that_of_small_data_is(monkeypatch):
+def test_the_work_of_a_matrix_counts_for_less_than_that_of_a_vector():
     code = """data { matrix[90, 7] x; vector[400] y; } parameters { real a; } model { a ~ std_normal(); }"""
     model = stanbounce.Model.from_source(code, {"x": np.full((90, 7), 0.5), "y": np.arange(400) / 7})
-    expected = StanTarget(model).work
-    monkeypatch.setattr("stanbounce.targets.stan._LONG_TEXT", 37)
-    assert StanTarget(model).work == expected == pytest.approx(400 + 630 / 8, abs=3)
+    assert StanTarget(model).work == pytest.approx(400 + 630 / 8, abs=3)
