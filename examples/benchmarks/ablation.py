@@ -30,6 +30,13 @@ model {
   for (k in 1:3) target += log_mix(0.2 * k, normal_lpdf(x[k] | -2.8, 1), normal_lpdf(x[k] | 2.8, 1));
   x[4:] ~ logistic(0, 1);
 }"""
+PAIRS = """parameters { vector[20] a; vector[20] b; }
+model { a ~ normal(0.9, 1.2); b ~ normal(0, 2); rep_vector(3, 20) ~ normal(a .* b, 0.6); }"""
+MIRROR = """parameters { real s; vector[30] x; vector[30] y; }
+model {
+  s ~ normal(0.2, 1); square(s) ~ normal(4, 0.3); target += 60 * log(abs(s));
+  s * x ~ normal(4, 1); s * y ~ normal(square(s * x - 4), 0.7);
+}"""
 RARE_TAILS = """parameters { vector[30] x; }
 model { for (k in 1:30) target += log_mix(0.003, normal_lpdf(x[k] | 0, 4), std_normal_lpdf(x[k])); }"""
 
@@ -58,6 +65,8 @@ MECHANISMS = {
     "search for modes": ("search.covering.more_modes", lambda _, __, known: (known, []), "modes"),
     "search for tails": ("search.covering.tails", lambda *given: (given[3], []), "bent"),
     "clusters": ("freezing.clustered", returning(None), BIMODAL),
+    "pairs": ("search.pairs.POOR_SPREAD", np.inf, PAIRS),
+    "mirrors": ("freezing.mirrored", lambda *given: given[2], MIRROR),
     "review": ("review.contradiction", returning(""), RARE_TAILS),
 }
 

@@ -16,6 +16,7 @@ from stanbounce.dynamics.exact.log_concave import DensityLine, new_density_line,
 from stanbounce.dynamics.exact.truncated_gaussian import Particle, new_particle
 from stanbounce.dynamics.exact.zigzag import Zigzag, new_zigzag
 from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.hops import Hops, new_hops
 from stanbounce.dynamics.inertia import new_inertia
 from stanbounce.dynamics.integrators import AnySystem, System, Traits, new_lengths
 from stanbounce.dynamics.mixture_proposal import Mixture, new_mixture
@@ -25,6 +26,7 @@ from stanbounce.dynamics.noise import NUDGES
 from stanbounce.dynamics.potential import new_phase, new_phases, new_potential
 from stanbounce.dynamics.program_surrogate import new_guided_system
 from stanbounce.dynamics.transition import Travel, Workspace
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.geometry.mixture import Component
 from stanbounce.geometry.subspace import Subspace
 from stanbounce.geometry.warp.transform import Warp
@@ -71,14 +73,15 @@ class Kernel:
     markov: bool = False  # Exact events come from the Poisson process that is the limit of such refreshment.
     refresh_rate: float = 0.0  # Of the velocity, in a Markov process.
     stiffness: float = 0.0  # A bound on the Hessian of `U_dif`, for exact events under a Gaussian surrogate.
-    # The next six are for steps under a built-in surrogate. `moves.py` describes them.
+    # The next seven are for steps under a built-in surrogate. `moves.py` describes them.
     other_modes: tuple[Mode, ...] = ()
     components: tuple[Component, ...] = ()  # Each mode's core, and then the tails. None stands for one core.
     excursion_share: float = 0.0
     excursion_step: float = 1.0
     excursion_time: float = 1.0
-    jumps: int = 1  # After each trajectory, if there are components to jump between.
-    sweeps: Sweeps = NO_SWEEPS  # Over discontinuous coordinates. With any, none of those six has a meaning.
+    clusters: tuple[Clusters, ...] = ()
+    jumps: int = 1  # After each trajectory, between the components and in each block of clusters.
+    sweeps: Sweeps = NO_SWEEPS  # Over discontinuous coordinates. With any, none of those seven has a meaning.
     draw_budget: int = 2**40  # Evaluations, shared evenly among the transitions of a draw.
 
     @property
@@ -113,10 +116,10 @@ class Kernel:
         }
         if self.other_modes:
             described["modes"] = len(self.whitenings)
-        if (tails := sum(not own.family for own in self.components) - len(self.whitenings)) > 0:
+        if (tails := len(self.components) - len(self.whitenings)) > 0:
             described["tails"] = tails
-        if self.jumps > 1:
-            described["hops"] = int(self.jumps)
+        if (hops := int(self.jumps) * (1 + len(self.clusters))) > 1:
+            described["hops"] = hops
         if self.markov:
             described |= {"refresh_interval": 0.0, "refresh_rate": float(self.refresh_rate)}
         elif self.refresh_steps:
@@ -124,8 +127,8 @@ class Kernel:
         return described
 
     @once_per_thread
-    def _mixture(self) -> Mixture:
-        return new_mixture(self.whitenings, self.components)
+    def _proposals(self) -> tuple[Mixture, Hops]:
+        return new_mixture(self.whitenings, self.components), new_hops(self.clusters, len(self.blocks))
 
     def system(self, handle: Handle) -> AnySystem:
         if self.integrator == "exact":
@@ -196,12 +199,13 @@ class Kernel:
         )
         tree = new_tree(dimension, blocks) if self.no_u_turn else _NO_TREE
         share, rule = float(self.excursion_share), (bool(self.no_u_turn), tree)
-        return Moves(workspace, self._mixture(), paces, share, excursion, saved, int(self.jumps), *rule)
+        return Moves(workspace, *self._proposals(), paces, share, excursion, saved, int(self.jumps), *rule)
 
     def travel(self) -> Travel:
         exact = self.integrator == "exact"
-        jumping = self.jumps + NUDGES + 1 if len(self.components) > 1 else 0
-        budget = max(1, int(self.draw_budget // self.transitions_per_draw - jumping))
+        jumps = self.jumps * ((len(self.components) > 1) + len(self.clusters))
+        spared = jumps + NUDGES + 1 if jumps else 0
+        budget = max(1, int(self.draw_budget // self.transitions_per_draw - spared))
         return Travel(
             float(self.step_size),
             float(self.travel_time),

@@ -37,8 +37,8 @@ _WHITENING_SLOTS = 2 * len(NativeWhitening._fields)  # An address and a size for
 
 class Mixture(NamedTuple):
     whitenings: Integers  # The table of every mode's `NativeWhitening`.
-    weights: Floats  # (family, component). They are zero outside the family.
-    modes: Integers  # Of each component, as are the next three.
+    weights: Floats  # Of each component, as are the next four.
+    modes: Integers
     log_heights: Floats  # The weights over the volumes.
     centres: Floats  # Padded to whole lanes, as `standardised` is.
     starts: Integers  # Of its rows of the next three, which are as in `LowRank.arrays`.
@@ -72,9 +72,8 @@ def _with_components(
     table: Integers, whitenings: Sequence[Whitening], components: Sequence[Component]
 ) -> Mixture:
     dimension = len(components[0].centre)
-    families = np.array([component.family for component in components])
-    weights = (families == np.arange(families.max() + 1)[:, None]) * [float(c.weight) for c in components]
-    weights /= weights.sum(1, keepdims=True)
+    weights = np.array([float(component.weight) for component in components])
+    weights /= weights.sum()
     volumes = [whitening.log_volume() for whitening in whitenings] if len(whitenings) > 1 else [0.0]
     centres = private_zeros(len(components), padded(dimension))
     centres[:, :dimension] = [c.centre for c in components]
@@ -84,7 +83,7 @@ def _with_components(
         table,
         weights,
         np.array([c.mode for c in components], np.int64),
-        np.log(weights.sum(0)) - [c.shape.log_volume() + volumes[c.mode] for c in components],
+        np.log(weights) - [c.shape.log_volume() + volumes[c.mode] for c in components],
         centres,
         np.cumsum([0, *(len(c.shape) for c in components)]),
         directions,
@@ -99,7 +98,7 @@ def _with_components(
 
 
 @compiled_view
-def potential_of(mixture: Mixture, potential: Potential, mode: int) -> Potential:
+def potential_of(mixture: Mixture, potential: Potential, mode: Any) -> Potential:
     """The same target under a mode's whitening."""
     table, first = mixture.whitenings, _WHITENING_SLOTS * mode
     whitening = NativeWhitening(
@@ -129,31 +128,33 @@ def _log_height(mixture: Mixture, component: int, position: Floats) -> float:
 
 
 @compiled
-def survey(mixture: Mixture, potential: Potential, phase: Phase, family: Any) -> float:
+def survey(mixture: Mixture, potential: Potential, phase: Phase) -> float:
     """`log(p / q)` at an evaluated phase. With several modes it depends on the point alone."""
-    shares, highest = mixture.shares, -math.inf  # They are logarithms at first.
     for mode in range(len(mixture.positions)):
         position, log_jacobian = phase.position, -phase.potential[0] - phase.log_density[0]
         if len(mixture.positions) > 1:
             position, whitening = mixture.positions[mode], potential_of(mixture, potential, mode).whitening
             to_position(whitening, phase.point, potential.scratch, position)
             log_jacobian = to_point(whitening, position, potential.scratch, mixture.point)
-        for c in range(len(shares)):
+        for c in range(len(mixture.modes)):
             if mixture.modes[c] == mode:
-                value = (
-                    _log_height(mixture, c, position) - log_jacobian
-                    if mixture.weights[family, c]
-                    else -math.inf
-                )
-                shares[c] = value if math.isfinite(value) else -math.inf
-                highest = max(highest, shares[c])
-    total = 0.0
+                mixture.shares[c] = _log_height(mixture, c, position) - log_jacobian
+    return phase.log_density[0] - normalise(mixture.shares)
+
+
+@compiled
+def normalise(shares: Floats) -> float:
+    """Turn logarithms into shares, and return the log of their sum."""
+    highest, total = -math.inf, 0.0
+    for c in range(len(shares)):
+        shares[c] = shares[c] if math.isfinite(shares[c]) else -math.inf
+        highest = max(highest, shares[c])
     for c in range(len(shares)):
         shares[c] = exp(shares[c] - highest)
         total += shares[c]
     for c in range(len(shares)):
         shares[c] /= total
-    return phase.log_density[0] - highest - math.log(total)
+    return highest + math.log(total)
 
 
 @compiled
@@ -189,11 +190,9 @@ def share_of(mixture: Mixture, mode: Any) -> float:
 
 
 @compiled
-def propose(
-    mixture: Mixture, potential: Potential, proposal: Phase, family: Any, rng: np.random.Generator
-) -> Any:
+def propose(mixture: Mixture, potential: Potential, proposal: Phase, rng: np.random.Generator) -> Any:
     """From the last survey, which this uses up. Returns the mode, or -1 for no move or no density."""
-    source, goal = choose(mixture.shares, rng), choose(mixture.weights[family], rng)
+    source, goal = choose(mixture.shares, rng), choose(mixture.weights, rng)
     if source == goal:
         return -1
     _along_directions(mixture, goal, mixture.gains, mixture.standardised[source])

@@ -7,7 +7,7 @@ Each part leaves the target as it is:
 2. At regular intervals the trajectory is an *excursion*: leapfrog on the true gradient. A rotation and its
    bounces keep the sum of the squared position and velocity, so they alone could neither enter a heavy tail
    nor leave it. The transition before finds gradients, which saves the excursion an evaluation.
-3. Jumps between the mixture's components, within each of its families in turn.
+3. Hops between the clusters of each block, and a jump between the mixture's components.
 """
 
 import math
@@ -21,6 +21,7 @@ from stanbounce.compilation.dispatch import implements
 from stanbounce.compilation.distributions import draw_exponential, draw_uniform
 from stanbounce.compilation.vectors import copy, dot
 from stanbounce.dynamics.flows import Surrogate
+from stanbounce.dynamics.hops import Hops, hop
 from stanbounce.dynamics.integrators import System, Traits
 from stanbounce.dynamics.mixture_proposal import (
     Mixture,
@@ -51,6 +52,7 @@ _EXCURSION_TRAITS = Traits(evaluates_ends=True, corrected=True, bounces=False)
 class Moves(NamedTuple):
     workspace: Workspace
     mixture: Mixture
+    hops: Hops
     paces: Floats  # (mode, 2): its step size and travel time, relative to the kernel's.
     excursion_share: float
     excursion: Travel
@@ -92,32 +94,34 @@ def _move(
     """Also returns the mode in whose whitening `current` is left."""
     mixture, potential, other = space.mixture, system.potential, space.saved
     several, mode, least_share = len(space.paces) > 1, np.int64(0), 0.0
-    family: Any = np.int64(0)
     if several:
-        survey(mixture, potential, current, family)
+        survey(mixture, potential, current)
         mode = mixture.modes[choose(mixture.shares, rng)]
         least_share = draw_uniform(rng) * share_of(mixture, mode)
         copy(current.position, mixture.positions[mode])
         pull_back(potential_of(mixture, potential, mode), current)
         copy_phase(other, current)
     outcome = _trajectory(space, system, travel, mode, current, rng)
-    if len(mixture.modes) == 1:
-        log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
-        return Outcome(outcome.accept_stat, outcome.energy_error, outcome.divergent, log_ratio), mode
-    log_ratio = survey(mixture, potential, current, family)
-    if several and not share_of(mixture, mode) > least_share:
+    log_ratio, is_lone = 0.0, len(mixture.modes) == 1
+    if not is_lone:
+        log_ratio = survey(mixture, potential, current)
+    is_stale = several and not share_of(mixture, mode) > least_share  # The last survey is.
+    if is_stale:
         copy(other.velocity, current.velocity)
         copy_phase(current, other)
-        log_ratio = survey(mixture, potential, current, family)
     # A jump may land where anything overflows, which says nothing of the places next to the draws.
     undefined = potential.tally[Tally.UNDEFINED.value]
-    for jump in range(space.jumps):
-        family = (space.jumps - 1 - jump) % len(mixture.weights)
-        if jump or family:
-            log_ratio = survey(mixture, potential, current, family)
-        goal = propose(mixture, potential, other, family, rng)
+    for _ in range(space.jumps):
+        if len(space.hops.sizes):
+            here = potential_of(mixture, potential, mode)
+            is_stale |= hop(space.hops, here, current, other, system.normal, rng)
+        if is_lone:
+            log_ratio = 0.5 * dot(current.position, current.position) - current.potential[0]
+            continue
+        log_ratio, is_stale = survey(mixture, potential, current) if is_stale else log_ratio, True
+        goal = propose(mixture, potential, other, rng)
         if goal >= 0:
-            proposed = survey(mixture, potential, other, family)
+            proposed = survey(mixture, potential, other)
             there = potential_of(mixture, potential, goal)
             lost = several and not came_back(mixture, goal, other.position)
             if lost or (proposed - log_ratio > SUSPECT_GAIN and is_noise(there, other, system.normal)):

@@ -36,7 +36,7 @@ class Diagonal(Map):
     linear = True
 
     def log_volume(self) -> float:
-        return float(np.log(self.scale).sum())
+        return float(np.log(np.abs(self.scale)).sum())
 
     def apply(self, positions: Floats) -> Floats:
         return self.centre + self.scale * positions

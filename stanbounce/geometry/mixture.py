@@ -1,8 +1,7 @@
 """A mixture that stands for a posterior with several modes, or with mass beyond its core.
 
 Each mode has a whitening of its own. Each component is a Gaussian in the whitened positions of one mode: the
-standard one for its core, and a shifted and stretched one for each part of a tail. Those are family 0. Each
-other family is a mixture of its own, for the clusters in a few coordinates.
+standard one for its core, and a shifted and stretched one for each part of a tail.
 """
 
 from collections.abc import Sequence
@@ -28,7 +27,6 @@ class Component:
     weight: float  # Relative to the others.
     centre: Floats
     shape: LowRank
-    family: int = 0
 
     @classmethod
     def core(cls, mode: int, weight: float, dimension: int) -> "Component":

@@ -60,7 +60,7 @@ def assess(group: Pilot, fresh: int, thin: int, best_map: Callable[[Pilot, Draws
         whitening=new.whitening,
         layout=new.layout,
         step_size=min(math.exp(log_step) * gain**0.3, QUARTER_TURN),
-        travel_time=travel_time_for(new.whitening, positions),
+        travel_time=travel_time_for(new.whitening, positions, tuning.clusters),
         spread=spread,
         time=time,
         settled=((proven or not learned) and thin * lp.size / time >= needed)

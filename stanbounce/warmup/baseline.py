@@ -7,6 +7,7 @@ import numpy as np
 
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.dynamics.settings import LONGEST_TREE_STEP
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.selection import Fitted, evaluation_cost, refit
 from stanbounce.geometry.whitening import Whitening
@@ -17,7 +18,9 @@ STEP_JITTER = 0.1  # The share by which a step varies at random.
 FEWEST_STEPS = 7  # That NUTS takes for an effective draw, even on a standard Gaussian.
 
 
-def nuts(whitening: Whitening, step_size: float, budget: int = MAX_STEPS) -> Kernel:
+def nuts(
+    whitening: Whitening, step_size: float, budget: int = MAX_STEPS, clusters: tuple[Clusters, ...] = ()
+) -> Kernel:
     return Kernel(
         surrogate="target",
         integrator="midpoint",
@@ -30,6 +33,7 @@ def nuts(whitening: Whitening, step_size: float, budget: int = MAX_STEPS) -> Ker
         step_jitter=STEP_JITTER,
         no_u_turn=True,
         draw_budget=budget,
+        clusters=clusters,
     )
 
 
@@ -48,7 +52,7 @@ def challenge(pilot: Pilot, leader: Trial, cloud: Cloud) -> Trial:
     work = pilot.outline.work
     if leader.time * leader.steps < CLEAR_WIN * FEWEST_STEPS:
         return leader
-    kernel = nuts(low_rank_metric(cloud).whitening, leader.kernel.step_size)
+    kernel = nuts(low_rank_metric(cloud).whitening, leader.kernel.step_size, clusters=leader.kernel.clusters)
     affordable = Trial(kernel, 1.0, 1.0).score(work) / (CLEAR_WIN * leader.score(work) + 1e-300)
     if affordable < FEWEST_STEPS:
         return leader

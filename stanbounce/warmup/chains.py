@@ -9,6 +9,7 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import ChainState
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.geometry.map import Cloud
 from stanbounce.geometry.moments import row_mean, row_variance
 from stanbounce.geometry.warp.parents import Layout
@@ -31,6 +32,7 @@ class Tuning(NamedTuple):
     time: float = math.inf  # The slowest autocorrelation time, in transitions.
     steps: float = 1.0  # The mean evaluations in a transition.
     walled: float = 0.0  # The steps in a transition that met a place with no density.
+    clusters: tuple[Clusters, ...] = ()
     settled: bool = False
     # The age of the draws at the last look for a conditional map, for a table, and at the last race.
     looked_at: int = 0
@@ -90,6 +92,11 @@ def cloud_of(chains: Sequence[Chain], last: int = 0) -> Cloud:
     )
 
 
+def apart(one: Floats, other: Floats) -> Floats:
+    """How far the means of two sets of draws are in each coordinate, against their spreads."""
+    return np.abs(one.mean(0) - other.mean(0)) / (np.hypot(one.std(0), other.std(0)) + 1e-300)
+
+
 def agreeing_groups(chains: Sequence[Chain]) -> list[list[Chain]]:
     """Chains that explore the same region. Each group starts with the chain that has the most probability."""
     if all(chain.tuning.whitening is chains[0].tuning.whitening for chain in chains):  # As in most windows.
@@ -111,8 +118,8 @@ def _divided(one: Chain, other: Chain) -> bool:
     """Whether each has crossed its own range of some coordinate many times, and never entered the other's."""
     if len(one.lp) < 4 * APART:
         return False
-    apart = (one.points.min(0) > other.points.max(0)) | (other.points.min(0) > one.points.max(0))
-    sides = [chain.points[:, apart] > chain.points[:, apart].mean(0) for chain in (one, other)]
+    beside = (one.points.min(0) > other.points.max(0)) | (other.points.min(0) > one.points.max(0))
+    sides = [chain.points[:, beside] > chain.points[:, beside].mean(0) for chain in (one, other)]
     return bool(np.any(np.minimum(*(np.diff(side, axis=0).sum(0) for side in sides)) > APART + 1))
 
 

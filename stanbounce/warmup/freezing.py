@@ -13,6 +13,7 @@ from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.review import MOST_TAILS, SLOWEST
 from stanbounce.warmup.score import adapted, measured, trial_of, winner
 from stanbounce.warmup.search import covering
+from stanbounce.warmup.search.mirrors import mirrored
 from stanbounce.warmup.search.summits import FittedMode
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import Windows, leader
@@ -29,7 +30,7 @@ def freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tup
     if not (task.is_placed or wary):
         modes, notes = covering.more_modes(task, pilot, modes)
     if jumps and not (task.is_placed and len(groups) > 1):
-        windows.groups = groups
+        windows.groups, modes[1:] = groups, [mirrored(pilot, modes[0], mode) for mode in modes[1:]]
         return _one_kernel(task, windows, modes, notes, wary)
     # Chains that stayed apart are for R-hat to report.
     chosen = pilot.each(groups, lambda g: with_acceptance(request, g, _best_kernel(task, g, g.tuning)))

@@ -39,7 +39,7 @@ def contradiction(tuned: Tuned, segments: list[Segment]) -> str:
     if stats[:, :, DIVERGENT].sum() >= most:
         return "divergences"
     high = ratios > np.median(ratios) + math.log(HIGH_RATIO * kernel.transitions_per_draw)
-    is_patchy = kernel.jumps == 1 and len(kernel.components) > 1 + MOST_TAILS
+    is_patchy = not kernel.clusters and len(kernel.components) > 1 + MOST_TAILS
     if is_patchy or (kernel.integrator == "delayed" and high.sum() >= most):
         return "missed probability"
     time = max(

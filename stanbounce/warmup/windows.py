@@ -28,7 +28,7 @@ PATIENCE = 3  # Windows that a chain may spend in a negligible region, before it
 def leader(tuning: Tuning) -> Kernel:
     """The baseline, unless another map fits better or the metric leaves the posterior close to Gaussian."""
     plain = all(map_.linear for map_ in tuning.whitening.maps) and tuning.spread > 1
-    return nuts(tuning.whitening, tuning.step_size) if plain else hmc(tuning)
+    return nuts(tuning.whitening, tuning.step_size, clusters=tuning.clusters) if plain else hmc(tuning)
 
 
 def _limited(tuning: Tuning, steps: int) -> Kernel:
@@ -139,7 +139,8 @@ class Windows:
         group.retune(raced_at=self.age)
         if best.kernel.no_u_turn:  # After the next window, the maps try again with more draws.
             won = Tuning(best.kernel.whitening, None, best.kernel.step_size, time=best.time, steps=best.steps)
-            group.retune(**won._replace(settled=tuning.settled, tabulated_at=tuning.tabulated_at)._asdict())
+            kept = {name: getattr(tuning, name) for name in ("settled", "tabulated_at", "clusters")}
+            group.retune(**won._asdict() | kept)
 
     def _rescue_stragglers(self) -> None:
         """Move a chain that stays where there is almost no probability to a draw of the leading group.

@@ -35,13 +35,15 @@ def kernel_with(known, moves, dynamics=DYNAMICS[0]):
         other = Whitening.of(warp, Diagonal(whitening.centre + whitening.scale, 0.5 * whitening.scale))
         kernel = replace(kernel, other_modes=(Mode(other, 0.9, 0.9),))
         components.append(Component.core(1, 0.7, d))
-    if moves == "clusters":
+    if moves in ("clusters", "all"):
         factors = np.array([[[0.5, 0.0], [0.3, 1.2]], [[1.5, 0.0], [-0.6, 0.7]], [[1.0, 0.0], [0.0, 1.0]]])
         centres = np.array([[-1.0, 0.4], [0.8, -0.5], [0.2, 1.0]])
-        components += Clusters(np.array([0.5, 0.2, 0.6]), centres, factors).components(
-            np.array([d - 1, 0]), d, 2.0
+        block = Clusters(np.array([d - 1, 0]), np.array([0.5, 0.2, 0.6]), centres, factors, moves != "all")
+        places = whitening.centre[1] + whitening.scale[1] * np.array([[-0.8], [0.9]])
+        single = Clusters(
+            np.array([1]), np.array([0.3, 0.7]), places, whitening.scale[1] * factors[:2, :1, :1]
         )
-        kernel = replace(kernel, jumps=3)
+        kernel = replace(kernel, clusters=(block, single), jumps=3)
     if moves in ("tails", "all"):
         shape = LowRank(np.eye(d)[:2], np.array([3.0, 0.4]))
         components.append(Component(len(components) - 1, 0.4, np.linspace(-1.5, 0.5, d), shape))

@@ -33,7 +33,7 @@ def assert_goes_on(folder, target):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, target, draws=1000)
     assert (before.draws, after.draws, after.dynamics) == (12, 1000, before.dynamics)
-    assert json.loads((folder / "run.json").read_text())["version"] == 9
+    assert json.loads((folder / "run.json").read_text())["version"] == 10
     assert_starts_with(after, before)
     np.testing.assert_array_equal(after.columns()[1], csv_values(folder, 2))
     assert_standard_normal(after)

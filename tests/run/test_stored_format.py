@@ -40,14 +40,14 @@ def test_it_can_be_extended(folder):
     before = stanbounce.load(folder)
     after = stanbounce.resume(folder, draws=200)
     assert_starts_with(after, before)
-    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 9)
+    assert (after.draws, json.loads((folder / "run.json").read_text())["version"]) == (200, 10)
     assert after.evaluations > before.evaluations
     rate, effect = after["rate"], after["effect"]
     np.testing.assert_allclose(after.stats["lp"], 4 * np.log(rate) - 4 * rate - (effect**2).sum((2, 3)) / 2)
     np.testing.assert_array_equal(after.columns()[1], csv_values(folder, 2))
 
 
-def test_the_hops_of_format_6_go_on_as_mixture_components(tmp_path):
+def test_the_hops_of_format_6_go_on(tmp_path):
     folder = shutil.copytree(FIXTURE.with_name("format_6"), tmp_path / "run")
     before, after = stanbounce.load(folder), stanbounce.resume(folder, draws=1500)
     assert_starts_with(after, before)
@@ -55,7 +55,17 @@ def test_the_hops_of_format_6_go_on_as_mixture_components(tmp_path):
     errors = (after["first"] < 0) - np.array([0.2, 0.4, 0.6])
     assert (np.abs(errors.mean((0, 1))) < 4 * mcse_mean(errors)).all()
     kernel, _ = unpack(Kernel, next(folder.glob("checkpoint/*-kernels.npz")).read_bytes())
-    assert kernel.jumps == before.dynamics["hops"] and len(kernel.components) > 2
+    assert kernel.jumps == before.dynamics["hops"] and kernel.clusters[0].whitened
+
+
+def test_the_families_of_format_9_go_on_as_blocks(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("format_9"), tmp_path / "run")
+    before, after = stanbounce.load(folder), stanbounce.resume(folder, draws=1500)
+    assert_starts_with(after, before)
+    errors = (after["x"][..., :3] < 0) - np.array([0.2, 0.4, 0.6])
+    assert (np.abs(errors.mean((0, 1))) < np.minimum(4 * mcse_mean(errors), 0.06)).all()
+    kernel, _ = unpack(Kernel, next(folder.glob("checkpoint/*-kernels.npz")).read_bytes())
+    assert kernel.jumps * (1 + len(kernel.clusters)) == before.dynamics["hops"] > 1
 
 
 def test_the_conditional_map_of_format_7_goes_on(tmp_path):

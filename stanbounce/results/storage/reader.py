@@ -18,7 +18,7 @@ from stanbounce.errors import OptionError, StorageError
 from stanbounce.results.draws import STORED_FLOAT, Draws, FileDraws, Floats, MemoryDraws
 from stanbounce.results.info import RunInfo
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 MANIFEST, DRAWS, CHECKSUMS, CHECKPOINT = "run.json", "draws.bin", "draws.crc", "checkpoint"
 DATA = "data.json"  # The checkpoint's copy of the data.
 STORED_CHECKSUM = np.dtype("<u4")

@@ -1,7 +1,7 @@
 """Mixtures for small blocks of coordinates that mix far more slowly than the rest.
 
 Such a block is often bimodal, as the scales of rival predictors are under a horseshoe prior, or an item whose
-discrimination may change sign. Each gets a family of its own, so that the blocks can change one at a time.
+discrimination may change sign. Each gets hops of its own, so that the blocks can change one at a time.
 The slowest coordinates of all share one more, since a rare rival correlates with nothing.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.geometry.clusters import fit_clusters
+from stanbounce.geometry.clusters import first_labels, fit_clusters
 from stanbounce.warmup.candidates.trajectories import travel_time_for
-from stanbounce.warmup.chains import Chain
+from stanbounce.warmup.chains import Chain, apart
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.score import Trial, autocorrelations, measured, standardised, winner
 from stanbounce.warmup.search.summits import MAX_MODES, FittedMode
@@ -27,7 +27,7 @@ LINKED, LAG = 0.3, 4
 
 
 def clustered(pilot: Pilot, group: list[Chain], leader: Trial, others: Sequence[FittedMode]) -> Trial | None:
-    """A kernel with such families, if it is the better. `group` has the chains of the leader's first mode."""
+    """A kernel with such blocks, if it is the better. `group` has the chains of the leader's first mode."""
     points = np.array([chain.points for chain in group])
     if not ((near := _variants(points, others)) or SLOW < leader.time < np.inf):
         return None
@@ -49,26 +49,27 @@ def _variants(points: Floats, others: Sequence[FittedMode]) -> list[Floats]:
     """
     found, own = [], points.reshape(-1, points.shape[2])
     for mode in others:
-        apart = np.abs(mode.draws.mean(0) - own.mean(0)) > 2 * np.hypot(mode.draws.std(0), own.std(0))
-        if mode.spread > 1 and 0 < apart.sum() <= min(MOST_SLOW, len(apart) / 4):
-            found.append(np.where(apart, np.resize(mode.draws, points[0].shape), points[0]))
+        differs = apart(mode.draws, own) > 2
+        if mode.spread > 1 and 0 < differs.sum() <= min(MOST_SLOW, len(differs) / 4):
+            found.append(np.where(differs, np.resize(mode.draws, points[0].shape), points[0]))
     return found
 
 
 def _with_clusters(points: Floats, leader: Trial) -> Kernel | None:
     """`points` is (chain, draw, coordinate)."""
-    kernel, components = leader.kernel, leader.kernel.components
+    kernel, clusters = leader.kernel, leader.kernel.clusters
     series = standardised(positions := kernel.whitening.to_positions(points))
     if points[:, :, 0].size < 4 * PILOT or not (np.isfinite(series).all() and series.any((0, 1)).all()):
         return None
     positions, blocks = positions.reshape(-1, points.shape[2]), list(_blocks(series))
-    for family, block in enumerate(blocks, 1):
-        clusters = fit_clusters(positions[:, block], min(MAX_MODES, len(block) + 2, len(positions) // 80))
-        components += clusters.components(block, points.shape[2], 1.0, family)
-    positions[:, np.concatenate(blocks)] = 0.0  # Trajectories need no longer cross them.
-    rounds = max(1, int(min(leader.steps / 2, MOST_SLOW) / len(blocks)))
-    time = travel_time_for(kernel.whitening, positions)
-    return replace(kernel, components=components, jumps=rounds * (1 + len(blocks)), travel_time=time)
+    whitened = not kernel.other_modes
+    for block in blocks:
+        own = positions[:, block] if whitened else np.concatenate(points[:, :, block])
+        labels = first_labels(own, min(MAX_MODES, len(block) + 2, len(own) // 80))
+        clusters += (replace(fit_clusters(block, own, labels), whitened=whitened),)
+    rounds = max(1, int(min(leader.steps / 2, MOST_SLOW) / len(clusters)))
+    time = travel_time_for(kernel.whitening, positions, clusters)
+    return replace(kernel, clusters=clusters, jumps=rounds, travel_time=time)
 
 
 def _blocks(series: Floats) -> Iterator[Integers]:

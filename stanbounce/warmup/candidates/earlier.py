@@ -120,7 +120,7 @@ def _tried(task: Task, pilot: Pilot, kernels: list[Kernel]) -> list[Kernel]:
             pilot.chains[-1].tuning = Tuning(found[1].whitening)
             replace(pilot, chains=pilot.chains[-1:]).relocate(found[1].draws[:1])
         return []
-    known = tuple(component for component in kernel.components if not component.family)
+    known = kernel.components
     return kernels if len(covering.tails(task, pilot, modes, known)[0]) == len(known) else []
 
 

@@ -1,6 +1,7 @@
 """The trajectories that may replace the baseline's trees: HMC of a set length, and delayed bounces."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
 from stanbounce.dynamics.no_u_turn import MAX_DEPTH
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.geometry.moments import centred_rows, row_mean
 from stanbounce.geometry.whitening import Whitening
 from stanbounce.warmup.baseline import nuts
@@ -25,7 +27,7 @@ EXCURSION_SHARE = 0.08  # Of delayed draws, which include a leapfrog trajectory.
 def hmc(tuning: Tuning, budget: int = MAX_STEPS) -> Kernel:
     """An unstable trajectory halves its step for as long as the budget allows."""
     return replace(
-        nuts(tuning.whitening, tuning.step_size, budget),
+        nuts(tuning.whitening, tuning.step_size, budget, tuning.clusters),
         no_u_turn=False,
         step_size=tuning.step_size,
         travel_time=tuning.travel_time,
@@ -50,13 +52,15 @@ def delayed(tuning: Tuning, excursions: bool) -> Kernel:
     )
 
 
-def travel_time_for(whitening: Whitening, positions: Floats) -> float:
+def travel_time_for(whitening: Whitening, positions: Floats, clusters: Sequence[Clusters] = ()) -> float:
     """Long enough to move along the widest coordinate, fitted direction or principal component.
 
     A whole quarter turn along it would take the others towards a half turn, which only changes their signs.
     This is about the time that makes the slower of the two cheapest.
     """
     flat = centred_rows(positions.reshape(-1, positions.shape[-1]))
+    for block in clusters:  # Hops cross those.
+        flat[:, block.coordinates] = 0.0
     widest = max(
         row_mean(flat**2).max(), row_mean((flat @ whitening.stretch.directions.T) ** 2).max(initial=0.0)
     )

@@ -9,7 +9,7 @@ from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.dynamics.request import Request
 from stanbounce.geometry.mixture import Component, locate, log_densities
 from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
-from stanbounce.warmup.chains import Chain, Tuning, capacity
+from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, capacity
 from stanbounce.warmup.impropriety import named
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, FindSummits, FittedMode
@@ -88,7 +88,7 @@ def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMod
     windows.pilot.relocate([summit.draws[0]] * len(scouts))
     windows.run(MATURE, until=lambda: min(map(explained, scouts)) == 1)
     payer.state = replace(payer.state, evaluations=sum(chain.state.evaluations for chain in [payer, *scouts]))
-    least = max(mode.log_mass for mode in known) + math.log(LEAST_SHARE)
+    least = max(mode.log_mass - min(mode.spread, NEGLIGIBLE) / 2 for mode in known) + math.log(LEAST_SHARE)
     return [
         m for group in windows.groups if explained(group[0]) < 0.5 and (m := mode_of(group)).log_mass > least
     ][:1]
@@ -144,8 +144,7 @@ def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> tuple[K
         unlimited.run(replace(kernel, transitions_per_draw=1), unlimited.length(2 * PILOT)).points
     )
     views = [locate(whitening, points) for whitening in kernel.whitenings]
-    own = [component for component in kernel.components if not component.family]
-    nearest = np.array([c.mode for c in own])[log_densities(own, views).argmax(0)]
+    nearest = np.array([c.mode for c in kernel.components])[log_densities(kernel.components, views).argmax(0)]
     visits, shares = np.bincount(nearest, minlength=len(views)) / len(nearest), shares_of(modes)
     jumped = np.count_nonzero(np.ptp(nearest.reshape(len(pilot.chains), -1), axis=1))
     if shares.max() < 1 - REPORTED_SHARE and jumped < len(pilot.chains) / 2:

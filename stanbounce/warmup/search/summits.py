@@ -149,6 +149,16 @@ class FindSummits(Probing):
         ]
         return np.stack(kinds, axis=1).reshape(-1, len(point))
 
+    def _overstatement(self, climber: Climber, frame: Whitening, rng: np.random.Generator) -> float:
+        """A poor fit makes its mode seem heavier, by this much, than a Laplace approximation there does."""
+        start = frame.to_positions(self.known[0].draws[0])
+        phase, scale = new_phase(len(start)), np.ones(len(start))
+        is_defined = evaluate_at(climber.potential, phase, start)
+        if not (is_defined and climber.climb(phase, scale, ROUGH_GAIN / 30, MAX_CLIMB // 2)):
+            return 0.0
+        log_mass = fit_at(climber.prober, frame, phase, scale, rng).log_volume() - float(phase.potential[0])
+        return max(0.0, self.known[0].log_mass - log_mass)
+
     def _summit(
         self,
         climber: Climber,
@@ -172,9 +182,10 @@ class FindSummits(Probing):
                 return None
         whitening = fit_at(prober, frame, phase, scale, rng)
         log_mass = whitening.log_volume() - float(phase.potential[0])
-        if not log_mass > modes[0].log_mass + math.log(LEAST_SHARE) or is_beyond_rounding(
-            prober, frame, home, phase.position
-        ):
+        least, doubt = modes[0].log_mass + math.log(LEAST_SHARE), modes[0].spread ** 2 / 2
+        if self.more_rounds and least - doubt < log_mass < least:
+            log_mass += min(doubt, self._overstatement(climber, frame, rng))
+        if not log_mass > least or is_beyond_rounding(prober, frame, home, phase.position):
             return None
         draws = np.vstack(
             [phase.point, whitening.to_points(rng.standard_normal((len(modes[0].lp), len(start))))]

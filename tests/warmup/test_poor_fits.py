@@ -1,0 +1,57 @@
+"""Modes of posteriors that no map fits, against exact answers."""
+
+import numpy as np
+import pytest
+from known import assert_matches, marginals
+
+import stanbounce
+from stanbounce.results.diagnostics import mcse_mean
+from stanbounce.run.api import sample_quietly
+
+# Given `s` the rest integrates to one, so its modes at -2 and 2 are as its own two factors say.
+MIRROR = """parameters { real s; vector[30] x; vector[30] y; }
+model {
+  s ~ normal(0.2, 1); square(s) ~ normal(4, 0.3); target += 60 * log(abs(s));
+  s * x ~ normal(4, 1); s * y ~ normal(square(s * x - 4), 0.7);
+}"""
+BESIDE_CURVES = """parameters { vector[25] x; vector[25] y; }
+model {
+  target += log_mix(0.6, normal_lpdf(x | 1, 1) + normal_lpdf(y | square(x - 1), 0.5),
+                    normal_lpdf(x | -3, 0.6) + normal_lpdf(y | -2, 0.6));
+}"""
+PAIRS = """parameters { vector[20] a; vector[20] b; }
+model { a ~ normal(0.9, 1.2); b ~ normal(0, 2); rep_vector(3, 20) ~ normal(a .* b, 0.6); }"""
+GRID = np.linspace(-9, 9, 901)
+
+
+def load(code):
+    return stanbounce.Model.from_source(code, {})
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_mirror_image_gets_its_share(seed, chains):
+    fit = sample_quietly(load(MIRROR), seed=seed, chains=chains)
+    density = np.exp(-0.5 * ((GRID - 0.2) ** 2 + ((GRID**2 - 4) / 0.3) ** 2))
+    errors = (fit["s"] < 0)[..., None] - density[GRID < 0].sum() / density.sum()
+    assert abs(errors.mean()) < min(4 * mcse_mean(errors)[0], 0.08)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_poor_fit_does_not_make_another_mode_seem_negligible(seed):
+    """No jump joins them, so the run must say that it has only one."""
+    fit = sample_quietly(load(BESIDE_CURVES), seed=seed, chains=1)
+    assert any("found another mode" in warning for warning in fit.warnings)
+
+
+def test_minor_modes_of_many_pairs_get_their_shares():
+    """Each has about a seventh of the probability, beyond a gap that no trajectory crosses."""
+    fit, (a, b) = sample_quietly(load(PAIRS), seed=1), np.meshgrid(GRID, GRID, indexing="ij")
+    log_density = -0.5 * (((a - 0.9) / 1.2) ** 2 + (b / 2) ** 2 + ((a * b - 3) / 0.6) ** 2)
+    assert_matches(fit["a"], marginals([GRID, GRID], log_density)[:1] * 20)
+    assert fit.dynamics["hops"] > 20
+
+
+def test_inits_keep_each_pair_in_its_mode():
+    inits = {"a": np.full(20, 1.5), "b": np.full(20, 2.0)}
+    assert "hops" not in sample_quietly(load(PAIRS), seed=1, inits=inits, draws=50).dynamics
