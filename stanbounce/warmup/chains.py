@@ -18,6 +18,7 @@ from stanbounce.geometry.whitening import Whitening
 QUARTER_TURN = math.pi / 2  # The time that takes a standard Gaussian to an independent draw.
 MAX_STORED, FEWEST_STORED = 500_000, 8  # Numbers in a chain's window, unless that is fewer draws than this.
 NEGLIGIBLE = 20.0  # The log probability by which a region must trail, for no error of a fit to explain it.
+FEW = 0.15  # The share of the coordinates in which two modes may differ, for hops to join them.
 APART = 6.0  # Standard deviations between the means of chains that are not pooled.
 
 

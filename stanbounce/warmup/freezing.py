@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.settings import metric_name, with_rule
 from stanbounce.warmup.candidates.clusters import clustered
@@ -29,14 +31,15 @@ def freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tup
     modes, groups, notes = [mode for mode, _ in pairs], [group for _, group in pairs], list[str]()
     if not (task.is_placed or wary):
         modes, notes = covering.more_modes(task, pilot, modes)
+    modes[1:] = [mirrored(pilot, modes[0], mode) for mode in modes[1:]]
     if jumps and not (task.is_placed and len(groups) > 1):
-        windows.groups, modes[1:] = groups, [mirrored(pilot, modes[0], mode) for mode in modes[1:]]
+        windows.groups = groups
         return _one_kernel(task, windows, modes, notes, wary)
     # Chains that stayed apart are for R-hat to report.
     chosen = pilot.each(groups, lambda g: with_acceptance(request, g, _best_kernel(task, g, g.tuning)))
     by_chain = {chain: kernel for kernel, group in zip(chosen, groups, strict=True) for chain in group}
     advice = "Leave out the options of the dynamics, so that warm-up can add jumps between the modes."
-    notes = covering.unreached(covering.shares_of(modes)[len(groups) :], advice) + windows.notes()
+    notes = covering.unreached(modes, np.arange(len(modes)) >= len(groups), advice) + windows.notes()
     return pilot.finish([by_chain[chain] for chain in pilot.chains], notes), False
 
 

@@ -17,7 +17,7 @@ model {
 BESIDE_CURVES = """parameters { vector[25] x; vector[25] y; }
 model {
   target += log_mix(0.6, normal_lpdf(x | 1, 1) + normal_lpdf(y | square(x - 1), 0.5),
-                    normal_lpdf(x | -3, 0.6) + normal_lpdf(y | -2, 0.6));
+                    normal_lpdf(x | -4, 1) + %s);
 }"""
 PAIRS = """parameters { vector[20] a; vector[20] b; }
 model { a ~ normal(0.9, 1.2); b ~ normal(0, 2); rep_vector(3, 20) ~ normal(a .* b, 0.6); }"""
@@ -37,10 +37,11 @@ def test_a_mirror_image_gets_its_share(seed, chains):
     assert abs(errors.mean()) < min(4 * mcse_mean(errors)[0], 0.08)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_poor_fit_does_not_make_another_mode_seem_negligible(seed):
+@pytest.mark.parametrize("other", ["normal_lpdf(y | -2, 0.6)", "normal_lpdf(y | -square(x + 4), 0.5)"])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_a_poor_fit_does_not_make_another_mode_seem_negligible(seed, other):
     """No jump joins them, so the run must say that it has only one."""
-    fit = sample_quietly(load(BESIDE_CURVES), seed=seed, chains=1)
+    fit = sample_quietly(load(BESIDE_CURVES % other), seed=seed, chains=1)
     assert any("found another mode" in warning for warning in fit.warnings)
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.dynamics.request import Request
-from stanbounce.geometry.mixture import Component, locate, log_densities
+from stanbounce.geometry.mixture import Component
 from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
-from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, capacity
+from stanbounce.warmup.chains import FEW, NEGLIGIBLE, Chain, Tuning, apart, capacity
 from stanbounce.warmup.impropriety import named
 from stanbounce.warmup.pilot import PILOT, Pilot
-from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, FindSummits, FittedMode
+from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, POOR_SPREAD, FindSummits, FittedMode
 from stanbounce.warmup.search.tails import FindTails
 from stanbounce.warmup.task import Task
 from stanbounce.warmup.windows import MATURE, Windows
@@ -88,7 +88,7 @@ def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMod
     windows.pilot.relocate([summit.draws[0]] * len(scouts))
     windows.run(MATURE, until=lambda: min(map(explained, scouts)) == 1)
     payer.state = replace(payer.state, evaluations=sum(chain.state.evaluations for chain in [payer, *scouts]))
-    least = max(mode.log_mass - min(mode.spread, NEGLIGIBLE) / 2 for mode in known) + math.log(LEAST_SHARE)
+    least = max(mode.log_mass - min(mode.spread, NEGLIGIBLE) for mode in known) + math.log(LEAST_SHARE)
     return [
         m for group in windows.groups if explained(group[0]) < 0.5 and (m := mode_of(group)).log_mass > least
     ][:1]
@@ -143,18 +143,25 @@ def spread_out(pilot: Pilot, kernel: Kernel, modes: list[FittedMode]) -> tuple[K
     points = np.concatenate(
         unlimited.run(replace(kernel, transitions_per_draw=1), unlimited.length(2 * PILOT)).points
     )
-    views = [locate(whitening, points) for whitening in kernel.whitenings]
-    nearest = np.array([c.mode for c in kernel.components])[log_densities(kernel.components, views).argmax(0)]
-    visits, shares = np.bincount(nearest, minlength=len(views)) / len(nearest), shares_of(modes)
+    # By moments, since one mode's tails may cover another, and a poor fit need not cover its own.
+    moments = [(mode.draws.mean(0), mode.draws.std(0) + 1e-300) for mode in modes]
+    nearest = np.argmin([(((points - mean) / sd) ** 2 / 2 + np.log(sd)).sum(1) for mean, sd in moments], 0)
+    visits, shares = np.bincount(nearest, minlength=len(modes)) / len(nearest), shares_of(modes)
     jumped = np.count_nonzero(np.ptp(nearest.reshape(len(pilot.chains), -1), axis=1))
     if shares.max() < 1 - REPORTED_SHARE and jumped < len(pilot.chains) / 2:
         kernel = replace(kernel, transitions_per_draw=1)
-    return kernel, unreached(shares[visits < shares / 10])
+    # The visits of chains that come and go are a better estimate than the fits give.
+    return kernel, unreached(modes, visits < np.minimum(shares / 10, REPORTED_SHARE / 2))
 
 
-def unreached(shares: np.ndarray, advice: str = _ADVICE) -> list[str]:
+def unreached(modes: list[FittedMode], missed: np.ndarray, advice: str = _ADVICE) -> list[str]:
+    """A poor fit cannot show that a far mode is negligible, unless that is its own mirror image."""
+    shares = shares_of(modes)
+    first, most = modes[int(shares.argmax())], shares[missed].max(initial=0)
+    far = [not (own.is_mirror or np.mean(apart(own.draws, first.draws) > 2) < FEW) for own in modes]
+    size = f"roughly {most:.0%}" if most > REPORTED_SHARE else "an unknown share"
     note = (
-        f"Warm-up found another mode, with roughly {shares.max(initial=0):.0%} of the probability, which the "
-        f"chains hardly visited. The draws may leave it out. {advice}"
+        f"Warm-up found another mode, with {size} of the probability, which the chains hardly visited. The "
+        f"draws may leave it out. {advice}"
     )
-    return [note] * bool(shares.max(initial=0) > REPORTED_SHARE)
+    return [note] * bool(most > REPORTED_SHARE or (first.spread > POOR_SPREAD and (missed & far).any()))

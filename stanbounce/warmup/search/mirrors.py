@@ -42,4 +42,5 @@ def mirrored(pilot: Pilot, first: FittedMode, mode: FittedMode) -> FittedMode:
         draws=signs * first.draws,
         lp=first.lp + gains,
         extreme=signs * first.extreme,
+        is_mirror=True,
     )

@@ -11,13 +11,12 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.clusters import Clusters, fit_clusters
 from stanbounce.warmup.candidates.transports import AGEING
-from stanbounce.warmup.chains import apart, cloud_of
+from stanbounce.warmup.chains import FEW, apart, cloud_of
 from stanbounce.warmup.laplace import PROBE_LENGTH
 from stanbounce.warmup.probing import Prober, Probing
 from stanbounce.warmup.search.summits import LEAST_SHARE, POOR_SPREAD, PROBES, TYPICAL_DRAWS
 from stanbounce.warmup.windows import MATURE, Windows
 
-FEW = 0.15  # Of the coordinates, in which chains may differ and still be pooled.
 MOST_DRAWS = 400  # To which a pair's clusters are fitted.
 RAYS = 12  # From the middle of a pair,
 RADII = np.array([1.2, 2.4, 3.6, 5.0, 7.0])  # each with probes at so many standard deviations.

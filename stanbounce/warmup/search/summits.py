@@ -42,9 +42,10 @@ class FittedMode:
     step_size: float = 1.0  # Of leapfrog.
     travel_time: float = QUARTER_TURN
     time: float = 1.0  # The slowest autocorrelation time.
+    is_mirror: bool = False  # Of the first mode, beside which its mass is then well known.
 
     @classmethod
-    def of(cls, whitening: Whitening, draws: Floats, lp: Floats, *tuning: float) -> "FittedMode":
+    def of(cls, whitening: Whitening, draws: Floats, lp: Floats, *tuning: Any) -> "FittedMode":
         rows = np.linspace(0, len(lp) - 1, min(TYPICAL_DRAWS, capacity(draws.shape[1])), dtype=int)
         mode = cls(whitening, 0.0, math.inf, draws[rows], lp[rows], draws[:0], *tuning)
         ratios = mode.log_ratio(draws, lp)
