@@ -1,12 +1,16 @@
 """Modes of posteriors that no map fits, against exact answers."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from known import assert_matches, marginals
 
 import stanbounce
 from stanbounce.results.diagnostics import mcse_mean
+from stanbounce.run import driver
 from stanbounce.run.api import sample_quietly
+from stanbounce.warmup.search import covering
 
 # Given `s` the rest integrates to one, so its modes at -2 and 2 are as its own two factors say.
 MIRROR = """parameters { real s; vector[30] x; vector[30] y; }
@@ -56,3 +60,19 @@ def test_minor_modes_of_many_pairs_get_their_shares():
 def test_inits_keep_each_pair_in_its_mode():
     inits = {"a": np.full(20, 1.5), "b": np.full(20, 2.0)}
     assert "hops" not in sample_quietly(load(PAIRS), seed=1, inits=inits, draws=50).dynamics
+
+
+@pytest.mark.parametrize("code", [PAIRS, MIRROR], ids=["pairs", "mirror"])
+def test_such_a_run_replays_its_warmup_and_resumes_bit_for_bit(code, tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "JOURNAL_SECONDS", 0.0)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="killed"):
+        patch.setattr(covering, "tails", Mock(side_effect=RuntimeError("killed")))
+        sample_quietly(load(code), seed=1, draws=20, output=tmp_path)
+    assert stanbounce.resume(tmp_path).draws == 20
+    whole = sample_quietly(load(code), seed=1, draws=400)
+    np.testing.assert_array_equal(stanbounce.resume(tmp_path, draws=400).columns()[1], whole.columns()[1])
+
+
+def test_a_refit_keeps_both_mirror_images():
+    fit = sample_quietly(load(MIRROR), seed=2, tuning=sample_quietly(load(MIRROR), seed=1))
+    assert fit.dynamics["modes"] == 2 and 0.2 < np.mean(fit["s"] < 0) < 0.42
