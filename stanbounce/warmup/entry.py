@@ -16,6 +16,7 @@ from stanbounce.warmup.candidates.exact import warm_up_exact
 from stanbounce.warmup.candidates.requested import untuned_kernel
 from stanbounce.warmup.chains import Tuning
 from stanbounce.warmup.freezing import freeze
+from stanbounce.warmup.search.mirrors import fold
 from stanbounce.warmup.search.pairs import Pairing
 from stanbounce.warmup.search.rescue import Rescue
 from stanbounce.warmup.starts import start_chains
@@ -52,11 +53,13 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
     is_default = jumps and not request.fixed_dynamics and limit is None
     windows = Windows(pilot, latent=request.metric is None, races=is_default)
     watch, rescue = Watch(task, pilot, allowed=jumps and request.may_sweep), Rescue(task, windows)
-    pairing = Pairing(windows, allowed=is_default and not task.is_placed)
+    pairing = Pairing(windows, searches := is_default and not task.is_placed)
     if limit is not None and not watch():
         windows.run(limit - limit // 4, to_the_end=True, until=watch)
     elif not watch():
-        windows.run(MAX_ITERATIONS, until=lambda: rescue() or watch() or pairing())
+        windows.run(
+            MAX_ITERATIONS, until=lambda: rescue() or watch() or (searches and fold(windows)) or pairing()
+        )
     if not rescue.is_improper and watch() and watch.found:
         return warm_up_discontinuous(task, pilot, *watch.found)
 

@@ -15,7 +15,7 @@ from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.review import MOST_TAILS, SLOWEST
 from stanbounce.warmup.score import adapted, measured, trial_of, winner
 from stanbounce.warmup.search import covering
-from stanbounce.warmup.search.mirrors import mirrored
+from stanbounce.warmup.search.mirrors import mirrored, reflected
 from stanbounce.warmup.search.summits import FittedMode
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import Windows, leader
@@ -29,6 +29,7 @@ def freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tup
         return pilot.finish([replace(k, draw_budget=IMPROPER_STEPS) for k in kernels], [note]), False
     pairs = sorted(((covering.mode_of(g), g) for g in windows.groups), key=lambda pair: -pair[0].log_mass)
     modes, groups, notes = [mode for mode, _ in pairs], [group for _, group in pairs], list[str]()
+    modes += [reflected(pilot, modes[0], signs) for signs in windows.reflections]
     if not (task.is_placed or wary):
         modes, notes = covering.more_modes(task, pilot, modes)
     modes[1:] = [mirrored(pilot, modes[0], mode) for mode in modes[1:]]

@@ -44,6 +44,7 @@ class Windows:
         self.groups = [pilot.chains]
         self.age = 0  # Iterations since the chains last showed that they were still travelling.
         self.trapped: set[Chain] = set()  # Moved out of what looked like a local mode.
+        self.reflections: list[Floats] = []  # The signs that give mirror images which chains have left.
         self._moves = self._rose_at = self._length = 0
 
     def run(self, most: int, to_the_end: bool = False, until: Callable[[], bool] = lambda: False) -> None:

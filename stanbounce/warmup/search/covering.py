@@ -9,7 +9,7 @@ from stanbounce.dynamics.kernel import Kernel, Mode
 from stanbounce.dynamics.request import Request
 from stanbounce.geometry.mixture import Component
 from stanbounce.warmup.candidates.trajectories import EXCURSION_SHARE, NEARLY_GAUSSIAN
-from stanbounce.warmup.chains import FEW, NEGLIGIBLE, Chain, Tuning, apart, capacity
+from stanbounce.warmup.chains import NEGLIGIBLE, Chain, Tuning, capacity
 from stanbounce.warmup.impropriety import named
 from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.search.summits import LEAST_SHARE, MAX_MODES, POOR_SPREAD, FindSummits, FittedMode
@@ -88,10 +88,10 @@ def _scouted(task: Task, pilot: Pilot, summit: FittedMode, known: list[FittedMod
     windows.pilot.relocate([summit.draws[0]] * len(scouts))
     windows.run(MATURE, until=lambda: min(map(explained, scouts)) == 1)
     payer.state = replace(payer.state, evaluations=sum(chain.state.evaluations for chain in [payer, *scouts]))
-    least = max(mode.log_mass - min(mode.spread, NEGLIGIBLE) for mode in known) + math.log(LEAST_SHARE)
-    return [
-        m for group in windows.groups if explained(group[0]) < 0.5 and (m := mode_of(group)).log_mass > least
-    ][:1]
+    first = max(known, key=lambda mode: mode.log_mass)
+    least, doubt = first.log_mass + math.log(LEAST_SHARE), min(first.spread, NEGLIGIBLE)
+    found = (mode_of(group) for group in windows.groups if explained(group[0]) < 0.5)
+    return [mode for mode in found if mode.log_mass > least - doubt * mode.is_far(known)][:1]
 
 
 def cores(modes: list[FittedMode]) -> tuple[Component, ...]:
@@ -158,7 +158,7 @@ def unreached(modes: list[FittedMode], missed: np.ndarray, advice: str = _ADVICE
     """A poor fit cannot show that a far mode is negligible, unless that is its own mirror image."""
     shares = shares_of(modes)
     first, most = modes[int(shares.argmax())], shares[missed].max(initial=0)
-    far = [not (own.is_mirror or np.mean(apart(own.draws, first.draws) > 2) < FEW) for own in modes]
+    far = [not own.is_mirror and own.is_far(modes[:number]) for number, own in enumerate(modes)]
     size = f"roughly {most:.0%}" if most > REPORTED_SHARE else "an unknown share"
     note = (
         f"Warm-up found another mode, with {size} of the probability, which the chains hardly visited. The "

@@ -38,17 +38,10 @@ class Pairing:
         cloud, lp, known = cloud_of(chains), np.concatenate([c.lp for c in chains]), first.tuning.clusters
         rows = np.linspace(0, len(lp) - 1, min(len(lp), MOST_DRAWS), dtype=int)
         found = pilot.ask(FindPairs, cloud.points[rows], cloud.gradients[rows], lp[rows], known).found
-        new = tuple(own for own in found[len(known) :] if _is_slow(own, cloud.points))
         for group in self.windows.groups:
-            replace(pilot, chains=group).retune(clusters=found[: len(known)] + new)
-        self.due = age + 1 if new else AGEING * age
+            replace(pilot, chains=group).retune(clusters=found)
+        self.due = age + 1 if len(found) > len(known) else AGEING * age
         return False
-
-
-def _is_slow(block: Clusters, points: Floats) -> bool:
-    """Whether the draws change cluster less than half as often as independent ones would."""
-    labels = block.log_densities(points[:, block.coordinates]).argmax(0)
-    return bool(np.mean(labels[1:] != labels[:-1]) < block.weights.prod())
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Four chains all pick the same one of two equal modes in one run out of eight, an
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -15,7 +16,7 @@ from stanbounce.dynamics.chain import ChainState
 from stanbounce.dynamics.potential import evaluate_at, new_phase
 from stanbounce.geometry.mixture import locate
 from stanbounce.geometry.whitening import Whitening
-from stanbounce.warmup.chains import NEGLIGIBLE, QUARTER_TURN, capacity
+from stanbounce.warmup.chains import FEW, NEGLIGIBLE, QUARTER_TURN, apart, capacity
 from stanbounce.warmup.laplace import MAX_HESSIAN, fit_at, frame_of, free_coordinates
 from stanbounce.warmup.lbfgs import Climber
 from stanbounce.warmup.probing import Prober, Probing
@@ -67,6 +68,10 @@ class FittedMode:
     def tolerance(self) -> float:
         """The spread counts for no more than a log density's own, or a poor fit would explain all."""
         return 3 + 3 * min(self.spread, math.sqrt(self.draws.shape[1]) + 1)
+
+    def is_far(self, others: Sequence["FittedMode"]) -> bool:
+        """From each of them, in more coordinates than hops could join."""
+        return all(np.mean(apart(self.draws, other.draws) > 1) > FEW for other in others)
 
     def explains(self, points: Floats, log_density: Any) -> Any:
         return self.log_ratio(points, log_density) < self.tolerance
