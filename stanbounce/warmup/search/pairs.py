@@ -94,8 +94,8 @@ class FindPairs(Probing):
         rays = np.column_stack([np.cos(angles), np.sin(angles)])[:, None] * RADII[:, None] * own.std(0)
         rays = np.vstack([rays, [-own[base] * RADII[:, None] / RADII[1]]])  # Through zero.
         gains = self._gains(prober, np.full(rays.shape[:2], base), pair, rays)
-        dips = np.minimum.accumulate(gains, axis=1).clip(max=0)
-        gains[~(gains > np.maximum(dips + 1, np.log(LEAST_SHARE) - 2))] = -np.inf
+        dips = np.minimum.accumulate(gains, axis=1)
+        gains[~(gains > np.maximum(dips + 0.3, np.log(LEAST_SHARE) - 2))] = -np.inf
         if gains.max() == -np.inf:
             return None
         shift = rays.reshape(-1, 2)[gains.argmax()]
