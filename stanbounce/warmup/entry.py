@@ -53,7 +53,8 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
     is_default = jumps and not request.fixed_dynamics and limit is None
     windows = Windows(pilot, latent=request.metric is None, races=is_default)
     watch, rescue = Watch(task, pilot, allowed=jumps and request.may_sweep), Rescue(task, windows)
-    pairing = Pairing(windows, searches := is_default and not task.is_placed)
+    searches = is_default and not task.is_placed
+    pairing = Pairing(windows, searches)
     if limit is not None and not watch():
         windows.run(limit - limit // 4, to_the_end=True, until=watch)
     elif not watch():
@@ -61,6 +62,8 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
             MAX_ITERATIONS, until=lambda: rescue() or watch() or (searches and fold(windows)) or pairing()
         )
     if not rescue.is_improper and watch() and watch.found:
+        for chain, signs in zip(pilot.chains[1:], windows.reflections, strict=False):  # Sweeps cannot jump.
+            replace(pilot, chains=[chain]).relocate([signs * chain.state.point])
         return warm_up_discontinuous(task, pilot, *watch.found)
 
     pairing()
