@@ -102,6 +102,26 @@ def items_signed(rng):
     return guessing(rng, 40, 25, "", "normal(1, 1)")
 
 
+def items_extreme(rng):
+    """An item that nearly all pass is easy, or is hard and has a negative slope."""
+    person, item = np.divmod(np.arange(25 * 40), 40)
+    slope, hardness = rng.normal(1.1, 0.8, 40), rng.normal(0, 2, 40)
+    right = 0.2 + 0.8 * expit(slope[item] * (rng.normal(size=25)[person] - hardness[item]))
+    program = """
+    data { array[1000] int person; array[1000] int item; array[1000] int y; }
+    parameters {
+      vector[25] ability; vector[40] slope; vector[40] hardness; vector<lower=0, upper=1>[40] guess;
+      vector[2] m; vector<lower=0>[2] s;
+    }
+    model {
+      m[1] ~ normal(1, 0.5); m[2] ~ normal(0, 2); s ~ lognormal(0, [0.5, 0.7]);
+      ability ~ std_normal(); slope ~ normal(m[1], s[1]); hardness ~ normal(m[2], s[2]); guess ~ beta(5, 17);
+      y ~ bernoulli(guess[item]
+                    + (1 - guess[item]) .* inv_logit(slope[item] .* (ability[person] - hardness[item])));
+    }"""
+    return program, {"person": person + 1, "item": item + 1, "y": rng.binomial(1, right)}
+
+
 def ridge_exponentials(rng):
     time = np.linspace(0.1, 6, 40)
     program = """
@@ -176,6 +196,7 @@ def mixture_race(rng):
 MODELS = (
     *(wide_gaussian, wide_laplace, wide_horseshoe, counts_by_gene, counts_by_clinic),
     *(items_positive, items_signed, ridge_exponentials, ridge_saturation, mixture_lapses, mixture_race),
+    items_extreme,
 )
 
 if __name__ == "__main__":

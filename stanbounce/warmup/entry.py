@@ -66,7 +66,7 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
             replace(pilot, chains=[chain]).relocate([signs * chain.state.point])
         return warm_up_discontinuous(task, pilot, *watch.found)
 
-    pairing()
+    pairing(is_last=True)
     tuned, is_untested = freeze(task, windows, jumps)
     if not (is_default and is_untested):
         return tuned
@@ -75,6 +75,7 @@ def _warm_up(task: Task, jumps: bool) -> Tuned:
         return replace(tuned, first_draws=draws)
     review.adopt(pilot, draws)
     windows.go_on(MATURE)
+    pairing(is_last=True)
     if reason != "missed probability":  # What was missed once is too rare for a window to time.
         for chain in pilot.chains:
             time = 2 * max(chain.tuning.time, tuned.kernels[0].transitions_per_draw)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stanbounce.dynamics.kernel import Kernel
 from stanbounce.dynamics.settings import metric_name, with_rule
-from stanbounce.warmup.candidates.clusters import clustered
+from stanbounce.warmup.candidates.clusters import as_block, clustered
 from stanbounce.warmup.candidates.requested import requested, untuned_kernel, with_acceptance
 from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, SPREAD_PER_TURN, delayed, hmc
 from stanbounce.warmup.chains import Tuning
@@ -48,7 +48,11 @@ def _one_kernel(
     task: Task, windows: Windows, modes: list[FittedMode], notes: list[str], wary: bool
 ) -> tuple[Tuned, bool]:
     """It is tuned in the first group's mode, but the hardest mode that matters chooses the dynamics."""
-    pilot, first, shares = windows.pilot, windows.groups[0], covering.shares_of(modes)
+    pilot, first = windows.pilot, windows.groups[0]
+    blocks = [as_block(pilot, modes[0], mode) if windows.races else None for mode in modes[1:]]
+    modes = [modes[0], *(mode for mode, block in zip(modes[1:], blocks, strict=True) if not block)]
+    replace(pilot, chains=first).retune(clusters=(*first[0].tuning.clusters, *filter(None, blocks)))
+    shares = covering.shares_of(modes)
     components, uncovered = covering.tails(task, pilot, modes, covering.cores(modes))
     tuning, tails = first[0].tuning, len(components) - len(modes)
     spread, time = max(tuning.spread, NEARLY_GAUSSIAN * (wary or tails > MOST_TAILS)), tuning.time
@@ -59,7 +63,7 @@ def _one_kernel(
     (kernel,) = pilot.each([first], lambda group: _best_kernel(task, group, tuning))
     kernel = covering.with_mixture(kernel, modes, components, task.request)
     may_cluster = windows.races and kernel.surrogate == "target"
-    if may_cluster and (best := clustered(pilot, first, trial_of(kernel, tuning), modes[1:])):
+    if may_cluster and (best := clustered(pilot, first, trial_of(kernel, tuning), len(modes) > 1)):
         kernel, time = best.thinned(spread), best.time
     if kernel.other_modes:
         kernel, neglected = covering.spread_out(pilot, kernel, modes)

@@ -57,6 +57,19 @@ def test_minor_modes_of_many_pairs_get_their_shares():
     assert fit.dynamics["hops"] > 20
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_mode_that_differs_in_a_few_coordinates_becomes_a_block(seed):
+    code = """parameters { vector[3] w; vector[10] x; vector[10] y; }
+    model {
+      target += log_mix(0.3, normal_lpdf(w | -3, 0.3), normal_lpdf(w | 2, 0.5));
+      x ~ std_normal(); y ~ normal(square(x), 0.7);
+    }"""
+    fit = sample_quietly(load(code), seed=seed)
+    errors = (fit["w"][..., :1] < 0) - 0.3
+    assert abs(errors.mean()) < min(4 * mcse_mean(errors)[0], 0.08)
+    assert "modes" not in fit.dynamics
+
+
 def test_inits_keep_each_pair_in_its_mode():
     inits = {"a": np.full(20, 1.5), "b": np.full(20, 2.0)}
     assert "hops" not in sample_quietly(load(PAIRS), seed=1, inits=inits, draws=50).dynamics

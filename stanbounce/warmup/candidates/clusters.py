@@ -5,17 +5,18 @@ discrimination may change sign. Each gets hops of its own, so that the blocks ca
 The slowest coordinates of all share one more, since a rare rival correlates with nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.kernel import Kernel
-from stanbounce.geometry.clusters import first_labels, fit_clusters
+from stanbounce.geometry.clusters import Clusters, first_labels, fit_clusters
 from stanbounce.warmup.candidates.trajectories import travel_time_for
 from stanbounce.warmup.chains import Chain, apart
 from stanbounce.warmup.pilot import PILOT, Pilot
+from stanbounce.warmup.probing import Evaluate
 from stanbounce.warmup.score import Trial, autocorrelations, measured, standardised, winner
 from stanbounce.warmup.search.summits import MAX_MODES, FittedMode
 
@@ -24,35 +25,38 @@ MOST_SLOW = 12  # Coordinates in a block, and blocks.
 # The correlation of a coordinate with itself, so many draws later, that makes it slow. As much with a
 # slow one brings it into that one's block.
 LINKED, LAG = 0.3, 4
+MOST_LOSS = 6.0  # Of log density, when draws of two modes exchange a block. More shows that it is not all.
 
 
-def clustered(pilot: Pilot, group: list[Chain], leader: Trial, others: Sequence[FittedMode]) -> Trial | None:
+def clustered(pilot: Pilot, group: list[Chain], leader: Trial, has_modes: bool) -> Trial | None:
     """A kernel with such blocks, if it is the better. `group` has the chains of the leader's first mode."""
     points = np.array([chain.points for chain in group])
-    if not ((near := _variants(points, others)) or SLOW < leader.time < np.inf):
+    if not SLOW < leader.time < np.inf:
         return None
     # Chains that come from other modes may bring other clusters.
     plain = replace(leader.kernel, transitions_per_draw=1)
-    arrived = pilot.run(plain, 2 * PILOT).points if others else points[:0]
+    arrived = pilot.run(plain, 2 * PILOT).points if has_modes else points[:0]
     more = [np.resize(own[len(own) // 2 :], points[0].shape) for own in arrived]
-    if not (kernel := _with_clusters(np.array([*points, *near, *more]), leader)):
+    if not (kernel := _with_clusters(np.array([*points, *more]), leader)):
         return None
     rival = measured(pilot, kernel, 2 * PILOT)
-    # The leader's time leaves out its jumps between modes, so it cannot race a rival for those.
-    return rival if near or winner(leader, rival, pilot.outline.work) is rival else None
+    return rival if winner(leader, rival, pilot.outline.work) is rival else None
 
 
-def _variants(points: Floats, others: Sequence[FittedMode]) -> list[Floats]:
-    """A chain for each mode that differs in only a few coordinates, with the first mode's draws in the rest.
+def as_block(pilot: Pilot, first: FittedMode, mode: FittedMode) -> Clusters | None:
+    """For a mode that differs in only a few coordinates, if the two can exchange those at little loss.
 
-    A jump to that mode's own fit is seldom accepted if both fits are poor, as their errors do not cancel.
+    A jump to its own fit is seldom accepted if both fits are poor, as their errors do not cancel.
     """
-    found, own = [], points.reshape(-1, points.shape[2])
-    for mode in others:
-        differs = apart(mode.draws, own) > 2
-        if mode.spread > 1 and 0 < differs.sum() <= min(MOST_SLOW, len(differs) / 4):
-            found.append(np.where(differs, np.resize(mode.draws, points[0].shape), points[0]))
-    return found
+    differs = apart(first.draws, mode.draws) > 1.5
+    if not (mode.spread > 1 and 0 < differs.sum() <= min(MOST_SLOW, len(differs) / 4)):
+        return None
+    draws = np.array([first.draws, mode.draws[-len(first.draws) :]])
+    exchanged = pilot.ask(Evaluate, np.where(differs, draws[::-1], draws)).log_densities
+    if not np.median(exchanged.sum(0) - first.lp - mode.lp[-len(first.lp) :]) > -MOST_LOSS:
+        return None
+    labels = np.repeat([0, 1], len(first.lp))
+    return fit_clusters(np.flatnonzero(differs), np.concatenate(draws[:, :, differs]), labels)
 
 
 def _with_clusters(points: Floats, leader: Trial) -> Kernel | None:

@@ -24,14 +24,19 @@ LEAST_LINK = 0.1  # What one coordinate's spread does to its partner's gradient,
 
 
 class Pairing:
-    """It is called after each window, and never ends them. A search that finds a pair earns another."""
+    """It is called after each window, and never ends them. A search that finds a pair earns another.
+
+    After the last window, any pairs are fitted once more.
+    """
 
     def __init__(self, windows: Windows, allowed: bool) -> None:
         self.windows, self.due = windows, MATURE // 2 if allowed else np.inf
+        self.searched_at = 0
 
-    def __call__(self) -> bool:
+    def __call__(self, is_last: bool = False) -> bool:
         pilot, age, first = self.windows.pilot, self.windows.age, max(self.windows.groups, key=len)[0]
-        if age < self.due or not first.tuning.spread > POOR_SPREAD:
+        is_due = age >= self.due or (is_last and first.tuning.clusters and age != self.searched_at)
+        if not is_due or not first.tuning.spread > POOR_SPREAD:
             return False
         # Chains that differ in only a few coordinates may be apart for want of these very hops.
         chains = [own for own in pilot.chains if np.mean(apart(own.points, first.points) > 1) < FEW]
@@ -40,7 +45,7 @@ class Pairing:
         found = pilot.ask(FindPairs, cloud.points[rows], cloud.gradients[rows], lp[rows], known).found
         for group in self.windows.groups:
             replace(pilot, chains=group).retune(clusters=found)
-        self.due = age + 1 if len(found) > len(known) else AGEING * age
+        self.searched_at, self.due = age, age + 1 if len(found) > len(known) else AGEING * age
         return False
 
 
