@@ -51,7 +51,7 @@ def _one_kernel(
     pilot, first = windows.pilot, windows.groups[0]
     blocks = [as_block(pilot, modes[0], mode) if windows.races else None for mode in modes[1:]]
     modes = [modes[0], *(mode for mode, block in zip(modes[1:], blocks, strict=True) if not block)]
-    replace(pilot, chains=first).retune(clusters=(*first[0].tuning.clusters, *filter(None, blocks)))
+    windows.share((*first[0].tuning.clusters, *filter(None, blocks)))
     shares = covering.shares_of(modes)
     components, uncovered = covering.tails(task, pilot, modes, covering.cores(modes))
     tuning, tails = first[0].tuning, len(components) - len(modes)

@@ -10,6 +10,7 @@ import numpy as np
 from stanbounce.compilation.decorators import Floats
 from stanbounce.dynamics.chain import LP, N_EVALUATIONS
 from stanbounce.dynamics.kernel import MAX_STEPS, Kernel
+from stanbounce.geometry.clusters import Clusters
 from stanbounce.warmup.assessment import assess, window_cloud
 from stanbounce.warmup.baseline import challenge, nuts
 from stanbounce.warmup.candidates.trajectories import NEARLY_GAUSSIAN, hmc
@@ -72,6 +73,11 @@ class Windows:
         self.pilot.retune(looked_at=0, tabulated_at=0, raced_at=0)
         self._learn(len(self.pilot.chains[0].lp), 1, races=False)  # Those draws do not time a transition.
         self.run(self.pilot.iterations + iterations, to_the_end=True)
+
+    def share(self, clusters: tuple[Clusters, ...]) -> None:
+        """They hold for every group, whatever its fit."""
+        for group in self.groups:
+            replace(self.pilot, chains=group).retune(clusters=clusters)
 
     def _learn(self, fresh: int, thin: int, races: bool = True) -> None:
         """From the chains' windows, of which the last `fresh` draws are new."""

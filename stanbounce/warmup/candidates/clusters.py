@@ -49,7 +49,7 @@ def as_block(pilot: Pilot, first: FittedMode, mode: FittedMode) -> Clusters | No
     A jump to its own fit is seldom accepted if both fits are poor, as their errors do not cancel.
     """
     differs = apart(first.draws, mode.draws) > 1.5
-    if not (mode.spread > 1 and 0 < differs.sum() <= min(MOST_SLOW, len(differs) / 4)):
+    if not (min(first.spread, mode.spread) > 1 and 0 < differs.sum() <= min(MOST_SLOW, len(differs) / 4)):
         return None
     draws = np.array([first.draws, mode.draws[-len(first.draws) :]])
     exchanged = pilot.ask(Evaluate, np.where(differs, draws[::-1], draws)).log_densities

@@ -3,7 +3,7 @@
 With many such pairs, their combinations are far too many to be modes of their own.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from stanbounce.compilation.decorators import Floats, Integers
 from stanbounce.dynamics.chain import ChainState
 from stanbounce.geometry.clusters import Clusters, fit_clusters
 from stanbounce.warmup.candidates.transports import AGEING
-from stanbounce.warmup.chains import FEW, apart, cloud_of
+from stanbounce.warmup.chains import FEW, apart, capacity, cloud_of
 from stanbounce.warmup.laplace import PROBE_LENGTH
 from stanbounce.warmup.probing import Prober, Probing
 from stanbounce.warmup.search.summits import LEAST_SHARE, POOR_SPREAD, PROBES, TYPICAL_DRAWS
@@ -36,15 +36,16 @@ class Pairing:
     def __call__(self, is_last: bool = False) -> bool:
         pilot, age, first = self.windows.pilot, self.windows.age, max(self.windows.groups, key=len)[0]
         is_due = age >= self.due or (is_last and first.tuning.clusters and age != self.searched_at)
-        if not is_due or not first.tuning.spread > POOR_SPREAD:
+        # A slight skew in each of many coordinates adds up to a large spread too.
+        is_poor = first.tuning.spread > max(POOR_SPREAD, np.sqrt(len(pilot.outline.owners) / 8))
+        if not (is_due and is_poor and capacity(len(pilot.outline.owners)) >= PROBES):
             return False
         # Chains that differ in only a few coordinates may be apart for want of these very hops.
         chains = [own for own in pilot.chains if np.mean(apart(own.points, first.points) > 1) < FEW]
         cloud, lp, known = cloud_of(chains), np.concatenate([c.lp for c in chains]), first.tuning.clusters
         rows = np.linspace(0, len(lp) - 1, min(len(lp), MOST_DRAWS), dtype=int)
         found = pilot.ask(FindPairs, cloud.points[rows], cloud.gradients[rows], lp[rows], known).found
-        for group in self.windows.groups:
-            replace(pilot, chains=group).retune(clusters=found)
+        self.windows.share(found)
         self.searched_at, self.due = age, age + 1 if len(found) > len(known) else AGEING * age
         return False
 
