@@ -15,7 +15,7 @@ from stanbounce.warmup.pilot import PILOT, Pilot
 from stanbounce.warmup.review import MOST_TAILS, SLOWEST
 from stanbounce.warmup.score import adapted, measured, trial_of, winner
 from stanbounce.warmup.search import covering
-from stanbounce.warmup.search.mirrors import mirrored, reflected
+from stanbounce.warmup.search.mirrors import mirrored, more_images, reflected
 from stanbounce.warmup.search.summits import FittedMode
 from stanbounce.warmup.task import Task, Tuned
 from stanbounce.warmup.windows import Windows, leader
@@ -33,6 +33,7 @@ def freeze(task: Task, windows: Windows, jumps: bool, wary: bool = False) -> tup
     if not (task.is_placed or wary):
         modes, notes = covering.more_modes(task, pilot, modes)
     modes[1:] = [mirrored(pilot, modes[0], mode) for mode in modes[1:]]
+    modes += [] if task.is_placed else more_images(pilot, modes)
     if jumps and not (task.is_placed and len(groups) > 1):
         windows.groups = groups
         return _one_kernel(task, windows, modes, notes, wary)

@@ -41,6 +41,20 @@ def test_a_mirror_image_gets_its_share(seed, chains):
     assert abs(errors.mean()) < min(4 * mcse_mean(errors)[0], 0.08)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_two_reflections_give_four_modes_wherever_the_chains_start(seed):
+    code = """parameters { real s; real t; vector[15] x; vector[15] y; vector[15] u; vector[15] v; }
+    model {
+      s ~ normal(0.2, 1); t ~ normal(-0.5, 1); square([s, t]) ~ normal(4, 0.3);
+      target += 30 * log(abs(s * t));
+      s * x ~ normal(4, 1); s * y ~ normal(square(s * x - 4), 0.7);
+      t * u ~ normal(5, 1); t * v ~ gumbel(square(t * u - 5), 0.7);
+    }"""
+    fit = sample_quietly(load(code), seed=seed)
+    errors = np.dstack([fit["s"] < 0, fit["t"] < 0]) - 1 / (1 + np.exp([0.8, -2]))
+    assert (np.abs(errors.mean((0, 1))) < np.minimum(4 * mcse_mean(errors), 0.05)).all()
+
+
 @pytest.mark.parametrize("other", ["normal_lpdf(y | -2, 0.6)", "normal_lpdf(y | -square(x + 4), 0.5)"])
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_a_poor_fit_does_not_make_another_mode_seem_negligible(seed, other):
